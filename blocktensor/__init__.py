@@ -1,0 +1,44 @@
+"""Dense symmetric tensors stored by unique blocks, with sttsm as a Dask task graph."""
+
+from blocksched.tracing import Trace, trace
+from blocktensor import cost, reference
+from blocktensor._checks import TooLargeError
+from blocktensor._jobs.eigen import eigenpairs
+from blocktensor._jobs.iterating import ConvergenceWarning
+from blocktensor._jobs.moments import cumulant, moment
+from blocktensor._jobs.plan import Plan, plan
+from blocktensor._jobs.products import sttsm, sttsm_but_one, ttm, ttsv
+from blocktensor._jobs.tucker import tucker
+from blocktensor._kernels.native import kernel
+from blocktensor._tensors.construct import from_dense, from_function, from_packed, load, random
+from blocktensor._tensors.lazy import LazyBlockTensor
+from blocktensor._tensors.memory import BlockTensor
+from blocktensor._version import __version__
+
+__all__ = [
+    "BlockTensor",
+    "ConvergenceWarning",
+    "LazyBlockTensor",
+    "Plan",
+    "TooLargeError",
+    "Trace",
+    "__version__",
+    "cost",
+    "cumulant",
+    "eigenpairs",
+    "from_dense",
+    "from_function",
+    "from_packed",
+    "kernel",
+    "load",
+    "moment",
+    "plan",
+    "random",
+    "reference",
+    "sttsm",
+    "sttsm_but_one",
+    "trace",
+    "ttm",
+    "ttsv",
+    "tucker",
+]

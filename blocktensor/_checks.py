@@ -1,0 +1,176 @@
+"""Check what users hand over, before any work. Each error names the cause and the remedy."""
+
+from __future__ import annotations
+
+import operator
+from typing import Any
+
+import numpy as np
+
+from blocksched.resources import free_memory
+from blocksched.units import format_bytes
+from blocktensor._storage.layout import Groups, Layout
+
+MAX_ORDER = 32
+MAX_BYTES = 1 << 62
+DTYPES = ("float32", "float64", "complex64", "complex128")
+_ALWAYS_FITS = 32 << 20
+_CHUNK = 1 << 16
+
+
+class TooLargeError(ValueError, MemoryError):
+    """A tensor or a run needs more memory than there is, or than `memory_limit` allows."""
+
+
+def whole_number(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
+    try:
+        number = None if isinstance(value, bool | np.bool_) else operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or number < least or (most is not None and number > most):
+        allowed = f"of at least {least}" if most is None else f"from {least} to {most}"
+        raise ValueError(f"{name} must be a whole number {allowed}, not {value!r}")
+    return number
+
+
+def optional_number(value: Any, name: str) -> int | None:
+    return None if value is None else whole_number(value, name)
+
+
+def tolerance(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not 0 <= value < np.inf:
+        raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}")
+    return float(value)
+
+
+def one_of(value: Any, name: str, allowed: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
+    return value
+
+
+def working_dtype(dtype: Any, name: str = "dtype") -> np.dtype:
+    """The dtype in which such numbers are stored."""
+    try:
+        given = np.dtype(dtype)
+    except TypeError:
+        raise ValueError(f"{name} must be one of {', '.join(DTYPES)}, not {dtype!r}") from None
+    if given.kind in "biu":
+        return np.dtype("float64")
+    if given.name not in (*DTYPES, "float16"):
+        raise ValueError(f"{name} has the unsupported type {given}; convert it to one of {', '.join(DTYPES)}")
+    return np.dtype("float32" if given.name == "float16" else given.name)
+
+
+def numbers(value: Any, name: str) -> np.ndarray:
+    """`value` as an array of numbers, not copied if it is one already."""
+    if type(value).__module__.startswith("numpy.ma") and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them or drop them first")
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and not any(isinstance(item, str | bytes) for item in array.flat):
+            array = array.astype(complex if any(isinstance(item, complex) for item in array.flat) else float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers ({error})") from None
+    working_dtype(array.dtype, name)
+    if array.size == 0:
+        raise ValueError(f"{name} has the empty shape {array.shape}; every dimension must be at least 1")
+    return array
+
+
+def first_not_finite(array: np.ndarray) -> tuple[int, ...] | None:
+    """Looks at a slab at a time, so that a memory map needs no memory."""
+    if array.ndim > 1 and array.size > _CHUNK * len(array):
+        found = ((k, first_not_finite(slab)) for k, slab in enumerate(array))
+        return next(((k, *index) for k, index in found if index is not None), None)
+    step = max(1, _CHUNK * len(array) // array.size)
+    for start in range(0, len(array), step):
+        finite = np.isfinite(array[start : start + step])
+        if not finite.all():
+            row, *rest = np.argwhere(~finite)[0].tolist()
+            return (start + row, *rest)
+    return None
+
+
+def finite(array: np.ndarray, name: str) -> np.ndarray:
+    if (index := first_not_finite(array)) is not None:
+        raise ValueError(
+            f"{name}[{', '.join(map(str, index))}] is {array[index]}; NaN and infinity are not accepted, "
+            "so replace or remove entries that are not finite"
+        )
+    return array
+
+
+def no_overflow(values: np.ndarray) -> np.ndarray:
+    """Inputs are finite, so anything else in a result is an overflow."""
+    if first_not_finite(values) is not None:
+        wider = " or use float64" if values.dtype.name in ("float32", "complex64") else ""
+        raise ValueError(f"the result overflows {values.dtype}; scale the inputs down{wider}")
+    return values
+
+
+def mode_groups(symmetry: Any, order: int) -> Groups:
+    if symmetry is None:
+        return (tuple(range(order)),)
+    try:
+        groups = tuple(sorted(tuple(sorted(map(operator.index, group))) for group in symmetry))
+    except TypeError:
+        groups = ()
+    if not all(groups) or sorted(mode for group in groups for mode in group) != list(range(order)):
+        raise ValueError(
+            f"symmetry must name each of the modes 0 to {order - 1} once, in groups such as ((0, 1), (2, 3)); "
+            f"got {symmetry!r}"
+        )
+    return groups
+
+
+def checked_layout(shape: tuple[int, ...], symmetry: Any, block_size: Any, dtype: np.dtype) -> Layout:
+    groups = mode_groups(symmetry, whole_number(len(shape), "the order (number of modes)", 1, MAX_ORDER))
+    for group in groups:
+        if len({shape[mode] for mode in group}) > 1:
+            raise ValueError(
+                f"modes {group} of shape {shape} have unequal lengths, so they cannot be symmetric; "
+                "if only some modes are, name them with symmetry="
+            )
+    return addressable(Layout.of(shape, groups, optional_number(block_size, "block_size")), dtype)
+
+
+def cube_layout(order: Any, dim: Any, symmetry: Any, block_size: Any, dtype: np.dtype) -> Layout:
+    shape = (whole_number(dim, "the dimension"),) * whole_number(order, "order", 1, MAX_ORDER)
+    return checked_layout(shape, symmetry, block_size, dtype)
+
+
+def describe(layout: Layout) -> str:
+    sizes = f"dimension {layout.shape[0]}" if len(set(layout.shape)) == 1 else f"shape {layout.shape}"
+    return f"a tensor of order {layout.order} and {sizes} in blocks of {layout.block_size}"
+
+
+def addressable(layout: Layout, dtype: np.dtype) -> Layout:
+    if (size := layout.n_entries * dtype.itemsize) >= MAX_BYTES:
+        raise TooLargeError(
+            f"{describe(layout)} would need {exact_bytes(size)}, more than any memory or disk holds; "
+            "lower the order, the dimension or the block size"
+        )
+    return layout
+
+
+def exact_bytes(size: int) -> str:
+    return f"{format_bytes(size)} ({size:,} bytes)"
+
+
+def fits_in_memory(size: int, what: str, remedy: str) -> None:
+    if size > _ALWAYS_FITS and size > (free := free_memory()):
+        raise TooLargeError(f"{what} would need {exact_bytes(size)} of memory, but {format_bytes(free)} is free; {remedy}")
+
+
+def allocate(layout: Layout, dtype: np.dtype) -> np.ndarray:
+    remedy = "keep it lazy (lazy=True) and save it to a .zarr path, or use a smaller block size"
+    fits_in_memory(layout.n_entries * dtype.itemsize, describe(layout), remedy)
+    return np.empty(layout.n_entries, dtype)
+
+
+def generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(f"seed must be None, a whole number of at least 0 or a Generator, not {seed!r}") from None

@@ -1,0 +1,1 @@
+"""Zarr, .npy and text files."""

@@ -1,0 +1,1 @@
+"""Moments, Tucker and eigenpairs, built on the storage and the runtime."""

@@ -1,0 +1,134 @@
+"""Symmetric Tucker approximation."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from typing import Any
+
+import numpy as np
+
+from blocktensor import _checks as check
+from blocktensor._jobs.iterating import ConvergenceWarning, summed, symmetric_input
+from blocktensor._jobs.products import product
+from blocktensor._kernels.panel import panels
+from blocktensor._kernels.symmetry import multiplicity
+from blocktensor._lazy import reductions, running
+from blocktensor._lazy.recipes import Recipe
+from blocktensor._methods.problem import Fetch, Range
+from blocktensor._methods.tree import fetch_panels, panel_fetch_bytes
+from blocktensor._options import RunOptions
+from blocktensor._planning.cutting import panel_reads
+from blocktensor._storage.blocks import Blocks
+from blocktensor._storage.layout import Layout
+from blocktensor._tensors.lazy import LazyBlockTensor
+from blocktensor._tensors.memory import BlockTensor
+
+
+# G = A_(0) A_(0)^H / scale^2 = sum over panels P of multiplicity * P P^H / scale^2
+def _gram_part(layout: Layout, dtype: np.dtype, scale: float, blocks: Range, fetch: Fetch) -> np.ndarray:
+    rest, wide = layout.without(0), np.promote_types(dtype, float)
+    gram = np.zeros((layout.shape[0],) * 2, wide)
+    for source, start, stop in fetch_panels(layout, 0, dtype, blocks, fetch):
+        weights = multiplicity(rest, rest.indices(start, stop))
+        for panel, weight in zip(panels(source, 0, start, stop, wide), weights, strict=True):
+            panel /= scale
+            gram += weight * (panel @ (panel.conj() if wide.kind == "c" else panel).T)
+    return gram
+
+
+def _gram(recipe: Recipe, scale: float, options: RunOptions) -> np.ndarray:
+    layout, n = recipe.layout, recipe.layout.shape[0]
+    rest, size = layout.without(0), np.promote_types(recipe.dtype, float).itemsize
+
+    def part(blocks: Range) -> reductions.Part:
+        return functools.partial(_gram_part, layout, recipe.dtype, scale, blocks), panel_reads(layout, 0, blocks)
+
+    fetching = 2 * panel_fetch_bytes(layout, 0, recipe.dtype) if recipe.reader else 0
+    return summed(recipe, options, rest.n_blocks, part, n * n * size, 2 * n * (n + rest.block_entries) * size + fetching)
+
+
+def _leading(gram: np.ndarray, rank: int) -> np.ndarray:
+    """The leading eigenvectors, each with its largest entry real and positive."""
+    vectors = np.linalg.eigh(gram)[1][:, : -rank - 1 : -1]
+    largest = vectors[np.abs(vectors).argmax(axis=0), np.arange(rank)]
+    return vectors * (np.abs(largest) / largest)
+
+
+def tucker(
+    A: Any, rank: int, *, tol: float = 1e-6, max_iter: int = 500, scheduler: Any = None, workers: int | None = None,
+    memory_limit: int | str | None = None, progress: bool | None = None,
+) -> tuple[BlockTensor, np.ndarray]:  # fmt: skip
+    """Approximate a symmetric tensor by ``sttsm(core, U)`` with a smaller symmetric core.
+
+    It starts from the HOSVD and takes steps of higher-order orthogonal iteration. A step that would not
+    improve the fit is shortened, so the fit never gets worse. The result is a local optimum.
+
+    Parameters
+    ----------
+    A : BlockTensor, LazyBlockTensor or ndarray
+        Fully symmetric, of dimension n. A lazy one is computed as needed.
+    rank : int
+        From 1 to n.
+    tol : float
+        Stop when the gradient of ``core.norm() ** 2``, relative to that value, is below this.
+    max_iter : int
+        The most steps, each one product with A. With 0 the result is the HOSVD.
+    scheduler, workers, memory_limit, progress
+        Run options; see `sttsm`.
+
+    Returns
+    -------
+    core : BlockTensor
+        Of dimension `rank`, in memory.
+    U : ndarray
+        Of shape (n, rank), with orthonormal columns.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If `max_iter` steps were not enough.
+    """
+    recipe, options = symmetric_input(A, "tucker", RunOptions.checked(scheduler, workers, memory_limit, progress))
+    order, dtype = recipe.layout.order, recipe.dtype
+    rank = check.whole_number(rank, "rank", 1, recipe.layout.shape[0])
+    tol, max_iter = check.tolerance(tol, "tol"), check.whole_number(max_iter, "max_iter", 0)
+    rounding = 8 * order * float(np.finfo(dtype).eps)
+    with running.resident(recipe, options) as (recipe, options):
+        scale = running.evaluate(recipe, options, reductions.norm) or 1.0
+
+        def projected(basis: np.ndarray, first: int) -> BlockTensor:
+            matrices = dict.fromkeys(range(first, order), basis.conj().T.astype(dtype))
+            return product(LazyBlockTensor(recipe), matrices, None, "auto", options).compute()
+
+        def measured(basis: np.ndarray) -> tuple[np.ndarray, float]:
+            """The Gram matrix of A projected in all modes but one, and the share of A's squared norm in the core."""
+            partial = projected(basis, 1)
+            everything = (0, partial._layout.without(0).n_blocks)
+            gram = _gram_part(partial._layout, dtype, scale, everything, Blocks.within(partial._layout, partial._data))
+            return gram, float(np.vdot(basis, gram @ basis).real)
+
+        basis = _leading(_gram(recipe, scale, options), rank)
+        if max_iter:
+            gram, fit = measured(basis)
+            shift = 0.0
+            for step in range(max_iter + 1):
+                pull = gram @ basis
+                gradient = float(np.linalg.norm(pull - basis @ (basis.conj().T @ pull)))
+                if gradient <= max(tol, rounding) * fit:
+                    break
+                if step == max_iter:
+                    message = f"tucker did not converge in {max_iter} steps (gradient {gradient / fit:.1e}); raise max_iter or tol"
+                    warnings.warn(message, ConvergenceWarning, stacklevel=2)
+                    break
+                # The shift holds the new subspace near the old one; a large one makes this a short gradient step.
+                trial = _leading(gram + shift * (basis @ basis.conj().T), rank)
+                promised = float(np.vdot(trial, gram @ trial).real) - fit
+                trial_gram, trial_fit = measured(trial)
+                gain = trial_fit - fit
+                if gain > 0:
+                    basis, gram, fit = trial, trial_gram, trial_fit
+                if promised <= rounding * fit:
+                    break
+                shift = shift / 2 if gain > 0.5 * promised else max(3 * shift, 0.1 * fit / rank)
+        return projected(basis, 0), basis.astype(dtype)

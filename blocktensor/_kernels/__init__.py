@@ -1,0 +1,1 @@
+"""Arithmetic on blocks: NumPy, with an optional compiled twin."""

@@ -1,0 +1,185 @@
+/* Matrix products that read their operand through an index, so that no gathered copy is written.
+ * Included once for each instruction set and precision. */
+
+#define LANES ((idx)(VECTOR_BYTES / sizeof(REAL)))
+#define TILE_COLUMNS (3 * LANES)
+#define VECTOR NAME(vector)
+typedef REAL VECTOR __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(REAL)), may_alias));
+
+TARGET INLINE VECTOR NAME(load_first)(const REAL *from, idx count) {
+#ifdef LOAD_FIRST
+    return (VECTOR)LOAD_FIRST(from, count);
+#else
+    if (count == LANES) return *(const VECTOR *)from;
+    VECTOR value = {0};
+    for (idx k = 0; k < count; k++) value[k] = from[k];
+    return value;
+#endif
+}
+
+TARGET INLINE void NAME(store_first)(REAL *to, VECTOR value, idx count) {
+    if (count >= LANES) {
+        *(VECTOR *)to = value;
+    } else if (count > 0) {
+#ifdef STORE_FIRST
+        STORE_FIRST(to, value, count);
+#else
+        for (idx k = 0; k < count; k++) to[k] = value[k];
+#endif
+    }
+}
+
+typedef struct {
+    idx n, column;
+    const REAL *left;         /* n x TILE_ROWS */
+    const REAL *const *right; /* n rows */
+    const REAL *const *ahead; /* n addresses that a later tile will read */
+    idx ahead_shift;
+    REAL *out[TILE_ROWS];
+    idx width[TILE_ROWS]; /* non-increasing */
+} NAME(tile);
+
+/* out[r][column + c] = sum_i left[i][r] right[i][column + c], for c < width[r] */
+TARGET INLINE void NAME(multiply_fixed)(const NAME(tile) *t, const int rows, const int vectors) {
+    VECTOR sum[TILE_ROWS][3] = {0};
+    const idx n = t->n, column = t->column, shift = t->ahead_shift;
+    const idx tail = MIN(LANES, t->width[0] - (vectors - 1) * LANES);
+    const REAL *left = t->left, *const *right = t->right, *const *ahead = t->ahead;
+    UNROLL for (int r = 0; r < rows; r++) {
+        UNROLL for (int v = 0; v <= vectors; v++) __builtin_prefetch(t->out[r] + column + v * LANES, 1);
+    }
+    for (idx i = 0; i < n; i++, left += TILE_ROWS) {
+        const REAL *row = right[i] + column;
+        VECTOR value[3];
+        UNROLL for (int v = 0; v < vectors - 1; v++) value[v] = *(const VECTOR *)(row + v * LANES);
+        value[vectors - 1] = NAME(load_first)(row + (vectors - 1) * LANES, tail);
+        __builtin_prefetch(ahead[i] + shift, 0, 2);
+        UNROLL for (int r = 0; r < rows; r++) {
+            UNROLL for (int v = 0; v < vectors; v++) sum[r][v] += left[r] * value[v];
+        }
+    }
+    UNROLL for (int r = 0; r < rows; r++) {
+        UNROLL for (int v = 0; v < vectors; v++)
+            NAME(store_first)(t->out[r] + column + v * LANES, sum[r][v], t->width[r] - v * LANES);
+    }
+}
+
+/* Constant loop bounds keep the sums in registers. */
+TARGET static void NAME(multiply)(const NAME(tile) *t, idx rows) {
+#define CASE(count)                                                        \
+    case count:                                                            \
+        if (t->width[0] > 2 * LANES) NAME(multiply_fixed)(t, count, 3);    \
+        else if (t->width[0] > LANES) NAME(multiply_fixed)(t, count, 2);   \
+        else NAME(multiply_fixed)(t, count, 1);                            \
+        break;
+    switch (rows) {
+        CASE(1) CASE(2) CASE(3) CASE(4)
+#if TILE_ROWS == 8
+        CASE(5) CASE(6) CASE(7) CASE(8)
+#endif
+    }
+#undef CASE
+}
+
+/* out[r, start[j] + c] = sum_i x[j, i] T[table[r, i], c], for c < width[j] (non-increasing in j).
+ * T comes in pieces: piece k holds rows first[k] to first[k + 1] - 1. Returns 1 if out of memory. */
+TARGET int NAME(staircase)(idx n, idx rows, const int32_t *table, const REAL *const *piece, const idx *first,
+                           idx stride, const REAL *x, idx steps, const idx *width, const idx *start,
+                           REAL *out, idx out_stride) {
+    idx padded = (steps + TILE_ROWS - 1) / TILE_ROWS * TILE_ROWS, k = 0;
+    const REAL **addresses = malloc(2 * n * sizeof(REAL *) + padded * n * sizeof(REAL));
+    if (!addresses) return 1;
+    REAL *left = (REAL *)(addresses + 2 * n);
+    for (idx j = 0; j < steps; j++)
+        for (idx i = 0; i < n; i++) left[(j - j % TILE_ROWS) * n + i * TILE_ROWS + j % TILE_ROWS] = x[j * n + i];
+
+    NAME(tile) t = {.n = n};
+    for (idx r = -1; r < rows; r++) {
+        const REAL **next = addresses + ((r + 1) & 1) * n;
+        const int32_t *source = table + MIN(r + 1, rows - 1) * n;
+        for (idx i = 0; i < n; i++) {
+            while (source[i] >= first[k + 1]) k++;
+            while (source[i] < first[k]) k--;
+            next[i] = piece[k] + (source[i] - first[k]) * stride;
+        }
+        for (t.column = 0; r >= 0 && t.column < width[0]; t.column += TILE_COLUMNS) {
+            int row_ends = t.column + TILE_COLUMNS >= width[0];
+            idx ahead = row_ends ? 0 : t.column + TILE_COLUMNS;
+            t.ahead = row_ends ? next : t.right;
+            for (idx j = 0; j < steps && width[j] > t.column; j += TILE_ROWS) {
+                idx count = 0;
+                for (; count < TILE_ROWS && j + count < steps && width[j + count] > t.column; count++) {
+                    t.out[count] = out + r * out_stride + start[j + count];
+                    t.width[count] = width[j + count] - t.column;
+                }
+                t.left = left + j * n;
+                t.ahead_shift = ahead + MIN(MIN(j / TILE_ROWS, 2) * LANES, width[0] - 1 - ahead);
+                NAME(multiply)(&t, count);
+            }
+        }
+        t.right = next;
+    }
+    free(addresses);
+    return 0;
+}
+
+/* out[r, c] = sum_i A[row r with i inserted] xt[i, c].
+ * Panel q has rows first[q] to first[q + 1] - 1. Its k-th block is at block[q, k], where the
+ * contracted axis has stride step[q, k]; inner[r] is row r's position among the other axes. */
+TARGET int NAME(form)(idx n, idx block_size, idx panels, const idx *first, const int32_t *inner,
+                      const REAL *const *block, const idx *step, const REAL *xt, idx xt_stride, idx columns,
+                      REAL *out, idx out_stride) {
+    idx blocks = (n + block_size - 1) / block_size;
+    const REAL **right = malloc(2 * n * sizeof(REAL *) + TILE_ROWS * n * sizeof(REAL));
+    if (!right) return 1;
+    const REAL **ahead = right + n;
+    REAL *left = (REAL *)(ahead + n);
+    for (idx i = 0; i < n; i++) right[i] = xt + i * xt_stride;
+
+    NAME(tile) t = {.n = n, .left = left, .right = right, .ahead = ahead};
+    for (idx q = 0; q < panels; q++, block += blocks, step += blocks) {
+        for (idx r = first[q]; r < first[q + 1]; r += TILE_ROWS) {
+            idx count = MIN(TILE_ROWS, first[q + 1] - r), at[TILE_ROWS + 1] = {0}, known_step = 0, known_extent = 0;
+            for (idx k = 0; k < blocks; k++) {
+                idx extent = MIN(block_size, n - k * block_size), s = step[k];
+                if (s != known_step || extent != known_extent) {
+                    for (idx e = 0; e <= TILE_ROWS; e++) {
+                        idx row = e < TILE_ROWS ? r + e : r + 2 * TILE_ROWS - 1;
+                        uint32_t u = inner[MIN(row, first[q + 1] - 1)];
+                        at[e] = u + (idx)(u / (uint32_t)s) * s * (extent - 1);
+                    }
+                    known_step = s, known_extent = extent;
+                }
+                const REAL *from = block[k];
+                REAL *to = left + k * block_size * TILE_ROWS;
+                int adjacent = count == TILE_ROWS && at[TILE_ROWS - 1] - at[0] == TILE_ROWS - 1;
+                for (idx i = 0; i < extent; i++, from += s, to += TILE_ROWS) {
+                    ahead[k * block_size + i] = from + at[TILE_ROWS] - (s == 1 ? i * (TILE_ROWS + 1) - extent : 0);
+                    if (adjacent) memcpy(to, from + at[0], TILE_ROWS * sizeof(REAL));
+                    else UNROLL for (idx e = 0; e < TILE_ROWS; e++) to[e] = from[at[e]];
+                }
+            }
+            for (idx e = 0; e < count; e++) t.out[e] = out + (r - first[0] + e) * out_stride;
+            for (t.column = 0; t.column < columns; t.column += TILE_COLUMNS) {
+                for (idx e = 0; e < count; e++) t.width[e] = columns - t.column;
+                NAME(multiply)(&t, count);
+            }
+        }
+    }
+    free(right);
+    return 0;
+}
+
+/* out[base[c] + (j0 + j) step[c]] = values[start[j] + c], for c < width[j] */
+TARGET void NAME(scatter)(const REAL *values, idx j0, idx steps, const idx *width, const idx *start,
+                          const idx *base, const idx *step, REAL *out) {
+    for (idx j = 0; j < steps; j++) {
+        const REAL *from = values + start[j];
+        for (idx c = 0, end = width[j]; c < end; c++) out[base[c] + (j0 + j) * step[c]] = from[c];
+    }
+}
+
+#undef LANES
+#undef TILE_COLUMNS
+#undef VECTOR
+#undef REAL

@@ -1,0 +1,96 @@
+"""Fill blocks with random entries, or with the values of a user's function."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from blocktensor._checks import first_not_finite, numbers
+from blocktensor._storage.blocks import Blocks
+from blocktensor._storage.layout import Layout
+from blocktensor._storage.packed import fill_by_index, packed_rank
+
+_SAMPLES = 256
+
+
+def _uniform(counter: np.ndarray, seed: int) -> np.ndarray:
+    """The output of the SplitMix64 generator at any position, scaled to [-1, 1)."""
+    state = counter.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    state += np.uint64(seed)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        state ^= state >> np.uint64(shift)
+        state *= np.uint64(factor)
+    state ^= state >> np.uint64(31)
+    return (state.view(np.int64) >> 11) * 2.0**-52
+
+
+def fill_random(seeds: Sequence[int], out: Blocks) -> None:
+    """An entry depends on the seeds and its index alone, so on neither block size nor task."""
+
+    def entries(index: list[np.ndarray]) -> np.ndarray:
+        rank = packed_rank(out.layout, index, "colex")
+        real = _uniform(rank, seeds[0])
+        return real + 1j * _uniform(rank, seeds[1]) if out.dtype.kind == "c" else real
+
+    fill_by_index(out, entries)
+
+
+def evaluate(f: Callable[..., Any], index: Sequence[np.ndarray]) -> np.ndarray:
+    index = [np.broadcast_to(i, np.broadcast_shapes(*(i.shape for i in index))) for i in index]
+    values = numbers(f(*index), "the result of f")
+    try:
+        values = np.broadcast_to(values, index[0].shape)
+    except ValueError:
+        raise ValueError(
+            f"f returned shape {values.shape} for index arrays of shape {index[0].shape}; "
+            "it must work entry by entry"
+        ) from None
+    if (at := first_not_finite(values)) is not None:
+        raise ValueError(f"f{tuple(int(i[at]) for i in index)} is {values[at]}; NaN and infinity are not accepted")
+    return values
+
+
+def fill_from_function(f: Callable[..., Any], out: Blocks) -> None:
+    def entries(index: list[np.ndarray]) -> np.ndarray:
+        values = evaluate(f, index)
+        if values.dtype.kind == "c" and out.dtype.kind != "c":
+            raise ValueError(f'f returned complex values for a {out.dtype} tensor; pass dtype="complex128"')
+        with np.errstate(over="raise"):
+            return values.astype(out.dtype, copy=False)
+
+    try:
+        fill_by_index(out, entries)
+    except FloatingPointError as error:
+        raise ValueError(f"the values of f do not fit {out.dtype} ({error}); scale them or use float64") from None
+    if out.layout.order > 1:
+        _check_symmetry(f, out)
+
+
+def _sample(layout: Layout, blocks: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return layout.sort(blocks * layout.block_size + rng.integers(layout.extents(blocks)))
+
+
+def _check_symmetry(f: Callable[..., Any], out: Blocks) -> None:
+    """Compare a sample of these blocks' entries with f at a shuffled index. All of them would cost m! times more."""
+    layout, rng = out.layout, np.random.default_rng(out.spans[0])
+    spans = out.bounds[rng.integers(len(out.bounds), size=min(_SAMPLES, out.buffers[0].size))]
+    index = _sample(layout, layout.unrank(rng.integers(spans[:, 0], spans[:, 1])), rng)
+    shuffled = index.copy()
+    for group in layout.groups:
+        shuffled[:, group] = rng.permuted(index[:, group], axis=1)
+    stored, other = evaluate(f, list(index.T)), evaluate(f, list(shuffled.T))
+    gaps = np.abs(stored.astype(complex) - other)
+    rtol = np.sqrt(max(np.finfo(dtype).eps for dtype in (out.dtype, stored.dtype) if dtype.kind in "fc"))
+    if gaps.max() <= rtol * np.abs(stored).max():
+        return
+    # These entries may all be the rounding errors of zeros, so look wider for the scale.
+    anywhere = np.concatenate([rng.integers(layout.shape, size=(64 * _SAMPLES, layout.order)), index[:, :1] % layout.shape])
+    scales = [np.abs(evaluate(f, list(anywhere.T))).max(), *(np.abs(run).max() for run in out.runs(out.spans))]
+    if gaps.max() > rtol * max(scales):
+        k = gaps.argmax()
+        raise ValueError(
+            f"f is not symmetric: f{tuple(index[k].tolist())} is {stored[k]}, but f{tuple(shuffled[k].tolist())} is "
+            f"{other[k]}. Average it over the orders of its arguments, or sort them in f"
+        )

@@ -1,0 +1,147 @@
+"""Blocks of a moment tensor by GEMM.
+
+Split the modes into a left half L and a right half R. With the Khatri-Rao products of the samples
+over each half as rows,
+
+    M[L, R] = products(L) products(R)^T / samples.
+
+The blocks that share R lie back to back, and their L are a prefix of the left half's stored blocks.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from blocktensor._checks import no_overflow
+from blocktensor._kernels.sums import khatri_rao
+from blocktensor._kernels.symmetry import mirror
+from blocktensor._storage import tuples
+from blocktensor._storage.batches import batches
+from blocktensor._storage.blocks import Blocks, Spans
+from blocktensor._storage.layout import Layout
+
+_RIGHT_ENTRIES = 2048
+"""The most rows of products that a task forms for R, unless one block has more."""
+
+
+def _halves(layout: Layout) -> tuple[Layout, Layout]:
+    sizes = (layout.order // 2, layout.order - layout.order // 2)
+    left, right = (Layout(layout.shape[:k], (tuple(range(k)),) if k else (), layout.block_size) for k in sizes)
+    return left, right
+
+
+def entries_per_sample(layout: Layout) -> int:
+    left, right = _halves(layout)
+    return left.n_entries + min(right.n_entries, _RIGHT_ENTRIES) + 3 * right.block_entries + 3 * layout.shape[0]
+
+
+def shards(layout: Layout, samples: int) -> tuple[list[Spans], int]:
+    """Sets of blocks whose R mostly begin alike, so that GEMMs are wide; and the entries in the largest."""
+    left, right = _halves(layout)
+    index = right.indices()
+    index = index[np.argsort(-index[:, 0], kind="stable")]
+    starts = layout.rank(np.pad(index, ((0, 0), (left.order, 0))))
+    stops = starts + tuples.counts(layout.grid[0], left.order)[index[:, 0] + 1]
+    sizes, widths = layout.rank_offset(stops) - layout.rank_offset(starts), right.extents(index).prod(axis=1)
+    wanted = min(1 << 20, max(layout.n_entries // 8, (1 << 27) // samples))
+    parts: list[list[tuple[int, int]]] = [[]]
+    entries = rows = largest = 0
+    for start, stop, size, width in zip(*(a.tolist() for a in (starts, stops, sizes, widths)), strict=True):
+        if parts[-1] and (entries >= wanted and rows >= 128 or rows + width > _RIGHT_ENTRIES):
+            parts.append([])
+            entries = rows = 0
+        parts[-1].append((start, stop))
+        entries, rows = entries + size, rows + width
+        largest = max(largest, entries)
+    return [tuple(sorted(spans)) for spans in parts], largest
+
+
+def _chunks(samples: np.ndarray, shifts: Sequence[np.ndarray], dtype: np.dtype, size: int) -> Iterator[np.ndarray]:
+    """Shifted samples, with a row for each variable."""
+    for start in range(0, len(samples), size):
+        chunk = samples[start : start + size].T.astype(dtype, order="C")
+        for shift in shifts:
+            chunk -= shift[:, None]
+        yield chunk
+
+
+@np.errstate(all="ignore")
+def mean_parts(samples: np.ndarray, dtype: np.dtype) -> list[np.ndarray]:
+    """The mean, and what rounding left of it: that matters when the mean is huge beside the spread."""
+    parts: list[np.ndarray] = []
+    for _ in range(2):
+        chunks = _chunks(samples, tuple(parts), dtype, max(1, (1 << 14) // samples.shape[1]))
+        parts.append(sum(chunk.sum(axis=1) for chunk in chunks) / np.float64(len(samples)))
+    return parts
+
+
+def _products(chunk: np.ndarray, index: list[list[int]], block_size: int, buffer: np.ndarray) -> np.ndarray:
+    out, done = buffer[: len(buffer) // chunk.shape[1] * chunk.shape[1]].reshape(-1, chunk.shape[1]), 0
+    for block in index:
+        rows = [chunk[i * block_size : (i + 1) * block_size] for i in block]
+        done += len(khatri_rao(rows, out[done : done + math.prod(map(len, rows))]))
+    return out[:done]
+
+
+@np.errstate(all="ignore")
+def fill(shifts: Sequence[np.ndarray], chunk_size: int, samples: np.ndarray, *tensors: Blocks) -> None:
+    """The last of `tensors` is filled; each of its spans is one R. Any others make it a cumulant."""
+    *lower, out = tensors
+    layout, b, wide = out.layout, out.layout.block_size, np.promote_types(out.dtype, float)
+    if layout.order == 1 and shifts:
+        for values in out.runs(out.spans):
+            values[...] = 0
+        return
+    left, _ = _halves(layout)
+    exact = out if out.dtype == wide else Blocks.empty(layout, out.spans, wide)
+    # For each length of the prefix of L: the R that have it, and where their entries go.
+    alike: dict[int, list[tuple[list[int], np.ndarray]]] = defaultdict(list)
+    rights = layout.unrank(out.bounds[:, 0])[:, left.order :].tolist()
+    for (start, stop), right, values in zip(out.spans, rights, exact.runs(out.spans), strict=True):
+        alike[stop - start].append((right, values))
+    heights = {length: int(left.rank_offset(np.array([length]))[0]) for length in alike}
+    totals = {length: np.zeros((heights[length], sum(len(v) for _, v in own) // heights[length]), wide) for length, own in alike.items()}
+    lefts, chunk_size = left.indices(0, max(alike)).tolist(), min(chunk_size, len(samples))
+    left_buffer = np.empty(max(heights.values()) * chunk_size, wide)
+    right_buffer = np.empty(max(total.shape[1] for total in totals.values()) * chunk_size, wide)
+    for chunk in _chunks(samples, shifts, wide, chunk_size):
+        rows = _products(chunk, lefts, b, left_buffer)
+        for length, total in totals.items():
+            total += rows[: len(total)] @ _products(chunk, [right for right, _ in alike[length]], b, right_buffer).T
+    for length, total in totals.items():
+        done = 0
+        for _, values in alike[length]:
+            target = values.reshape(len(total), -1)
+            np.divide(total[:, done : done + target.shape[1]], len(samples), out=target)
+            done += target.shape[1]
+    if lower:
+        _subtract_products(exact, lower)
+    if exact is not out:
+        out.copy_from(exact)
+    mirror(out)
+    for values in out.runs(out.spans):
+        no_overflow(values)
+
+
+# kappa[I] = mu[I] - sum over subsets S of I that hold its first index, of kappa[S] mu[I - S]
+# Terms with a single index on either side vanish, because the samples are centred.
+def _subtract_products(out: Blocks, lower: Sequence[Blocks]) -> None:
+    """`lower` has the central moments and the cumulants of order 2, then those of order 3, and so on."""
+    order = out.layout.order
+    flat = [next(tensor.runs(((0, tensor.layout.n_blocks),))) for tensor in lower]
+    for batch in batches(out):
+        index, values = batch.coordinates(), batch.read()
+
+        def entries(modes: Sequence[int], cumulant: bool, index: list[np.ndarray] = index) -> np.ndarray:
+            k = 2 * (len(modes) - 2) + cumulant
+            return flat[k][lower[k].layout.address([index[mode] for mode in modes])]
+
+        for size in range(1, order - 2):
+            for chosen in itertools.combinations(range(1, order), size):
+                values -= entries((0, *chosen), True) * entries([k for k in range(1, order) if k not in chosen], False)
+        batch.write(values)

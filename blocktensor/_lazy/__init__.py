@@ -1,0 +1,1 @@
+"""Tensors as task graphs."""

@@ -1,0 +1,1 @@
+"""The algorithms: what one task computes and what it costs. No Dask."""

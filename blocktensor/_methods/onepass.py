@@ -1,0 +1,141 @@
+"""One pass: read each block of A once, where it lies. It wins when p is much smaller than n.
+
+Let U hold A's stored blocks, each divided by the factorials of the repeat counts in its index. Then
+
+    A = sum over permutations s of s(U),   so   C = sum over s of s(U x_0 X ... x_{m-1} X).
+
+Blocks that differ only in their first index lie back to back, so together they are one matrix.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from blocktensor._kernels.symmetry import permutation_sum
+from blocktensor._methods.problem import FETCH_BYTES, Cost, Fetch, Matrices, Problem, Range
+from blocktensor._storage.blocks import Blocks
+from blocktensor._storage.layout import stored_entries
+from blocktensor._storage.tuples import count
+
+
+@dataclass(frozen=True)
+class OnePass:
+    problem: Problem
+
+    @property
+    def dense_bytes(self) -> int:
+        target = self.problem.target
+        return target.shape[0] ** target.order * self.problem.dtype.itemsize
+
+    @property
+    def fetch_bytes(self) -> int:
+        source, size = self.problem.source, self.problem.source_dtype.itemsize
+        return min(max(FETCH_BYTES, self._run_entries * size), source.n_entries * size)
+
+    @property
+    def _run_entries(self) -> int:
+        source = self.problem.source
+        return source.shape[0] * source.block_size ** (source.order - 1)
+
+    def _runs(self, blocks: Range, fetch: Fetch) -> Iterator[np.ndarray]:
+        """In order, the entries of each set of blocks that differ in their first index only."""
+        source = self.problem.source
+        rest = source.without(0)
+        ends = rest.rank(source.unrank(np.array([blocks[0], blocks[1] - 1]))[:, 1:]).tolist()
+        most = self.fetch_bytes // (self._run_entries * self.problem.source_dtype.itemsize)
+        step = 1024 if isinstance(fetch, Blocks) else min(1024, most)
+        for at in range(ends[0], ends[1] + 1, step):
+            index = np.pad(rest.indices(at, min(at + step, ends[1] + 1)), ((0, 0), (1, 0)))
+            starts = source.rank(index)
+            bounds = np.clip(np.append(starts, starts[-1] + index[-1, 1] + 1), *blocks).tolist()
+            yield from fetch(((bounds[0], bounds[-1]),)).runs(tuple(itertools.pairwise(bounds)))
+
+    def form(self, blocks: Range, fetch: Fetch, xs: Matrices) -> np.ndarray:
+        """These blocks' share of U x X ... x X, dense."""
+        x, runs = xs[0], self._runs(blocks, fetch)
+        (p, n), b, order = x.shape, self.problem.source.block_size, self.problem.source.order
+
+        def contract(mode: int, rank: int, above: int, repeats: int, out: np.ndarray) -> None:
+            """Modes 0..mode of the blocks from `rank` on, whose next index is `above`, `repeats` times."""
+            own = [
+                i for i in range(above + 1)
+                if blocks[0] < rank + count(i + 1, mode + 1) and rank + count(i, mode + 1) < blocks[1]
+            ] if mode else range(max(0, blocks[0] - rank), min(above + 1, blocks[1] - rank))  # fmt: skip
+            low, high, inner = own[0] * b, min(n, (own[-1] + 1) * b), out.shape[-1]
+            weighted = x[:, low:high]
+            if own[-1] == above and repeats:
+                weighted = weighted.copy()
+                weighted[:, above * b - low :] /= repeats + 1
+            if mode == 0:
+                np.matmul(weighted, next(runs).reshape(high - low, inner), out=out[0])
+                return
+            stack = np.empty((p ** (mode - 1), p, (high - low) * inner), x.dtype)
+            for i in own:
+                part = stack[..., (i * b - low) * inner : ((i + 1) * b - low) * inner]
+                contract(mode - 1, rank + count(i, mode + 1), i, 1 + repeats * (i == above), part)
+            if inner == 1:
+                np.matmul(stack.reshape(p**mode, -1), weighted.T, out=out[..., 0])
+            else:
+                np.matmul(weighted, stack.reshape(p**mode, -1, inner), out=out)
+
+        result = np.empty((p ** (order - 1), p, 1), x.dtype)
+        try:
+            contract(order - 1, 0, self.problem.source.grid[0] - 1, 0, result)
+        finally:
+            del contract  # it refers to itself, which would keep the blocks until a collection
+        return result.reshape((p,) * order)
+
+    def reduce(self, shares: Sequence[np.ndarray], xs: Matrices) -> np.ndarray:
+        total = shares[0].copy()
+        for share in shares[1:]:
+            total += share
+        return total
+
+    def write(self, total: np.ndarray, xs: Matrices, out: Blocks) -> None:
+        target = self.problem.target
+        dense, b = permutation_sum(total, target.groups), target.block_size
+        for start in range(0, target.n_blocks, 1024):
+            index = target.indices(start, min(start + 1024, target.n_blocks))
+            for view, corner in zip(out.views(index), (index * b).tolist(), strict=True):
+                view[...] = dense[tuple(slice(at, at + b) for at in corner)]
+
+    def _entries_before(self, rank: int, round_up: bool) -> list[int]:
+        """For each mode k: entries of the blocks before `rank`, counting modes k.. and each such index once."""
+        source = self.problem.source
+        n, b, order = source.shape[0], source.block_size, source.order
+        if rank == source.n_blocks:
+            return [stored_entries(n, order - k, b) for k in range(order)]
+        index = source.indices(rank, rank + 1)[0].tolist()
+        totals = []
+        for k in range(order):
+            total, size = 0, 1
+            for t in reversed(range(k, order)):
+                total += size * stored_entries(index[t] * b, t - k + 1, b)
+                size *= min(b, n - index[t] * b)
+            totals.append(total + size * (round_up and any(index[:k])))
+        return totals
+
+    def form_cost(self, blocks: Range) -> Cost:
+        problem, source = self.problem, self.problem.source
+        n, p, b, order = source.shape[0], problem.target.shape[0], source.block_size, source.order
+        before, after = self._entries_before(blocks[0], False), self._entries_before(blocks[1], True)
+        read = [(stop - start) * p**k for k, (start, stop) in enumerate(zip(before, after, strict=True))]
+        flops = 2 * p * sum(read)
+        calls = 200 + 12 * (blocks[1] - blocks[0]) * order / (source.grid[0] + order - 1)
+        seconds = problem.seconds(1.3 * flops, 0.4 * read[0] + 0.6 * sum(read[1:]) + p**order, calls)
+        # A run is copied where it lies in two shards, or has another dtype.
+        stacks = sum(p**k * n * b ** (order - 1 - k) for k in range(1, order))
+        scratch = (stacks + 2 * self._run_entries + order * p * n) * problem.dtype.itemsize
+        return Cost(flops, seconds, self.dense_bytes, scratch + 512 * order * min(1024, source.n_blocks))
+
+    def unit_cost(self, shares: int) -> tuple[Cost, Cost]:
+        problem, target = self.problem, self.problem.target
+        dense, exchanges = target.shape[0] ** target.order, count(target.order - 1, 2)
+        reduce = Cost((shares - 1) * dense, problem.seconds(0, shares * dense, 20), self.dense_bytes, 0)
+        seconds = problem.seconds(0, 3 * exchanges * dense + 2 * target.n_entries, 300 + 4 * target.n_blocks)
+        scratch = 2 * self.dense_bytes + 512 * target.order * min(1024, target.n_blocks)
+        return reduce, Cost(exchanges * dense, seconds, target.n_entries * problem.dtype.itemsize, scratch)

@@ -1,0 +1,83 @@
+"""What is to be multiplied, in shapes alone, and what a piece of the work costs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from blocktensor._storage.blocks import Blocks, Spans
+from blocktensor._storage.layout import Layout
+
+Fetch = Callable[[Spans], Blocks]
+"""Gives a task at least these blocks of its input, from memory or by reading them."""
+
+Matrices = tuple[np.ndarray, ...]
+"""One C-contiguous matrix for each contracted mode, in the order of `Problem.modes`."""
+
+Range = tuple[int, int]
+
+FETCH_BYTES = 8 << 20
+"""A task fetches about this much of its input at a time."""
+
+# One nominal core. Only the ratios decide anything, and fixed rates keep plans reproducible.
+FLOPS_PER_SECOND = 80e9
+BYTES_PER_SECOND = 10e9
+CALL_SECONDS = 1e-6
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`modes` are contracted in this order: group by group, each from its last mode down."""
+
+    source: Layout
+    target: Layout
+    modes: tuple[int, ...]
+    source_dtype: np.dtype
+    dtype: np.dtype
+
+    @classmethod
+    def of(
+        cls,
+        source: Layout,
+        rows: Mapping[int, int],
+        block_size: int | None,
+        source_dtype: np.dtype,
+        dtype: np.dtype,
+    ) -> Problem:
+        """`rows` gives the new dimension of each contracted mode."""
+        shape = tuple(rows.get(k, n) for k, n in enumerate(source.shape))
+        halves = (
+            tuple(k for k in group if (k in rows) == done) for group in source.groups for done in (False, True)
+        )
+        groups = tuple(sorted(half for half in halves if half))
+        if len(rows) < source.order or (block_size is None and shape == source.shape):
+            block_size = source.block_size
+        modes = tuple(k for group in groups for k in reversed(group) if k in rows)
+        return cls(source, Layout.of(shape, groups, block_size), modes, source_dtype, dtype)
+
+    @property
+    def fully_symmetric(self) -> bool:
+        """Whether this is the paper's sttsm."""
+        return len(self.source.groups) == 1 and len(self.modes) == self.source.order
+
+    @property
+    def matrix_bytes(self) -> int:
+        tops = [group[-1] for group in self.target.groups if group[-1] in self.modes]
+        return sum(self.source.shape[k] * self.target.shape[k] for k in tops) * self.dtype.itemsize
+
+    def seconds(self, flops: float, entries_moved: float = 0, calls: float = 0) -> float:
+        weight = self.dtype.itemsize / 8 * (2 if self.dtype.kind == "c" else 1)
+        moved = entries_moved * self.dtype.itemsize
+        return flops * weight / FLOPS_PER_SECOND + moved / BYTES_PER_SECOND + calls * CALL_SECONDS
+
+
+@dataclass(frozen=True)
+class Cost:
+    """One task: a multiply and an add are two flops; `result` and `scratch` are bytes."""
+
+    flops: int
+    seconds: float
+    result: int
+    scratch: int

@@ -1,0 +1,148 @@
+"""The loop nest that the panel and packed methods share.
+
+T^(m-1) = A x X is formed for some rows of X. A *unit* is a range of those rows and a range of rows
+for the second contracted mode: it reduces to T^(m-2), and then writes its blocks of C.
+"""
+
+from __future__ import annotations
+
+import abc
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from blocktensor._kernels.panel import panel_spans
+from blocktensor._methods.problem import FETCH_BYTES, Cost, Fetch, Matrices, Problem, Range
+from blocktensor._storage.blocks import Blocks, Spans
+from blocktensor._storage.layout import Layout
+from blocktensor._storage.tuples import count
+
+Unit = tuple[Range, Range]
+"""Rows of X for the first two contracted modes. Both ranges are whole blocks of C."""
+
+
+@dataclass(frozen=True)
+class Tree(abc.ABC):
+    problem: Problem
+
+    @functools.cached_property
+    def rest(self) -> Layout:
+        """The modes of T^(m-1) that are not contracted yet."""
+        return self.problem.source.without(self.problem.modes[0])
+
+    @property
+    def tied(self) -> bool:
+        """Whether the second contracted index runs only up to the first."""
+        first, second = self.problem.modes[:2]
+        return second in self.problem.target.group_of(first)
+
+    @property
+    def everything(self) -> Unit:
+        first, second = (self.problem.target.shape[k] for k in self.problem.modes[:2])
+        return (0, first), (0, second)
+
+    @property
+    def split_invariant(self) -> bool:
+        """Whether the result's bits are the same however the work is cut."""
+        return False
+
+    @property
+    def fixed_bytes(self) -> int:
+        """Tables that each process holds once."""
+        return 0
+
+    @property
+    @abc.abstractmethod
+    def unit_rows(self) -> Range:
+        """The least widths at which a unit's two ranges run at full speed."""
+
+    @abc.abstractmethod
+    def form_cost(self, rows: int, blocks: Range) -> Cost: ...
+
+    @abc.abstractmethod
+    def unit_cost(self, unit: Unit) -> tuple[Cost, Cost]:
+        """The costs of the reduce and of the write."""
+
+    @abc.abstractmethod
+    def form(self, ranges: Sequence[Range], blocks: Range, fetch: Fetch, xs: Matrices) -> np.ndarray:
+        """These blocks of T^(m-1), for these ranges of rows of X."""
+
+    @abc.abstractmethod
+    def reduce(self, unit: Unit, at: int, pieces: Sequence[np.ndarray], xs: Matrices) -> object:
+        """T^(m-2) from all blocks of T^(m-1), among whose rows of X the unit's begin `at`."""
+
+    @abc.abstractmethod
+    def write(self, unit: Unit, reduced: object, xs: Matrices, out: Blocks) -> None:
+        """Fill at least the entries of `out` whose index is sorted."""
+
+    def fetch_panels(self, blocks: Range, fetch: Fetch) -> Iterator[tuple[Blocks, int, int]]:
+        return fetch_panels(self.problem.source, self.problem.modes[0], self.problem.source_dtype, blocks, fetch)
+
+    @property
+    def fetch_bytes(self) -> int:
+        return panel_fetch_bytes(self.problem.source, self.problem.modes[0], self.problem.source_dtype)
+
+    def finished(self, unit: Unit, steps: int, measure: Callable[[int, int], int]) -> int:
+        """The size of a unit's first `steps` modes, where measure(x, k) sizes k tied modes below row x."""
+        (a, b), (c, d) = unit
+        target = self.problem.target
+        runs = [list(run) for _, run in itertools.groupby(self.problem.modes[:steps], target.group_of)]
+
+        def width(start: int, stop: int, k: int = 1) -> int:
+            return measure(stop, k) - measure(start, k) if start < stop else 0
+
+        if steps == 1:
+            return width(a, b)
+        if self.tied:
+            k, low, high = len(runs.pop(0)), max(a, c), min(b, d)
+            size = width(low, high, k) - width(low, high) * measure(c, k - 1)
+            size += width(max(a, d), b) * width(c, d, k - 1)
+        else:
+            size, runs = width(a, b) * width(c, d, len(runs[1])), runs[2:]
+        for run in runs:
+            size *= measure(target.shape[run[0]], len(run))
+        return size
+
+    def spans(self, unit: Unit) -> Spans:
+        """The blocks of C that a unit writes."""
+        target, (first, second) = self.problem.target, self.problem.modes[:2]
+        (a, b), (c, d) = ((low // target.block_size, -(-high // target.block_size)) for low, high in unit)
+        spans, later = [(0, 1)], 1
+        for group in reversed(target.groups):
+            k, total = len(group), count(target.grid[group[0]], len(group))
+            if first in group and self.tied:
+                tops = ((count(top, k), min(d, top + 1)) for top in range(max(a, c), b))
+                own = [(before + count(c, k - 1), before + count(end, k - 1)) for before, end in tops]
+            elif first in group or second in group:
+                own = [(a, b) if first in group else (count(c, k), count(d, k))]
+            else:
+                own = [(0, total)]
+            if spans == [(0, later)]:
+                spans = [(start * later, stop * later) for start, stop in own]
+            else:
+                spans = [(r * later + s, r * later + e) for span in own for r in range(*span) for s, e in spans]
+            later *= total
+        return tuple(spans)
+
+
+def panel_fetch_bytes(layout: Layout, mode: int, dtype: np.dtype) -> int:
+    """The most that `fetch_panels` fetches at once."""
+    panel = layout.shape[mode] * layout.without(mode).block_entries * dtype.itemsize
+    return min(max(panel, FETCH_BYTES), layout.n_entries * dtype.itemsize)
+
+
+def fetch_panels(
+    layout: Layout, mode: int, dtype: np.dtype, blocks: Range, fetch: Fetch
+) -> Iterator[tuple[Blocks, int, int]]:
+    """Consecutive ranges of panels, each with the blocks that it needs."""
+    if isinstance(fetch, Blocks):
+        yield fetch, *blocks
+        return
+    panel = layout.shape[mode] * layout.without(mode).block_entries * dtype.itemsize
+    step = max(1, min(FETCH_BYTES // panel, 2048 // layout.grid[mode]))
+    for start in range(*blocks, step):
+        stop = min(start + step, blocks[1])
+        yield fetch(panel_spans(layout, mode, start, stop)), start, stop

@@ -1,0 +1,1 @@
+"""From shapes to tasks, passes and a memory bound."""

@@ -1,0 +1,1 @@
+"""Where blocks lie in memory, and conversions. Plain NumPy."""

@@ -1,0 +1,100 @@
+"""Visit blocks in equal-shaped batches, so that neither tiny nor huge blocks cost much."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from blocktensor._storage.blocks import Blocks, Spans
+from blocktensor._storage.layout import Layout
+
+BATCH_ENTRIES = 1 << 16
+BATCH_BYTES = 64 * BATCH_ENTRIES
+"""A bound on the temporaries of visiting one batch."""
+
+
+def index_chunks(layout: Layout, spans: Spans) -> Iterator[np.ndarray]:
+    """The block indices of the spans, a bounded number at a time."""
+    step = BATCH_ENTRIES // (4 * layout.order + 4)
+    ranks: list[np.ndarray] = []
+    held = 0
+    for start, stop in spans:
+        for at in range(start, stop, step):
+            ranks.append(np.arange(at, min(stop, at + step)))
+            held += len(ranks[-1])
+            if held >= step:
+                yield layout.unrank(np.concatenate(ranks))
+                ranks, held = [], 0
+    if ranks:
+        yield layout.unrank(np.concatenate(ranks))
+
+
+def classes(labels: np.ndarray) -> Iterator[np.ndarray]:
+    """Positions of the rows of `labels`, split into sets of equal rows."""
+    order = np.lexsort(labels.T)
+    ordered = labels[order]
+    yield from np.split(order, np.flatnonzero((ordered[1:] != ordered[:-1]).any(axis=1)) + 1)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Boxes of one shape, each contiguous in `buffer`. Axis 0 runs over the boxes."""
+
+    buffer: np.ndarray
+    offsets: np.ndarray
+    corners: np.ndarray
+    box: tuple[int, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.offsets), *self.box)
+
+    def coordinates(self) -> list[np.ndarray]:
+        """The entries' indices, as one broadcastable array for each mode."""
+        order = len(self.box)
+        return [
+            (self.corners[:, k, None] + np.arange(n)).reshape(-1, *[1] * k, n, *[1] * (order - k - 1))
+            for k, n in enumerate(self.box)
+        ]
+
+    def _windows(self) -> np.ndarray:
+        size, step = math.prod(self.box), self.buffer.itemsize
+        return np.ndarray((len(self.buffer) - size + 1, size), self.buffer.dtype, self.buffer, 0, (step, step))
+
+    def read(self) -> np.ndarray:
+        return self._windows()[self.offsets].reshape(self.shape)
+
+    def write(self, values: np.ndarray) -> None:
+        self._windows()[self.offsets] = np.broadcast_to(values, self.shape).reshape(len(self.offsets), -1)
+
+
+def batches(blocks: Blocks) -> Iterator[Batch]:
+    layout = blocks.layout
+    for index in index_chunks(layout, blocks.spans):
+        which, offsets = blocks.locate(index)
+        extents = layout.extents(index)
+        for rows in classes(np.column_stack([extents, which])):
+            buffer, box = blocks.buffers[which[rows[0]]], tuple(extents[rows[0]].tolist())
+            step = max(1, BATCH_ENTRIES // math.prod(box))
+            for at in range(0, len(rows), step):
+                chosen = rows[at : at + step]
+                yield from _cut(Batch(buffer, offsets[chosen], index[chosen] * layout.block_size, box))
+
+
+def _cut(batch: Batch) -> Iterator[Batch]:
+    """Slice a block that is larger than a batch along its leading axes."""
+    size = math.prod(batch.box)
+    if size <= BATCH_ENTRIES:
+        yield batch
+        return
+    axis = next(k for k, n in enumerate(batch.box) if n > 1)
+    n = batch.box[axis]
+    step = max(1, BATCH_ENTRIES * n // size)
+    for at in range(0, n, step):
+        corners = batch.corners.copy()
+        corners[:, axis] += at
+        box = (*batch.box[:axis], min(step, n - at), *batch.box[axis + 1 :])
+        yield from _cut(Batch(batch.buffer, batch.offsets + at * (size // n), corners, box))

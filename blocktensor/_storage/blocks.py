@@ -1,0 +1,127 @@
+"""Some of a tensor's blocks: what a task reads and returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from blocktensor._storage.layout import Layout
+
+Spans = tuple[tuple[int, int], ...]
+"""Increasing ranges (start, stop) of block ranks."""
+
+
+def spans_of(ranks: np.ndarray) -> Spans:
+    ranks = np.unique(ranks)
+    breaks = np.flatnonzero(np.diff(ranks) > 1)
+    starts, stops = ranks[np.append(0, breaks + 1)], ranks[np.append(breaks, -1)] + 1
+    return tuple(zip(starts.tolist(), stops.tolist(), strict=True))
+
+
+def ranks_of(spans: Spans) -> np.ndarray:
+    return np.concatenate([np.arange(start, stop) for start, stop in spans])
+
+
+def entries_in(layout: Layout, spans: Spans) -> int:
+    offsets = layout.rank_offset(np.ravel(spans))
+    return int(offsets[1::2].sum() - offsets[::2].sum())
+
+
+def even_spans(count: int, parts: int) -> list[tuple[int, int]]:
+    parts = max(1, min(parts, count))
+    return [(count * k // parts, count * (k + 1) // parts) for k in range(parts)]
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """Spans of consecutive blocks. A block of span s is in ``buffers[which[s]]`` at its offset plus ``shift[s]``."""
+
+    layout: Layout
+    buffers: list[np.ndarray]
+    bounds: np.ndarray
+    which: np.ndarray
+    shift: np.ndarray
+
+    @classmethod
+    def wrap(cls, layout: Layout, spans: Spans, data: np.ndarray) -> Blocks:
+        """`data` holds exactly these spans, back to back."""
+        bounds = np.array(spans, np.int64)
+        begin, end = layout.rank_offset(bounds.ravel()).reshape(-1, 2).T
+        return cls(layout, [data], bounds, np.zeros(len(bounds), np.int64), np.cumsum(end - begin) - end)
+
+    @classmethod
+    def empty(cls, layout: Layout, spans: Spans, dtype: np.dtype) -> Blocks:
+        return cls.wrap(layout, spans, np.empty(entries_in(layout, spans), dtype))
+
+    @classmethod
+    def within(cls, layout: Layout, data: np.ndarray, spans: Spans | None = None) -> Blocks:
+        """`data` holds the whole tensor."""
+        bounds = np.array(spans or ((0, layout.n_blocks),), np.int64)
+        zeros = np.zeros(len(bounds), np.int64)
+        return cls(layout, [data], bounds, zeros, zeros)
+
+    @classmethod
+    def join(cls, parts: Sequence[Blocks]) -> Blocks:
+        if len(parts) == 1:
+            return parts[0]
+        firsts = np.cumsum([0] + [len(part.buffers) for part in parts])
+        bounds = np.concatenate([part.bounds for part in parts])
+        which = np.concatenate([part.which + first for part, first in zip(parts, firsts, strict=False)])
+        shift = np.concatenate([part.shift for part in parts])
+        order = np.argsort(bounds[:, 0])
+        buffers = [buffer for part in parts for buffer in part.buffers]
+        return cls(parts[0].layout, buffers, bounds[order], which[order], shift[order])
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.buffers[0].dtype
+
+    @property
+    def spans(self) -> Spans:
+        return tuple(map(tuple, self.bounds.tolist()))
+
+    def __call__(self, spans: Spans) -> Blocks:
+        """Blocks in memory stand in for a function that would read them."""
+        return self
+
+    def __sizeof__(self) -> int:  # dask.sizeof falls back on this
+        return sum(buffer.nbytes for buffer in self.buffers)
+
+    def _span_of(self, ranks: np.ndarray) -> np.ndarray:
+        span = np.searchsorted(self.bounds[:, 0], ranks, side="right") - 1
+        # Compiled kernels trust the addresses made from this.
+        if (span < 0).any() or (ranks >= self.bounds[span, 1]).any():
+            raise KeyError("a task asked for a block that it was not given")
+        return span
+
+    def locate(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The buffer of each block, and its offset there."""
+        span = self._span_of(self.layout.rank(index))
+        return self.which[span], self.layout.offset(index) + self.shift[span]
+
+    def views(self, index: np.ndarray) -> Iterator[np.ndarray]:
+        which, offset = self.locate(index)
+        for k, at, shape in zip(which.tolist(), offset.tolist(), self.layout.extents(index).tolist(), strict=True):
+            yield self.buffers[k][at : at + math.prod(shape)].reshape(shape)
+
+    def runs(self, spans: Spans) -> Iterator[np.ndarray]:
+        """The entries of each span as one flat array: a view, unless the span lies in several places."""
+        bounds = np.array(spans, np.int64)
+        offsets = self.layout.rank_offset(bounds.ravel()).reshape(-1, 2).tolist()
+        holders = self._span_of(bounds - (0, 1)).tolist()
+        held = self.layout.rank_offset(self.bounds.ravel()).reshape(-1, 2).tolist()
+        which, shift = self.which.tolist(), self.shift.tolist()
+        for (begin, end), (first, last) in zip(offsets, holders, strict=True):
+            parts = [
+                self.buffers[which[s]][max(begin, held[s][0]) + shift[s] : min(end, held[s][1]) + shift[s]]
+                for s in range(first, last + 1)
+            ]
+            yield parts[0] if first == last else np.concatenate(parts)
+
+    def copy_from(self, source: Blocks) -> None:
+        """Fill these blocks, which `source` must hold."""
+        for target, values in zip(self.runs(self.spans), source.runs(self.spans), strict=True):
+            target[...] = values

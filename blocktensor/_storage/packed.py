@@ -1,0 +1,52 @@
+"""Between blocks and the list of unique entries, and between block sizes."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from blocktensor._kernels.symmetry import mirror
+from blocktensor._storage import tuples
+from blocktensor._storage.batches import batches
+from blocktensor._storage.blocks import Blocks
+from blocktensor._storage.layout import Layout
+
+PACKED_ORDERS = ("lex", "colex")
+
+
+def packed_rank(layout: Layout, coordinates: Sequence[np.ndarray], ordering: str) -> np.ndarray:
+    """Position among the unique entries. An unsorted index gives some other valid position."""
+    total = np.zeros((), np.int64)
+    for group in layout.groups:
+        n = layout.shape[group[0]]
+        total = total * tuples.count(n, len(group)) + tuples.rank([coordinates[k] for k in group], n, ordering)
+    return total
+
+
+def fill_by_index(out: Blocks, entries: Callable[[list[np.ndarray]], np.ndarray]) -> None:
+    """`entries` need be right only where the index is sorted."""
+    for batch in batches(out):
+        batch.write(entries(batch.coordinates()))
+    mirror(out)
+
+
+def unpack(values: np.ndarray, ordering: str, out: Blocks) -> None:
+    fill_by_index(out, lambda index: values[packed_rank(out.layout, index, ordering)])
+
+
+def pack(blocks: Blocks, ordering: str) -> np.ndarray:
+    layout = blocks.layout
+    values = np.empty(layout.n_unique, blocks.dtype)
+    for batch in batches(blocks):
+        index, keep = batch.coordinates(), np.ones(batch.shape, bool)
+        for group in layout.groups:
+            for lower, upper in itertools.pairwise(group):
+                keep &= index[lower] <= index[upper]
+        values[packed_rank(layout, index, ordering)[keep]] = batch.read()[keep]
+    return values
+
+
+def reblock(layout: Layout, data: np.ndarray, out: Blocks) -> None:
+    fill_by_index(out, lambda index: data.take(layout.address(index), mode="clip"))

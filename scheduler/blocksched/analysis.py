@@ -1,0 +1,33 @@
+"""Questions about a graph that need no run."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from blocksched.graph import Key, TaskGraph
+
+
+def critical_path(graph: TaskGraph) -> tuple[list[Key], float]:
+    """The chain of tasks that takes longest, and its estimated seconds."""
+    finish: dict[Key, float] = {}
+    previous: dict[Key, Key] = {}
+    for key, node in graph.nodes.items():
+        previous[key] = max(node.waits_for, key=finish.__getitem__, default=None)
+        finish[key] = node.seconds + finish.get(previous[key], 0.0)
+    path = [max(reversed(finish), key=finish.__getitem__)]
+    while previous[path[-1]] is not None:
+        path.append(previous[path[-1]])
+    return path[::-1], finish[path[-1]]
+
+
+def to_networkx(graph: TaskGraph) -> Any:
+    import networkx
+
+    critical = set(critical_path(graph)[0])
+    dag = networkx.DiGraph()
+    for key, node in graph.nodes.items():
+        facts = {name: getattr(node, name) for name in ("kind", "layer", "level", "index", "flops", "bytes", "seconds")}
+        dag.add_node(key, **facts, critical=key in critical)
+        dag.add_edges_from(((before, key) for before in node.after), gating=True)
+        dag.add_edges_from(((before, key) for before in node.needs), gating=False)
+    return dag

@@ -1,0 +1,87 @@
+"""Turn a user's `scheduler=` into a runner."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import re
+import sys
+from typing import Any
+
+from blocksched.cluster import ClusterRunner
+from blocksched.connect import connection, local_cluster
+from blocksched.local import GetRunner, LocalRunner
+from blocksched.resources import cores
+from blocksched.runner import Runner
+
+_NAMES = {
+    "sync": "sync",
+    "synchronous": "sync",
+    "single-threaded": "sync",
+    "threads": "threads",
+    "threading": "threads",
+    "processes": "processes",
+    "multiprocessing": "processes",
+}
+
+
+def _is_distributed(value: Any, *names: str) -> bool:
+    return any(kind.__name__ in names and kind.__module__.startswith("distributed.") for kind in type(value).__mro__)
+
+
+def check_scheduler(scheduler: Any) -> None:
+    if isinstance(scheduler, str):
+        known = scheduler in _NAMES or bool(re.fullmatch(r"\w+://.+|[^\s:]+:\d+", scheduler))
+    else:
+        known = scheduler is None or isinstance(scheduler, Runner) or _is_distributed(scheduler, "Client", "Cluster")
+    if not known:
+        raise ValueError(
+            f'unknown scheduler {scheduler!r}; use "sync", "threads", "processes", a distributed.Client '
+            'or an address such as "tcp://127.0.0.1:8786"'
+        )
+    if _is_distributed(scheduler, "Client") and (scheduler.status != "running" or scheduler.asynchronous):
+        raise ValueError("the Client given as scheduler is closed or asynchronous; pass a running, blocking one")
+
+
+def _dask_default() -> Any:
+    """The scheduler that Dask itself would use, else threads."""
+    import dask
+
+    if "distributed" in sys.modules:
+        from distributed.worker import thread_state
+
+        if getattr(thread_state, "key", None):  # inside a task, waiting for other tasks can deadlock
+            return "sync"
+    configured = dask.config.get("scheduler", None)
+    if isinstance(configured, str) and configured in _NAMES:
+        return configured
+    get = dask.base.get_scheduler() if configured or "distributed" in sys.modules else None
+    client = getattr(get, "__self__", None)
+    return client if _is_distributed(client, "Client") else get or "threads"
+
+
+def runner_for(scheduler: Any, workers: int | None, progress: bool | None, package: str) -> Runner:
+    """`package` is what the tasks import. A cluster that already exists keeps its size."""
+    import dask
+
+    scheduler = _dask_default() if scheduler is None else scheduler
+    workers = workers or dask.config.get("num_workers", None) or cores()
+    if _is_distributed(scheduler, "Client"):
+        return ClusterRunner(functools.partial(contextlib.nullcontext, scheduler), package, progress, lasting=True)
+    if _is_distributed(scheduler, "Cluster"):
+        scheduler = scheduler.scheduler_address
+    if callable(scheduler):
+        return GetRunner(scheduler, workers)
+    match _NAMES.get(scheduler):
+        case "sync":
+            return LocalRunner(1, progress)
+        case "threads":
+            return LocalRunner(workers, progress)
+        case "processes":
+            return ClusterRunner(functools.partial(local_cluster, workers), package, progress, size=workers)
+    return ClusterRunner(functools.partial(connection, scheduler), package, progress)
+
+
+def describe_only(scheduler: Any) -> Any:
+    """A stand-in for a scheduler that could be asked for its resources only by connecting to it."""
+    return "processes" if isinstance(scheduler, str) and scheduler not in _NAMES else scheduler

@@ -1,0 +1,137 @@
+"""A task graph whose nodes say what they cost."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from blocksched.blas import one_blas_thread
+
+Key = Any
+"""A Dask key. Tasks of one layer share its first item."""
+
+Lane = tuple[int, int] | None
+"""(k, count) keeps a task on workers k, k + count, ... of a cluster, near the others of its lane."""
+
+
+@dataclass(frozen=True)
+class Ref:
+    """An argument that stands for the result of another key."""
+
+    key: Hashable
+
+
+@dataclass(frozen=True)
+class Refs:
+    """An argument that stands for the list of several keys' results."""
+
+    keys: tuple[Hashable, ...]
+
+
+@dataclass
+class Node:
+    """`bytes` is the size of the result and `seconds` an estimate."""
+
+    key: Key
+    kind: str
+    layer: str = ""
+    level: int = 0
+    index: str = ""
+    flops: int = 0
+    bytes: int = 0
+    seconds: float = 0.0
+    lane: Lane = None
+    after: tuple[Key, ...] = ()
+    """Keys that must finish first, though their results are not used."""
+    needs: tuple[Key, ...] = ()
+
+    @property
+    def waits_for(self) -> tuple[Key, ...]:
+        return self.needs + self.after
+
+
+@dataclass
+class TaskGraph:
+    """Nodes are kept in an order in which they can run. `data` holds the caller's values and futures."""
+
+    nodes: dict[Key, Node] = field(default_factory=dict)
+    calls: dict[Key, tuple[Callable[..., Any], tuple[Any, ...]]] = field(default_factory=dict)
+    data: dict[Key, Any] = field(default_factory=dict)
+    adopted: dict[Key, Any] = field(default_factory=dict)
+
+    def add(self, node: Node, function: Callable[..., Any], *arguments: Any) -> Key:
+        used: list[Key] = []
+        for argument in arguments:
+            if isinstance(argument, Ref | Refs):
+                used += argument.keys if isinstance(argument, Refs) else [argument.key]
+        node.needs = tuple(dict.fromkeys(key for key in used if key in self.nodes))
+        self.nodes[node.key], self.calls[node.key] = node, (function, arguments)
+        return node.key
+
+    def add_input(self, node: Node, value: Any) -> Key:
+        self.nodes[node.key], self.data[node.key] = node, value
+        return node.key
+
+    def add_constant(self, key: Key, value: Any) -> Ref:
+        """A value that many tasks use. It travels once and is not drawn."""
+        self.data[key] = value
+        return Ref(key)
+
+    def adopt(self, graph: Mapping[Key, Any]) -> None:
+        """Take in a plain Dask graph whose keys our tasks use. It is not drawn or costed."""
+        from dask.task_spec import DataNode
+
+        for key, value in graph.items():
+            if isinstance(value, DataNode):
+                self.data[key] = value.value
+            elif is_future(value) or hasattr(value, "dtype"):
+                self.data[key] = value
+            else:
+                self.adopted[key] = value
+
+    def add_gate(self, key: Key, after: Iterable[Key], lane: Lane = None) -> Key:
+        """An empty task, so that waiting for others does not fetch their results."""
+        return self.add(Node(key, "gate", after=tuple(after), lane=lane), _nothing)
+
+    def tasks(self, wrap: Callable[[Node, Callable[..., Any]], Callable[..., Any]] | None = None) -> dict[Key, Any]:
+        """The Dask tasks, without the data."""
+        from dask.task_spec import List, Task, TaskRef
+
+        def convert(argument: Any) -> Any:
+            if isinstance(argument, Refs):
+                return List(*map(TaskRef, argument.keys))
+            return TaskRef(argument.key) if isinstance(argument, Ref) else argument
+
+        tasks = dict(self.adopted)
+        for key, (function, arguments) in self.calls.items():
+            node = self.nodes[key]
+            call = wrap(node, function) if wrap else function
+            waits = map(TaskRef, node.after)
+            tasks[key] = Task(key, _execute, call, len(arguments), *map(convert, arguments), *waits)
+        return tasks
+
+    def to_dask(self) -> dict[Key, Any]:
+        """A graph that any Dask scheduler runs."""
+        from dask.task_spec import DataNode
+
+        data = {key: value if is_future(value) else DataNode(key, value) for key, value in self.data.items()}
+        return data | self.tasks()
+
+
+def is_future(value: Any) -> bool:
+    """Tell a distributed.Future without importing distributed."""
+    return type(value).__module__.startswith("distributed.") and hasattr(value, "client")
+
+
+def identity(value: Any) -> Any:
+    return value
+
+
+def _nothing() -> None:
+    return None
+
+
+def _execute(function: Callable[..., Any], used: int, *arguments: Any) -> Any:
+    with one_blas_thread():
+        return function(*arguments[:used])

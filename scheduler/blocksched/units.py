@@ -1,0 +1,25 @@
+"""Numbers as people read them."""
+
+from __future__ import annotations
+
+import math
+
+
+def _scaled(value: float, units: tuple[str, ...]) -> str:
+    if value >= 999.5 * 1000 ** (len(units) - 1):
+        exponent = math.floor(math.log10(value))  # the integer may be too large for a float
+        return f"{value / 10**exponent:.2f}e{exponent} {units[0]}"
+    step = next(k for k in range(len(units)) if value < 999.5 * 1000**k)
+    return f"{value / 1000**step:.3g} {units[step]}"
+
+
+def format_bytes(count: float) -> str:
+    return _scaled(count, ("B", "kB", "MB", "GB", "TB", "PB"))
+
+
+def format_flops(count: float) -> str:
+    return _scaled(count, ("flop", "kflop", "Mflop", "Gflop", "Tflop", "Pflop"))
+
+
+def format_seconds(seconds: float) -> str:
+    return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s" if seconds < 999 else f"{seconds:,.0f} s"
