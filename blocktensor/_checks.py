@@ -160,7 +160,9 @@ def exact_bytes(size: int) -> str:
 
 def fits_in_memory(size: int, what: str, remedy: str) -> None:
     if size > _ALWAYS_FITS and size > (free := free_memory()):
-        raise TooLargeError(f"{what} would need {exact_bytes(size)} of memory, but {format_bytes(free)} is free; {remedy}")
+        raise TooLargeError(
+            f"{what} would need {exact_bytes(size)} of memory, but {format_bytes(free)} is free; {remedy}"
+        )
 
 
 def allocate(layout: Layout, dtype: np.dtype) -> np.ndarray:

@@ -14,9 +14,17 @@ from blocktensor._checks import whole_number as _whole
 from blocktensor._storage.layout import stored_entries as _stored
 
 __all__ = [
-    "dense_flops", "dense_memops", "dense_storage", "dense_temporaries", "flops", "memops", "minimum_flops",
-    "minimum_storage", "storage", "temporaries",
-]  # fmt: skip
+    "dense_flops",
+    "dense_memops",
+    "dense_storage",
+    "dense_temporaries",
+    "flops",
+    "memops",
+    "minimum_flops",
+    "minimum_storage",
+    "storage",
+    "temporaries",
+]
 
 
 def storage(order: int, n: int, block_size: int) -> int:

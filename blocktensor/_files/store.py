@@ -134,18 +134,28 @@ def _create_array(place: Place, name: str, shape: tuple[int, ...], chunks: tuple
     # No stored entry is NaN, so Zarr skips no chunk, and other readers do not take a lost one for zeros.
     fill = {"f": np.nan, "c": complex(np.nan, np.nan), "u": 0}[dtype.kind]
     return zarr.create_array(
-        place.zarr_store(name), shape=shape, chunks=chunks, dtype=dtype, fill_value=fill, compressors=Crc32cCodec(),
+        place.zarr_store(name),
+        shape=shape,
+        chunks=chunks,
+        dtype=dtype,
+        fill_value=fill,
+        compressors=Crc32cCodec(),
         chunk_key_encoding={"name": "default", "separator": "."} if len(shape) > 1 else None,
-        config={"write_empty_chunks": True}, zarr_format=3,
-    )  # fmt: skip
+        config={"write_empty_chunks": True},
+        zarr_format=3,
+    )
 
 
 def _check_destination(place: Place, size: int, overwrite: bool) -> None:
     if place.fs.isfile(place.root):
-        raise FileExistsError(f"{place.root} exists and is not a saved tensor, so it is never replaced; choose another path")
+        raise FileExistsError(
+            f"{place.root} exists and is not a saved tensor, so it is never replaced; choose another path"
+        )
     if place.fs.exists(place.root) and (names := place.names()):
         if not any(map(_GENERATION.fullmatch, names)) and _facts(place, quiet=True) is None:
-            raise FileExistsError(f"{place.root} exists and holds other files, which are never replaced; choose another path")
+            raise FileExistsError(
+                f"{place.root} exists and holds other files, which are never replaced; choose another path"
+            )
         if not overwrite:
             raise FileExistsError(f"{place.root} exists; pass overwrite=True (--overwrite) to replace it")
     if place.local:
@@ -153,7 +163,9 @@ def _check_destination(place: Place, size: int, overwrite: bool) -> None:
         while not os.path.exists(folder):
             folder = os.path.dirname(folder)
         if size > (free := shutil.disk_usage(folder).free):
-            raise NoRoomError(errno.ENOSPC, f"saving needs {exact_bytes(size)}, but {folder} has {format_bytes(free)} free")
+            raise NoRoomError(
+                errno.ENOSPC, f"saving needs {exact_bytes(size)}, but {folder} has {format_bytes(free)} free"
+            )
 
 
 class NoRoomError(OSError, ValueError):
@@ -179,9 +191,14 @@ def saving(
             raise OSError(f"only {found} of {layout.n_blocks} blocks reached {place.root}; every worker must share it")
         _create_array(place, sums, checksums.shape, checksums.shape, checksums.dtype)[:] = checksums
         facts = {
-            "format_version": FORMAT_VERSION, "shape": layout.shape, "symmetry": layout.groups,
-            "block_size": layout.block_size, "dtype": dtype.name, "blocks": blocks, "checksums": sums,
-        }  # fmt: skip
+            "format_version": FORMAT_VERSION,
+            "shape": layout.shape,
+            "symmetry": layout.groups,
+            "block_size": layout.block_size,
+            "dtype": dtype.name,
+            "blocks": blocks,
+            "checksums": sums,
+        }
         attributes = {"blocktensor": facts | {"sha256": _digest(facts, checksums)}}
         group = json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}, indent=2).encode()
         if place.local:
@@ -239,7 +256,9 @@ class Reader:
                 f"{FORMAT_VERSION}; upgrade blocktensor"
             )
         try:
-            if facts["dtype"] not in DTYPES or not all(_GENERATION.fullmatch(facts[k]) for k in ("blocks", "checksums")):
+            if facts["dtype"] not in DTYPES or not all(
+                _GENERATION.fullmatch(facts[k]) for k in ("blocks", "checksums")
+            ):
                 raise ValueError("an unknown dtype or array name")
             chunk = place.fs.cat_file(f"{place.root}/{facts['checksums']}/c/0")
             checksums = np.frombuffer(chunk, "<u4")

@@ -55,18 +55,24 @@ def _power_step(h: np.ndarray, x: np.ndarray, order: int, damping: np.ndarray) -
     return _unit(np.matvec(h, x) + shift[:, None] * x)
 
 
-def _newton_step(h: np.ndarray, x: np.ndarray, order: int, values: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _newton_step(
+    h: np.ndarray, x: np.ndarray, order: int, values: np.ndarray, residual: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The power method slows down near a maximum; this finishes it. Also says where the step is safe."""
     along = x[:, :, None] * x[:, None, :]
     across = np.eye(x.shape[1]) - along
     size = np.abs(h).max(axis=(1, 2))[:, None, None]
-    curvature, axes = np.linalg.eigh(across @ (values[:, None, None] * across - (order - 1) * h) @ across + size * along)
+    curvature, axes = np.linalg.eigh(
+        across @ (values[:, None, None] * across - (order - 1) * h) @ across + size * along
+    )
     floor = 1e-9 * size[:, 0]
     step = np.matvec(axes, np.vecmat(residual, axes) / np.maximum(curvature, floor))
     return _unit(x + step), (curvature[:, 0] > -floor[:, 0]) & (np.linalg.norm(step, axis=1) < 0.1)
 
 
-def _climb(hessians: Any, x: np.ndarray, signs: np.ndarray, order: int, tol: float, max_iter: int) -> tuple[np.ndarray, np.ndarray]:
+def _climb(
+    hessians: Any, x: np.ndarray, signs: np.ndarray, order: int, tol: float, max_iter: int
+) -> tuple[np.ndarray, np.ndarray]:
     """From each row of x, climb sign * A x^m. Returns the values, NaN where it did not converge, and the vectors."""
     found, active = np.full(len(x), np.nan), np.arange(len(x))
     h, damping = hessians(x) * signs[:, None, None], np.zeros(len(x))
@@ -81,7 +87,9 @@ def _climb(hessians: Any, x: np.ndarray, signs: np.ndarray, order: int, tol: flo
         if not len(active) or step == max_iter:
             break
         polished, safe = _newton_step(h, here, order, values, residual)
-        trial = np.where((safe & (damping[active] == 0))[:, None], polished, _power_step(h, here, order, damping[active]))
+        trial = np.where(
+            (safe & (damping[active] == 0))[:, None], polished, _power_step(h, here, order, damping[active])
+        )
         trial_h = hessians(trial) * signs[active, None, None]
         uphill = np.vecdot(trial, np.matvec(trial_h, trial)) >= values - 1e-13 * size
         x[active[uphill]], h[uphill] = trial[uphill], trial_h[uphill]
@@ -113,10 +121,18 @@ def _starting_vectors(starts: Any, n: int, seed: Any) -> np.ndarray:
 
 
 def eigenpairs(
-    A: Any, starts: Any = 50, *, seed: Any = None, which: str = "both", tol: float = 1e-11, max_iter: int = 1000,
-    scheduler: Any = None, workers: int | None = None, memory_limit: int | str | None = None,
+    A: Any,
+    starts: Any = 50,
+    *,
+    seed: Any = None,
+    which: str = "both",
+    tol: float = 1e-11,
+    max_iter: int = 1000,
+    scheduler: Any = None,
+    workers: int | None = None,
+    memory_limit: int | str | None = None,
     progress: bool | None = None,
-) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+) -> tuple[np.ndarray, np.ndarray]:
     """Find Z-eigenpairs, ``A x^(m-1) = value * x`` with unit x, that are local maxima or minima of ``A x^m``.
 
     It runs the power method with an adaptive shift from each start, and finishes with Newton's method.
@@ -169,7 +185,7 @@ def eigenpairs(
             values[own], x[own] = _climb(hessians, x[own], signs[own], order, tol, max_iter)
     converged = ~np.isnan(values)
     if not converged.all():
-        message = f"{(~converged).sum()} of {len(x)} runs did not converge in {max_iter} steps and are left out; raise max_iter"
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        message = f"{(~converged).sum()} of {len(x)} runs did not converge in {max_iter} steps and are left out"
+        warnings.warn(f"{message}; raise max_iter", ConvergenceWarning, stacklevel=2)
     values, vectors = _distinct(values[converged], x[converged], order)
     return values * scale, vectors.T

@@ -26,7 +26,9 @@ class ConvergenceWarning(RuntimeWarning):
 def symmetric_input(A: Any, job: str, options: RunOptions) -> tuple[Recipe, RunOptions]:
     tensor = as_tensor(A)
     if len(tensor.symmetry) > 1 or tensor.ndim < 2:
-        raise ValueError(f"{job} needs a fully symmetric tensor of order 2 or more, not one with symmetry {tensor.symmetry}")
+        raise ValueError(
+            f"{job} needs a fully symmetric tensor of order 2 or more, not one with symmetry {tensor.symmetry}"
+        )
     return tensor._recipe, options.over(tensor._options) if isinstance(tensor, LazyBlockTensor) else options
 
 

@@ -43,7 +43,9 @@ def _samples(given: Any) -> np.ndarray:
         return _from_frame(given)
     array = check.numbers(given, "samples")
     if array.ndim not in (1, 2):
-        raise ValueError(f"samples must have a row for each sample and a column for each variable, not shape {array.shape}")
+        raise ValueError(
+            f"samples must have a row for each sample and a column for each variable, not shape {array.shape}"
+        )
     return check.finite(array.reshape(len(array), -1), "samples")
 
 
@@ -85,17 +87,26 @@ def _statistic(given: Any, order: Any, block_size: Any, kind: str, lazy: bool, o
         chunk = _chunk(own, largest, workers * scale, sum(tensor.nbytes for tensor in lower), limit)
         name, flops = f"{kind}-{token(key, own, cumulant, stored, chunk)}", 2 * len(samples)
         fill = functools.partial(kernels.fill, shifts, chunk)
-        return Filled(own, stored, name, fill, "write", flops / FLOPS_PER_SECOND, flops, {key: samples}, tuple(lower), True, parts)
+        return Filled(
+            own, stored, name, fill, "write", flops / FLOPS_PER_SECOND, flops, {key: samples}, tuple(lower), True, parts
+        )
 
     result = recipe(layout.order, kind == "cumulant", dtype)
     return LazyBlockTensor(result, options) if lazy else BlockTensor(layout, running.compute(result, options))
 
 
 def moment(
-    samples: Any, order: int, center: bool = True, block_size: int | None = None, *, lazy: bool = False,
-    scheduler: Any = None, workers: int | None = None, memory_limit: int | str | None = None,
+    samples: Any,
+    order: int,
+    center: bool = True,
+    block_size: int | None = None,
+    *,
+    lazy: bool = False,
+    scheduler: Any = None,
+    workers: int | None = None,
+    memory_limit: int | str | None = None,
     progress: bool | None = None,
-) -> Any:  # fmt: skip
+) -> Any:
     """Compute the tensor of joint moments: covariance, coskewness, cokurtosis and so on.
 
     ``M[i, j, ...]`` is the mean over the samples of ``x[i] * x[j] * ...``. The sum is divided by the
@@ -121,14 +132,23 @@ def moment(
     """
     options = RunOptions.checked(scheduler, workers, memory_limit, progress)
     if center not in (True, False):
-        raise ValueError(f"center must be True or False, not {center!r}; to centre on other values, subtract them first")
+        raise ValueError(
+            f"center must be True or False, not {center!r}; to centre on other values, subtract them first"
+        )
     return _statistic(samples, order, block_size, "central" if center else "raw", lazy, options)
 
 
 def cumulant(
-    samples: Any, order: int, block_size: int | None = None, *, lazy: bool = False, scheduler: Any = None,
-    workers: int | None = None, memory_limit: int | str | None = None, progress: bool | None = None,
-) -> Any:  # fmt: skip
+    samples: Any,
+    order: int,
+    block_size: int | None = None,
+    *,
+    lazy: bool = False,
+    scheduler: Any = None,
+    workers: int | None = None,
+    memory_limit: int | str | None = None,
+    progress: bool | None = None,
+) -> Any:
     """Compute the tensor of joint cumulants of the samples' own distribution.
 
     Order 1 is the mean, and orders 2 and 3 are the central moments. Sums are divided by the number of

@@ -127,7 +127,9 @@ class Plan:
         source, target, size = self._problem.source, self._problem.target, self._problem.dtype.itemsize
         m, n, p, workers = source.order, source.shape[0], target.shape[0], self._resources.workers
         kinds = [node.kind for node in self._graph.nodes.values()]
-        counts = ", ".join(f"{kinds.count(k):,} {k}" for k in ("input", "form", "reduce", "write", "gate") if k in kinds)
+        counts = ", ".join(
+            f"{kinds.count(k):,} {k}" for k in ("input", "form", "reduce", "write", "gate") if k in kinds
+        )
         path, longest = analysis.critical_path(self._graph)
         passes = len(self._schedule.passes)
         where = "A and C on disk" if self._on_disk else "beyond A and C in memory"
@@ -138,10 +140,12 @@ class Plan:
         ]
         facts = {
             "method": f"{self.method}, in {passes} pass{'es' * (passes > 1)}",
-            "block sizes": f"{self.block_size} for A ({source.n_blocks:,} blocks), {self.out_block_size} for C ({target.n_blocks:,})",
+            "block sizes": f"{self.block_size} for A ({source.n_blocks:,} blocks), "
+            f"{self.out_block_size} for C ({target.n_blocks:,})",
             "tasks": f"{self.n_tasks:,} ({counts})",
             "peak memory": f"{format_bytes(self.peak_memory)}, {where}",
-            "bytes moved": f"{format_bytes(self.bytes_moved)} between workers" + (", if processes" * (workers > 1 and not self._resources.remote)),
+            "bytes moved": f"{format_bytes(self.bytes_moved)} between workers"
+            + (", if processes" * (workers > 1 and not self._resources.remote)),
             "critical path": f"{len(path)} tasks, about {format_seconds(longest)} of {format_seconds(self.seconds)} "
             f"of work (parallelism {self.seconds / longest:.1f})",
         }
@@ -166,10 +170,19 @@ class _Absent(InMemory):
 
 
 def plan(
-    order: int, n: int, p: int, block_size: int | None = None, out_block_size: int | None = None, *,
-    workers: int | None = None, memory_limit: int | str | None = None, method: str = "auto", scheduler: Any = None,
-    dtype: Any = "float64", on_disk: bool | None = None,
-) -> Plan:  # fmt: skip
+    order: int,
+    n: int,
+    p: int,
+    block_size: int | None = None,
+    out_block_size: int | None = None,
+    *,
+    workers: int | None = None,
+    memory_limit: int | str | None = None,
+    method: str = "auto",
+    scheduler: Any = None,
+    dtype: Any = "float64",
+    on_disk: bool | None = None,
+) -> Plan:
     """Plan an `sttsm` without allocating a tensor or starting a worker.
 
     Parameters
@@ -211,4 +224,6 @@ def plan(
     recipe: Recipe = _Absent(source, dtype, "A", np.empty(0))
     if on_disk:
         recipe = Filled(source, dtype, "A", _unread, seconds_per_entry=read_seconds(source))
-    return Plan(Product(problem.target, dtype, "C", recipe, problem, (), method, options.memory_limit), resources, on_disk)
+    return Plan(
+        Product(problem.target, dtype, "C", recipe, problem, (), method, options.memory_limit), resources, on_disk
+    )

@@ -74,9 +74,16 @@ def product(
 
 
 def sttsm(
-    A: Any, X: Any, block_size: int | None = None, *, scheduler: Any = None, workers: int | None = None,
-    memory_limit: int | str | None = None, method: str = "auto", progress: bool | None = None,
-) -> Any:  # fmt: skip
+    A: Any,
+    X: Any,
+    block_size: int | None = None,
+    *,
+    scheduler: Any = None,
+    workers: int | None = None,
+    memory_limit: int | str | None = None,
+    method: str = "auto",
+    progress: bool | None = None,
+) -> Any:
     """Multiply a symmetric tensor by the same matrix in every mode.
 
     ``C[j0, j1, ...] = sum of A[i0, i1, ...] * X[j0, i0] * X[j1, i1] * ...``, with no conjugation.
@@ -123,7 +130,10 @@ def sttsm(
     if isinstance(X, list | tuple) and X and np.ndim(X[0]) == 2:
         if len(X) != len(groups):
             raise ValueError(f"X lists {len(X)} matrices, but symmetry {groups} needs one, or one for each group")
-        each = (checked_matrix(x, tensor.shape[group[0]], f"X[{k}]") for k, (x, group) in enumerate(zip(X, groups, strict=True)))
+        each = (
+            checked_matrix(x, tensor.shape[group[0]], f"X[{k}]")
+            for k, (x, group) in enumerate(zip(X, groups, strict=True))
+        )
         matrices = {mode: matrix for matrix, group in zip(each, groups, strict=True) for mode in group}
     else:
         matrices = _one_matrix(tensor, X, range(tensor.ndim))
@@ -131,9 +141,15 @@ def sttsm(
 
 
 def ttm(
-    A: Any, X: Any, mode: int, *, scheduler: Any = None, workers: int | None = None,
-    memory_limit: int | str | None = None, progress: bool | None = None,
-) -> Any:  # fmt: skip
+    A: Any,
+    X: Any,
+    mode: int,
+    *,
+    scheduler: Any = None,
+    workers: int | None = None,
+    memory_limit: int | str | None = None,
+    progress: bool | None = None,
+) -> Any:
     """Multiply a tensor by a matrix in one mode. The other modes keep their symmetry.
 
     Parameters
@@ -156,9 +172,14 @@ def ttm(
 
 
 def sttsm_but_one(
-    A: Any, X: Any, *, scheduler: Any = None, workers: int | None = None, memory_limit: int | str | None = None,
+    A: Any,
+    X: Any,
+    *,
+    scheduler: Any = None,
+    workers: int | None = None,
+    memory_limit: int | str | None = None,
     progress: bool | None = None,
-) -> Any:  # fmt: skip
+) -> Any:
     """Multiply a tensor by the same matrix in every mode but mode 0.
 
     Parameters
@@ -180,9 +201,15 @@ def sttsm_but_one(
 
 
 def ttsv(
-    A: Any, x: Any, keep: int = 0, *, scheduler: Any = None, workers: int | None = None,
-    memory_limit: int | str | None = None, progress: bool | None = None,
-) -> Any:  # fmt: skip
+    A: Any,
+    x: Any,
+    keep: int = 0,
+    *,
+    scheduler: Any = None,
+    workers: int | None = None,
+    memory_limit: int | str | None = None,
+    progress: bool | None = None,
+) -> Any:
     """Contract all modes but the first `keep` with the same vector.
 
     Parameters
@@ -215,7 +242,7 @@ def ttsv(
     layout = Layout(result.shape[:keep], groups, result.block_size)
     if isinstance(result, BlockTensor):
         return BlockTensor(layout, result._data)
-    recipe = Filled(layout, result.dtype, f"ttsv-{token(result.name)}", copy_blocks, "write", operands=(result._recipe,))
+    recipe = Filled(
+        layout, result.dtype, f"ttsv-{token(result.name)}", copy_blocks, "write", operands=(result._recipe,)
+    )
     return LazyBlockTensor(recipe, result._options)
-
-

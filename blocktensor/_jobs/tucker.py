@@ -45,7 +45,9 @@ def _gram(recipe: Recipe, scale: float, options: RunOptions) -> np.ndarray:
         return functools.partial(_gram_part, layout, recipe.dtype, scale, blocks), panel_reads(layout, 0, blocks)
 
     fetching = 2 * panel_fetch_bytes(layout, 0, recipe.dtype) if recipe.reader else 0
-    return summed(recipe, options, rest.n_blocks, part, n * n * size, 2 * n * (n + rest.block_entries) * size + fetching)
+    return summed(
+        recipe, options, rest.n_blocks, part, n * n * size, 2 * n * (n + rest.block_entries) * size + fetching
+    )
 
 
 def _leading(gram: np.ndarray, rank: int) -> np.ndarray:
@@ -56,9 +58,16 @@ def _leading(gram: np.ndarray, rank: int) -> np.ndarray:
 
 
 def tucker(
-    A: Any, rank: int, *, tol: float = 1e-6, max_iter: int = 500, scheduler: Any = None, workers: int | None = None,
-    memory_limit: int | str | None = None, progress: bool | None = None,
-) -> tuple[BlockTensor, np.ndarray]:  # fmt: skip
+    A: Any,
+    rank: int,
+    *,
+    tol: float = 1e-6,
+    max_iter: int = 500,
+    scheduler: Any = None,
+    workers: int | None = None,
+    memory_limit: int | str | None = None,
+    progress: bool | None = None,
+) -> tuple[BlockTensor, np.ndarray]:
     """Approximate a symmetric tensor by ``sttsm(core, U)`` with a smaller symmetric core.
 
     It starts from the HOSVD and takes steps of higher-order orthogonal iteration. A step that would not
@@ -118,8 +127,8 @@ def tucker(
                 if gradient <= max(tol, rounding) * fit:
                     break
                 if step == max_iter:
-                    message = f"tucker did not converge in {max_iter} steps (gradient {gradient / fit:.1e}); raise max_iter or tol"
-                    warnings.warn(message, ConvergenceWarning, stacklevel=2)
+                    message = f"tucker did not converge in {max_iter} steps (gradient {gradient / fit:.1e})"
+                    warnings.warn(f"{message}; raise max_iter or tol", ConvergenceWarning, stacklevel=2)
                     break
                 # The shift holds the new subspace near the old one; a large one makes this a short gradient step.
                 trial = _leading(gram + shift * (basis @ basis.conj().T), rank)

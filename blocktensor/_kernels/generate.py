@@ -44,8 +44,7 @@ def evaluate(f: Callable[..., Any], index: Sequence[np.ndarray]) -> np.ndarray:
         values = np.broadcast_to(values, index[0].shape)
     except ValueError:
         raise ValueError(
-            f"f returned shape {values.shape} for index arrays of shape {index[0].shape}; "
-            "it must work entry by entry"
+            f"f returned shape {values.shape} for index arrays of shape {index[0].shape}; it must work entry by entry"
         ) from None
     if (at := first_not_finite(values)) is not None:
         raise ValueError(f"f{tuple(int(i[at]) for i in index)} is {values[at]}; NaN and infinity are not accepted")
@@ -86,7 +85,9 @@ def _check_symmetry(f: Callable[..., Any], out: Blocks) -> None:
     if gaps.max() <= rtol * np.abs(stored).max():
         return
     # These entries may all be the rounding errors of zeros, so look wider for the scale.
-    anywhere = np.concatenate([rng.integers(layout.shape, size=(64 * _SAMPLES, layout.order)), index[:, :1] % layout.shape])
+    anywhere = np.concatenate(
+        [rng.integers(layout.shape, size=(64 * _SAMPLES, layout.order)), index[:, :1] % layout.shape]
+    )
     scales = [np.abs(evaluate(f, list(anywhere.T))).max(), *(np.abs(run).max() for run in out.runs(out.spans))]
     if gaps.max() > rtol * max(scales):
         k = gaps.argmax()

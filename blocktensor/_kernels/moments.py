@@ -10,6 +10,7 @@ The blocks that share R lie back to back, and their L are a prefix of the left h
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections import defaultdict
@@ -52,7 +53,7 @@ def shards(layout: Layout, samples: int) -> tuple[list[Spans], int]:
     parts: list[list[tuple[int, int]]] = [[]]
     entries = rows = largest = 0
     for start, stop, size, width in zip(*(a.tolist() for a in (starts, stops, sizes, widths)), strict=True):
-        if parts[-1] and (entries >= wanted and rows >= 128 or rows + width > _RIGHT_ENTRIES):
+        if parts[-1] and ((entries >= wanted and rows >= 128) or rows + width > _RIGHT_ENTRIES):
             parts.append([])
             entries = rows = 0
         parts[-1].append((start, stop))
@@ -76,7 +77,7 @@ def mean_parts(samples: np.ndarray, dtype: np.dtype) -> list[np.ndarray]:
     parts: list[np.ndarray] = []
     for _ in range(2):
         chunks = _chunks(samples, tuple(parts), dtype, max(1, (1 << 14) // samples.shape[1]))
-        parts.append(sum(chunk.sum(axis=1) for chunk in chunks) / np.float64(len(samples)))
+        parts.append(functools.reduce(np.add, (chunk.sum(axis=1) for chunk in chunks)) / len(samples))
     return parts
 
 
@@ -105,7 +106,10 @@ def fill(shifts: Sequence[np.ndarray], chunk_size: int, samples: np.ndarray, *te
     for (start, stop), right, values in zip(out.spans, rights, exact.runs(out.spans), strict=True):
         alike[stop - start].append((right, values))
     heights = {length: int(left.rank_offset(np.array([length]))[0]) for length in alike}
-    totals = {length: np.zeros((heights[length], sum(len(v) for _, v in own) // heights[length]), wide) for length, own in alike.items()}
+    totals = {
+        length: np.zeros((heights[length], sum(len(v) for _, v in own) // heights[length]), wide)
+        for length, own in alike.items()
+    }
     lefts, chunk_size = left.indices(0, max(alike)).tolist(), min(chunk_size, len(samples))
     left_buffer = np.empty(max(heights.values()) * chunk_size, wide)
     right_buffer = np.empty(max(total.shape[1] for total in totals.values()) * chunk_size, wide)

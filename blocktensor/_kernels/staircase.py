@@ -73,17 +73,31 @@ def form(
         steps = np.ascontiguousarray(np.take_along_axis(trailing, axes, axis=1))
         target = out[first[begin] - first[start] :]
         status = compiled(
-            n, layout.block_size, end - begin, first[begin:], inner, addresses, steps,
-            xt, _row_stride(xt), len(x), target, _row_stride(out),
-        )  # fmt: skip
+            n,
+            layout.block_size,
+            end - begin,
+            first[begin:],
+            inner,
+            addresses,
+            steps,
+            xt,
+            _row_stride(xt),
+            len(x),
+            target,
+            _row_stride(out),
+        )
         _succeed(status)
 
 
 # out[r, start[j] + c] = sum_i x[j, i] T[table[r, i], c], for c < width[j]
 def staircase(
-    pieces: Sequence[np.ndarray], table: np.ndarray, x: np.ndarray, width: np.ndarray, start: np.ndarray,
+    pieces: Sequence[np.ndarray],
+    table: np.ndarray,
+    x: np.ndarray,
+    width: np.ndarray,
+    start: np.ndarray,
     out: np.ndarray,
-) -> None:  # fmt: skip
+) -> None:
     """T is `pieces` stacked, all with one row stride. `width` does not increase."""
     rows, n = table.shape
     if compiled := native.function("staircase", x.dtype):
@@ -124,9 +138,14 @@ def _treads(widths: list[int]) -> list[tuple[int, int]]:
 
 # out[base[c] + (j0 + j) step[c]] = values[start[j] + c], for c < width[j]
 def scatter(
-    values: np.ndarray, j0: int, width: np.ndarray, start: np.ndarray, base: np.ndarray, step: np.ndarray,
+    values: np.ndarray,
+    j0: int,
+    width: np.ndarray,
+    start: np.ndarray,
+    base: np.ndarray,
+    step: np.ndarray,
     out: np.ndarray,
-) -> None:  # fmt: skip
+) -> None:
     if compiled := native.function("scatter", out.dtype):
         compiled(values, j0, len(width), width, start, base, step, out)
         return

@@ -50,7 +50,9 @@ def dask_graph(recipe: Recipe, build: Build) -> dict[Key, Any]:
         for shard in shards:
             ranks = ranks_of(shard.spans)
             sizes = extents[ranks].prod(axis=1)
-            places = zip(ranks.tolist(), (sizes.cumsum() - sizes).tolist(), sizes.tolist(), extents[ranks].tolist(), strict=True)
+            places = zip(
+                ranks.tolist(), (sizes.cumsum() - sizes).tolist(), sizes.tolist(), extents[ranks].tolist(), strict=True
+            )
             for rank, *place in places:
                 graph[keys[rank]] = Task(keys[rank], functools.partial(_block, *place), TaskRef(shard.key))
     return graph

@@ -32,7 +32,11 @@ def reduction(
 ) -> Ref:
     """Add a task for each part and one that combines their results."""
     feeds = [Feed(recipe.reader or build.shards(recipe)) for recipe in recipes]
-    mark = token(label, build.salt, [(r.name, [shard.key for shard in f.shards[:1]]) for r, f in zip(recipes, feeds, strict=True)])
+    mark = token(
+        label,
+        build.salt,
+        [(r.name, [shard.key for shard in f.shards[:1]]) for r, f in zip(recipes, feeds, strict=True)],
+    )
     seconds, keys = recipes[0].nbytes / BYTES_PER_SECOND / max(1, len(parts)), []
     for k, (function, spans) in enumerate(parts):
         node = Node((f"form-{mark}", k), "form", "parts", seconds=seconds)
@@ -86,7 +90,9 @@ def entries(build: Build, recipe: Recipe, index: np.ndarray) -> Ref:
     """`index` is sorted, with the modes along its last axis."""
     layout = recipe.layout
     spans = spans_of(layout.rank(index // layout.block_size)) if index.size else ((0, 1),)
-    return reduction(build, token(index), [recipe], [(functools.partial(_entries, layout, index, spans), spans)], _first)
+    return reduction(
+        build, token(index), [recipe], [(functools.partial(_entries, layout, index, spans), spans)], _first
+    )
 
 
 def _block(stored: np.ndarray, axes: list[int], spans: Spans, fetch: Any) -> np.ndarray:

@@ -84,7 +84,10 @@ def persist(recipe: Recipe, options: RunOptions, outlive: bool = True) -> Persis
 
 def save(recipe: Recipe, path: Path, overwrite: bool, options: RunOptions) -> None:
     # The runner closes first, so that nothing writes while a failed save is cleared away.
-    with saving(path, recipe.layout, recipe.dtype, overwrite) as (sink, record), building(recipe, options) as (runner, build):
+    with (
+        saving(path, recipe.layout, recipe.dtype, overwrite) as (sink, record),
+        building(recipe, options) as (runner, build),
+    ):
         shards = recipe.emit(build, sink)
         runner.run(build.graph, [shard.key for shard in shards], lambda k, sums: record(shards[k].spans, sums))
 

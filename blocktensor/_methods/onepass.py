@@ -61,10 +61,15 @@ class OnePass:
 
         def contract(mode: int, rank: int, above: int, repeats: int, out: np.ndarray) -> None:
             """Modes 0..mode of the blocks from `rank` on, whose next index is `above`, `repeats` times."""
-            own = [
-                i for i in range(above + 1)
-                if blocks[0] < rank + count(i + 1, mode + 1) and rank + count(i, mode + 1) < blocks[1]
-            ] if mode else range(max(0, blocks[0] - rank), min(above + 1, blocks[1] - rank))  # fmt: skip
+            own = (
+                [
+                    i
+                    for i in range(above + 1)
+                    if blocks[0] < rank + count(i + 1, mode + 1) and rank + count(i, mode + 1) < blocks[1]
+                ]
+                if mode
+                else range(max(0, blocks[0] - rank), min(above + 1, blocks[1] - rank))
+            )
             low, high, inner = own[0] * b, min(n, (own[-1] + 1) * b), out.shape[-1]
             weighted = x[:, low:high]
             if own[-1] == above and repeats:
@@ -76,7 +81,7 @@ class OnePass:
             stack = np.empty((p ** (mode - 1), p, (high - low) * inner), x.dtype)
             for i in own:
                 part = stack[..., (i * b - low) * inner : ((i + 1) * b - low) * inner]
-                contract(mode - 1, rank + count(i, mode + 1), i, 1 + repeats * (i == above), part)
+                contract(mode - 1, rank + count(i, mode + 1), i, 1 + repeats * (i == above), part)  # noqa: F821
             if inner == 1:
                 np.matmul(stack.reshape(p**mode, -1), weighted.T, out=out[..., 0])
             else:

@@ -70,7 +70,9 @@ def _chunk_shape(rows: int, steps: int) -> Range:
     """How many columns and rows of X to multiply at once, for a result with this many rows."""
     entries = CHUNK_ENTRIES // max(rows, 4)  # a column's address takes the room of several entries
     columns = max(1, entries // (steps * CHUNK_COLUMNS)) * CHUNK_COLUMNS
-    return columns, min(steps, max(1, entries // (columns * CHUNK_ROWS)) * CHUNK_ROWS) if columns * steps > entries else steps
+    return columns, min(
+        steps, max(1, entries // (columns * CHUNK_ROWS)) * CHUNK_ROWS
+    ) if columns * steps > entries else steps
 
 
 @dataclass(frozen=True)
@@ -124,9 +126,16 @@ class Packed(Tree):
         self._descend(reduced, columns, c, *_steps(j, c, d), xs[0], buffers, out.buffers[0])
 
     def _descend(
-        self, t: np.ndarray, parents: Columns, low: int, width: np.ndarray, start: np.ndarray,
-        x: np.ndarray, buffers: list[np.ndarray], out: np.ndarray,
-    ) -> None:  # fmt: skip
+        self,
+        t: np.ndarray,
+        parents: Columns,
+        low: int,
+        width: np.ndarray,
+        start: np.ndarray,
+        x: np.ndarray,
+        buffers: list[np.ndarray],
+        out: np.ndarray,
+    ) -> None:
         """`t` holds the products of `parents` with the rows of X from `low` on."""
         if parents.mode == 0:
             staircase.scatter(t[0], low, width, start, parents.base, parents.size, out)
@@ -210,7 +219,9 @@ class Packed(Tree):
         if not compiled:
             inputs = [min(widths[mode + 1], _chunk_shape(count(n, mode), 1)[0]) for mode in range(order - 2)]
             parts = (self._numpy_scratch(count(n, mode + 1), w, 0) for mode, w in enumerate(inputs))
-            scratch += max(parts, default=0) + (size + 24) * widths[0] + size * max(self._buffer_entries(unit), default=0)
+            scratch += (
+                max(parts, default=0) + (size + 24) * widths[0] + size * max(self._buffer_entries(unit), default=0)
+            )
         return reduce, Cost(flops, seconds, stored * size, scratch)
 
     def _numpy_scratch(self, rows: int, columns: int, steps: int) -> int:

@@ -32,7 +32,9 @@ Source = tuple[int, int, list[int], list[int]]
 def _recipes(layout: Layout, mode: int) -> Iterator[tuple[list[int], list[Source]]]:
     """For each panel: the shape of its other modes, and its blocks. Two axes of finished modes lead."""
     rest = layout.without(mode)
-    orders = {axis: [axis + 2, 0, 1, *(k + 2 for k in axes[1:])] for axis, axes in contracted_first(layout, mode).items()}
+    orders = {
+        axis: [axis + 2, 0, 1, *(k + 2 for k in axes[1:])] for axis, axes in contracted_first(layout, mode).items()
+    }
     for chunk in panel_chunks(layout, mode, 0, rest.n_blocks):
         index = rest.indices(*chunk)
         sources, axes = panel_sources(layout, mode, index)
@@ -113,9 +115,7 @@ class Panels(Tree):
         for (top, end, _), t in zip(self._block_rows(unit), reduced, strict=True):
             self._descend(t, unit[1][0] // size, [top // size], [end - top], xs, out)
 
-    def _descend(
-        self, t: np.ndarray, low: int, index: list[int], box: list[int], xs: Matrices, out: Blocks
-    ) -> None:
+    def _descend(self, t: np.ndarray, low: int, index: list[int], box: list[int], xs: Matrices, out: Blocks) -> None:
         """`t` has the block rows from `low` on. `index` and `box` are the earlier steps', latest first."""
         modes, target, step = self.problem.modes, self.problem.target, len(index) + 1
         if step == len(modes):
@@ -207,4 +207,6 @@ class Panels(Tree):
         stored = entries[-1] * kept.n_entries
         storing = problem.seconds(0, 3 * stored, 300 + 3 * blocks[-1] * kept.n_blocks)
         lookups = 96 * (problem.source.order + 4) * 64 * kept.n_blocks
-        return reduce, Cost(sum(flops[1:]), sum(seconds[1:]) + storing, stored * size, max(scratch[1:], default=0) + lookups)
+        return reduce, Cost(
+            sum(flops[1:]), sum(seconds[1:]) + storing, stored * size, max(scratch[1:], default=0) + lookups
+        )

@@ -39,18 +39,11 @@ class Problem:
 
     @classmethod
     def of(
-        cls,
-        source: Layout,
-        rows: Mapping[int, int],
-        block_size: int | None,
-        source_dtype: np.dtype,
-        dtype: np.dtype,
+        cls, source: Layout, rows: Mapping[int, int], block_size: int | None, source_dtype: np.dtype, dtype: np.dtype
     ) -> Problem:
         """`rows` gives the new dimension of each contracted mode."""
         shape = tuple(rows.get(k, n) for k, n in enumerate(source.shape))
-        halves = (
-            tuple(k for k in group if (k in rows) == done) for group in source.groups for done in (False, True)
-        )
+        halves = (tuple(k for k in group if (k in rows) == done) for group in source.groups for done in (False, True))
         groups = tuple(sorted(half for half in halves if half))
         if len(rows) < source.order or (block_size is None and shape == source.shape):
             block_size = source.block_size

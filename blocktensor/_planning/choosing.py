@@ -85,7 +85,11 @@ def schedule(problem: Problem, method: str, situation: Situation, limit: int, gi
     step = 10 ** max(0, len(str(found)) - 3)
     enough = format_bytes(-(-found // step) * step).replace(" ", "")
     cause = f"memory_limit is {format_bytes(limit)}" if given else f"only {format_bytes(limit)} can be spared here"
-    others = ["a smaller block size", *["fewer workers"] * (situation.workers > 1), *['method="auto"'] * (method != "auto")]
+    others = [
+        "a smaller block size",
+        *["fewer workers"] * (situation.workers > 1),
+        *['method="auto"'] * (method != "auto"),
+    ]
     raise TooLargeError(
         f"this product needs at least {exact_bytes(found)} of working memory, but {cause}. "
         f'memory_limit="{enough}" would do; it may need less with {" or ".join(others)}'

@@ -139,7 +139,7 @@ def tree_candidates(name: str, method: Tree, situation: Situation) -> Iterator[C
             share = -(-len(groups) // passes)
             passes = -(-len(groups) // (share * 3 // 4))
         units = [unit for _, own in groups for unit in own]
-        if blocks == 1 and all(d - c <= b for (_, (c, d)), _, _ in units) or len(units) > 4 * MOST_TASKS:
+        if (blocks == 1 and all(d - c <= b for (_, (c, d)), _, _ in units)) or len(units) > 4 * MOST_TASKS:
             return
         size = min(size, max(max(r.result + r.scratch, w.result) for _, r, w in units)) // 3
         blocks = max(1, blocks // 2)
@@ -220,7 +220,9 @@ def one_mode_candidates(method: Panels, situation: Situation) -> Iterator[Candid
         form = dataclasses.replace(whole, result=largest)
         for lanes, streaming in itertools.product((2 * situation.workers, 1), _streaming_choices(situation)):
             pace, units = Pace(min(lanes, parts), 1, streaming), [[(_FREE, writing(form))]] * parts
-            peak = peak_memory(problem, situation, pace, form=form, forms=1, units=units, fetch_bytes=method.fetch_bytes)
+            peak = peak_memory(
+                problem, situation, pace, form=form, forms=1, units=units, fetch_bytes=method.fetch_bytes
+            )
             seconds = whole.seconds * max(1, situation.workers / lanes) + parts * 1e-3
             seconds += (situation.reading or 0) * (problem.source.order if streaming else 1)
             yield Candidate(peak, seconds, functools.partial(build, forms, pace, peak))
@@ -241,16 +243,22 @@ def onepass_candidates(method: OnePass, situation: Situation) -> Iterator[Candid
     pace = Pace(1, None, situation.reading is not None)  # each block is read once, so none is kept
 
     def build(parts: int, peak: int) -> Schedule:
-        forms = [Form(functools.partial(method.form, own), own, method.form_cost(own)) for own in even_spans(blocks, parts)]
+        forms = [
+            Form(functools.partial(method.form, own), own, method.form_cost(own)) for own in even_spans(blocks, parts)
+        ]
         spans = ((0, problem.target.n_blocks),)
-        passes = (Pass(tuple(forms), (Branch("all", method.reduce, method.write, spans, *method.unit_cost(parts)),), 0),)
+        passes = (
+            Pass(tuple(forms), (Branch("all", method.reduce, method.write, spans, *method.unit_cost(parts)),), 0),
+        )
         return Schedule("onepass", problem, situation, pace, passes, lambda own: (own,), peak, f"onepass {parts}")
 
     wanted = _task_count(whole.seconds, task_seconds(whole.seconds), blocks)
     parts = min(wanted, max(2, UNIT_BYTES // method.dense_bytes))
     while parts:
         form, units = dataclasses.replace(whole, result=parts * method.dense_bytes), [[method.unit_cost(parts)]]
-        peak = peak_memory(problem, situation, pace, form=form, forms=parts, units=units, fetch_bytes=method.fetch_bytes)
+        peak = peak_memory(
+            problem, situation, pace, form=form, forms=parts, units=units, fetch_bytes=method.fetch_bytes
+        )
         seconds = (onepass_estimate(method) + (situation.reading or 0)) * max(1, situation.workers / parts)
         yield Candidate(peak, seconds, functools.partial(build, parts, peak))
         parts //= 2

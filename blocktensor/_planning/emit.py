@@ -135,7 +135,9 @@ def emit(
                 sources[form.blocks] = feed.argument(spans), sum(stop - start for start, stop in spans)
             source, blocks = sources[form.blocks]
             first, last = form.blocks[0], form.blocks[1] - 1
-            task = node("form", (p, k), formed, order - 1, f"{first}-{last}" if first < last else str(first), form.cost, lane)
+            task = node(
+                "form", (p, k), formed, order - 1, f"{first}-{last}" if first < last else str(first), form.cost, lane
+            )
             task.after, task.seconds = wait, task.seconds + reading * blocks
             forms.append(graph.add(task, functools.partial(_form, form.run), source, xs))
         writes: list[Key] = []

@@ -36,5 +36,7 @@ def paper_dag(problem: Problem) -> TaskGraph:
                 needs = tuple((f"level-{level + 1}", *sorted((*I, i)), *J[1:]) for i in range(N)) if J else ()
                 index = " ".join(",".join(map(str, part)) for part in (I, J) if part)
                 key, size = (f"level-{level}", *I, *J), entries * problem.dtype.itemsize
-                graph.nodes[key] = Node(key, kind, layer, level, index, flops, size, problem.seconds(flops), needs=needs)
+                graph.nodes[key] = Node(
+                    key, kind, layer, level, index, flops, size, problem.seconds(flops), needs=needs
+                )
     return graph

@@ -30,9 +30,13 @@ def as_tensor(tensor: Any) -> BlockTensor | LazyBlockTensor:
 
 
 def from_dense(
-    array: Any, block_size: int | None = None, *, symmetry: Any = None, rtol: float | None = None,
+    array: Any,
+    block_size: int | None = None,
+    *,
+    symmetry: Any = None,
+    rtol: float | None = None,
     symmetrize: bool = False,
-) -> BlockTensor:  # fmt: skip
+) -> BlockTensor:
     """Store the unique blocks of a dense array, after checking every entry for symmetry.
 
     Parameters
@@ -80,7 +84,9 @@ def from_packed(values: Any, order: int, layout: str = "lex", block_size: int | 
     check.one_of(layout, "layout", packed.PACKED_ORDERS)
     values = check.numbers(values, "values")
     if values.ndim != 1:
-        raise ValueError(f"values must be a vector of unique entries, but has shape {values.shape}; use from_dense for a dense array")
+        raise ValueError(
+            f"values must be a vector of unique entries, but has shape {values.shape}; use from_dense for a dense array"
+        )
     n = bisect.bisect_left(range(len(values) + 1), len(values), key=lambda n: tuples.count(n, order))
     if tuples.count(n, order) != len(values):
         raise ValueError(
@@ -94,9 +100,15 @@ def from_packed(values: Any, order: int, layout: str = "lex", block_size: int | 
 
 
 def from_function(
-    f: Callable[..., Any], order: int, dim: int, block_size: int | None = None, *, lazy: bool = False,
-    dtype: Any = None, symmetry: Any = None,
-) -> Any:  # fmt: skip
+    f: Callable[..., Any],
+    order: int,
+    dim: int,
+    block_size: int | None = None,
+    *,
+    lazy: bool = False,
+    dtype: Any = None,
+    symmetry: Any = None,
+) -> Any:
     """Build a tensor from a formula for its entries, evaluated on the stored blocks only.
 
     Parameters
@@ -128,9 +140,15 @@ def from_function(
 
 
 def random(
-    order: int, dim: int, block_size: int | None = None, *, seed: Any = None, dtype: Any = "float64",
-    lazy: bool = False, symmetry: Any = None,
-) -> Any:  # fmt: skip
+    order: int,
+    dim: int,
+    block_size: int | None = None,
+    *,
+    seed: Any = None,
+    dtype: Any = "float64",
+    lazy: bool = False,
+    symmetry: Any = None,
+) -> Any:
     """Build a tensor whose unique entries are uniform in [-1, 1).
 
     Parameters
@@ -177,7 +195,9 @@ def load(path: Path, lazy: bool = False) -> Any:
     """
     reader = Reader.open(path)
     name = f"load-{token(reader.place.root, reader.array)}"
-    return _made(Filled(reader.layout, reader.dtype, name, reader.fill, seconds_per_entry=read_seconds(reader.layout)), lazy)
+    return _made(
+        Filled(reader.layout, reader.dtype, name, reader.fill, seconds_per_entry=read_seconds(reader.layout)), lazy
+    )
 
 
 def read_seconds(layout: Layout) -> float:

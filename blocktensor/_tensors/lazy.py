@@ -48,9 +48,14 @@ class LazyBlockTensor(Tensor):
         return self
 
     def compute(
-        self, *, scheduler: Any = None, workers: int | None = None, memory_limit: int | str | None = None,
-        progress: bool | None = None, num_workers: int | None = None,
-    ) -> BlockTensor:  # fmt: skip
+        self,
+        *,
+        scheduler: Any = None,
+        workers: int | None = None,
+        memory_limit: int | str | None = None,
+        progress: bool | None = None,
+        num_workers: int | None = None,
+    ) -> BlockTensor:
         """Run the tasks and gather the blocks into memory.
 
         Parameters
@@ -64,9 +69,14 @@ class LazyBlockTensor(Tensor):
         return BlockTensor(self._layout, running.compute(self._recipe, options.over(self._options)))
 
     def persist(
-        self, *, scheduler: Any = None, workers: int | None = None, memory_limit: int | str | None = None,
-        progress: bool | None = None, num_workers: int | None = None,
-    ) -> LazyBlockTensor:  # fmt: skip
+        self,
+        *,
+        scheduler: Any = None,
+        workers: int | None = None,
+        memory_limit: int | str | None = None,
+        progress: bool | None = None,
+        num_workers: int | None = None,
+    ) -> LazyBlockTensor:
         """Run the tasks, wait for them, and return a lazy tensor that holds the blocks.
 
         With a Client they stay on its workers; otherwise they come to this process.
@@ -76,9 +86,15 @@ class LazyBlockTensor(Tensor):
         return LazyBlockTensor(running.persist(self._recipe, options.over(self._options)))
 
     def save(
-        self, path: Path, overwrite: bool = False, *, scheduler: Any = None, workers: int | None = None,
-        memory_limit: int | str | None = None, progress: bool | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        path: Path,
+        overwrite: bool = False,
+        *,
+        scheduler: Any = None,
+        workers: int | None = None,
+        memory_limit: int | str | None = None,
+        progress: bool | None = None,
+    ) -> None:
         """Run the tasks, each writing its own blocks to a Zarr group. The tensor need not fit in memory.
 
         Parameters
@@ -201,7 +217,9 @@ def _finalize(blocks: list[np.ndarray], sink: Sink) -> BlockTensor:
     return BlockTensor(sink.layout, collection.joined(sink, blocks))
 
 
-def _rebuild(graph: Mapping[Key, Any], sink: Sink, name: str, rename: Mapping[str, str] | None = None) -> LazyBlockTensor:
+def _rebuild(
+    graph: Mapping[Key, Any], sink: Sink, name: str, rename: Mapping[str, str] | None = None
+) -> LazyBlockTensor:
     name = (rename or {}).get(name, name)
     keys = [(name, *index) for index in sink.layout.indices().tolist()]
     if not all(key in graph for key in keys):

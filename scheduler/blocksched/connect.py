@@ -14,7 +14,7 @@ from typing import Any
 CONNECT_SECONDS = 10
 _GUARD = (
     "worker processes import the main script again, so a script that starts them must keep its work under "
-    "`if __name__ == \"__main__\":`. Add that guard, or use scheduler=\"threads\""
+    '`if __name__ == "__main__":`. Add that guard, or use scheduler="threads"'
 )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,14 +19,14 @@ Lane = tuple[int, int] | None
 class Ref:
     """An argument that stands for the result of another key."""
 
-    key: Hashable
+    key: Key
 
 
 @dataclass(frozen=True)
 class Refs:
     """An argument that stands for the list of several keys' results."""
 
-    keys: tuple[Hashable, ...]
+    keys: tuple[Key, ...]
 
 
 @dataclass

@@ -101,8 +101,8 @@ def draw_graph(graph: TaskGraph, filename: str | os.PathLike[str] | None, title:
     lines(set(itertools.pairwise(critical)), color=CRITICAL, linewidth=1.8)
     for k, box in enumerate(boxes):
         corner, on_path = (box.x - box.width / 2, box.y - _HALF_HEIGHT), k in critical
-        outline = {"edgecolor": CRITICAL if on_path else "#44505c", "linewidth": 1.8 if on_path else 0.6}
-        shape = {"boxstyle": "round,pad=0,rounding_size=0.006", "mutation_aspect": 8, "zorder": 3}
+        outline: Any = {"edgecolor": CRITICAL if on_path else "#44505c", "linewidth": 1.8 if on_path else 0.6}
+        shape: Any = {"boxstyle": "round,pad=0,rounding_size=0.006", "mutation_aspect": 8, "zorder": 3}
         fill = colour(box.nodes[0].kind)
         axes.add_patch(FancyBboxPatch(corner, box.width, 2 * _HALF_HEIGHT, facecolor=fill, **outline, **shape))
         size = min(8.5, 1050 * box.width / max(1, *map(len, box.label.split("\n"))))

@@ -57,7 +57,7 @@ def simulate(graph: TaskGraph, machine: Machine) -> Outcome:
 
     def start(k: int, allowed: np.ndarray) -> None:
         nonlocal dispatched, moved
-        needs = [position[key] for key in nodes[k].needs]
+        needs = np.array([position[key] for key in nodes[k].needs], int)
         worker = int(allowed[np.argmax(sizes[needs] @ holds[np.ix_(needs, allowed)])])
         missing = float(sizes[needs] @ ~holds[needs, worker])
         holds[[k, *needs], worker], idle[worker] = True, False

@@ -1,0 +1,49 @@
+import logging
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from blocktensor._kernels import native
+
+settings.register_profile(
+    "quick",
+    max_examples=int(os.environ.get("EXAMPLES", 40)),
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+
+
+@pytest.fixture(params=native.available())
+def kernel(request, monkeypatch):
+    monkeypatch.setenv("BLOCKTENSOR_KERNEL", request.param)
+    return request.param
+
+
+@pytest.fixture(params=sorted({"numpy", native.available()[-1]}))
+def either_kernel(request, monkeypatch):
+    monkeypatch.setenv("BLOCKTENSOR_KERNEL", request.param)
+    return request.param
+
+
+def _client():
+    from distributed import Client, LocalCluster
+
+    with LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster:
+        client = Client(cluster, set_as_default=False)
+        yield client
+        client.close()
+
+
+client = pytest.fixture(_client, scope="session", name="client")
+own_client = pytest.fixture(_client, name="own_client")
+
+
+@pytest.fixture(params=["sync", "threads", "cluster"])
+def scheduler(request):
+    return request.getfixturevalue("client") if request.param == "cluster" else request.param

@@ -1,0 +1,119 @@
+import numpy as np
+import pytest
+from helpers import METHODS, normal, sorted_twin, symmetric
+from hypothesis import given
+from hypothesis import strategies as st
+
+import blocktensor as bt
+
+A, X = bt.random(3, 6, 2, seed=0), normal((4, 6))
+PAIRS = bt.random(4, 6, symmetry=((0, 1), (2, 3)))
+
+
+def spoiled(array, value):
+    array = np.array(array)
+    array.flat[-1] = value
+    return array
+
+
+MISTAKES = {
+    "unequal lengths": lambda: bt.from_dense(np.zeros((2, 3))),
+    "empty shape": lambda: bt.from_dense(np.zeros((0, 0))),
+    "order .* from 1": lambda: bt.from_dense(1.0),
+    r"tensor\[2, 2\] is nan": lambda: bt.from_dense(spoiled(np.eye(3), np.nan)),
+    r"tensor\[2, 2\] is inf": lambda: bt.from_dense(spoiled(np.eye(3), np.inf), symmetrize=True),
+    "unsupported type": lambda: bt.from_dense([["a"]]),
+    "rectangular": lambda: bt.from_dense([[1, 2], [3]]),
+    "masked": lambda: bt.from_dense(np.ma.masked_equal(np.eye(2), 0)),
+    "rtol must": lambda: bt.from_dense(np.eye(2), rtol=np.nan),
+    "name each of the modes": lambda: bt.from_dense(np.eye(2), symmetry=((0,),)),
+    "n = 3 has 10 unique entries and n = 4 has 20": lambda: bt.from_packed(np.ones(11), 3),
+    r"values\[2\] is inf": lambda: bt.from_packed([1, 2, np.inf], 2),
+    "layout must": lambda: bt.from_packed([1, 2, 3], 2, "rows"),
+    "must be a vector": lambda: bt.from_packed(np.eye(3), 2),
+    "f is not symmetric": lambda: bt.from_function(lambda i, j: i - 2 * j, 2, 9),
+    r"f\(3, 3\) is nan": lambda: bt.from_function(lambda i, j: np.where(i * j == 9, np.nan, 1), 2, 4),
+    "entry by entry": lambda: bt.from_function(lambda i, j: np.ones(7), 2, 4),
+    "dimension must": lambda: bt.random(3, 0),
+    "dtype must": lambda: bt.random(3, 2, dtype="real"),
+    "seed must": lambda: bt.random(3, 2, seed=-1),
+    r"would need .* \([\d,]+ bytes\)": lambda: bt.random(30, 1000),
+    r"would need .*bytes\), more than any": lambda: bt.random(30, 1000, lazy=True),
+    "dense array would need 8.8 TB": lambda: bt.random(20, 4, 1).to_dense(),
+    "would need .* of memory": lambda: bt.sttsm(A, np.ones((100_000, 6))),
+    "different shapes": lambda: A + bt.random(3, 5),
+    "different symmetries": lambda: PAIRS - bt.random(4, 6),
+    "by a number only": lambda: A * np.ones(6),
+    "factor.* is nan": lambda: A * np.nan,
+    "overflows float64": lambda: A * 1e308 * 1e308,
+    "needs a fully symmetric": lambda: bt.sttsm(PAIRS, X, method="packed"),
+    "one for each group": lambda: bt.sttsm(PAIRS, [X, X, X]),
+    "mode must": lambda: bt.ttm(A, X, 3),
+    "keep must": lambda: bt.ttsv(A, X[0], keep=4),
+    "vector of length 6": lambda: bt.ttsv(A, X),
+    "rank must": lambda: bt.tucker(A, 7),
+    "real tensors": lambda: bt.eigenpairs(A * 1j),
+    r"samples\[3, 5\] is nan": lambda: bt.moment(spoiled(X, np.nan), 3),
+    "a row for each sample": lambda: bt.moment(np.ones((2, 2, 2)), 3),
+}
+
+
+@pytest.mark.parametrize("message", MISTAKES)
+def test_mistakes_are_named(message):
+    with pytest.raises(ValueError, match=message):
+        MISTAKES[message]()
+
+
+@pytest.mark.parametrize("tensor", [A, A.lazy()], ids=["memory", "lazy"])
+@pytest.mark.parametrize(
+    ("message", "options"),
+    [
+        ("transpose would fit", {"X": X.T}),
+        ("needs 6 columns$", {"X": X[:, :5]}),
+        ("use ttsv", {"X": X[0]}),
+        ("empty shape", {"X": X[:0]}),
+        (r"X\[3, 5\] is inf", {"X": spoiled(X, np.inf)}),
+        *[("block_size must", {"block_size": size}) for size in (0, -1, 2.5, True, "4")],
+        *[("memory_limit must", {"memory_limit": size}) for size in (0, "lots", "GB", -5, np.inf)],
+        ("would do", {"memory_limit": 100}),
+        ("method must", {"method": "fast"}),
+        ("unknown scheduler", {"scheduler": "thread"}),
+        ("workers must", {"workers": 0}),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_sttsm_refuses_before_any_work(tensor, message, options):
+    with bt.trace() as trace, pytest.raises(ValueError, match=message):
+        bt.sttsm(tensor, **{"X": X} | options)
+    assert not trace.records
+
+
+@given(st.lists(st.integers(0, 49), min_size=3, max_size=3), st.sampled_from([1e-30, 1, 1e30]))
+def test_one_wrong_entry_is_found_at_any_scale(index, scale):
+    index, dense = (index[0], (index[0] + 1 + index[1] % 49) % 50, index[2]), symmetric(3, 50) * scale
+    dense[index] += 1e-7 * scale
+    with pytest.raises(ValueError, match="symmetrize=True") as refusal:
+        bt.from_dense(dense)
+    assert str(index) in str(refusal.value)
+    assert bt.from_dense(dense, rtol=1e-6).shape == dense.shape
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_rounding_is_not_asymmetry(dtype):
+    rounded = bt.reference.dense(symmetric(3, 20, dtype), normal((20, 20), dtype))
+    assert not np.array_equal(rounded, sorted_twin(rounded))
+    assert np.array_equal(bt.from_dense(rounded), sorted_twin(rounded))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_overflow_is_an_error(method):
+    with pytest.raises(ValueError, match="overflows float32"):
+        bt.sttsm(bt.random(3, 6, dtype="float32"), (X * 1e20).astype("float32"), method=method)
+
+
+@pytest.mark.parametrize("key", [(6, 0, 0), (0, 0, -7), (0, 0, 0, 0), (0.5, 0, 0)], ids=str)
+def test_bad_indices(key):
+    with pytest.raises(IndexError):
+        A[key]
+    with pytest.raises(IndexError):
+        A.block(key)
