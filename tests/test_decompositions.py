@@ -76,6 +76,14 @@ def test_flat_forms():
     assert bt.tucker(np.zeros((3, 3, 3)), 2)[0].norm() == 0
 
 
+@pytest.mark.parametrize("order", [3, 4, 5])
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_null_space_does_not_stall_the_iteration(order, seed):
+    A = bt.sttsm(bt.random(order, 2, seed=seed), normal((8, 2), seed=seed))
+    with warnings.catch_warnings(action="error"):
+        assert len(bt.eigenpairs(A, 20, seed=0, max_iter=200)[0]) <= 2 * order
+
+
 def test_lazy_tensors_on_every_scheduler(scheduler):
     weights = normal((8, 2))
     A = bt.sttsm(bt.random(3, 2, seed=0, lazy=True), weights, 3)

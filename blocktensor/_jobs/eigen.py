@@ -18,6 +18,9 @@ from blocktensor._options import RunOptions
 from blocktensor._storage.layout import Layout
 
 _BATCH_BYTES = 32 << 20
+_TRUSTED_STEP = 0.1
+_POWER_STEPS = 40
+"""After so many, a run is crawling over a flat region, and Newton's steps take over."""
 _SIGNS = {"both": (1, -1), "max": (1,), "min": (-1,)}
 
 
@@ -58,7 +61,7 @@ def _power_step(h: np.ndarray, x: np.ndarray, order: int, damping: np.ndarray) -
 def _newton_step(
     h: np.ndarray, x: np.ndarray, order: int, values: np.ndarray, residual: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The power method slows down near a maximum; this finishes it. Also says where the step is safe."""
+    """The power method slows down near a maximum; this finishes it. Also says where a maximum is near."""
     along = x[:, :, None] * x[:, None, :]
     across = np.eye(x.shape[1]) - along
     size = np.abs(h).max(axis=(1, 2))[:, None, None]
@@ -66,8 +69,9 @@ def _newton_step(
         across @ (values[:, None, None] * across - (order - 1) * h) @ across + size * along
     )
     floor = 1e-9 * size[:, 0]
-    step = np.matvec(axes, np.vecmat(residual, axes) / np.maximum(curvature, floor))
-    return _unit(x + step), (curvature[:, 0] > -floor[:, 0]) & (np.linalg.norm(step, axis=1) < 0.1)
+    step = np.matvec(axes, np.vecmat(residual, axes) / np.maximum(np.abs(curvature), floor))
+    length = np.linalg.norm(step, axis=1) / _TRUSTED_STEP
+    return _unit(x + step / np.maximum(length, 1)[:, None]), (curvature[:, 0] > -floor[:, 0]) & (length < 1)
 
 
 def _climb(
@@ -81,17 +85,18 @@ def _climb(
         values = np.vecdot(here, np.matvec(h, here))
         residual = np.matvec(h, here) - values[:, None] * here
         size = np.linalg.norm(h, axis=(1, 2))
-        done = np.linalg.norm(residual, axis=1) <= np.maximum(tol * size, 1e-15)
+        done = np.linalg.norm(residual, axis=1) <= np.maximum(tol * size, 1e-13)
         found[active[done]] = (values * signs[active])[done]
         active, here, h, values, residual, size = (a[~done] for a in (active, here, h, values, residual, size))
         if not len(active) or step == max_iter:
             break
-        polished, safe = _newton_step(h, here, order, values, residual)
+        polished, near = _newton_step(h, here, order, values, residual)
+        safe = near | (step >= _POWER_STEPS)
         trial = np.where(
             (safe & (damping[active] == 0))[:, None], polished, _power_step(h, here, order, damping[active])
         )
         trial_h = hessians(trial) * signs[active, None, None]
-        uphill = np.vecdot(trial, np.matvec(trial_h, trial)) >= values - 1e-13 * size
+        uphill = np.vecdot(trial, np.matvec(trial_h, trial)) >= values - 1e-13 * size - 1e-15
         x[active[uphill]], h[uphill] = trial[uphill], trial_h[uphill]
         damping[active] = np.where(uphill, 0, 2 * damping[active] + 1)
     return found, x

@@ -65,8 +65,11 @@ def shards(layout: Layout, samples: int) -> tuple[list[Spans], int]:
 def _chunks(samples: np.ndarray, shifts: Sequence[np.ndarray], dtype: np.dtype, size: int) -> Iterator[np.ndarray]:
     """Shifted samples, with a row for each variable."""
     for start in range(0, len(samples), size):
-        chunk = samples[start : start + size].T.astype(dtype, order="C")
-        for shift in shifts:
+        chunk, rest = samples[start : start + size], shifts
+        if shifts and shifts[0].dtype.kind in "iu":  # the difference from the least is exact, also where it wraps
+            chunk, rest = (chunk - shifts[0]).astype(np.uint64), shifts[1:]
+        chunk = chunk.T.astype(dtype, order="C")
+        for shift in rest:
             chunk -= shift[:, None]
         yield chunk
 
@@ -74,7 +77,8 @@ def _chunks(samples: np.ndarray, shifts: Sequence[np.ndarray], dtype: np.dtype, 
 @np.errstate(all="ignore")
 def mean_parts(samples: np.ndarray, dtype: np.dtype) -> list[np.ndarray]:
     """The mean, and what rounding left of it: that matters when the mean is huge beside the spread."""
-    parts: list[np.ndarray] = []
+    too_long_for_floats = samples.dtype.kind in "iu" and samples.itemsize == 8
+    parts: list[np.ndarray] = [samples.min(axis=0)] if too_long_for_floats else []
     for _ in range(2):
         chunks = _chunks(samples, tuple(parts), dtype, max(1, (1 << 14) // samples.shape[1]))
         parts.append(functools.reduce(np.add, (chunk.sum(axis=1) for chunk in chunks)) / len(samples))

@@ -9,24 +9,18 @@ import numpy as np
 
 from blocktensor._kernels import native
 from blocktensor._kernels.panel import panel_chunks, panel_sources, panels
+from blocktensor._storage.alignment import LINE, aligned
 from blocktensor._storage.blocks import Blocks
 
 GATHER_ENTRIES = 1 << 16
-_LINE = 64
 
 
 def padded_width(columns: int, itemsize: int) -> int:
     """An odd number of cache lines, so that the rows of a matrix do not evict each other."""
-    if columns * itemsize < _LINE:
+    if columns * itemsize < LINE:
         return columns
-    lines = -(-columns * itemsize // _LINE)
-    return (lines | 1 if lines > 4 else lines) * _LINE // itemsize
-
-
-def aligned(entries: int, dtype: np.dtype) -> np.ndarray:
-    raw = np.empty(entries * dtype.itemsize + _LINE, np.uint8)
-    skip = -raw.ctypes.data % _LINE
-    return raw[skip : skip + entries * dtype.itemsize].view(dtype)
+    lines = -(-columns * itemsize // LINE)
+    return (lines | 1 if lines > 4 else lines) * LINE // itemsize
 
 
 def padded_matrix(rows: int, columns: int, dtype: np.dtype, buffer: np.ndarray | None = None) -> np.ndarray:

@@ -12,6 +12,7 @@ from blocktensor._methods.problem import Matrices, Problem
 from blocktensor._planning import choosing
 from blocktensor._planning.emit import Feed, Shard, Sink, emit
 from blocktensor._planning.schedule import Schedule, Situation
+from blocktensor._storage.alignment import Parcel
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class Product(Recipe):
         if isinstance(self.source, Product):  # so that the two never hold their temporaries at once
             gates = [build.graph.add_gate((f"gate-{mark}", -1, k), [key]) for k, key in enumerate(keys)]
             after = (build.graph.add_gate((f"gate-{mark}", -1, -1), gates),)
-        xs = build.graph.add_constant(f"matrix-{mark}", self.matrices)
+        xs = build.graph.add_constant(f"matrix-{mark}", Parcel(self.matrices))
         return emit(build.graph, schedule, mark, feed, xs, sink, after)
 
     def check(self, resources: Resources) -> None:

@@ -21,6 +21,7 @@ from blocktensor._kernels import native, staircase
 from blocktensor._methods.packed_tables import table_bytes, tables_for
 from blocktensor._methods.problem import Cost, Fetch, Matrices, Problem, Range
 from blocktensor._methods.tree import Tree, Unit
+from blocktensor._storage.alignment import aligned
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout, stored_entries
 from blocktensor._storage.tuples import count, counts
@@ -122,7 +123,7 @@ class Packed(Tree):
         shift = out.locate(corner)[1] - target.offset(corner)
         term, extent = _address_terms(target, top)
         columns = Columns(top - 1, j, term[j] + shift, extent[j])
-        buffers = [staircase.aligned(entries, out.dtype) for entries in self._buffer_entries(unit)]
+        buffers = [aligned(entries, out.dtype) for entries in self._buffer_entries(unit)]
         self._descend(reduced, columns, c, *_steps(j, c, d), xs[0], buffers, out.buffers[0])
 
     def _descend(

@@ -13,8 +13,9 @@ import numpy as np
 from blocksched.graph import Key, Lane, Node, Ref, Refs, TaskGraph
 from blocktensor._checks import no_overflow
 from blocktensor._kernels.symmetry import mirror
-from blocktensor._methods.problem import Cost, Fetch, Matrices
+from blocktensor._methods.problem import Cost, Fetch
 from blocktensor._planning.schedule import Branch, Schedule
+from blocktensor._storage.alignment import Parcel
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.layout import Layout
 
@@ -71,19 +72,19 @@ _quiet = np.errstate(all="ignore")
 
 
 @_quiet
-def _form(run: Callable[..., Any], source: list[Blocks] | Fetch, xs: Matrices) -> Any:
-    return run(as_fetch(source), xs)
+def _form(run: Callable[..., Any], source: list[Blocks] | Fetch, xs: Parcel) -> Parcel:
+    return Parcel(run(as_fetch(source), xs.content))
 
 
 @_quiet
-def _reduce(run: Callable[..., Any], pieces: list[Any], xs: Matrices) -> Any:
-    return run(pieces, xs)
+def _reduce(run: Callable[..., Any], pieces: list[Parcel], xs: Parcel) -> Parcel:
+    return Parcel(run([piece.content for piece in pieces], xs.content))
 
 
 @_quiet
-def _write(run: Callable[..., None], sink: Sink, spans: Spans, reduced: Any, xs: Matrices) -> Any:
+def _write(run: Callable[..., None], sink: Sink, spans: Spans, reduced: Parcel, xs: Parcel) -> Any:
     out = sink.allocate(spans)
-    run(reduced, xs, out)
+    run(reduced.content, xs.content, out)
     mirror(out)
     for values in out.runs(spans):
         no_overflow(values)

@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from blocktensor._storage.alignment import realigned
 from blocktensor._storage.layout import Layout
 
 Spans = tuple[tuple[int, int], ...]
@@ -86,6 +88,9 @@ class Blocks:
     def __call__(self, spans: Spans) -> Blocks:
         """Blocks in memory stand in for a function that would read them."""
         return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, buffers=[realigned(buffer) for buffer in state["buffers"]])
 
     def __sizeof__(self) -> int:  # dask.sizeof falls back on this
         return sum(buffer.nbytes for buffer in self.buffers)

@@ -16,6 +16,7 @@ from blocktensor._lazy import running
 from blocktensor._lazy.recipes import InMemory, token
 from blocktensor._options import RunOptions
 from blocktensor._storage import dense, packed
+from blocktensor._storage.alignment import realigned
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.indexing import block_index, entry_index
 from blocktensor._storage.layout import Layout
@@ -36,6 +37,7 @@ class BlockTensor(Tensor):
     def __init__(self, layout: Layout, data: np.ndarray) -> None:
         if not isinstance(layout, Layout):
             raise TypeError("make a BlockTensor with from_dense, from_packed, from_function, random or load")
+        data = realigned(data)
         data.flags.writeable = False
         self._layout, self._dtype, self._data = layout, data.dtype, data
 

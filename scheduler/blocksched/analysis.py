@@ -17,7 +17,7 @@ def critical_path(graph: TaskGraph) -> tuple[list[Key], float]:
     path = [max(reversed(finish), key=finish.__getitem__)]
     while previous[path[-1]] is not None:
         path.append(previous[path[-1]])
-    return path[::-1], finish[path[-1]]
+    return path[::-1], finish[path[0]]
 
 
 def to_networkx(graph: TaskGraph) -> Any:
