@@ -3,6 +3,7 @@
 from blocksched.tracing import Trace, trace
 from blocktensor import cost, reference
 from blocktensor._checks import TooLargeError
+from blocktensor._files.table import Table, read_table
 from blocktensor._jobs.eigen import eigenpairs
 from blocktensor._jobs.iterating import ConvergenceWarning
 from blocktensor._jobs.moments import cumulant, moment
@@ -10,6 +11,8 @@ from blocktensor._jobs.plan import Plan, plan
 from blocktensor._jobs.products import sttsm, sttsm_but_one, ttm, ttsv
 from blocktensor._jobs.tucker import tucker
 from blocktensor._kernels.native import kernel
+from blocktensor._scaling.experiments import scaling
+from blocktensor._scaling.results import ScalingResults
 from blocktensor._tensors.construct import from_dense, from_function, from_packed, load, random
 from blocktensor._tensors.lazy import LazyBlockTensor
 from blocktensor._tensors.memory import BlockTensor
@@ -20,6 +23,8 @@ __all__ = [
     "ConvergenceWarning",
     "LazyBlockTensor",
     "Plan",
+    "ScalingResults",
+    "Table",
     "TooLargeError",
     "Trace",
     "__version__",
@@ -34,7 +39,9 @@ __all__ = [
     "moment",
     "plan",
     "random",
+    "read_table",
     "reference",
+    "scaling",
     "sttsm",
     "sttsm_but_one",
     "trace",

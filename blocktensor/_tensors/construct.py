@@ -62,7 +62,7 @@ def from_dense(
     dtype = check.working_dtype(array.dtype)
     layout = check.checked_layout(array.shape, symmetry, block_size, dtype)
     check.allocate(layout, dtype)
-    fill = filler(array, layout, dtype, rtol, symmetrize)
+    fill = functools.partial(filler(array, layout, dtype, rtol, symmetrize), array)
     by_tiles = symmetrize and layout.block_entries < dense.SMALL_BLOCK
     return filled(dense.tiles(layout) if by_tiles else layout, dtype, fill).reblock(layout.block_size)
 

@@ -1,8 +1,7 @@
-"""Check a dense array, and make the function that fills blocks from it."""
+"""Check a dense array, and choose the function that fills blocks from it."""
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -27,14 +26,16 @@ def _averaged(array: np.ndarray, out: Blocks) -> None:
 
 
 @np.errstate(all="ignore")
-def filler(array: np.ndarray, layout: Layout, dtype: np.dtype, rtol: Any, symmetrize: bool) -> Callable[[Blocks], None]:
+def filler(
+    array: np.ndarray, layout: Layout, dtype: np.dtype, rtol: Any, symmetrize: bool
+) -> Callable[[np.ndarray, Blocks], None]:
     rtol = default_rtol(array.dtype) if rtol is None else tolerance(rtol, "rtol")
     finite(array, "tensor")
     if symmetrize:
-        return functools.partial(_averaged, array)
+        return _averaged
     worst, where, scale = dense.worst_asymmetry(array, layout, dtype)
     if worst <= rtol * scale:
-        return functools.partial(dense.copy_sorted, array)
+        return dense.copy_sorted
     twin = tuple(layout.sort(np.array(where)).tolist())
     groups = dense.symmetry_of(array, rtol * scale, dtype)
     partly = len(groups) < array.ndim and groups != layout.groups

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import os
-from pathlib import Path
 from typing import Any
 
 from blocksched.analysis import to_networkx
+from blocksched.atomic import replacing
 from blocksched.figures import CRITICAL, PICTURES, colour, suffix_of
 from blocksched.graph import Key, TaskGraph
 
@@ -22,10 +22,11 @@ def export(graph: TaskGraph, filename: str | os.PathLike[str] | None, title: str
 
         return draw_graph(graph, filename, title)
     dag = networkx.relabel_nodes(to_networkx(graph), _name)
-    if suffix == ".graphml":
-        networkx.write_graphml(dag, filename)
-    else:
-        Path(filename).write_text(_dot(dag, title), encoding="utf-8")
+    with replacing(filename) as draft:
+        if suffix == ".graphml":
+            networkx.write_graphml(dag, draft)
+        else:
+            draft.write_text(_dot(dag, title), encoding="utf-8")
     return None
 
 

@@ -6,6 +6,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+from blocksched.atomic import replacing
+
 PICTURES = (".svg", ".png", ".pdf")
 CRITICAL = "#c2182b"
 _COLOURS = {"input": "#c9d3dc", "form": "#8fc1e8", "reduce": "#f6c26b", "write": "#8fd3b0", "gate": "#8a8a8a"}
@@ -33,6 +35,9 @@ def save_figure(figure: Any, filename: str | os.PathLike[str] | None) -> Any:
 
     if filename is not None:
         undated = {"Date": None} if suffix_of(filename, PICTURES) == ".svg" else None
-        with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "blocksched"}):
-            figure.savefig(filename, dpi=130, metadata=undated)
+        with (
+            matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "blocksched"}),
+            replacing(filename) as draft,
+        ):
+            figure.savefig(draft, dpi=130, metadata=undated)
     return figure

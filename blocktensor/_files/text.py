@@ -1,0 +1,122 @@
+"""Lines and numbers as people save them. Every reader of text files starts here."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+Line = tuple[int, str]
+"""A line's number in its file, from 1, and its text."""
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_UNSIGNED = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?"
+_REAL = re.compile(rf"[-+]?{_UNSIGNED}")
+_COMPLEX = re.compile(rf"(\()?(?:[-+]?{_UNSIGNED}[-+]|[-+]?){_UNSIGNED}j(?(1)\))")
+_SPELLINGS = {ord("D"): "e", ord("d"): "e", ord("E"): "e", ord("\N{MINUS SIGN}"): "-"}
+_PLAIN = {".": _SPELLINGS, ",": _SPELLINGS | {ord(","): ".", ord("."): ","}}
+_ONLY_REALS = re.compile(r"[-+0-9.e\n]*")
+_SPREADSHEET_ERROR = r"#(?:N/A|NV|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"
+_MISSING = re.compile(rf"|[-.?*]+|[-+]?(?:nan|inf|infinity)|n/?a|<na>|null|none|missing|{_SPREADSHEET_ERROR}", re.I)
+_DECORATED = re.compile(
+    r"[-+(\s$€£¥\N{MINUS SIGN}\N{EN DASH}]*[0-9.,][0-9.,'\s]*(?:[ed][-+]?[0-9]+)?[\s%$€£¥)-]*", re.I
+)
+_DOTTED_DATE = re.compile(r"[0-9]{1,4}\.\s?[0-9]{1,2}\.\s?[0-9]{1,4}\.?(?:\s.*)?")
+
+
+def _encoding(path: str | os.PathLike[str]) -> str:
+    with open(path, "rb") as file:
+        head = file.read(4096)
+    if marked := next((name for mark, name in _MARKS.items() if head.startswith(mark)), None):
+        return marked
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) <= len(head) / 50:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    if even or odd:
+        raise ValueError(f"{path} is not a text file; save it as CSV or plain text")
+    return "utf-8-sig"
+
+
+def lines(path: str | os.PathLike[str]) -> Iterator[Line]:
+    """The lines that are not blank. Digits are the same in every code page, so other bytes are just replaced."""
+    with open(path, encoding=_encoding(path), errors="replace") as file:
+        for number, line in enumerate(file, 1):
+            if (text := line.strip("\r\n\ufeff\x1a")).strip():
+                yield number, text
+
+
+def is_comment(text: str) -> bool:
+    return text.lstrip().startswith("#") and not re.match(_SPREADSHEET_ERROR, text.lstrip())
+
+
+def is_number(cell: str, decimal: str) -> bool:
+    plain = cell.translate(_PLAIN[decimal])
+    return bool(_REAL.fullmatch(plain) or _COMPLEX.fullmatch(plain))
+
+
+def is_whole(cell: str) -> bool:
+    return bool(re.fullmatch(r"[-+]?[0-9]{1,18}", cell))
+
+
+def is_word(cell: str) -> bool:
+    """Whether a cell is a name or a date, and not a number, a spoilt number or a missing value."""
+    if _DOTTED_DATE.fullmatch(cell):
+        return True
+    spoilt = _DECORATED.fullmatch(cell) or re.match(r"[-+]?[0-9]*[.,][0-9]", cell)
+    return not (spoilt or _MISSING.fullmatch(cell) or is_number(cell, "."))
+
+
+def decimal_mark(cells: Sequence[str]) -> str:
+    """The one that more of these cells use."""
+    commas, points = (sum(mark in cell and is_number(cell, mark) for cell in cells) for mark in ",.")
+    return "," if commas > points else "."
+
+
+def may_group_thousands(cells: Sequence[str], mark: str) -> str | None:
+    """An example, if every number with this mark would also make sense with it between thousands."""
+    marked = [cell for cell in cells if mark in cell and not is_word(cell)]
+    grouped = re.compile(rf"[-+]?[1-9][0-9]{{0,2}}(?:\{mark}[0-9]{{3}})+")
+    return marked[0] if marked and all(map(grouped.fullmatch, marked)) else None
+
+
+def splits_a_decimal(text: str) -> bool:
+    """Whether a comma stands where none between two whole numbers would, as in 0,05 and -0,5."""
+    return bool(re.search(r"[0-9],0[0-9]+(?![0-9]*[-/:.])|-0,[0-9]|[0-9],[0-9]+[eEdD][-+][0-9]", text))
+
+
+def to_numbers(cells: Sequence[str], decimal: str, where: Callable[[int], str]) -> np.ndarray:
+    """`where` names the place of a cell, given its position among these."""
+    plain = "\n".join(cells).translate(_PLAIN[decimal])
+    try:
+        values = np.array(plain.split("\n"), float) if _ONLY_REALS.fullmatch(plain) else None
+    except ValueError:
+        values = None
+    if values is None or len(values) != len(cells):
+        for k, cell in enumerate(cells):
+            if not is_number(cell, decimal):
+                raise ValueError(f"{where(k)} {_complaint(cell, decimal)}")
+        values = np.array([complex(cell.translate(_PLAIN[decimal])) for cell in cells])
+    if not (finite := np.isfinite(values)).all():
+        k = int(finite.argmin())
+        raise ValueError(f"{where(k)} holds {cells[k]!r}, which is too large for float64; scale the values")
+    return values
+
+
+def _complaint(cell: str, decimal: str) -> str:
+    if not cell:
+        return "is empty; fill it in or remove the row"
+    if _MISSING.fullmatch(cell):
+        return f"holds {cell!r}, a missing or infinite value; fill it in or remove the row"
+    if is_number(cell, "," if decimal == "." else "."):
+        return f"holds {cell!r}, but the decimal mark of this file is taken to be {decimal!r}; use one mark throughout"
+    if _DECORATED.fullmatch(cell):
+        return f"holds {cell!r}, not a plain number; remove units, percent signs and thousands separators"
+    return f"holds {cell[:40]!r}, which is not a number; correct it, or start the line with # to skip it"

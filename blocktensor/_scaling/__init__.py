@@ -1,0 +1,1 @@
+"""Scaling tests: measured on this machine, and simulated for larger ones."""

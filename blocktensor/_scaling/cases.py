@@ -1,0 +1,65 @@
+"""Which problems the scaling tests run, and a row of their results."""
+
+from __future__ import annotations
+
+import bisect
+from dataclasses import dataclass
+
+from blocktensor import cost
+
+PAPER_EXPERIMENTS = ("order", "dimension", "block-size-5", "block-size-3")
+EXPERIMENTS = ("strong", "weak", "simulated", *PAPER_EXPERIMENTS)
+
+
+@dataclass(frozen=True)
+class Case:
+    """An sttsm with p = n."""
+
+    order: int
+    n: int
+    block_size: int | None = None
+
+
+@dataclass(frozen=True)
+class Row:
+    """One line of the CSV; docs/scaling.md explains the columns."""
+
+    experiment: str
+    status: str
+    order: int
+    n: int
+    block_size: int | None
+    method: str
+    scheduler: str
+    workers: int
+    seconds: float | None = None
+    min_seconds: float | None = None
+    max_seconds: float | None = None
+    dense_seconds: float | None = None
+    speedup: float | None = None
+    model_speedup: float | None = None
+    storage_saving: float | None = None
+    flops: int | None = None
+    relative_error: float | None = None
+    simulation_error: float | None = None
+    note: str = ""
+
+
+def paper_cases(experiment: str, full: bool) -> list[Case]:
+    """The paper's sizes if `full`, else ones that take a second or two."""
+    if experiment == "order":
+        return [Case(order, 16, 8) for order in range(2, 9 if full else 7)]
+    if experiment == "dimension":
+        return [Case(5, n, 8) for n in range(16 if full else 8, 73 if full else 33, 8)]
+    if experiment == "block-size-5":
+        return (
+            [Case(5, 64, b) for b in (1, 2, 4, 8, 16, 32, 64)] if full else [Case(5, 24, b) for b in (3, 4, 6, 12, 24)]
+        )
+    if full:
+        return [Case(3, 1000, b) for b in (5, 10, 20, 40, 50, 100, 200, 250, 500, 1000)]
+    return [Case(3, 200, b) for b in (10, 20, 50, 100, 200)]
+
+
+def dimension_for(order: int, flops: float) -> int:
+    """The least dimension with this much work."""
+    return 1 + bisect.bisect_left(range(1, 100_000), flops, key=lambda n: cost.minimum_flops(order, n, n))
