@@ -1,0 +1,116 @@
+"""sttsm on one core, against tuned dense and other libraries."""
+
+import functools
+import string
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from timing import Run, agree, digits, gemm, problem, race, seconds, table, with_peak
+
+import blocktensor as bt
+from blocktensor._scaling.dense import CHAINS
+
+CASES = [(3, 512, 512), (4, 128, 128), (5, 40, 40), (6, 24, 24), (7, 16, 16), (4, 128, 8), (4, 128, 1)]
+LIBRARIES = ("opt_einsum", "TensorLy", "dask.array")
+
+
+def libraries(dense: np.ndarray, X: np.ndarray) -> dict[str, Run]:
+    import dask.array
+    import opt_einsum
+    from tensorly.tenalg import multi_mode_dot
+
+    old, new = string.ascii_lowercase[: dense.ndim], string.ascii_uppercase[: dense.ndim]
+    formula = f"{old},{','.join(j + i for i, j in zip(old, new, strict=True))}->{new}"
+
+    def with_dask() -> np.ndarray:
+        # Chunking one mode and contracting it last spares Dask all but one sum across chunks.
+        T = dask.array.from_array(dense, chunks=("auto",) + (-1,) * (dense.ndim - 1), name=False)
+        for _ in range(dense.ndim - 1):
+            T = dask.array.tensordot(T, X, axes=(1, 1))
+        T = T.rechunk((-1, "auto") + (-1,) * (dense.ndim - 2))
+        return dask.array.tensordot(T, X, axes=(0, 1)).compute(scheduler="sync")
+
+    runs = (
+        lambda: opt_einsum.contract(formula, dense, *[X] * dense.ndim),
+        lambda: multi_mode_dot(dense, [X] * dense.ndim),
+        with_dask,
+    )
+    return dict(zip(LIBRARIES, runs, strict=True))
+
+
+def one_case(order: int, n: int, p: int, rounds: int, with_libraries: bool) -> dict[str, Any]:
+    A, X = problem(order, n, p)
+    ours = functools.partial(bt.sttsm, A, X, scheduler="sync")
+    first = seconds(ours)
+    C, peak = with_peak(ours)
+    dense, (multiply, flops) = A.to_dense(), gemm()
+    sizes = [n ** (order - k) * p**k for k in range(1, order + 1)]
+    buffers = [np.ones(max(sizes[start::2], default=1)) for start in (0, 1)]
+    chains = {chain.__name__: functools.partial(chain, dense, X, buffers) for chain in CHAINS}
+    for name, run in chains.items():
+        agree(run(), C, name)
+    times = race({"blocktensor": ours, "gemm": multiply} | chains, rounds)
+    times["tuned dense"] = min(times.pop(name) for name in chains)
+    memory = {"blocktensor": A.nbytes + peak, "tuned dense": dense.nbytes + sum(b.nbytes for b in buffers)}
+    del buffers, chains, run
+    for name, run in libraries(dense, X).items() if with_libraries else ():
+        result, peak = with_peak(run)
+        agree(result, C, name)
+        del result
+        memory[name], times[name] = dense.nbytes + peak, min(seconds(run) for _ in range(2))
+    rate = flops / times.pop("gemm")
+    limit = bt.cost.minimum_flops(order, n, p) / rate
+    method = bt.plan(order, n, p, scheduler="sync").method
+    return {
+        "case": (order, n, p),
+        "times": times,
+        "memory": memory,
+        "first": first,
+        "limit": limit,
+        "rate": rate,
+        "method": method,
+    }
+
+
+def plot(results: list[dict[str, Any]], filename: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 3.9), layout="constrained")
+    axes, names = figure.subplots(), [name for name in results[0]["times"] if name != "tuned dense"]
+    for k, (name, colour) in enumerate(zip(names, ("#1f6fb2", "#8d99a4", "#b4bdc5", "#d5dadf"), strict=False)):
+        ratios = np.array([result["times"]["tuned dense"] / result["times"][name] for result in results])
+        bars = axes.bar(
+            np.arange(len(results)) + 0.2 * (k - (len(names) - 1) / 2), ratios - 1, 0.19, 1, color=colour, label=name
+        )
+        axes.bar_label(bars, [f"{ratio:.1f}x" * (k == 0) for ratio in ratios], fontsize=9)
+    axes.axhline(1, color="black", linewidth=0.8)
+    axes.set_xticks(
+        range(len(results)), ["m = {}\nn = {}, p = {}".format(*result["case"]) for result in results], fontsize=9
+    )
+    axes.set(yscale="log", ylabel="speed relative to tuned dense")
+    axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
+    axes.set_title("sttsm in float64 on one core (higher is faster)", loc="left")
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside right upper", frameon=False)
+    figure.savefig(filename, dpi=130)
+
+
+def main(cases: list[tuple[int, int, int]], rounds: int, with_libraries: bool, picture: Path | None) -> None:
+    seconds(lambda: bt.sttsm(*problem(2, 2, 2), scheduler="sync"))  # imports Dask
+    results = [one_case(*case, rounds, with_libraries) for case in cases]
+    speed, memory = [], []
+    for result in results:
+        times, case = result["times"], {"m, n, p": ", ".join(map(str, result["case"]))}
+        speed.append(
+            case
+            | {"method": result["method"], "first call": digits(result["first"])}
+            | {name: f"{digits(time)} ({result['limit'] / time:.0%})" for name, time in times.items()}
+            | {"against tuned dense": f"{times['tuned dense'] / times['blocktensor']:.1f}x"}
+        )
+        memory.append(case | {name: f"{size / 1e9:.2f}" for name, size in result["memory"].items()})
+    rates = sorted(result["rate"] / 1e9 for result in results)
+    table(f"Seconds on one core (and share of the limit, at {rates[0]:.0f} to {rates[-1]:.0f} Gflop/s)", speed)
+    table("Peak memory in GB, with input and output", memory)
+    if picture:
+        plot(results, picture)
