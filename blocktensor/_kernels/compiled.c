@@ -15,6 +15,11 @@ typedef int64_t idx;
 #define JOIN(name, suffix) PASTE(name, suffix)
 #define NAME(name) JOIN(JOIN(name, ISA), REAL)
 
+INLINE idx row_at(const int32_t *order, idx position, idx rows) {
+    position = MIN(position, rows - 1);
+    return order ? order[position] : position;
+}
+
 #define ISA portable
 #define TARGET
 #define VECTOR_BYTES 16

@@ -3,6 +3,8 @@
 
 #define LANES ((idx)(VECTOR_BYTES / sizeof(REAL)))
 #define TILE_COLUMNS (3 * LANES)
+#define LINE ((idx)(64 / sizeof(REAL)))
+#define TILE_LINES ((TILE_COLUMNS + LINE - 1) / LINE)
 #define VECTOR NAME(vector)
 typedef REAL VECTOR __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(REAL)), may_alias));
 
@@ -34,13 +36,13 @@ typedef struct {
     const REAL *left;         /* n x TILE_ROWS */
     const REAL *const *right; /* n rows */
     const REAL *const *ahead; /* n addresses that a later tile will read */
-    idx ahead_shift;
+    idx ahead_shift, ahead_lines; /* from where, and how many cache lines, to fetch of each */
     REAL *out[TILE_ROWS];
     idx width[TILE_ROWS]; /* non-increasing */
 } NAME(tile);
 
 /* out[r][column + c] = sum_i left[i][r] right[i][column + c], for c < width[r] */
-TARGET INLINE void NAME(multiply_fixed)(const NAME(tile) *t, const int rows, const int vectors) {
+TARGET INLINE void NAME(multiply_fixed)(const NAME(tile) *t, const int rows, const int vectors, const int lines) {
     VECTOR sum[TILE_ROWS][3] = {0};
     const idx n = t->n, column = t->column, shift = t->ahead_shift;
     const idx tail = MIN(LANES, t->width[0] - (vectors - 1) * LANES);
@@ -53,7 +55,9 @@ TARGET INLINE void NAME(multiply_fixed)(const NAME(tile) *t, const int rows, con
         VECTOR value[3];
         UNROLL for (int v = 0; v < vectors - 1; v++) value[v] = *(const VECTOR *)(row + v * LANES);
         value[vectors - 1] = NAME(load_first)(row + (vectors - 1) * LANES, tail);
-        __builtin_prefetch(ahead[i] + shift, 0, 2);
+        UNROLL for (int line = 0; line < TILE_LINES; line++) {
+            if (line == 0 || line < lines) __builtin_prefetch(ahead[i] + shift + line * LINE, 0, 2);
+        }
         UNROLL for (int r = 0; r < rows; r++) {
             UNROLL for (int v = 0; v < vectors; v++) sum[r][v] += left[r] * value[v];
         }
@@ -66,11 +70,15 @@ TARGET INLINE void NAME(multiply_fixed)(const NAME(tile) *t, const int rows, con
 
 /* Constant loop bounds keep the sums in registers. */
 TARGET static void NAME(multiply)(const NAME(tile) *t, idx rows) {
-#define CASE(count)                                                        \
-    case count:                                                            \
-        if (t->width[0] > 2 * LANES) NAME(multiply_fixed)(t, count, 3);    \
-        else if (t->width[0] > LANES) NAME(multiply_fixed)(t, count, 2);   \
-        else NAME(multiply_fixed)(t, count, 1);                            \
+#define FIXED(count, vectors) \
+    if (t->ahead_lines > 2) NAME(multiply_fixed)(t, count, vectors, 3);       \
+    else if (t->ahead_lines > 1) NAME(multiply_fixed)(t, count, vectors, 2); \
+    else NAME(multiply_fixed)(t, count, vectors, 1)
+#define CASE(count)                                    \
+    case count:                                        \
+        if (t->width[0] > 2 * LANES) { FIXED(count, 3); }  \
+        else if (t->width[0] > LANES) { FIXED(count, 2); } \
+        else { FIXED(count, 1); }                        \
         break;
     switch (rows) {
         CASE(1) CASE(2) CASE(3) CASE(4)
@@ -79,13 +87,15 @@ TARGET static void NAME(multiply)(const NAME(tile) *t, idx rows) {
 #endif
     }
 #undef CASE
+#undef FIXED
 }
 
 /* out[r, start[j] + c] = sum_i x[j, i] T[table[r, i], c], for c < width[j] (non-increasing in j).
- * T comes in pieces: piece k holds rows first[k] to first[k + 1] - 1. Returns 1 if out of memory. */
-TARGET int NAME(staircase)(idx n, idx rows, const int32_t *table, const REAL *const *piece, const idx *first,
-                           idx stride, const REAL *x, idx steps, const idx *width, const idx *start,
-                           REAL *out, idx out_stride) {
+ * T comes in pieces: piece k holds rows first[k] to first[k + 1] - 1.
+ * The rows r are taken in the given order, if there is one. Returns 1 if out of memory. */
+TARGET int NAME(staircase)(idx n, idx rows, const int32_t *table, const int32_t *order, const REAL *const *piece,
+                           const idx *first, idx stride, const REAL *x, idx steps, const idx *width,
+                           const idx *start, REAL *out, idx out_stride) {
     idx padded = (steps + TILE_ROWS - 1) / TILE_ROWS * TILE_ROWS, k = 0;
     const REAL **addresses = malloc(2 * n * sizeof(REAL *) + padded * n * sizeof(REAL));
     if (!addresses) return 1;
@@ -96,7 +106,8 @@ TARGET int NAME(staircase)(idx n, idx rows, const int32_t *table, const REAL *co
     NAME(tile) t = {.n = n};
     for (idx r = -1; r < rows; r++) {
         const REAL **next = addresses + ((r + 1) & 1) * n;
-        const int32_t *source = table + MIN(r + 1, rows - 1) * n;
+        const int32_t *source = table + row_at(order, r + 1, rows) * n, *later = table + row_at(order, r + 2, rows) * n;
+        for (idx i = 0; i < n; i += 16) __builtin_prefetch(later + i);
         for (idx i = 0; i < n; i++) {
             while (source[i] >= first[k + 1]) k++;
             while (source[i] < first[k]) k--;
@@ -106,14 +117,18 @@ TARGET int NAME(staircase)(idx n, idx rows, const int32_t *table, const REAL *co
             int row_ends = t.column + TILE_COLUMNS >= width[0];
             idx ahead = row_ends ? 0 : t.column + TILE_COLUMNS;
             t.ahead = row_ends ? next : t.right;
+            /* The tiles of this column share the fetching of the next; the first does it all if they are few. */
+            idx last = (TILE_LINES - 1) * TILE_ROWS;
+            int few = last >= steps || width[last] <= t.column;
             for (idx j = 0; j < steps && width[j] > t.column; j += TILE_ROWS) {
                 idx count = 0;
                 for (; count < TILE_ROWS && j + count < steps && width[j + count] > t.column; count++) {
-                    t.out[count] = out + r * out_stride + start[j + count];
+                    t.out[count] = out + row_at(order, r, rows) * out_stride + start[j + count];
                     t.width[count] = width[j + count] - t.column;
                 }
                 t.left = left + j * n;
-                t.ahead_shift = ahead + MIN(MIN(j / TILE_ROWS, 2) * LANES, width[0] - 1 - ahead);
+                t.ahead_lines = few && j == 0 ? (width[0] - ahead + LINE - 1) / LINE : 1;
+                t.ahead_shift = ahead + MIN(MIN(j / TILE_ROWS, TILE_LINES) * LINE, width[0] - 1 - ahead);
                 NAME(multiply)(&t, count);
             }
         }
@@ -181,5 +196,7 @@ TARGET void NAME(scatter)(const REAL *values, idx j0, idx steps, const idx *widt
 
 #undef LANES
 #undef TILE_COLUMNS
+#undef LINE
+#undef TILE_LINES
 #undef VECTOR
 #undef REAL

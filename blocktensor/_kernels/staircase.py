@@ -66,21 +66,8 @@ def form(
         addresses = np.ascontiguousarray(bases[which] + offsets * x.itemsize)
         steps = np.ascontiguousarray(np.take_along_axis(trailing, axes, axis=1))
         target = out[first[begin] - first[start] :]
-        status = compiled(
-            n,
-            layout.block_size,
-            end - begin,
-            first[begin:],
-            inner,
-            addresses,
-            steps,
-            xt,
-            _row_stride(xt),
-            len(x),
-            target,
-            _row_stride(out),
-        )
-        _succeed(status)
+        gathered = (n, layout.block_size, end - begin, first[begin:], inner, addresses, steps)
+        _succeed(compiled(*gathered, xt, _row_stride(xt), len(x), target, _row_stride(out)))
 
 
 # out[r, start[j] + c] = sum_i x[j, i] T[table[r, i], c], for c < width[j]
@@ -91,8 +78,9 @@ def staircase(
     width: np.ndarray,
     start: np.ndarray,
     out: np.ndarray,
+    order: np.ndarray | None = None,
 ) -> None:
-    """T is `pieces` stacked, all with one row stride. `width` does not increase."""
+    """T is `pieces` stacked. `width` does not increase. Taking the rows in `order` is kinder to the cache."""
     rows, n = table.shape
     if compiled := native.function("staircase", x.dtype):
         stride = max(pieces, key=len).strides[0]  # NumPy may give a single row any stride
@@ -100,10 +88,8 @@ def staircase(
             pieces, stride = [np.concatenate(pieces)], pieces[0].shape[1] * x.itemsize
         addresses = np.array([piece.ctypes.data for piece in pieces], np.int64)
         first = np.cumsum([0, *map(len, pieces)], dtype=np.int64)
-        status = compiled(
-            n, rows, table, addresses, first, stride // x.itemsize, x, len(x), width, start, out, _row_stride(out)
-        )
-        _succeed(status)
+        gathered = (n, rows, table, 0 if order is None else order, addresses, first, stride // x.itemsize)
+        _succeed(compiled(*gathered, x, len(x), width, start, out, _row_stride(out)))
         return
     widths, starts = width.tolist(), start.tolist()
     parts = [piece[:, : widths[0]] for piece in pieces]
@@ -111,14 +97,14 @@ def staircase(
     step = max(1, GATHER_ENTRIES // (n * widths[0]))
     treads = _treads(widths)
     for r in range(0, rows, step):
-        gathered = source[None] if rows == 1 else source.take(table[r : r + step], axis=0)
+        taken = source[None] if rows == 1 else source.take(table[r : r + step], axis=0)
         for j, end in treads:
             w, target = widths[j], out[r : r + step]
             if w == widths[end - 1]:  # a rectangle, stored with j descending
                 target = target[:, starts[end - 1] : starts[j] + w].reshape(len(target), end - j, w)
-                np.matmul(np.ascontiguousarray(x[j:end][::-1]), gathered[..., :w], out=target)
+                np.matmul(np.ascontiguousarray(x[j:end][::-1]), taken[..., :w], out=target)
                 continue
-            product = np.matmul(x[j:end], gathered[..., :w])
+            product = np.matmul(x[j:end], taken[..., :w])
             for k in range(j, end):
                 target[:, starts[k] : starts[k] + widths[k]] = product[:, k - j, : widths[k]]
 

@@ -49,7 +49,8 @@ class OnePass:
         most = self.fetch_bytes // (self._run_entries * self.problem.source_dtype.itemsize)
         step = 1024 if isinstance(fetch, Blocks) else min(1024, most)
         for at in range(ends[0], ends[1] + 1, step):
-            index = np.pad(rest.indices(at, min(at + step, ends[1] + 1)), ((0, 0), (1, 0)))
+            later = rest.indices(at, min(at + step, ends[1] + 1))
+            index = np.column_stack([np.zeros(len(later), np.int64), later])
             starts = source.rank(index)
             bounds = np.clip(np.append(starts, starts[-1] + index[-1, 1] + 1), *blocks).tolist()
             yield from fetch(((bounds[0], bounds[-1]),)).runs(tuple(itertools.pairwise(bounds)))

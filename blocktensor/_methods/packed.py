@@ -29,7 +29,7 @@ from blocktensor._storage.tuples import count, counts
 CHUNK_ENTRIES = 1 << 19
 """Below T^(m-2), temporaries are made depth first in chunks of this size, which stay in cache."""
 CHUNK_COLUMNS = 48
-CHUNK_ROWS = 16
+CHUNK_ROWS = 32
 
 
 @dataclass(frozen=True)
@@ -96,6 +96,10 @@ class Packed(Tree):
         p = self.problem.target.shape[0]
         return min(48, max(8, p // 32 * 8)), 48
 
+    @property
+    def pass_rows(self) -> int:
+        return max(16, self.everything[0][1] // 4)
+
     def form(self, ranges: Sequence[Range], blocks: Range, fetch: Fetch, xs: Matrices) -> np.ndarray:
         x = np.concatenate([xs[0][start:stop][::-1] for start, stop in ranges])
         tables = tables_for(self.rest)
@@ -109,9 +113,9 @@ class Packed(Tree):
     def reduce(self, unit: Unit, at: int, pieces: Sequence[np.ndarray], xs: Matrices) -> np.ndarray:
         (a, b), (c, d) = unit
         width, start = _steps(np.arange(b - 1, a - 1, -1), c, d)
-        table = tables_for(self.rest).gather[-1]
-        out = staircase.padded_matrix(len(table), start[0] + width[0], xs[0].dtype)
-        staircase.staircase([piece[:, at:] for piece in pieces], table, xs[0][c:d], width, start, out)
+        tables, own = tables_for(self.rest), [piece[:, at:] for piece in pieces]
+        out = staircase.padded_matrix(len(tables.order), start[0] + width[0], xs[0].dtype)
+        staircase.staircase(own, tables.gather[-1], xs[0][c:d], width, start, out, tables.order)
         return out
 
     def write(self, unit: Unit, reduced: Any, xs: Matrices, out: Blocks) -> None:

@@ -22,21 +22,23 @@ class Tables:
 
     Block q has rows first[q]..first[q+1]-1, and row r is entry inner[r] of its block.
     gather[k][r, i] is the row of T^(k+1) for row r of T^(k) with i inserted.
+    `order` lists the rows of T^(m-2) block by block, in which order they read T^(m-1) a block at a time.
     """
 
     first: np.ndarray
     inner: np.ndarray
     gather: list[np.ndarray]
+    order: np.ndarray
 
     @property
     def nbytes(self) -> int:
-        return sum(table.nbytes for table in (self.first, self.inner, *self.gather))
+        return sum(table.nbytes for table in (self.first, self.inner, self.order, *self.gather))
 
 
 def table_bytes(rest: Layout) -> int:
     """A bound on the tables and on the temporaries of building them."""
     n, k = rest.shape[0], rest.order
-    gather = 4 * n * sum(tuples.count(n, t) for t in range(k))
+    gather = (4 * n + 20) * sum(tuples.count(n, t) for t in range(k))
     building = 4 * rest.n_unique + 40 * min(rest.n_unique, max(_STEP, rest.block_entries)) + 2 * rest.block_entries
     return gather + 4 * rest.n_unique + 16 * rest.n_blocks + building + 8 * k * min(rest.n_unique, rest.block_entries)
 
@@ -64,7 +66,8 @@ def _sorted_entries(box: list[int], tied: list[bool]) -> np.ndarray:
     return np.flatnonzero(keep)
 
 
-def _build(rest: Layout) -> Tables:
+def _rows_by_block(rest: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`first` and `inner` of `Tables`, and the row for each colex rank."""
     n, b = rest.shape[0], rest.block_size
     first, inner = np.zeros(rest.n_blocks + 1, np.int64), np.empty(rest.n_unique, np.int32)
     row_of, done = np.empty(rest.n_unique, np.int32), 0
@@ -89,8 +92,14 @@ def _build(rest: Layout) -> Tables:
                     ranks += tuples.counts(n, k + 1)[index[chosen, k, None] * b + offsets]
                 inner[rows], row_of[ranks] = entries, rows
         done += len(index)
-    gather = tuples.insertion_tables(n, rest.order - 1)
+    return first, inner, row_of
+
+
+def _build(rest: Layout) -> Tables:
+    first, inner, row_of = _rows_by_block(rest)
+    order = np.argsort(_rows_by_block(rest.without(0))[2]) if rest.order > 1 else np.zeros(1)
+    gather = tuples.insertion_tables(rest.shape[0], rest.order - 1)
     flat = gather[-1].reshape(-1)
     for at in range(0, len(flat), _STEP):
         flat[at : at + _STEP] = row_of.take(flat[at : at + _STEP])
-    return Tables(first, inner, gather)
+    return Tables(first, inner, gather, order.astype(np.int32))

@@ -85,6 +85,10 @@ class Panels(Tree):
     def unit_rows(self) -> Range:
         return 1, 64
 
+    @property
+    def pass_rows(self) -> int:
+        return max(32, self.everything[0][1] // 2)
+
     def form(self, ranges: Sequence[Range], blocks: Range, fetch: Fetch, xs: Matrices) -> np.ndarray:
         x = np.concatenate([xs[0][start:stop] for start, stop in ranges])
         out, done = np.empty((len(x), self._entries(blocks)), x.dtype), 0

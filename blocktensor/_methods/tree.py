@@ -59,6 +59,11 @@ class Tree(abc.ABC):
     def unit_rows(self) -> Range:
         """The least widths at which a unit's two ranges run at full speed."""
 
+    @property
+    @abc.abstractmethod
+    def pass_rows(self) -> int:
+        """Rows of X a pass. Each pass reads all of A again, but first touching memory is slow too."""
+
     @abc.abstractmethod
     def form_cost(self, rows: int, blocks: Range) -> Cost: ...
 

@@ -25,7 +25,7 @@ from blocktensor._storage.tuples import count
 MOST_TASKS = 1500
 """Of one kind. Larger problems get longer tasks."""
 UNIT_BYTES = 64 << 20
-PASS_BYTES = 512 << 20
+PASS_BYTES = 48 << 20
 PASS_ROWS = 256
 _FREE = Cost(0, 0.0, 0, 0)
 
@@ -61,24 +61,25 @@ def _label(rows: Range, block_size: int) -> str:
     return str(first) if first == last else f"{first}-{last}"
 
 
-def _cut_unit(method: Tree, unit: Unit, seconds: float, size: int) -> Iterator[tuple[Unit, Cost, Cost]]:
+def _cut_unit(method: Tree, unit: Unit, seconds: float, size: int, narrowest: int) -> Iterator[tuple[Unit, Cost, Cost]]:
     """Halve the second range until the unit is short enough, or so narrow that it would run slowly."""
     reduce, write = method.unit_cost(unit)
     rows, (c, d), b = unit[0], unit[1], method.problem.target.block_size
     blocks = -(-(d - c) // b)
-    too_long = reduce.seconds + write.seconds > seconds and d - c > method.unit_rows[1]
+    too_long = reduce.seconds + write.seconds > seconds and d - c > narrowest
     if blocks > 1 and (too_long or max(reduce.result + reduce.scratch, write.result) > size):
         middle = c + (blocks + 1) // 2 * b
-        yield from _cut_unit(method, (rows, (middle, d)), seconds, size)
-        yield from _cut_unit(method, (rows, (c, middle)), seconds, size)
+        yield from _cut_unit(method, (rows, (middle, d)), seconds, size, narrowest)
+        yield from _cut_unit(method, (rows, (c, middle)), seconds, size, narrowest)
     else:
         yield unit, reduce, write
 
 
-def _groups(method: Tree, width: int, seconds: float, size: int) -> list[Group]:
+def _groups(method: Tree, width: int, seconds: float, size: int, narrowest: int) -> list[Group]:
     (_, p), (_, second) = method.everything
     ranges = [(a, min(p, a + width)) for a in range(0, p, width)]
-    return [(r, list(_cut_unit(method, (r, (0, r[1] if method.tied else second)), seconds, size))) for r in ranges]
+    whole = [(rows, (0, rows[1] if method.tied else second)) for rows in ranges]
+    return [(unit[0], list(_cut_unit(method, unit, seconds, size, narrowest))) for unit in whole]
 
 
 def _balanced(loads: Sequence[float], bins: int) -> list[list[int]]:
@@ -106,7 +107,8 @@ def _paces(situation: Situation, loads: Sequence[float], units: int, small: bool
     if situation.processes:
         lanes = _cluster_lanes(loads, situation.processes)
     else:
-        lanes = min(len(loads), -(-workers * len(loads) // units))
+        # A second lane keeps threads busy while the last tasks of a short pass finish.
+        lanes = min(len(loads), workers, -(-6 * workers * len(loads) // units))
     busy = -(-workers // lanes)
     shapes: list[tuple[int, int | None]] = [(lanes, None)] if small else []
     shapes += [(lanes, 2 * busy - (workers == 1) + (situation.processes > 0)), (lanes, busy), (1, workers), (1, 1)]
@@ -119,25 +121,49 @@ def tree_estimate(method: Tree) -> float:
     return forming.seconds + sum(cost.seconds for cost in method.unit_cost(method.everything))
 
 
+def _group_blocks(method: Tree, seconds: float, each: float) -> int:
+    """Block rows of X in a group. The kernels work on eight rows at a time."""
+    b, p = method.problem.target.block_size, method.everything[0][1]
+    wanted = max(method.unit_rows[0], p / min(max(2, seconds / each / 3), math.isqrt(4 * MOST_TASKS)))
+    most = max(1, min(round(1.3 * wanted / b), -(-p // b) // 2))
+    return min(range(most, most // 2, -1), key=lambda k: -k * b % 8 / (k * b) + abs(k * b / wanted - 1) / 4)
+
+
+def _pass_counts(groups: int, fastest: int, least: int) -> Iterator[int]:
+    """More passes need less memory. Fewer read A less often, which pays if it streams from a file."""
+    yield fastest
+    passes = least
+    while True:
+        if passes != fastest:
+            yield passes
+        if passes == groups:
+            return
+        share = -(-groups // passes)
+        passes = -(-groups // (share * 3 // 4))
+
+
 def tree_candidates(name: str, method: Tree, situation: Situation) -> Iterator[Candidate]:
     b, p, total = method.problem.target.block_size, method.everything[0][1], tree_estimate(method)
     each = task_seconds(total)
     row_bytes = method.form_cost(64, (0, method.rest.n_blocks)).result // 64
-    wide = max(method.unit_rows[0], p / min(max(2, total / each / 3), math.isqrt(4 * MOST_TASKS)))
-    blocks, size = max(1, min(round(wide / b), -(-p // b) // 2)), max(UNIT_BYTES, p * row_bytes // 32)
-    pass_rows = min(PASS_ROWS, max(96, PASS_BYTES // row_bytes))
+    blocks = _group_blocks(method, total, each)
+    # A unit with fewer rows of X would wait for memory more than it computes.
+    least, _ = method.unit_cost(((max(0, p - blocks * b), p), (0, min(-(-16 // b) * b, method.everything[1][1]))))
+    size = max(UNIT_BYTES, p * row_bytes // 32, least.result + least.scratch)
+    pass_rows = min(PASS_ROWS, max(method.pass_rows, PASS_BYTES // row_bytes))
+    narrowest, longest = method.unit_rows[1], max(2 * each, total / 400)
+    if method.split_invariant:  # many workers are worth narrower units
+        rows = max(16, p // math.isqrt(10 * situation.workers))
+        blocks, narrowest = max(1, min(blocks, rows // b)), min(narrowest, rows)
+        longest = min(longest, max(2 * each, total / (8 * situation.workers)))
     while True:
-        groups = _groups(method, blocks * b, max(2 * each, total / 400), size)
+        groups = _groups(method, blocks * b, longest, size, narrowest)
         passes = min(len(groups), max(1, round(p / pass_rows)))
         if situation.processes > 1 and method.split_invariant and len(groups) >= 4:
             lanes = min(situation.processes, len(groups) // 2)
             passes = min(len(groups), -(-passes // lanes) * lanes)
-        while True:
-            yield from _tree_paces(name, method, situation, groups, passes, each)
-            if passes == len(groups):
-                break
-            share = -(-len(groups) // passes)
-            passes = -(-len(groups) // (share * 3 // 4))
+        for own in _pass_counts(len(groups), passes, passes if situation.reading is None else 1):
+            yield from _tree_paces(name, method, situation, groups, own, each)
         units = [unit for _, own in groups for unit in own]
         if (blocks == 1 and all(d - c <= b for (_, (c, d)), _, _ in units)) or len(units) > 4 * MOST_TASKS:
             return
@@ -252,7 +278,7 @@ def onepass_candidates(method: OnePass, situation: Situation) -> Iterator[Candid
         )
         return Schedule("onepass", problem, situation, pace, passes, lambda own: (own,), peak, f"onepass {parts}")
 
-    wanted = _task_count(whole.seconds, task_seconds(whole.seconds), blocks)
+    wanted = _task_count(whole.seconds, task_seconds(whole.seconds), blocks, 1 + (whole.seconds > 1e-3))
     parts = min(wanted, max(2, UNIT_BYTES // method.dense_bytes))
     while parts:
         form, units = dataclasses.replace(whole, result=parts * method.dense_bytes), [[method.unit_cost(parts)]]

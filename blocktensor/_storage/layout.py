@@ -12,6 +12,7 @@ import numpy as np
 from blocktensor._storage import tuples
 
 Groups = tuple[tuple[int, ...], ...]
+_FEW_BLOCKS = 512
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,9 @@ class Layout:
         return total
 
     def unrank(self, ranks: np.ndarray) -> np.ndarray:
+        return _listed(self)[0][ranks] if self.n_blocks <= _FEW_BLOCKS else self._unrank(ranks)
+
+    def _unrank(self, ranks: np.ndarray) -> np.ndarray:
         index = np.empty((len(ranks), self.order), np.int64)
         for group in reversed(self.groups):
             n = self.grid[group[0]]
@@ -121,6 +125,8 @@ class Layout:
 
     def rank_offset(self, ranks: np.ndarray) -> np.ndarray:
         """`offset` by rank, where the rank may also be one past the end."""
+        if self.n_blocks <= _FEW_BLOCKS:
+            return _listed(self)[1][ranks]
         inside = self.offset(self.unrank(np.minimum(ranks, self.n_blocks - 1)))
         return np.where(ranks < self.n_blocks, inside, self.n_entries)
 
@@ -147,6 +153,13 @@ class Layout:
         return offset
 
 
+@functools.lru_cache(maxsize=128)
+def _listed(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """Every block's index and offset. For a small tensor, working them out each time would outweigh the arithmetic."""
+    index = layout._unrank(np.arange(layout.n_blocks))
+    return index, np.append(layout.offset(index), layout.n_entries)
+
+
 def stored_entries(n: int, order: int, block_size: int) -> int:
     """Entries in the sorted blocks of one group."""
     full, short = divmod(n, block_size)
@@ -166,5 +179,5 @@ def default_block_size(shape: tuple[int, ...], groups: Groups) -> int:
 
     even_splits = {-(-n // blocks) for blocks in range(1, min(n, 64) + 1)}
     candidates = even_splits | {b for b in (8, 16, 32, 64, 128, 256, 512) if b < n}
-    # Rows that are whole cache lines are worth a few percent of storage.
-    return min(sorted(candidates), key=lambda b: cost(b) * (100 if b % 8 == 0 else 104 if b % 4 == 0 else 108))
+    # Rows that are whole cache lines are worth some storage.
+    return min(sorted(candidates), key=lambda b: cost(b) * (100 if b % 8 == 0 else 106 if b % 4 == 0 else 125))

@@ -64,6 +64,7 @@ def runner_for(scheduler: Any, workers: int | None, progress: bool | None, packa
     """`package` is what the tasks import. A cluster that already exists keeps its size."""
     import dask
 
+    asked_for = scheduler is not None or workers is not None
     scheduler = _dask_default() if scheduler is None else scheduler
     workers = workers or dask.config.get("num_workers", None) or cores()
     if _is_distributed(scheduler, "Client"):
@@ -76,7 +77,7 @@ def runner_for(scheduler: Any, workers: int | None, progress: bool | None, packa
         case "sync":
             return LocalRunner(1, progress)
         case "threads":
-            return LocalRunner(workers, progress)
+            return LocalRunner(workers, progress, asked_for)
         case "processes":
             return ClusterRunner(functools.partial(local_cluster, workers), package, progress, size=workers)
     return ClusterRunner(functools.partial(connection, scheduler), package, progress)

@@ -17,13 +17,18 @@ from blocksched.progress import Progress
 from blocksched.resources import Resources, free_memory
 from blocksched.runner import Receiver, Runner
 
+_THREADS_PAY_FROM = 3e-3
+
 
 class LocalRunner(Runner):
-    """Dask's synchronous scheduler for one worker, its threaded one for more."""
+    """Dask's synchronous scheduler for one worker, its threaded one for more.
 
-    def __init__(self, workers: int, progress: bool | None) -> None:
+    Unless threads were `asked_for`, none are started for a graph that would be done before they are.
+    """
+
+    def __init__(self, workers: int, progress: bool | None, asked_for: bool = True) -> None:
         super().__init__(progress)
-        self._workers = workers
+        self._workers, self._asked_for = workers, asked_for
 
     def resources(self) -> Resources:
         return Resources(self._workers, 0, free_memory())
@@ -33,7 +38,8 @@ class LocalRunner(Runner):
         from dask.task_spec import DataNode, Task
         from dask.threaded import get as get_threaded
 
-        progress = Progress(sum(node.seconds for node in graph.nodes.values()), self.progress)
+        seconds = sum(node.seconds for node in graph.nodes.values())
+        progress = Progress(seconds, self.progress)
         traces = tracing.active()
 
         def observed(node: Node, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -55,7 +61,7 @@ class LocalRunner(Runner):
             else:
                 tasks[key] = Task(key, give) if is_future(value) else DataNode(key, value)
         with contextlib.closing(progress), one_blas_thread():
-            if self._workers == 1:
+            if self._workers == 1 or (seconds < _THREADS_PAY_FROM and not self._asked_for):
                 results = get_sync(tasks, list(keys))
             else:
                 pool = ThreadPoolExecutor(self._workers, "thread")

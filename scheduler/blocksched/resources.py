@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -27,6 +28,7 @@ def cores() -> int:
     return int(CPU_COUNT)
 
 
+@functools.cache
 def total_memory() -> int:
     """The machine's memory, or the container's if that is less."""
     import psutil
@@ -43,4 +45,7 @@ def total_memory() -> int:
 def free_memory() -> int:
     import psutil
 
-    return int(min(psutil.virtual_memory().available, total_memory() - psutil.Process().memory_info().rss))
+    machine = psutil.virtual_memory()
+    if total_memory() >= machine.total:
+        return int(machine.available)
+    return int(min(machine.available, total_memory() - psutil.Process().memory_info().rss))
