@@ -165,4 +165,6 @@ def find_margins(rows: Sequence[Row], decimal: str, header: bool | None, labels:
         notes.append(f"read row {rows[first - 1][0]} as the header")
     notes += [f"left out {_column(k, names)} as labels, such as {columns[k][0][:40]!r}" for k in left_out]
     notes += [f"left out column {k + 1}, which is empty" for k in indent]
+    if names is None and all(len(cells) > width for cells in body):
+        notes.append(f"left out column {width + 1}, which is empty")
     return Margins(first, width, names, left_out, kept, notes)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import os
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +19,7 @@ from blocktensor._files.margins import Margins, find_margins
 _HEAD_LINES = 1000
 """The layout of a file is found from its first lines."""
 _CHUNK_CELLS = 1 << 16
+_SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average):?", re.I)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +122,9 @@ def _read(
     chunks = []
     while chunk := list(itertools.islice(body, max(1, _CHUNK_CELLS // margins.width))):
         chunks.append(_numbers(chunk, margins, decimal))
+        last = chunk[-1]
+    if total := next((cell for cell in last[1] if _SUMMARY.fullmatch(cell)), None):
+        raise ValueError(f"row {last[0]} is labelled {total!r}, so it is not data; remove it, or start the line with #")
     if empty:
         notes.append(f"skipped {len(empty)} row{'s' * (len(empty) > 1)} with only empty cells, from row {empty[0]}")
     names = None if margins.names is None else tuple(margins.names[k] for k in margins.kept)
@@ -133,7 +138,10 @@ def _check_commas(rows: Sequence[Row], margins: Margins) -> list[str]:
     if margins.names is not None or any("." in line for line in lines) or len(margins.kept) < 2:
         return []
     for (number, cells), line in zip(rows, lines, strict=True):
-        if not any("," in cell for cell in cells) and text.splits_a_decimal(line):
+        # A title over two such columns may be the name of one.
+        if not any("," in cell for cell in cells) and (
+            text.splits_a_decimal(line) or (margins.first and margins.width == 2)
+        ):
             raise ValueError(
                 f"it is not clear whether the commas in row {number} separate columns or are decimal marks; "
                 'pass delimiter="," or decimal=",", or save the file with semicolons between columns'

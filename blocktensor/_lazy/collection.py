@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -88,7 +88,20 @@ def joined(sink: Sink, blocks: Sequence[np.ndarray]) -> np.ndarray:
     return _join(sink, ((0, sink.layout.n_blocks),), blocks).buffers[0]
 
 
-def delayed(build: Build, result: Ref) -> Any:
-    from dask.delayed import Delayed
+def _cull(graph: Any, keys: Any, **_: Any) -> Any:
+    from dask.core import flatten
+    from dask.highlevelgraph import HighLevelGraph
 
-    return Delayed(result.key, build.graph.to_dask())
+    layered = graph if isinstance(graph, HighLevelGraph) else HighLevelGraph({"tensor": graph}, {"tensor": set()})
+    return layered.cull(set(flatten(keys)))
+
+
+def own_optimizer() -> Callable[..., Any]:
+    """A new one each time: Dask regroups collections that share an optimizer, and then mixes up their results."""
+    return functools.partial(_cull)
+
+
+def delayed(build: Build, result: Ref) -> Any:
+    from blocktensor._lazy.value import Value
+
+    return Value(result.key, build.graph.to_dask())

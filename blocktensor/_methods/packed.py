@@ -177,10 +177,11 @@ class Packed(Tree):
         width = staircase.padded_width(rows, size)
         lookups = panels * rest.grid[0]
         scratch = 3 * n * width * size + 64 * (rest.order + 2) * min(lookups, 2048 + rest.grid[0])
+        stored = panels * rest.n_entries / rest.n_blocks
         if self.split_invariant and problem.source_dtype == problem.dtype:
-            seconds = problem.seconds(2.2 * n * unique * width, unique * (0.5 * n + rows), 200 + lookups / 4)
+            gathered = n * (0.5 * unique + 0.5 * stored)  # repeated entries share cache lines with the others
+            seconds = problem.seconds(2.2 * n * unique * width, gathered + unique * rows, 200 + lookups / 4)
         else:
-            stored = panels * rest.n_entries / rest.n_blocks
             scratch += (2 * n * size + 8) * rest.block_entries
             seconds = problem.seconds(2.3 * n * unique * rows, n * (stored + 2 * unique), 200 + 3 * lookups)
         return Cost(2 * n * unique * rows, seconds, unique * width * size + 64, scratch)

@@ -257,13 +257,21 @@ def one_mode_candidates(method: Panels, situation: Situation) -> Iterator[Candid
         parts = min(blocks, 2 * parts)
 
 
+def _shares(method: OnePass, whole: Cost) -> int:
+    """Each form task returns a dense share of C, so large results allow few of them."""
+    least, blocks = 1 + (whole.seconds > 1e-3), method.problem.source.n_blocks
+    wanted = _task_count(whole.seconds, task_seconds(whole.seconds), blocks, least)
+    return min(wanted, max(2, UNIT_BYTES // method.dense_bytes))
+
+
 def onepass_estimate(method: OnePass) -> float:
-    forming = method.form_cost((0, method.problem.source.n_blocks))
-    return forming.seconds + sum(cost.seconds for cost in method.unit_cost(2))
+    whole = method.form_cost((0, method.problem.source.n_blocks))
+    shares = _shares(method, whole)
+    forming = sum(method.form_cost(own).seconds for own in even_spans(method.problem.source.n_blocks, min(shares, 16)))
+    return forming + sum(cost.seconds for cost in method.unit_cost(shares))
 
 
 def onepass_candidates(method: OnePass, situation: Situation) -> Iterator[Candidate]:
-    """Each form task returns a dense share of C, so large results allow few of them."""
     problem, blocks = method.problem, method.problem.source.n_blocks
     whole = method.form_cost((0, blocks))
     pace = Pace(1, None, situation.reading is not None)  # each block is read once, so none is kept
@@ -278,8 +286,7 @@ def onepass_candidates(method: OnePass, situation: Situation) -> Iterator[Candid
         )
         return Schedule("onepass", problem, situation, pace, passes, lambda own: (own,), peak, f"onepass {parts}")
 
-    wanted = _task_count(whole.seconds, task_seconds(whole.seconds), blocks, 1 + (whole.seconds > 1e-3))
-    parts = min(wanted, max(2, UNIT_BYTES // method.dense_bytes))
+    parts = _shares(method, whole)
     while parts:
         form, units = dataclasses.replace(whole, result=parts * method.dense_bytes), [[method.unit_cost(parts)]]
         peak = peak_memory(

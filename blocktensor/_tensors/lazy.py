@@ -194,8 +194,7 @@ class LazyBlockTensor(Tensor):
 
     @functools.cached_property
     def __dask_optimize__(self) -> Callable[..., Any]:
-        # Dask regroups collections that share an optimizer, and then mixes up their results.
-        return functools.partial(_cull)
+        return collection.own_optimizer()
 
     def __dask_postcompute__(self) -> tuple[Callable[..., BlockTensor], tuple[Any, ...]]:
         allocate(self._layout, self._dtype)  # refuses a result that cannot fit, before any work
@@ -203,14 +202,6 @@ class LazyBlockTensor(Tensor):
 
     def __dask_postpersist__(self) -> tuple[Callable[..., LazyBlockTensor], tuple[Any, ...]]:
         return _rebuild, (Sink(self._layout, self._dtype), self.name)
-
-
-def _cull(graph: Any, keys: Any, **_: Any) -> Any:
-    from dask.core import flatten
-    from dask.highlevelgraph import HighLevelGraph
-
-    layered = graph if isinstance(graph, HighLevelGraph) else HighLevelGraph({"tensor": graph}, {"tensor": set()})
-    return layered.cull(set(flatten(keys)))
 
 
 def _finalize(blocks: list[np.ndarray], sink: Sink) -> BlockTensor:

@@ -57,6 +57,8 @@ def local_cluster(workers: int) -> Iterator[Any]:
         except Exception as error:
             raise RuntimeError(f"the local cluster did not start ({error}). Most often: {_GUARD}") from error
         with contextlib.closing(Client(cluster, set_as_default=False)) as client:
+            if not client.nthreads():  # Dask only logs a worker's failure to start
+                raise RuntimeError(f"the local cluster's workers did not start. Most often: {_GUARD}")
             yield client
 
 

@@ -1,0 +1,93 @@
+"""Measured peak memory stays within the projection."""
+
+import contextlib
+import gc
+import tracemalloc
+
+import pytest
+from helpers import assert_close, normal
+
+import blocktensor as bt
+from blocktensor._methods import packed_tables
+
+RUNS = [{"scheduler": "sync"}, {"scheduler": "threads", "workers": 3}]
+CASES = [
+    ("panels", 4, 48, 48, 8),
+    ("panels", 3, 130, 200, 17),
+    ("packed", 4, 48, 48, 8),
+    ("packed", 3, 130, 200, 17),
+    ("packed", 6, 14, 14, 3),
+    ("onepass", 4, 64, 12, 8),
+]
+
+
+@contextlib.contextmanager
+def measured():
+    peak = []
+    packed_tables._kept.clear()
+    gc.collect()
+    tracemalloc.start()
+    try:
+        yield peak
+        peak.append(tracemalloc.get_traced_memory()[1])
+    finally:
+        tracemalloc.stop()
+
+
+def tightest(*shape, **options):
+    plan = bt.plan(*shape, **options)
+    with contextlib.suppress(ValueError):
+        while True:
+            plan = bt.plan(*shape, memory_limit=int(0.7 * plan.peak_memory), **options)
+    return plan
+
+
+@pytest.fixture(scope="module", autouse=True)
+def imported(tmp_path_factory):
+    """Imports allocate too."""
+    path = tmp_path_factory.mktemp("warm") / "a.zarr"
+    bt.sttsm(bt.random(3, 4, lazy=True), normal((4, 4))).save(path)
+    bt.load(path)
+
+
+@pytest.mark.parametrize("options", RUNS)
+@pytest.mark.parametrize("case", CASES, ids=str)
+def test_in_memory(case, options, either_kernel):
+    method, order, n, p, b = case
+    A, X, results = bt.random(order, n, b), normal((p, n)), []
+    for planner in (bt.plan, tightest):
+        projected = planner(order, n, p, b, b, method=method, **options).peak_memory
+        with measured() as peak:
+            results.append(bt.sttsm(A, X, b, method=method, memory_limit=projected, **options))
+        assert peak[0] - results[-1].nbytes <= projected
+    assert_close(results[1].to_packed(), results[0].to_packed())
+
+
+@pytest.mark.parametrize("options", RUNS)
+@pytest.mark.parametrize("method", ["panels", "packed"])
+def test_from_disk_to_disk(tmp_path, method, options):
+    A, X = bt.random(3, 240, 40), normal((240, 240))
+    A.save(tmp_path / "a.zarr")
+    limit = tightest(3, 240, 240, 40, method=method, on_disk=True, **options).peak_memory
+    with measured() as peak:
+        C = bt.sttsm(bt.load(tmp_path / "a.zarr", lazy=True), X, method=method, memory_limit=limit, **options)
+        C.save(tmp_path / "c.zarr")
+    assert peak[0] <= limit
+    assert_close(bt.load(tmp_path / "c.zarr").to_packed(), bt.sttsm(A, X).to_packed())
+
+
+def test_the_bound_comes_from_edges_and_not_from_luck():
+    import networkx as nx
+
+    dag = tightest(4, 64, 64, 8, workers=2).to_networkx()
+    forms = [key for key, kind in dag.nodes(data="kind") if kind == "form"]
+    last_pass = [key for key in forms if key[1] == forms[-1][1]]
+    assert len(last_pass) < len(forms)
+    assert all(set(forms) - set(last_pass) <= nx.ancestors(dag, key) for key in last_pass)
+
+
+def test_moments_take_samples_a_few_at_a_time():
+    samples = normal((200_000, 12))
+    with measured() as peak:
+        M = bt.moment(samples, 4, scheduler="sync", memory_limit="4MB")
+    assert peak[0] - M.nbytes <= 4e6 < samples.nbytes
