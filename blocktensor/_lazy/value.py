@@ -13,5 +13,5 @@ class Value(Delayed):
     __slots__ = ()
 
     @property
-    def __dask_optimize__(self) -> Any:  # type: ignore[override]
+    def __dask_optimize__(self) -> Any:
         return own_optimizer()

@@ -82,10 +82,10 @@ def _groups(method: Tree, width: int, seconds: float, size: int, narrowest: int)
     return [(unit[0], list(_cut_unit(method, unit, seconds, size, narrowest))) for unit in whole]
 
 
-def _balanced(loads: Sequence[float], bins: int) -> list[list[int]]:
-    """Deal out items, the longest first, to the lightest bin that does not have its share yet."""
+def _balanced(loads: Sequence[float], bins: int, share: float = math.inf) -> list[list[int]]:
+    """Deal out items, the longest first, to the lightest bin that has fewer than `share` of them."""
     dealt: list[list[int]] = [[] for _ in range(bins)]
-    totals, share = [0.0] * bins, -(-len(loads) // bins)
+    totals = [0.0] * bins
     for item in sorted(range(len(loads)), key=loads.__getitem__, reverse=True):
         lightest = min(range(bins), key=totals.__getitem__)
         dealt[lightest].append(item)
@@ -176,7 +176,7 @@ def _tree_paces(
 ) -> Iterator[Candidate]:
     problem, everything = method.problem, (0, method.rest.n_blocks)
     group_loads = [sum(r.seconds + w.seconds for _, r, w in own) for _, own in groups]
-    dealt = [sorted(own) for own in _balanced(group_loads, count) if own]
+    dealt = [sorted(own) for own in _balanced(group_loads, count, -(-len(groups) // count)) if own]
     rows = [sum(groups[k][0][1] - groups[k][0][0] for k in own) for own in dealt]
     forming = {width: method.form_cost(width, everything) for width in set(rows)}
     loads = [forming[width].seconds + sum(group_loads[k] for k in own) for width, own in zip(rows, dealt, strict=True)]

@@ -57,7 +57,7 @@ def paper_cases(experiment: str, full: bool) -> list[Case]:
         )
     if full:
         return [Case(3, 1000, b) for b in (5, 10, 20, 40, 50, 100, 200, 250, 500, 1000)]
-    return [Case(3, 200, b) for b in (10, 20, 50, 100, 200)]
+    return [Case(3, 160, b) for b in (10, 20, 40, 80, 160)]
 
 
 def dimension_for(order: int, flops: float) -> int:

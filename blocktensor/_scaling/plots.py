@@ -52,8 +52,6 @@ def _finish(axes: Any, rows: Sequence[Row], x: str, label: str, log: bool) -> No
     axes.set(xlabel=_SYMBOLS[x], ylabel=label)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(frameon=False, fontsize=9)
 
 
 def _against_dense(figure: Any, rows: Sequence[Row], x: str) -> None:
@@ -63,7 +61,7 @@ def _against_dense(figure: Any, rows: Sequence[Row], x: str) -> None:
         own, colour = [row for row in rows if row.method == method], _COLOURS[method]
         _times(time, own, x, method)
         _line(speedup, own, x, "speedup", color=colour, label=method)
-        _line(speedup, own, x, "model_speedup", color=colour, linestyle=":", marker="", label=f"{method}, by flops")
+        _line(speedup, own, x, "model_speedup", color=colour, linestyle=":", marker="", label=f"{method}, flop model")
     _line(storage, rows, x, "storage_saving", color=_GREY)
     for axes, label in ((time, "seconds"), (speedup, "times faster than dense"), (storage, "times smaller than dense")):
         _finish(axes, rows, x, label, log=True)
@@ -98,6 +96,8 @@ def draw(all_rows: Sequence[Row], title: str, filename: str | os.PathLike[str] |
         _against_dense(figure, rows, _VARIED[experiment])
     else:
         _over_workers(figure, rows, experiment == "simulated")
+    lines = {line.get_label(): line for axes in figure.axes for line in axes.lines if line.get_label()[0] != "_"}
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=len(lines), frameon=False)
     checks = [
         f"{r.scheduler} x{r.workers} {r.simulation_error:+.0%}" for r in all_rows if r.simulation_error is not None
     ]

@@ -33,6 +33,6 @@ def draw_timeline(records: Sequence[Record], filename: str | os.PathLike[str] | 
     axes.set_title(f"{len(records):,} tasks in {format_seconds(span)}", loc="left")
     axes.spines[["top", "right"]].set_visible(False)
     kinds = dict.fromkeys(record.kind for record in sorted(records, key=lambda record: record.start))
-    handles = [Patch(color=colour(kind), label=kind) for kind in kinds]
+    handles = [Patch(color=colour(kind), label=kind) for kind in kinds if kind != "gate"]
     figure.legend(handles=handles, loc="outside right upper", frameon=False)
     return save_figure(figure, filename)

@@ -22,6 +22,4 @@ def format_flops(count: float) -> str:
 
 
 def format_seconds(seconds: float) -> str:
-    return (
-        f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s" if seconds < 999 else f"{seconds:,.0f} s"
-    )
+    return _scaled(seconds * 1e9, ("ns", "us", "ms", "s")) if seconds < 999 else f"{seconds:,.0f} s"

@@ -1,0 +1,58 @@
+"""What is installed, and what imports what."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+from helpers import ROOT, run_script
+
+import blocktensor as bt
+
+
+@pytest.mark.parametrize("compiler", [True, False])
+def test_a_wheel_runs_outside_the_checkout(tmp_path, compiler):
+    source, site, home = tmp_path / "source", tmp_path / "site", tmp_path / "home"
+    for folder in ("blocktensor", "scheduler"):
+        shutil.copytree(ROOT / folder, source / folder, ignore=shutil.ignore_patterns("*.so", "__pycache__"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    build = [sys.executable, "-c", "from setuptools import build_meta; build_meta.build_wheel('dist')"]
+    environment = os.environ | ({} if compiler else {"CC": "false"})
+    subprocess.run(build, cwd=source, env=environment, check=True, capture_output=True)
+    zipfile.ZipFile(next(source.glob("dist/*.whl"))).extractall(site)
+    assert {p.relative_to(site) for p in site.glob("blocktensor/**/*.py")} == {
+        p.relative_to(ROOT) for p in ROOT.glob("blocktensor/**/*.py")
+    }
+    home.mkdir()
+    (home / "scheduler.py").write_text("raise SystemExit('the user has one too')")
+    program = """
+        import blocksched, blocktensor as bt
+        if __name__ == "__main__":
+            C = bt.sttsm(bt.from_packed([1, 2, 3], 2), [[1, 1]], method="packed", scheduler="processes", workers=1)
+            print(C[0, 0], bt.kernel(), bt.__file__, blocksched.__file__, sep="\\n")
+    """
+    result = run_script(home, program, env=os.environ | {"PYTHONPATH": str(site)})
+    assert result.returncode == 0, result.stderr
+    value, kernel, *files = result.stdout.splitlines()
+    assert (value, kernel) == ("8.0", bt.kernel() if compiler else "numpy")
+    assert all(file.startswith(str(site)) for file in files)
+
+
+def test_importing_loads_nothing_heavy(tmp_path):
+    loaded = run_script(tmp_path, "import sys, blocktensor; print(*sys.modules)").stdout.split()
+    assert "blocktensor" in loaded
+    assert not {"dask", "distributed", "zarr", "matplotlib", "networkx", "click"} & set(loaded)
+
+
+@pytest.mark.parametrize(
+    ("folder", "banned"),
+    [("scheduler/blocksched", "blocktensor"), ("blocktensor/_storage", "dask"), ("blocktensor/_kernels", "dask")],
+)
+def test_layers(folder, banned):
+    sources = [path.read_text() for path in (ROOT / folder).glob("*.py")]
+    assert sources
+    assert not any(re.search(rf"^\s*(from|import) {banned}\b", source, re.M) for source in sources)
