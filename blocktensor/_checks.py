@@ -95,7 +95,7 @@ def first_not_finite(array: np.ndarray) -> tuple[int, ...] | None:
 def finite(array: np.ndarray, name: str) -> np.ndarray:
     if (index := first_not_finite(array)) is not None:
         raise ValueError(
-            f"{name}[{', '.join(map(str, index))}] is {array[index]}; NaN and infinity are not accepted, "
+            f"{name}{list(index) if array.size > 1 else ''} is {array[index]}; NaN and infinity are not accepted, "
             "so replace or remove entries that are not finite"
         )
     return array

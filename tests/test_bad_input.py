@@ -117,3 +117,8 @@ def test_bad_indices(key):
         A[key]
     with pytest.raises(IndexError):
         A.block(key)
+
+
+def test_a_function_of_single_indices_is_told_that_it_gets_arrays():
+    with pytest.raises(ValueError, match=r"numpy\.vectorize"):
+        bt.from_function(max, 2, 3)

@@ -41,6 +41,19 @@ def test_tucker_converges_where_the_plain_iteration_cycles():
     assert np.abs(np.array(EXTREMA) - core[0, 0, 0, 0]).min() < 1e-4
 
 
+@pytest.mark.parametrize(
+    ("values", "order", "best"), [([0, 1, 0], 2, 1), ([0, 1, 0, 0], 3, 2 / 3**0.5), ([0, 0, 1, 0, 0], 4, 1.5)]
+)
+def test_tucker_leaves_a_saddle_point(values, order, best):
+    assert bt.tucker(bt.from_packed(values, order), 1)[0].norm() == pytest.approx(best)
+
+
+def test_a_continuum_is_one_pair_but_separate_maxima_are_not():
+    assert bt.eigenpairs(np.diag([2.0, 2, 1]), seed=0)[0] == pytest.approx([2, 1])
+    diagonal = bt.from_function(lambda i, j, k, t: 1.0 * ((i == j) & (j == k) & (k == t)), 4, 3)
+    assert bt.eigenpairs(diagonal, seed=0, which="max")[0] == pytest.approx([1, 1, 1])
+
+
 def test_running_out_of_steps_warns():
     with pytest.warns(bt.ConvergenceWarning):
         bt.tucker(symmetric(3, 8), 2, max_iter=1)

@@ -58,6 +58,9 @@ def test_results_keep_their_places_among_other_collections(scheduler):
     assert [results[k] for k in (1, 3, 4)] == pytest.approx([EXPECTED[0, 1, 2], 1, EXPECTED[1, 1, 1]])
     assert_close(results[0], EXPECTED)
     assert_close(results[2], -EXPECTED)
+    entry = C[0, 1, 2]
+    sums = dask.compute(entry + 1, entry, 2 - entry, abs(-entry) ** 2, scheduler=scheduler)
+    assert sums == pytest.approx((results[1] + 1, results[1], 2 - results[1], results[1] ** 2))
     kept = dask.persist(C, one, -C, scheduler=scheduler)
     assert_close(kept[2].compute(), -EXPECTED)
 

@@ -2,8 +2,10 @@
 
 import contextlib
 import gc
+import re
 import tracemalloc
 
+import networkx as nx
 import pytest
 from helpers import assert_close, normal
 
@@ -77,8 +79,6 @@ def test_from_disk_to_disk(tmp_path, method, options):
 
 
 def test_the_bound_comes_from_edges_and_not_from_luck():
-    import networkx as nx
-
     dag = tightest(4, 64, 64, 8, workers=2).to_networkx()
     forms = [key for key, kind in dag.nodes(data="kind") if kind == "form"]
     last_pass = [key for key in forms if key[1] == forms[-1][1]]
@@ -91,3 +91,11 @@ def test_moments_take_samples_a_few_at_a_time():
     with measured() as peak:
         M = bt.moment(samples, 4, scheduler="sync", memory_limit="4MB")
     assert peak[0] - M.nbytes <= 4e6 < samples.nbytes
+
+
+def test_a_refused_cumulant_names_a_limit_that_works():
+    samples = normal((300, 10))
+    with pytest.raises(ValueError, match="at least") as error:
+        bt.cumulant(samples, 5, memory_limit=10)
+    enough = int(re.search(r"\(([0-9,]+) bytes", str(error.value))[1].replace(",", ""))
+    assert_close(bt.cumulant(samples, 5, memory_limit=enough), bt.cumulant(samples, 5))

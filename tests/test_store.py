@@ -108,12 +108,14 @@ def test_damage_is_an_error(path, message, lazy):
 def test_nothing_is_replaced_unasked(path, tmp_path):
     with pytest.raises(FileExistsError, match="overwrite=True"):
         (2 * A).save(path)
-    (tmp_path / "notes.txt").write_text("mine")
-    for other in (tmp_path, tmp_path / "notes.txt"):
+    with pytest.raises(ValueError, match=r"\.zarr"):
+        A.save(tmp_path / "a.npy")
+    (tmp_path / "notes").write_text("mine")
+    for other in (tmp_path, tmp_path / "notes"):
         with pytest.raises(FileExistsError, match="never replaced"):
             A.save(other, overwrite=True)
     assert same_bits(bt.load(path), A)
-    assert (tmp_path / "notes.txt").read_text() == "mine"
+    assert (tmp_path / "notes").read_text() == "mine"
 
 
 def test_a_full_disk_leaves_the_earlier_tensor_whole(path, monkeypatch):

@@ -23,7 +23,9 @@ def saved(tmp_path):
 
 @given(
     style=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", " .", " ,", "|."]),
-    title=st.sampled_from(["", "Returns", "Monthly returns, in percent", "# 1 2 3", "Fund data 2020 (final)"]),
+    title=st.sampled_from(
+        ["", "Returns", "Monthly returns, in percent a year", "# 1 2 3", "Fund data of 2020 (final)"]
+    ),
     header=st.booleans(),
     labels=st.sampled_from([None, DATES, ["31.01.2020"] * 4, ["20200131", "20200229", "20200331", "20200430"], "wxyz"]),
     newline=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
@@ -55,6 +57,8 @@ def test_every_spelling_of_a_table_reads_the_same(saved, style, title, header, l
         ("date,2001,2002\nJan,0.5,1\nFeb,2,3.5", [[0.5, 1], [2, 3.5]]),
         ("sep=;\nTitle;;\na;b;\n1;2;\n;;\n3;4;", [[1, 2], [3, 4]]),
         ("a,b,kind\n0.5,1,up\n2,3.5,down", [[0.5, 1], [2, 3.5]]),
+        ("Date,0.25,0.5\nJan,1.5,2\nFeb,3,4.5", [[1.5, 2], [3, 4.5]]),
+        (",a\n1997.01,0.5\n1997.02,0.25", [[0.5], [0.25]]),
         ("(1+2j) 3j\n1 2", [[1 + 2j, 3j], [1, 2]]),
     ],
 )
@@ -89,6 +93,10 @@ def test_a_bad_cell_anywhere_is_named(saved, bad, delimiter, margins):
         ("NA,NA\n1.5,2\n3,4.5", "row 1, column 1"),
         ("when,a,b\nJan,,\nFeb,1.5,2\nMar,3,4.5", "row 2, column 2"),
         ("when,a\nJan,1.5\nFeb,2.5\nTotal,4.0", "row 4 .*'Total'"),
+        ("when,a\nMean,2\n2020-01-31,1.5\n2020-02-29,2.5", "row 2 has 'Mean'"),
+        ("when,a\n2019-12-31,gap\n2020-01-31,1.5\n2020-02-29,2.5", "row 2, column 2"),
+        ("1/3,1/3\n0.5,0.5\n1,0", "row 1, column 1"),
+        ("0.5,1+2i\n1.5,2-3i", "row 1, column 2"),
         ('a,b\n1,"2\n3,4\n5,6\n7,8', "quotation mark"),
         ("1,2\x00\x01\x02\x00\x00", "not a text file"),
     ],
@@ -106,6 +114,10 @@ def test_broken_tables(saved, text, message):
         ("1,234\t2\n12,345\t3", {"decimal": ","}, (2, 2)),
         ("0,1\n0.5,1.5\n2.5,3.5\n4.5,5.5", {"header": True}, (3, 2)),
         ("0,1\n0.5,1.5\n2.5,3.5\n4.5,5.5", {"header": False}, (4, 2)),
+        ("7203,6758\n0.5,1.5\n2.5,3.5\n4.5,5.5", {"header": True}, (3, 2)),
+        (",7203,6758\nJan,0.5,1.5\nFeb,2.5,3.5", {"header": True}, (2, 2)),
+        ("0,1,2\n0.5,1.5,2.5", {"header": True}, (1, 3)),
+        ("".join(f"{35461 + 30 * k},0.{k % 7}\n" for k in range(12)), {"labels": [1]}, (12, 1)),
         ("1,0.5\n2,1.5\n3,0.25", {"labels": [1]}, (3, 1)),
         ("t,x\n1,0.5\n2,1.5\n3,0.25", {"labels": ["t"]}, (3, 1)),
         ("1,0.5\n2,1.5\n3,0.25", {"labels": []}, (3, 2)),
@@ -115,6 +127,12 @@ def test_an_ambiguous_table_needs_an_option(saved, text, options, shape):
     with pytest.raises(ValueError, match=f"not clear.*{next(iter(options))}="):
         bt.read_table(saved(text))
     assert bt.read_table(saved(text), **options).values.shape == shape
+
+
+@pytest.mark.parametrize("delimiter", ",\t")
+def test_a_row_of_empty_cells_is_reported(saved, delimiter):
+    table = bt.read_table(saved("0.5,1\n,\n2,3.5".replace(",", delimiter)))
+    assert table.notes == ("skipped 1 row with only empty cells, from row 2",)
 
 
 def test_a_bad_cell_far_down_is_named(saved):
@@ -147,6 +165,8 @@ def test_packed_values(saved, text, encoding):
         ("NaN\n1.0\n2.0", "row 1, column 1"),
         ("1.0 ******** 2.0", "row 1, column 2"),
         ("1,5\n2,5", "decimal mark"),
+        ("1.0 2.0 3.0\n2.0 4.0 5.0\n3.0 5.0 6.0", "dense symmetric matrix"),
+        ("1 1 0.5\n1 2 1.5\n2 2 2.5", "indices"),
         ("just words", "no numbers"),
     ],
 )

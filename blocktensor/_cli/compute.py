@@ -144,3 +144,6 @@ def convert(source: str, target: str | None, **given: Any) -> None:
         tensor = tensor.compute(**pick(given, *RUN)).reblock(given["block_size"])
     output.write(tensor)
     click.echo(_summary(output.name, tensor, began))
+
+
+COMMANDS = (sttsm, moment, convert)

@@ -14,6 +14,7 @@ import numpy as np
 import blocktensor as bt
 from blocksched.resources import free_memory
 from blocktensor import _checks as check
+from blocktensor._cli.messages import in_flags
 from blocktensor._cli.options import TABLE, pick
 from blocktensor._files import packed_text
 from blocktensor._files.npy import open_npy
@@ -40,12 +41,14 @@ def too_large(layout: Layout, dtype: np.dtype) -> bool:
 
 def _report(name: str, notes: Iterable[str]) -> None:
     for note in notes:
-        click.echo(f"{name}: " + note.replace('decimal="', '--decimal "'), err=True)
+        click.echo(f"{name}: " + in_flags(note), err=True)
 
 
 def read_array(name: str, given: dict[str, Any]) -> np.ndarray:
     """A matrix or samples."""
     if Path(name).suffix.lower() == ".npy":
+        if given["labels"] is not None:
+            raise ValueError(f"--labels applies to text files only; drop the columns before you save {name}")
         return open_npy(Path(name))
     table = bt.read_table(name, **pick(given, *TABLE))
     _report(name, table.notes)
@@ -87,7 +90,7 @@ def _dense(name: str, given: dict[str, Any], to_disk: bool) -> Any:
 
 def read_tensor(name: str, given: dict[str, Any], to_disk: bool = False) -> Any:
     """Lazy if it is in blocks on disk, or dense and either too large or bound `to_disk`."""
-    suffix = format_of(name)
+    suffix = ".txt" if Path(name).suffix.lower() in (".csv", ".dat") else format_of(name)
     if suffix != ".npy" and (given["symmetry"] or given["symmetrize"] or given["rtol"] is not None):
         raise ValueError(f"--symmetry, --symmetrize and --rtol apply to a .npy tensor only, not to {name}")
     if suffix == ".zarr":

@@ -113,3 +113,6 @@ def scaling(output: str, experiments: tuple[str, ...], schedulers: tuple[str, ..
     results = bt.scaling(experiments or None, schedulers=schedulers or None, **given)
     click.echo(results)
     click.echo(f"\nwrote {', '.join(map(str, results.save(output)))}")
+
+
+COMMANDS = (info, plan, graph, scaling)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import signal
 import sys
 from collections.abc import Sequence
@@ -10,25 +9,8 @@ from collections.abc import Sequence
 import click
 
 from blocktensor._cli import compute, inspect
+from blocktensor._cli.messages import error_message
 from blocktensor._version import __version__
-
-# The library's messages name Python arguments.
-_FLAGS = {
-    r"overwrite=True \(--overwrite\)": "--overwrite",
-    r"use from_dense with symmetrize=True": "pass --symmetrize (symmetrize=True in Python)",
-    r"pass that to from_dense": "pass that as --symmetry",
-    r"raise rtol": "raise --rtol",
-    r"header=True": "--header",
-    r"header=False": "--no-header",
-    r"labels=\[\]": "--labels none",
-    r"labels=\[([0-9, ]+)\]": r'--labels "\1"',
-    r'\b(decimal|delimiter|method|scheduler)=(?=")': r"--\1 ",
-    r"\b(decimal|delimiter|labels|symmetry)=(?![^ ,;])": r"--\1",
-    r'memory_limit=(?=")': "--memory-limit ",
-    r"\bmemory_limit\b": "--memory-limit",
-    r"so try X\.T": "so pass --transpose",
-    r"keep it lazy \(lazy=True\) and save it to a \.zarr path": "write it to a .zarr path",
-}
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -40,24 +22,8 @@ def commands() -> None:
     """
 
 
-for command in (compute.sttsm, compute.moment, compute.convert, inspect.info, inspect.plan, inspect.graph):
+for command in (*compute.COMMANDS, *inspect.COMMANDS):
     commands.add_command(command)
-commands.add_command(inspect.scaling)
-
-
-def in_flags(message: str) -> str:
-    for pattern, flag in _FLAGS.items():
-        message = re.sub(pattern, flag, message)
-    return message
-
-
-def _message(error: Exception) -> str:
-    if isinstance(error, FileNotFoundError) and error.filename:
-        return f"{error.filename} does not exist; check the path"
-    if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    known = isinstance(error, ValueError | OSError | RuntimeError) and str(error)
-    return in_flags(str(error)) if known else f"{type(error).__name__}: {error}"
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
@@ -70,7 +36,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
         click.echo("Interrupted.", err=True)
         return 130
     except Exception as error:
-        click.echo(f"Error: {_message(error)}", err=True)
+        click.echo(f"Error: {error_message(error)}", err=True)
         return 1
     return 0
 

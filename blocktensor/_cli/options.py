@@ -91,7 +91,7 @@ table_input = together(
 output = together(
     click.option("-o", "--output", metavar="PATH", help="A .npy, .txt or .zarr path for the result."),
     click.option(
-        "--out-layout", type=click.Choice(PACKED_ORDERS), help="Of text output.  [default: the input's, else lex]"
+        "--out-layout", type=click.Choice(PACKED_ORDERS), help="Of text output.  [default: --layout, else lex]"
     ),
     click.option("--overwrite", is_flag=True, help="Replace the output if it exists."),
 )

@@ -42,6 +42,7 @@ def find_delimiter(lines: Sequence[text.Line], decimal: str | None) -> str:
     """The one that leaves the fewest cells that are neither numbers nor names."""
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0][1]):
         return declared[1]
+    lines = [line for line in lines if line[1].strip()] or lines
     sample = lines[-min(_SAMPLE, -(-len(lines) // 2)) :]
     present = [d for d in DELIMITERS[:-1] if 2 * sum(d in line.strip(" ") for _, line in sample) >= len(sample)]
     if decimal == "," and not any('"' in line for _, line in sample):

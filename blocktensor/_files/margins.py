@@ -7,22 +7,30 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from blocktensor._files.dialect import Row, usual_width
-from blocktensor._files.text import is_number, is_whole, is_word
+from blocktensor._files.text import is_number, is_whole, is_word, to_numbers
 
 _LABEL_NAME = re.compile(r"|#|unnamed: 0|date|datum|datetime|timestamp|year|month|period|index|id|label|name|row", re.I)
+_YEAR = re.compile(r"(?:19|20)[0-9]{2}[.,]")
+_DATE = re.compile(r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.0-9T: ]*")
 _COMPACT_DATE = re.compile(r"(?:19|20)[0-9]{2}(?:0[1-9]|1[0-2])(?:0[1-9]|[12][0-9]|3[01])?")
 
 
 @dataclass(frozen=True)
 class Margins:
-    """The numbers start in row `first` of the rows given. `labels` and `kept` are columns, from 0."""
+    """The numbers start in row `first` of the rows given. `labels` and `kept` are columns, from 0.
+
+    `dated` are the label columns that hold dates.
+    """
 
     first: int
     width: int
     names: list[str] | None
     labels: list[int]
     kept: list[int]
+    dated: list[int]
     notes: list[str]
 
     def name(self, column: int) -> str:
@@ -49,21 +57,36 @@ def _fractional(cells: Sequence[str]) -> bool:
     return 2 * sum(map(is_whole, cells)) < len(cells)
 
 
+def _monotonic(cells: Sequence[str], decimal: str) -> bool:
+    if not all(is_number(cell, decimal) and "j" not in cell for cell in cells):
+        return False
+    steps = np.diff(to_numbers(cells, decimal, lambda _: "a cell"))
+    return bool((steps > 0).all() or (steps < 0).all())
+
+
 def _is_header(cells: list[str], below: list[list[str]], numeric: list[int], number: int) -> bool:
     """For a row that has numbers where the rows below have."""
     own = [cells[k] for k in numeric[not cells[0] and numeric[0] == 0 :]]
-    if not below or not all(is_whole(cell) or is_word(cell) for cell in own):
+    others, named = [row[k] for row in below for k in numeric], all(is_whole(c) or is_word(c) for c in own)
+    if not below:
         return False
-    if cells[0] and _LABEL_NAME.fullmatch(cells[0]):
+    if cells[0] and _LABEL_NAME.fullmatch(cells[0]) and (named or numeric[0] > 0):
         return True
-    if not cells[0]:  # as pandas writes a table with no names
-        return own[:1] in (["0"], ["1"]) and _counts(own) and all(is_word(r[0]) or is_whole(r[0]) for r in below)
-    rising = all(map(is_whole, own)) and all(int(a) < int(b) for a, b in itertools.pairwise(own))
-    others = [row[k] for row in below for k in numeric]
-    unlike_the_rest = _fractional(others) if _counts(own) else 10 * sum(map(is_whole, others)) < len(others)
-    if rising and len(own) > 1 and len(below) > 1 and unlike_the_rest:
+    if not cells[0] and own[:1] in (["0"], ["1"]) and _counts(own):  # as pandas writes a table with no names
+        return all(is_word(row[0]) or is_whole(row[0]) for row in below)
+    if not cells[0]:
+        unclear = _of_words([row[0] for row in below])
+    elif not all(map(is_whole, own)) or len(set(own)) < max(2, len(own)):
+        unclear = False
+    elif _counts(own):
+        unclear = _fractional(others) and (len(below) > 1 or (own[0] == "0" and len(own) > 2))
+    else:
+        unclear = (
+            len(below) > 2 and 10 * sum(map(is_whole, others)) < len(others) and set(own) - {"0", "1", "-1"} != set()
+        )
+    if unclear:
         raise ValueError(
-            f"it is not clear whether row {number} numbers the columns or is data; pass header=True or header=False"
+            f"it is not clear whether row {number} names the columns or is data; pass header=True or header=False"
         )
     return False
 
@@ -84,9 +107,9 @@ def _top(rows: Sequence[Row], width: int, decimal: str, header: bool | None) -> 
         return _of_words(own) or (len(own) != numeric[-1] + 1 and 2 * sum(map(is_word, own)) > len(own))
 
     sound = next((k for k, (_, cells) in enumerate(rows) if is_data(cells)), min(len(rows) - 1, 20))
-    # A date with empty cells beside it is a row of data, unless a header follows.
+    # A row of data whose values are all missing must not pass for a title.
     first = max((k + 1 for k in range(sound) if is_title(rows[k][1])), default=0)
-    while first and _is_empty_record(rows[first - 1][1], width, numeric, rows[: first - 1]):
+    while first and _is_record(rows[first - 1][1], width, numeric, rows[: first - 1]):
         first -= 1
     above = rows[first - 1][1] if first else None
     named = above is not None and len(_trimmed(above)) >= max(numeric[-1], min(2, numeric[-1] + 1))
@@ -100,10 +123,12 @@ def _top(rows: Sequence[Row], width: int, decimal: str, header: bool | None) -> 
     return first, above if named else None
 
 
-def _is_empty_record(cells: list[str], width: int, numeric: list[int], above: Sequence[Row]) -> bool:
+def _is_record(cells: list[str], width: int, numeric: list[int], above: Sequence[Row]) -> bool:
+    if len(cells) == width and numeric[0] > 0 and _DATE.fullmatch(cells[0]):
+        return True
     if len(cells) != width or any(cells[k] for k in numeric):
         return False
-    return cells[0][:1].isdigit() or any(len(row) == width and all(row[k] for k in numeric) for _, row in above)
+    return any(len(row) == width and all(row[k] for k in numeric) for _, row in above)
 
 
 def _chosen(labels: Sequence[int | str], names: list[str] | None, width: int) -> list[int]:
@@ -118,10 +143,17 @@ def _chosen(labels: Sequence[int | str], names: list[str] | None, width: int) ->
     return sorted(columns)
 
 
-def _label_columns(columns: list[list[str]], names: list[str] | None) -> list[int]:
+def _label_columns(columns: list[list[str]], names: list[str] | None, decimal: str) -> list[int]:
     def labels(k: int) -> bool:
         cells = columns[k]
         if _of_words(cells):
+            return True
+        if (
+            k == 0
+            and names
+            and (_LABEL_NAME.fullmatch(names[0]) or names[0].lower() == "time")
+            and _monotonic(cells, decimal)
+        ):
             return True
         if names is not None and _LABEL_NAME.fullmatch(names[k]) and (k == 0 or names[k]):
             return not _fractional([cell for cell in cells if not is_word(cell)]) or names[k].lower().startswith("dat")
@@ -131,10 +163,16 @@ def _label_columns(columns: list[list[str]], names: list[str] | None) -> list[in
     k, *others = [k for k in range(len(columns)) if k not in found] or [0]
     cells = columns[k]
     years = all(is_whole(c) and 1900 <= int(c) <= 2100 for c in cells) and cells in (sorted(cells), sorted(cells)[::-1])
-    if len(cells) > 2 and (_counts(cells) or years) and others and all(_fractional(columns[j]) for j in others):
+    times = len(cells) >= 12 and _monotonic(cells, decimal) and all(is_whole(c) or _YEAR.match(c) for c in cells)
+    if (
+        len(cells) > 2
+        and (_counts(cells) or years or times)
+        and others
+        and all(_fractional(columns[j]) for j in others)
+    ):
         without = [j + 1 for j in found]
         raise ValueError(
-            f"it is not clear whether {_column(k, names)} numbers the rows or is data; pass "
+            f"it is not clear whether {_column(k, names)} labels the rows or is data; pass "
             f"labels={sorted([*without, k + 1])} to leave it out, or labels={without} to keep it"
         )
     return found
@@ -155,7 +193,7 @@ def find_margins(rows: Sequence[Row], decimal: str, header: bool | None, labels:
         names = names if len(names) == width else None
     blank = [k for k in range(width) if not any(columns[k]) and not (names and names[k])]
     indent = [k for position, k in enumerate(blank) if k == position]
-    left_out = _label_columns(columns, names) if labels is None else _chosen(labels, names, width)
+    left_out = _label_columns(columns, names, decimal) if labels is None else _chosen(labels, names, width)
     left_out = [k for k in left_out if k not in indent]
     if not (kept := [k for k in range(width) if k not in left_out and k not in indent]):
         raise ValueError("every column is a label, which leaves no numbers; pass labels= to choose them")
@@ -167,4 +205,12 @@ def find_margins(rows: Sequence[Row], decimal: str, header: bool | None, labels:
     notes += [f"left out column {k + 1}, which is empty" for k in indent]
     if names is None and all(len(cells) > width for cells in body):
         notes.append(f"left out column {width + 1}, which is empty")
-    return Margins(first, width, names, left_out, kept, notes)
+    if (
+        names is None
+        and len(body) > 1
+        and len(kept) > 2
+        and [body[0][k] for k in kept] == list(map(str, range(len(kept))))
+    ):
+        notes.append(f"read row {rows[first][0]} as data; if it numbers the columns, pass header=True")
+    dated = [k for k in left_out if 2 * sum(map(bool, map(_DATE.fullmatch, columns[k]))) > len(body)]
+    return Margins(first, width, names, left_out, kept, dated, notes)

@@ -58,6 +58,22 @@ def _decimal(lines: Sequence[text.Line]) -> str:
     )
 
 
+def _check_packed(lines: Sequence[text.Line], decimal: str) -> None:
+    """Other ways to write a tensor may happen to have a count of values that fits."""
+    rows = [_cells(line, decimal) for _, line in lines]
+    if len(rows) < 3 or len(widths := set(map(len, rows))) > 1 or widths == {1}:
+        return
+    columns = [list(column) for column in zip(*rows, strict=True)]
+    if rows == columns and len(set(itertools.chain(*rows))) > len(rows):
+        raise ValueError("this is a dense symmetric matrix, not its unique entries; save it as .npy instead")
+    indices, values = list(itertools.chain(*columns[:-1])), columns[-1]
+    if all(map(str.isdigit, indices)) and len(set(indices)) > 1 and not any(map(text.is_whole, values)):
+        raise ValueError(
+            "each line seems to hold indices and then a value; a packed file has every unique value and no indices "
+            "(if these are all values, put one on each line)"
+        )
+
+
 def _numbers(lines: Iterable[text.Line], decimal: str) -> np.ndarray:
     rows = [(number, _cells(line, decimal)) for number, line in lines]
     starts = [0, *itertools.accumulate(len(cells) for _, cells in rows)]
@@ -78,6 +94,7 @@ def read_packed(path: str | os.PathLike[str], decimal: str | None = None) -> tup
         if len(titles) == len(head):
             raise ValueError("the file holds no numbers; check the path")
         decimal = decimal or _decimal(head[len(titles) :])
+        _check_packed(head[len(titles) :], decimal)
         body, chunks = itertools.chain(head[len(titles) :], lines), []
         while chunk := list(itertools.islice(body, _CHUNK)):
             chunks.append(_numbers(chunk, decimal))

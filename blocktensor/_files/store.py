@@ -147,6 +147,11 @@ def _create_array(place: Place, name: str, shape: tuple[int, ...], chunks: tuple
 
 
 def _check_destination(place: Place, size: int, overwrite: bool) -> None:
+    if place.root.lower().endswith((".npy", ".npz", ".txt", ".csv")):
+        raise ValueError(
+            f"save writes Zarr, so end the path in .zarr, not as in {place.root}; for other formats use to_dense() "
+            "or to_packed() with NumPy, or `blocktensor convert`"
+        )
     if place.fs.isfile(place.root):
         raise FileExistsError(
             f"{place.root} exists and is not a saved tensor, so it is never replaced; choose another path"

@@ -158,6 +158,9 @@ def _numbers(rows: Sequence[Row], margins: Margins, decimal: str) -> np.ndarray:
                 f"row {number} has {len(cells)} cell{'s' * (len(cells) > 1)} where others have {width}{missing}; "
                 "correct it, or start the line with # to skip it"
             )
+        for label in (cells[k] for k in margins.dated if k < len(cells)):
+            if label and not any(map(str.isdigit, label)):
+                raise ValueError(f"row {number} has {label!r} where others have a date; remove it, or start it with #")
 
     def where(position: int) -> str:
         row, column = divmod(position, len(kept))

@@ -25,10 +25,14 @@ _SPELLINGS = {ord("D"): "e", ord("d"): "e", ord("E"): "e", ord("\N{MINUS SIGN}")
 _PLAIN = {".": _SPELLINGS, ",": _SPELLINGS | {ord(","): ".", ord("."): ","}}
 _ONLY_REALS = re.compile(r"[-+0-9.e\n]*")
 _SPREADSHEET_ERROR = r"#(?:N/A|NV|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"
-_MISSING = re.compile(rf"|[-.?*]+|[-+]?(?:nan|inf|infinity)|n/?a|<na>|null|none|missing|{_SPREADSHEET_ERROR}", re.I)
+_MISSING = re.compile(
+    rf"|[-.?*]+|[-+]?(?:nan|inf|infinity)|n/?[ad]|n\.a\.?|<na>|null|none|missing|{_SPREADSHEET_ERROR}", re.I
+)
 _DECORATED = re.compile(
     r"[-+(\s$€£¥\N{MINUS SIGN}\N{EN DASH}]*[0-9.,][0-9.,'\s]*(?:[ed][-+]?[0-9]+)?[\s%$€£¥)-]*", re.I
 )
+_UNREAD = re.compile(r"[-+]?(?:[0-9]*[.,][0-9].*|(?:0|[1-9][0-9]*)/[1-9][0-9]{0,2}|[0-9]+\s?[-+]\s?[0-9.]+i)")
+"""Numbers with something after them, fractions, and complex numbers in another spelling."""
 _DOTTED_DATE = re.compile(r"[0-9]{1,4}\.\s?[0-9]{1,2}\.\s?[0-9]{1,4}\.?(?:\s.*)?")
 
 
@@ -49,7 +53,7 @@ def lines(path: str | os.PathLike[str]) -> Iterator[Line]:
     """The lines that are not blank. Digits are the same in every code page, so other bytes are just replaced."""
     with open(path, encoding=_encoding(path), errors="replace") as file:
         for number, line in enumerate(file, 1):
-            if (text := line.strip("\r\n\ufeff\x1a")).strip():
+            if (text := line.strip("\r\n\ufeff\x1a")).strip() or "\t" in text:
                 yield number, text
 
 
@@ -70,7 +74,7 @@ def is_word(cell: str) -> bool:
     """Whether a cell is a name or a date, and not a number, a spoilt number or a missing value."""
     if _DOTTED_DATE.fullmatch(cell):
         return True
-    spoilt = _DECORATED.fullmatch(cell) or re.match(r"[-+]?[0-9]*[.,][0-9]", cell)
+    spoilt = _DECORATED.fullmatch(cell) or _UNREAD.fullmatch(cell)
     return not (spoilt or _MISSING.fullmatch(cell) or is_number(cell, "."))
 
 

@@ -58,17 +58,22 @@ def _power_step(h: np.ndarray, x: np.ndarray, order: int, damping: np.ndarray) -
     return _unit(np.matvec(h, x) + shift[:, None] * x)
 
 
+def _curvature(h: np.ndarray, x: np.ndarray, order: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+    """How the form bends down on the sphere at x, along which axes, and the scale of that."""
+    along = x[:, :, None] * x[:, None, :]
+    across = np.eye(x.shape[1]) - along
+    size = np.abs(h).max(axis=(1, 2))[:, None, None]
+    bending = across @ (values[:, None, None] * across - (order - 1) * h) @ across + size * along
+    curvature, axes = np.linalg.eigh(bending)
+    return curvature, axes, size[:, 0]
+
+
 def _newton_step(
     h: np.ndarray, x: np.ndarray, order: int, values: np.ndarray, residual: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The power method slows down near a maximum; this finishes it. Also says where a maximum is near."""
-    along = x[:, :, None] * x[:, None, :]
-    across = np.eye(x.shape[1]) - along
-    size = np.abs(h).max(axis=(1, 2))[:, None, None]
-    curvature, axes = np.linalg.eigh(
-        across @ (values[:, None, None] * across - (order - 1) * h) @ across + size * along
-    )
-    floor = 1e-9 * size[:, 0]
+    curvature, axes, size = _curvature(h, x, order, values)
+    floor = 1e-9 * size
     step = np.matvec(axes, np.vecmat(residual, axes) / np.maximum(np.abs(curvature), floor))
     length = np.linalg.norm(step, axis=1) / _TRUSTED_STEP
     return _unit(x + step / np.maximum(length, 1)[:, None]), (curvature[:, 0] > -floor[:, 0]) & (length < 1)
@@ -76,9 +81,12 @@ def _newton_step(
 
 def _climb(
     hessians: Any, x: np.ndarray, signs: np.ndarray, order: int, tol: float, max_iter: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """From each row of x, climb sign * A x^m. Returns the values, NaN where it did not converge, and the vectors."""
-    found, active = np.full(len(x), np.nan), np.arange(len(x))
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From each row of x, climb sign * A x^m.
+
+    Returns the values, NaN where it did not converge; the vectors; and whether each lies on a level ridge.
+    """
+    found, level, active = np.full(len(x), np.nan), np.zeros(len(x), bool), np.arange(len(x))
     h, damping = hessians(x) * signs[:, None, None], np.zeros(len(x))
     for step in range(max_iter + 1):
         here = x[active]
@@ -87,6 +95,8 @@ def _climb(
         size = np.linalg.norm(h, axis=(1, 2))
         done = np.linalg.norm(residual, axis=1) <= np.maximum(tol * size, 1e-13)
         found[active[done]] = (values * signs[active])[done]
+        curvature, _, scale = _curvature(h[done], here[done], order, values[done])
+        level[active[done]] = (np.abs(curvature) <= 1e-8 * scale).any(axis=1)
         active, here, h, values, residual, size = (a[~done] for a in (active, here, h, values, residual, size))
         if not len(active) or step == max_iter:
             break
@@ -99,18 +109,18 @@ def _climb(
         uphill = np.vecdot(trial, np.matvec(trial_h, trial)) >= values - 1e-13 * size - 1e-15
         x[active[uphill]], h[uphill] = trial[uphill], trial_h[uphill]
         damping[active] = np.where(uphill, 0, 2 * damping[active] + 1)
-    return found, x
+    return found, x, level | (np.abs(found) < 1e-12)
 
 
-def _distinct(values: np.ndarray, vectors: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+def _distinct(values: np.ndarray, vectors: np.ndarray, level: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
     """x and -x are one pair. With an odd order they have opposite values, and are merged only if those are 0."""
     if order % 2 == 0:
         vectors = vectors * np.sign(vectors[np.arange(len(vectors)), np.abs(vectors).argmax(axis=1)])[:, None]
     kept: list[int] = []
     for k in np.argsort(-values, kind="stable"):
         same_value = np.abs(values[kept] - values[k]) <= 1e-8
-        # Where the value is 0 to rounding, the form is flat and the iteration stops anywhere.
-        if not (same_value & ((np.abs(vectors[kept] @ vectors[k]) > 1 - 1e-6) | (abs(values[k]) < 1e-12))).any():
+        # On a level ridge the iteration stops anywhere, so one pair stands for it.
+        if not (same_value & ((np.abs(vectors[kept] @ vectors[k]) > 1 - 1e-6) | (level[kept] & level[k]))).any():
             kept.append(k)
     return values[kept], vectors[kept]
 
@@ -160,7 +170,8 @@ def eigenpairs(
     Returns
     -------
     values : ndarray
-        In descending order, duplicates merged. With an odd order, the minima are the maxima negated.
+        In descending order, duplicates merged; one pair stands for a continuum with one value.
+        With an odd order, the minima are the maxima negated.
     vectors : ndarray
         ``vectors[:, k]`` belongs to ``values[k]``, as in ``numpy.linalg.eigh``.
 
@@ -178,7 +189,7 @@ def eigenpairs(
     first = _starting_vectors(starts, n, seed)
     x, signs = np.tile(first, (len(directions), 1)), np.repeat(directions, len(first))
     batch = max(1, min(_BATCH_BYTES, (options.memory_limit or 16 * _BATCH_BYTES) // 16) // (8 * n * n))
-    values = np.empty(len(x))
+    values, level = np.empty(len(x)), np.empty(len(x), bool)
     with running.resident(recipe, options) as (recipe, options):
         scale = running.evaluate(recipe, options, reductions.norm) or 1.0
 
@@ -187,10 +198,10 @@ def eigenpairs(
 
         for at in range(0, len(x), batch):
             own = slice(at, at + batch)
-            values[own], x[own] = _climb(hessians, x[own], signs[own], order, tol, max_iter)
+            values[own], x[own], level[own] = _climb(hessians, x[own], signs[own], order, tol, max_iter)
     converged = ~np.isnan(values)
     if not converged.all():
         message = f"{(~converged).sum()} of {len(x)} runs did not converge in {max_iter} steps and are left out"
         warnings.warn(f"{message}; raise max_iter", ConvergenceWarning, stacklevel=2)
-    values, vectors = _distinct(values[converged], x[converged], order)
+    values, vectors = _distinct(values[converged], x[converged], level[converged], order)
     return values * scale, vectors.T

@@ -14,7 +14,7 @@ from blocktensor._lazy import running
 from blocktensor._lazy.recipes import Filled, token
 from blocktensor._methods.problem import FLOPS_PER_SECOND
 from blocktensor._options import RunOptions
-from blocktensor._storage.layout import Layout
+from blocktensor._storage.layout import Layout, stored_entries
 from blocktensor._tensors.lazy import LazyBlockTensor
 from blocktensor._tensors.memory import BlockTensor
 
@@ -81,10 +81,12 @@ def _statistic(given: Any, order: Any, block_size: Any, kind: str, lazy: bool, o
         own = Layout(layout.shape[:k], (tuple(range(k)),), layout.block_size)
         parts, largest = kernels.shards(own, len(samples))
         # Central moments and cumulants of orders 2 to k - 2; they are the same up to order 3.
-        lower = [recipe(t, own_kind and t > 3, wide) for t in range(2, k - 1) for own_kind in (False, True) if cumulant]
+        needs = [(t, own_kind and t > 3) for t in range(2, k - 1) for own_kind in (False, True) if cumulant]
+        held = sum(stored_entries(layout.shape[0], t, layout.block_size) * wide.itemsize for t, _ in needs)
         limit, scale = options.memory_limit, wide.itemsize // 8
         workers = min(len(parts), running.expected_resources(None, options).workers) if limit else 1
-        chunk = _chunk(own, largest, workers * scale, sum(tensor.nbytes for tensor in lower), limit)
+        chunk = _chunk(own, largest, workers * scale, held, limit)  # first, so that a refusal names the largest need
+        lower = [recipe(*need, wide) for need in needs]
         name, flops = f"{kind}-{token(key, own, cumulant, stored, chunk)}", 2 * len(samples)
         fill = functools.partial(kernels.fill, shifts, chunk)
         return Filled(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,42 @@ def _leading(gram: np.ndarray, rank: int) -> np.ndarray:
     vectors = np.linalg.eigh(gram)[1][:, : -rank - 1 : -1]
     largest = vectors[np.abs(vectors).argmax(axis=0), np.arange(rank)]
     return vectors * (np.abs(largest) / largest)
+
+
+def _nudged(basis: np.ndarray) -> np.ndarray:
+    """For a tensor with selection rules, the HOSVD is often a saddle point that no step would leave."""
+    noise = np.random.default_rng(0).standard_normal(basis.shape) / np.sqrt(len(basis))
+    return np.linalg.qr(basis + 0.01 * noise)[0]
+
+
+def _climb(
+    measured: Callable[[np.ndarray], tuple[np.ndarray, float]],
+    basis: np.ndarray,
+    tol: float,
+    rounding: float,
+    steps: int,
+) -> tuple[np.ndarray, float]:
+    (gram, fit), rank, shift = measured(basis), basis.shape[1], 0.0
+    for step in range(steps + 1):
+        pull = gram @ basis
+        gradient = float(np.linalg.norm(pull - basis @ (basis.conj().T @ pull)))
+        if gradient <= max(tol, rounding) * fit:
+            break
+        if step == steps:
+            message = f"tucker did not converge in {steps} steps (gradient {gradient / fit:.1e})"
+            warnings.warn(f"{message}; raise max_iter or tol", ConvergenceWarning, stacklevel=3)
+            break
+        # The shift holds the new subspace near the old one; a large one makes this a short gradient step.
+        trial = _leading(gram + shift * (basis @ basis.conj().T), rank)
+        promised = float(np.vdot(trial, gram @ trial).real) - fit
+        trial_gram, trial_fit = measured(trial)
+        gain = trial_fit - fit
+        if gain > 0:
+            basis, gram, fit = trial, trial_gram, trial_fit
+        if promised <= rounding * fit:
+            break
+        shift = shift / 2 if gain > 0.5 * promised else max(3 * shift, 0.1 * fit / rank)
+    return basis, fit
 
 
 def tucker(
@@ -117,27 +154,11 @@ def tucker(
             gram = _gram_part(partial._layout, dtype, scale, everything, Blocks.within(partial._layout, partial._data))
             return gram, float(np.vdot(basis, gram @ basis).real)
 
-        basis = _leading(_gram(recipe, scale, options), rank)
-        if max_iter:
-            gram, fit = measured(basis)
-            shift = 0.0
-            for step in range(max_iter + 1):
-                pull = gram @ basis
-                gradient = float(np.linalg.norm(pull - basis @ (basis.conj().T @ pull)))
-                if gradient <= max(tol, rounding) * fit:
-                    break
-                if step == max_iter:
-                    message = f"tucker did not converge in {max_iter} steps (gradient {gradient / fit:.1e})"
-                    warnings.warn(f"{message}; raise max_iter or tol", ConvergenceWarning, stacklevel=2)
-                    break
-                # The shift holds the new subspace near the old one; a large one makes this a short gradient step.
-                trial = _leading(gram + shift * (basis @ basis.conj().T), rank)
-                promised = float(np.vdot(trial, gram @ trial).real) - fit
-                trial_gram, trial_fit = measured(trial)
-                gain = trial_fit - fit
-                if gain > 0:
-                    basis, gram, fit = trial, trial_gram, trial_fit
-                if promised <= rounding * fit:
-                    break
-                shift = shift / 2 if gain > 0.5 * promised else max(3 * shift, 0.1 * fit / rank)
+        whole = _gram(recipe, scale, options)
+        basis = _leading(whole, rank)
+        # No core holds more than the HOSVD's subspace does in one mode alone.
+        bound = float(np.vdot(basis, whole @ basis).real)
+        if max_iter and (fit := measured(basis)[1]) < bound * (1 - rounding):
+            climbed, climbed_fit = _climb(measured, _nudged(basis), tol, rounding, max_iter)
+            basis = climbed if climbed_fit > fit else basis
         return projected(basis, 0), basis.astype(dtype)

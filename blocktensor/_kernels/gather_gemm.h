@@ -70,15 +70,15 @@ TARGET INLINE void NAME(multiply_fixed)(const NAME(tile) *t, const int rows, con
 
 /* Constant loop bounds keep the sums in registers. */
 TARGET static void NAME(multiply)(const NAME(tile) *t, idx rows) {
-#define FIXED(count, vectors) \
-    if (t->ahead_lines > 2) NAME(multiply_fixed)(t, count, vectors, 3);       \
-    else if (t->ahead_lines > 1) NAME(multiply_fixed)(t, count, vectors, 2); \
-    else NAME(multiply_fixed)(t, count, vectors, 1)
-#define CASE(count)                                    \
-    case count:                                        \
-        if (t->width[0] > 2 * LANES) { FIXED(count, 3); }  \
-        else if (t->width[0] > LANES) { FIXED(count, 2); } \
-        else { FIXED(count, 1); }                        \
+#define FIXED(count, vectors, lines) NAME(multiply_fixed)(t, count, vectors, lines)
+#define WIDE(count, vectors)                                                                        \
+    (t->ahead_lines > 2 ? FIXED(count, vectors, 3) : t->ahead_lines > 1 ? FIXED(count, vectors, 2)  \
+                                                                        : FIXED(count, vectors, 1))
+#define CASE(count)                                   \
+    case count:                                       \
+        if (t->width[0] > 2 * LANES) WIDE(count, 3);  \
+        else if (t->width[0] > LANES) WIDE(count, 2); \
+        else WIDE(count, 1);                          \
         break;
     switch (rows) {
         CASE(1) CASE(2) CASE(3) CASE(4)
@@ -87,6 +87,7 @@ TARGET static void NAME(multiply)(const NAME(tile) *t, idx rows) {
 #endif
     }
 #undef CASE
+#undef WIDE
 #undef FIXED
 }
 

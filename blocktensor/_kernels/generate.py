@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -39,7 +40,16 @@ def fill_random(seeds: Sequence[int], out: Blocks) -> None:
 
 def evaluate(f: Callable[..., Any], index: Sequence[np.ndarray]) -> np.ndarray:
     index = [np.broadcast_to(i, np.broadcast_shapes(*(i.shape for i in index))) for i in index]
-    values = numbers(f(*index), "the result of f")
+    try:
+        result = f(*index)
+    except (TypeError, ValueError) as error:
+        if not re.search("truth value of an array|converted to (a |Python )?scalar", str(error)):
+            raise
+        raise ValueError(
+            f"f is given arrays of indices, not single ones ({error}); write it with NumPy functions such as "
+            "numpy.maximum and numpy.where, or wrap it in numpy.vectorize"
+        ) from error
+    values = numbers(result, "the result of f")
     try:
         values = np.broadcast_to(values, index[0].shape)
     except ValueError:

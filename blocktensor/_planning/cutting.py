@@ -24,7 +24,8 @@ from blocktensor._storage.tuples import count
 
 MOST_TASKS = 1500
 """Of one kind. Larger problems get longer tasks."""
-UNIT_BYTES = 64 << 20
+UNIT_BYTES = 16 << 20
+SHARES_BYTES = 64 << 20
 PASS_BYTES = 48 << 20
 PASS_ROWS = 256
 _FREE = Cost(0, 0.0, 0, 0)
@@ -199,7 +200,7 @@ def _tree_paces(
 
     reduced = sum(r.result for own in units for r, _ in own)
     # A gate costs a cluster a round trip, so it goes without them for longer.
-    small = reduced <= (16 * UNIT_BYTES if situation.processes else UNIT_BYTES // 8)
+    small = reduced <= (64 * UNIT_BYTES if situation.processes else UNIT_BYTES // 2)
     for pace in _paces(situation, loads, sum(map(len, units)), small):
         sizes = {"fetch_bytes": method.fetch_bytes, "fixed_bytes": method.fixed_bytes}
         peak = peak_memory(problem, situation, pace, form=widest, forms=len(forms), units=units, **sizes)
@@ -261,7 +262,7 @@ def _shares(method: OnePass, whole: Cost) -> int:
     """Each form task returns a dense share of C, so large results allow few of them."""
     least, blocks = 1 + (whole.seconds > 1e-3), method.problem.source.n_blocks
     wanted = _task_count(whole.seconds, task_seconds(whole.seconds), blocks, least)
-    return min(wanted, max(2, UNIT_BYTES // method.dense_bytes))
+    return min(wanted, max(2, SHARES_BYTES // method.dense_bytes))
 
 
 def onepass_estimate(method: OnePass) -> float:

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from typing import Any
 
 CONNECT_SECONDS = 10
+START_SECONDS = 60
 _GUARD = (
     "worker processes import the main script again, so a script that starts them must keep its work under "
     '`if __name__ == "__main__":`. Add that guard, or use scheduler="threads"'
@@ -53,9 +54,10 @@ def local_cluster(workers: int) -> Iterator[Any]:
     ):
         try:
             cluster.scale(workers)
-            cluster.sync(started, cluster)
+            # Some releases of Dask restart a worker that cannot start, for ever.
+            cluster.sync(started, cluster, callback_timeout=START_SECONDS + 5 * workers)
         except Exception as error:
-            raise RuntimeError(f"the local cluster did not start ({error}). Most often: {_GUARD}") from error
+            raise RuntimeError(f"the local cluster did not start ({error!r}). Most often: {_GUARD}") from error
         with contextlib.closing(Client(cluster, set_as_default=False)) as client:
             if not client.nthreads():  # Dask only logs a worker's failure to start
                 raise RuntimeError(f"the local cluster's workers did not start. Most often: {_GUARD}")
