@@ -86,7 +86,7 @@ def plot(results: list[dict[str, Any]], filename: Path) -> None:
         axes.bar_label(bars, [f"{ratio:.1f}x" * (k == 0) for ratio in ratios], fontsize=9)
     axes.axhline(1, color="black", linewidth=0.8)
     axes.set_xticks(
-        range(len(results)), ["m = {}\nn = {}, p = {}".format(*result["case"]) for result in results], fontsize=9
+        range(len(results)), ["m = {}\nn = {}\np = {}".format(*result["case"]) for result in results], fontsize=9
     )
     axes.set(yscale="log", ylabel="speed relative to tuned dense")
     axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
