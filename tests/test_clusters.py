@@ -33,13 +33,28 @@ def blas_threads():
 
 
 def test_processes_leaves_everything_as_it_was():
-    before = dict(os.environ), blas_threads(), multiprocessing.active_children(), dask.config.get("scheduler", None)
+    before = blas_threads(), multiprocessing.active_children(), dask.config.get("scheduler", None)
     assert same_bits(bt.sttsm(A, X, scheduler="processes", workers=2), bt.sttsm(A, X, scheduler="sync"))
     failing = bt.from_function(lambda i, j: 1 / 0, 2, 12, lazy=True, dtype=float)
     with pytest.raises(ZeroDivisionError):
         bt.sttsm(failing, X).compute(scheduler="processes", workers=1)
-    after = dict(os.environ), blas_threads(), multiprocessing.active_children(), dask.config.get("scheduler", None)
+    after = blas_threads(), multiprocessing.active_children(), dask.config.get("scheduler", None)
     assert after == before
+
+
+def test_processes_leaves_the_environment_as_it_was(tmp_path):
+    # In a process of its own, with none of the variables that an earlier cluster has set.
+    source = """
+        import os
+        import blocktensor as bt
+
+        if __name__ == "__main__":
+            before = set(os.environ.items())
+            bt.sttsm(bt.random(3, 2), [[1, 2]], scheduler="processes", workers=1)
+            print(sorted(before ^ set(os.environ.items())))
+    """
+    needed = {name: os.environ[name] for name in ("PATH", "LD_LIBRARY_PATH", "SYSTEMROOT") if name in os.environ}
+    assert run_script(tmp_path, source, env=needed | {"OMP_NUM_THREADS": "2"}).stdout == "[]\n"
 
 
 def test_a_local_cluster_listens_on_loopback_only():

@@ -21,10 +21,10 @@ _GUARD = (
 
 @contextlib.contextmanager
 def _environment_restored() -> Iterator[None]:
-    """Dask sets its workers' thread counts in the parent's environment."""
+    """Dask passes thread counts, a hash seed and its process ID to workers through the parent's environment."""
     import dask
 
-    names = list(dask.config.get("distributed.nanny.pre-spawn-environ"))
+    names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED", "__DASK_PARENT_PID"]
     before = {name: os.environ.get(name) for name in names}
     try:
         yield
