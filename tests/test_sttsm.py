@@ -56,6 +56,16 @@ def test_every_instruction_set(case, dtype, kernel):
     check(symmetric(order, n, dtype), normal((p, n), dtype), *block_sizes, method="packed")
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("case", [(3, 131, 59, 24), (2, 389, 203, 50), (2, 300, 130, 170), (2, 257, 9, 1)], ids=str)
+def test_sums_that_the_kernel_takes_in_slices(case, dtype, kernel):
+    order, n, p, block_size = case
+    dense, X = symmetric(order, n, dtype), normal((p, n), dtype)
+    C = check(dense, X, block_size, 32, method="packed")
+    if kernel != "numpy":  # another block size cuts the sums elsewhere
+        assert same_bits(C, check(dense, X, n, 32, method="packed"))
+
+
 @given(st.data(), st.integers(1, 5), st.sampled_from(METHODS), st.sampled_from(["float32", "float64", "complex128"]))
 def test_any_shape(either_kernel, data, order, method, dtype):
     sizes = st.integers(1, (60, 60, 30, 12, 7)[order - 1])

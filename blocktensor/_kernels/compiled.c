@@ -20,6 +20,17 @@ INLINE idx row_at(const int32_t *order, idx position, idx rows) {
     return order ? order[position] : position;
 }
 
+/* A tile's operand stays in the first-level cache for this many values of the contracted index, */
+#define SLICE 128
+/* and meets this many rows of A before the next is loaded. */
+#define BAND_ROWS 48
+
+/* Cut n into nearly equal slices of whole blocks, near SLICE long. */
+INLINE idx slice_length(idx n, idx block_size) {
+    idx slices = (n + SLICE - 1) / SLICE, blocks = (n + block_size - 1) / block_size;
+    return MIN(n, (blocks + slices - 1) / slices * block_size);
+}
+
 #define ISA portable
 #define TARGET
 #define VECTOR_BYTES 16

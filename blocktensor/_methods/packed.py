@@ -179,6 +179,7 @@ class Packed(Tree):
         scratch = 3 * n * width * size + 64 * (rest.order + 2) * min(lookups, 2048 + rest.grid[0])
         stored = panels * rest.n_entries / rest.n_blocks
         if self.split_invariant and problem.source_dtype == problem.dtype:
+            scratch += 512 * n  # the kernel's band of rows, with their addresses
             gathered = n * (0.5 * unique + 0.5 * stored)  # repeated entries share cache lines with the others
             seconds = problem.seconds(2.2 * n * unique * width, gathered + unique * rows, 200 + lookups / 4)
         else:
