@@ -33,12 +33,12 @@ def blas_threads():
 
 
 def test_processes_leaves_everything_as_it_was():
-    before = blas_threads(), multiprocessing.active_children(), dask.config.get("scheduler", None)
+    before = blas_threads(), set(multiprocessing.active_children()), dask.config.get("scheduler", None)
     assert same_bits(bt.sttsm(A, X, scheduler="processes", workers=2), bt.sttsm(A, X, scheduler="sync"))
     failing = bt.from_function(lambda i, j: 1 / 0, 2, 12, lazy=True, dtype=float)
     with pytest.raises(ZeroDivisionError):
         bt.sttsm(failing, X).compute(scheduler="processes", workers=1)
-    after = blas_threads(), multiprocessing.active_children(), dask.config.get("scheduler", None)
+    after = blas_threads(), set(multiprocessing.active_children()), dask.config.get("scheduler", None)
     assert after == before
 
 
