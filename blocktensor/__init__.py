@@ -10,11 +10,13 @@ from blocktensor._jobs.moments import cumulant, moment
 from blocktensor._jobs.plan import Plan, plan
 from blocktensor._jobs.products import sttsm, sttsm_but_one, ttm, ttsv
 from blocktensor._jobs.tucker import tucker
-from blocktensor._kernels.native import kernel
+from blocktensor._native import kernel
 from blocktensor._scaling.experiments import scaling
 from blocktensor._scaling.results import ScalingResults
-from blocktensor._tensors.construct import from_dense, from_function, from_packed, load, random
+from blocktensor._tensors.construct import from_function, random
+from blocktensor._tensors.from_array import from_dense
 from blocktensor._tensors.lazy import LazyBlockTensor
+from blocktensor._tensors.loading import from_packed, load
 from blocktensor._tensors.memory import BlockTensor
 from blocktensor._version import __version__
 

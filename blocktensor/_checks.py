@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from blocksched.resources import free_memory
+from blocksched.limits import free_memory
 from blocksched.units import format_bytes
 from blocktensor._storage.layout import Groups, Layout
 

@@ -4,7 +4,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from blocktensor._kernels import native
+from blocktensor import _native as native
 
 settings.register_profile(
     "quick",

@@ -1,4 +1,4 @@
-"""The commands that make a tensor: sttsm, moment and convert."""
+"""The commands that make a tensor: sttsm and convert."""
 
 from __future__ import annotations
 
@@ -11,18 +11,11 @@ import numpy as np
 import blocktensor as bt
 from blocksched.atomic import check_folder
 from blocksched.figures import PICTURES, suffix_of
-from blocksched.units import format_seconds
 from blocktensor import _checks as check
 from blocktensor._cli import options
 from blocktensor._cli.inputs import read_array, read_tensor, too_large
 from blocktensor._cli.options import RUN, pick
-from blocktensor._cli.outputs import Output
-from blocktensor._storage.packed import PACKED_ORDERS
-
-
-def _summary(name: str | None, tensor: Any, began: float) -> str:
-    facts = repr(tensor).split(" ", 1)[1].removesuffix(">")
-    return f"{name or 'result'}: {facts}, in {format_seconds(time.perf_counter() - began)}"
+from blocktensor._cli.outputs import Output, summary
 
 
 def _random_problem(given: dict[str, Any], to_disk: bool) -> tuple[Any, np.ndarray]:
@@ -87,38 +80,9 @@ def sttsm(tensor: str | None, matrix: str | None, **given: Any) -> None:
             output.write(C)
         elif isinstance(C, bt.LazyBlockTensor):
             C.compute(**pick(given, *RUN))
-    click.echo(_summary(output.name, C, began), err=tensor is not None and output.name is None)
+    click.echo(summary(output.name, C, began), err=tensor is not None and output.name is None)
     if given["trace"]:
         trace.visualize(given["trace"])
-
-
-@click.command()
-@click.argument("samples")
-@options.count("-m", "--order", required=True, help="2 for covariance, 3 for coskewness, 4 for cokurtosis.")
-@click.option("--cumulant", is_flag=True, help="Compute cumulants instead of moments.")
-@click.option("--center/--no-center", default=True, help="Subtract the means first.  [default: yes]")
-@options.output
-@click.option("--layout", type=click.Choice(PACKED_ORDERS), help="The same as --out-layout.")
-@options.table_input
-@options.decimal
-@options.block_size
-@options.run
-def moment(samples: str, order: int, cumulant: bool, center: bool, **given: Any) -> None:
-    """Compute the joint moments or cumulants of SAMPLES.
-
-    SAMPLES is a .npy, CSV or text file with a row for each sample and a column for each variable. Sums are
-    divided by the number of samples, not by one less. Without -o the unique entries are printed.
-
-    \b
-      blocktensor moment returns.csv --order 4 --cumulant -o kappa4.zarr
-    """
-    if cumulant and not center:
-        raise click.UsageError("--no-center applies to moments only; leave it out with --cumulant")
-    output, values, began = Output(given), read_array(samples, given), time.perf_counter()
-    arguments = pick(given, "block_size", *RUN) | {"lazy": output.format == ".zarr"}
-    result = bt.cumulant(values, order, **arguments) if cumulant else bt.moment(values, order, center, **arguments)
-    output.write(result)
-    click.echo(f"{_summary(output.name, result, began)}, from {len(values):,} samples", err=output.name is None)
 
 
 @click.command()
@@ -143,7 +107,7 @@ def convert(source: str, target: str | None, **given: Any) -> None:
     if min(given["block_size"] or tensor.block_size, max(tensor.shape)) != tensor.block_size:
         tensor = tensor.compute(**pick(given, *RUN)).reblock(given["block_size"])
     output.write(tensor)
-    click.echo(_summary(output.name, tensor, began))
+    click.echo(summary(output.name, tensor, began))
 
 
-COMMANDS = (sttsm, moment, convert)
+COMMANDS = (sttsm, convert)

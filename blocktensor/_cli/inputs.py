@@ -12,8 +12,9 @@ import click
 import numpy as np
 
 import blocktensor as bt
-from blocksched.resources import free_memory
+from blocksched.limits import free_memory
 from blocktensor import _checks as check
+from blocktensor._advice import for_commands
 from blocktensor._cli.messages import in_flags
 from blocktensor._cli.options import TABLE, pick
 from blocktensor._files import packed_text
@@ -41,7 +42,7 @@ def too_large(layout: Layout, dtype: np.dtype) -> bool:
 
 def _report(name: str, notes: Iterable[str]) -> None:
     for note in notes:
-        click.echo(f"{name}: " + in_flags(note), err=True)
+        click.echo(f"{name}: " + in_flags(for_commands(note)), err=True)
 
 
 def read_array(name: str, given: dict[str, Any]) -> np.ndarray:

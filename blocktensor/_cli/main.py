@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import click
 
-from blocktensor._cli import compute, inspect
+from blocktensor._cli import compute, inspect, moment, plan, scaling
 from blocktensor._cli.messages import error_message
 from blocktensor._version import __version__
 
@@ -22,7 +22,7 @@ def commands() -> None:
     """
 
 
-for command in (*compute.COMMANDS, *inspect.COMMANDS):
+for command in (*compute.COMMANDS, moment.moment, inspect.info, plan.plan, plan.graph, scaling.scaling):
     commands.add_command(command)
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 
+from blocktensor._advice import for_commands
+
 # The library's messages name Python arguments.
 _FLAGS = {
     r"overwrite=True \(--overwrite\)": "--overwrite",
@@ -35,4 +37,4 @@ def error_message(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     known = isinstance(error, ValueError | OSError | RuntimeError) and str(error)
-    return in_flags(str(error)) if known else f"{type(error).__name__}: {error}"
+    return in_flags(for_commands(error)) if known else f"{type(error).__name__}: {error}"

@@ -95,16 +95,3 @@ output = together(
     ),
     click.option("--overwrite", is_flag=True, help="Replace the output if it exists."),
 )
-problem = together(
-    count("-m", "--order", required=True, help="The number of modes."),
-    count("-n", "--n", "--dim", "n", required=True, help="The dimension of A."),
-    count("-p", "--p", "--out-dim", "p", help="The dimension of C.  [default: n]"),
-    block_size,
-    out_block_size,
-    method,
-    dtype,
-    resources,
-    click.option(
-        "--on-disk/--in-memory", default=None, help="Where A and C are.  [default: on disk if they do not fit]"
-    ),
-)

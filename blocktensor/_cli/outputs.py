@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import shutil
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
 from blocksched.atomic import check_folder, replacing
-from blocksched.units import format_bytes
+from blocksched.units import format_bytes, format_seconds
 from blocktensor._checks import exact_bytes
 from blocktensor._cli.inputs import format_of
 from blocktensor._cli.options import RUN, pick
@@ -65,3 +66,8 @@ class Output:
             return
         with replacing(self.name) as draft, draft.open("w", encoding="ascii") as file:
             write_packed(file, *facts)
+
+
+def summary(name: str | None, tensor: Any, began: float) -> str:
+    facts = repr(tensor).split(" ", 1)[1].removesuffix(">")
+    return f"{name or 'result'}: {facts}, in {format_seconds(time.perf_counter() - began)}"

@@ -22,11 +22,10 @@ import numpy as np
 
 from blocksched.units import format_bytes
 from blocktensor._checks import DTYPES, checked_layout, exact_bytes
-from blocktensor._planning.emit import Sink
-from blocktensor._planning.schedule import SHARD_BYTES
 from blocktensor._storage.batches import index_chunks
 from blocktensor._storage.blocks import Blocks, Spans, ranks_of
 from blocktensor._storage.layout import Layout
+from blocktensor._storage.sink import SHARD_BYTES, Sink
 
 FORMAT_VERSION = 1
 Path = str | os.PathLike[str]

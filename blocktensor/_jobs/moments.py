@@ -11,8 +11,9 @@ import numpy as np
 from blocktensor import _checks as check
 from blocktensor._kernels import moments as kernels
 from blocktensor._lazy import running
-from blocktensor._lazy.recipes import Filled, token
+from blocktensor._lazy.recipes import Filled
 from blocktensor._methods.problem import FLOPS_PER_SECOND
+from blocktensor._names import token
 from blocktensor._options import RunOptions
 from blocktensor._storage.layout import Layout, stored_entries
 from blocktensor._tensors.lazy import LazyBlockTensor

@@ -12,21 +12,21 @@ import numpy as np
 from blocksched import analysis
 from blocksched.export import export
 from blocksched.graph import TaskGraph
-from blocksched.resources import Resources, cores
+from blocksched.limits import cores
+from blocksched.resources import Resources
 from blocksched.simulate import Machine, simulate
 from blocksched.units import format_bytes, format_flops, format_seconds
 from blocktensor import _checks as check
 from blocktensor import cost
 from blocktensor._lazy import running
 from blocktensor._lazy.product import Product
-from blocktensor._lazy.recipes import Build, Filled, InMemory, Recipe
+from blocktensor._lazy.recipes import Build, Filled, InMemory, Recipe, read_seconds
 from blocktensor._methods.problem import Problem
 from blocktensor._options import RunOptions
 from blocktensor._planning.choosing import METHODS
-from blocktensor._planning.emit import Sink
 from blocktensor._planning.paper_dag import paper_dag
 from blocktensor._storage.blocks import Blocks
-from blocktensor._tensors.construct import read_seconds
+from blocktensor._storage.sink import Sink
 
 
 class Plan:

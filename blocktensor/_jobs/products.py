@@ -12,8 +12,9 @@ import numpy as np
 from blocktensor import _checks as check
 from blocktensor._lazy import running
 from blocktensor._lazy.product import Product
-from blocktensor._lazy.recipes import Filled, copy_blocks, token
+from blocktensor._lazy.recipes import Filled, copy_blocks
 from blocktensor._methods.problem import Problem
+from blocktensor._names import token
 from blocktensor._options import RunOptions
 from blocktensor._planning.choosing import METHODS
 from blocktensor._storage.layout import Layout

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -10,45 +9,14 @@ from typing import Any
 import numpy as np
 
 from blocktensor import _checks as check
-from blocktensor._jobs.iterating import ConvergenceWarning, summed, symmetric_input
+from blocktensor._jobs.gram import gram_of, gram_part
+from blocktensor._jobs.iterating import ConvergenceWarning, symmetric_input
 from blocktensor._jobs.products import product
-from blocktensor._kernels.panel import panels
-from blocktensor._kernels.symmetry import multiplicity
 from blocktensor._lazy import reductions, running
-from blocktensor._lazy.recipes import Recipe
-from blocktensor._methods.problem import Fetch, Range
-from blocktensor._methods.tree import fetch_panels, panel_fetch_bytes
 from blocktensor._options import RunOptions
-from blocktensor._planning.cutting import panel_reads
 from blocktensor._storage.blocks import Blocks
-from blocktensor._storage.layout import Layout
 from blocktensor._tensors.lazy import LazyBlockTensor
 from blocktensor._tensors.memory import BlockTensor
-
-
-# G = A_(0) A_(0)^H / scale^2 = sum over panels P of multiplicity * P P^H / scale^2
-def _gram_part(layout: Layout, dtype: np.dtype, scale: float, blocks: Range, fetch: Fetch) -> np.ndarray:
-    rest, wide = layout.without(0), np.promote_types(dtype, float)
-    gram = np.zeros((layout.shape[0],) * 2, wide)
-    for source, start, stop in fetch_panels(layout, 0, dtype, blocks, fetch):
-        weights = multiplicity(rest, rest.indices(start, stop))
-        for panel, weight in zip(panels(source, 0, start, stop, wide), weights, strict=True):
-            panel /= scale
-            gram += weight * (panel @ (panel.conj() if wide.kind == "c" else panel).T)
-    return gram
-
-
-def _gram(recipe: Recipe, scale: float, options: RunOptions) -> np.ndarray:
-    layout, n = recipe.layout, recipe.layout.shape[0]
-    rest, size = layout.without(0), np.promote_types(recipe.dtype, float).itemsize
-
-    def part(blocks: Range) -> reductions.Part:
-        return functools.partial(_gram_part, layout, recipe.dtype, scale, blocks), panel_reads(layout, 0, blocks)
-
-    fetching = 2 * panel_fetch_bytes(layout, 0, recipe.dtype) if recipe.reader else 0
-    return summed(
-        recipe, options, rest.n_blocks, part, n * n * size, 2 * n * (n + rest.block_entries) * size + fetching
-    )
 
 
 def _leading(gram: np.ndarray, rank: int) -> np.ndarray:
@@ -151,10 +119,10 @@ def tucker(
             """The Gram matrix of A projected in all modes but one, and the share of A's squared norm in the core."""
             partial = projected(basis, 1)
             everything = (0, partial._layout.without(0).n_blocks)
-            gram = _gram_part(partial._layout, dtype, scale, everything, Blocks.within(partial._layout, partial._data))
+            gram = gram_part(partial._layout, dtype, scale, everything, Blocks.within(partial._layout, partial._data))
             return gram, float(np.vdot(basis, gram @ basis).real)
 
-        whole = _gram(recipe, scale, options)
+        whole = gram_of(recipe, scale, options)
         basis = _leading(whole, rank)
         # No core holds more than the HOSVD's subspace does in one mode alone.
         bound = float(np.vdot(basis, whole @ basis).real)

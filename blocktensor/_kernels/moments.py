@@ -20,11 +20,11 @@ import numpy as np
 
 from blocktensor._checks import no_overflow
 from blocktensor._kernels.sums import khatri_rao
-from blocktensor._kernels.symmetry import mirror
 from blocktensor._storage import tuples
 from blocktensor._storage.batches import batches
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.layout import Layout
+from blocktensor._storage.symmetry import mirror
 
 _RIGHT_ENTRIES = 2048
 """The most rows of products that a task forms for R, unless one block has more."""

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from blocktensor._kernels import native
+from blocktensor import _native as native
 from blocktensor._kernels.panel import panel_chunks, panel_sources, panels
 from blocktensor._storage.alignment import LINE, aligned
 from blocktensor._storage.blocks import Blocks

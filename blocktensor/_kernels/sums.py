@@ -8,9 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from blocktensor._kernels.symmetry import multiplicity
 from blocktensor._storage.batches import batches
 from blocktensor._storage.blocks import Blocks
+from blocktensor._storage.symmetry import multiplicity
 
 
 def _weighted(blocks: Blocks) -> Iterator[tuple[np.ndarray, np.ndarray]]:

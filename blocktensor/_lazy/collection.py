@@ -11,9 +11,11 @@ import numpy as np
 
 from blocksched.graph import Key, Ref, Refs, is_future
 from blocktensor._checks import TooLargeError, describe
-from blocktensor._lazy.recipes import LEAST_SHARDS, Build, Recipe, Stored, token
-from blocktensor._planning.emit import Shard, Sink
+from blocktensor._lazy.recipes import LEAST_SHARDS, Build, Recipe, Stored
+from blocktensor._names import token
+from blocktensor._planning.emit import Shard
 from blocktensor._storage.blocks import Blocks, Spans, ranks_of
+from blocktensor._storage.sink import Sink
 
 MOST_KEYS = 2_000_000
 

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 
 from blocksched.graph import Key
 from blocksched.resources import Resources
-from blocktensor._kernels import native
-from blocktensor._lazy.recipes import Build, InMemory, Recipe, Stored, token
+from blocktensor import _native as native
+from blocktensor._lazy.recipes import Build, InMemory, Recipe, Stored
 from blocktensor._methods.problem import Matrices, Problem
+from blocktensor._names import token
 from blocktensor._planning import choosing
-from blocktensor._planning.emit import Feed, Shard, Sink, emit
+from blocktensor._planning.emit import Feed, Shard, emit
 from blocktensor._planning.schedule import Schedule, Situation
 from blocktensor._storage.alignment import Parcel
+from blocktensor._storage.sink import Sink
 
 
 @dataclass(frozen=True, eq=False)

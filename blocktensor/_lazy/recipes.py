@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import abc
 import functools
-import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,26 +13,15 @@ import numpy as np
 from blocksched.graph import Node, Refs, TaskGraph, is_future
 from blocksched.resources import Resources
 from blocktensor._methods.problem import BYTES_PER_SECOND, Fetch
-from blocktensor._planning.emit import Feed, Shard, Sink
-from blocktensor._planning.schedule import SHARD_BYTES
+from blocktensor._names import token
+from blocktensor._planning.emit import Feed, Shard
 from blocktensor._storage.blocks import Blocks, Spans, entries_in, even_spans
 from blocktensor._storage.layout import Layout
+from blocktensor._storage.sink import SHARD_BYTES, Sink
 
 MOST_SHARDS = 2048
 LEAST_SHARDS = 48
 """For blocks that tasks make, so that no task needs most of them."""
-
-
-def token(*parts: Any) -> str:
-    """A name that follows from the parts: arrays by their entries, the rest by repr."""
-    digest = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, np.ndarray):
-            digest.update(repr((part.shape, part.dtype)).encode())
-            digest.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
-        else:
-            digest.update(repr(part).encode() + b"\0")
-    return digest.hexdigest()[:32]
 
 
 @dataclass
@@ -209,3 +197,8 @@ def _read(fill: Callable[..., None], sink: Sink, spans: Spans) -> Blocks:
 
 def copy_blocks(source: Blocks, out: Blocks) -> None:
     out.copy_from(source)
+
+
+def read_seconds(layout: Layout) -> float:
+    """For each entry of a file: its bytes, and a share of opening its chunk."""
+    return 2e-9 + 3e-5 / layout.block_entries

@@ -12,8 +12,9 @@ import numpy as np
 from blocksched.graph import Node, Ref, Refs
 from blocktensor._checks import no_overflow
 from blocktensor._kernels import sums
-from blocktensor._lazy.recipes import Build, Recipe, token
+from blocktensor._lazy.recipes import Build, Recipe
 from blocktensor._methods.problem import BYTES_PER_SECOND
+from blocktensor._names import token
 from blocktensor._planning.emit import Feed, as_fetch
 from blocktensor._storage.blocks import Blocks, Spans, spans_of
 from blocktensor._storage.layout import Layout

@@ -20,8 +20,8 @@ from blocktensor._checks import TooLargeError, allocate, describe, exact_bytes
 from blocktensor._files.store import Path, saving
 from blocktensor._lazy.recipes import Build, InMemory, Persisted, Recipe
 from blocktensor._options import RunOptions
-from blocktensor._planning.emit import Sink
 from blocktensor._storage.blocks import Blocks, Spans
+from blocktensor._storage.sink import Sink
 
 
 @dataclass(frozen=True)

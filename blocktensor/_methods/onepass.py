@@ -15,10 +15,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blocktensor._kernels.symmetry import permutation_sum
 from blocktensor._methods.problem import FETCH_BYTES, Cost, Fetch, Matrices, Problem, Range
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import stored_entries
+from blocktensor._storage.symmetry import permutation_sum
 from blocktensor._storage.tuples import count
 
 

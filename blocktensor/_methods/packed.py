@@ -17,7 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from blocktensor._kernels import native, staircase
+from blocktensor import _native as native
+from blocktensor._kernels import staircase
 from blocktensor._methods.packed_tables import table_bytes, tables_for
 from blocktensor._methods.problem import Cost, Fetch, Matrices, Problem, Range
 from blocktensor._methods.tree import Tree, Unit
@@ -81,7 +82,7 @@ class Packed(Tree):
     @staticmethod
     def suits(problem: Problem) -> bool:
         rest = problem.source.without(0)
-        return max(rest.n_unique, rest.block_entries) < 2**31
+        return problem.fully_symmetric and len(problem.modes) > 1 and max(rest.n_unique, rest.block_entries) < 2**31
 
     @property
     def split_invariant(self) -> bool:

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blocktensor._kernels.symmetry import ties
 from blocktensor._storage import tuples
 from blocktensor._storage.batches import classes, index_chunks
 from blocktensor._storage.layout import Layout
+from blocktensor._storage.symmetry import ties
 
 KEPT_BYTES = 64 << 20
 _STEP = 1 << 16

@@ -28,7 +28,7 @@ def default_limit(resources: Resources, held: int) -> int:
 def check_method(problem: Problem, method: str) -> None:
     if method not in ("auto", "panels") and not problem.fully_symmetric:
         raise ValueError(f'method="{method}" needs a fully symmetric tensor; with mode groups use "panels" or "auto"')
-    if method == "packed" and not Packed.suits(problem):
+    if method == "packed" and len(problem.modes) > 1 and not Packed.suits(problem):
         raise TooLargeError('method="packed" indexes at most 2**31 rows, too few for this tensor; use "auto"')
 
 
@@ -41,8 +41,8 @@ def _ranked(problem: Problem, method: str, kernel: str) -> list[tuple[float, str
     estimates = {"panels": cutting.tree_estimate(Panels(problem))}
     if problem.fully_symmetric:
         estimates["onepass"] = cutting.onepass_estimate(OnePass(problem))
-        if Packed.suits(problem):
-            estimates["packed"] = cutting.tree_estimate(Packed(problem))
+    if Packed.suits(problem):
+        estimates["packed"] = cutting.tree_estimate(Packed(problem))
     return sorted((seconds, name) for name, seconds in estimates.items() if method in ("auto", name))
 
 

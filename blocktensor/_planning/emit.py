@@ -6,18 +6,18 @@ import bisect
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from blocksched.graph import Key, Lane, Node, Ref, Refs, TaskGraph
 from blocktensor._checks import no_overflow
-from blocktensor._kernels.symmetry import mirror
 from blocktensor._methods.problem import Cost, Fetch
 from blocktensor._planning.schedule import Branch, Schedule
 from blocktensor._storage.alignment import Parcel
 from blocktensor._storage.blocks import Blocks, Spans
-from blocktensor._storage.layout import Layout
+from blocktensor._storage.sink import Sink
+from blocktensor._storage.symmetry import mirror
 
 
 @dataclass(frozen=True)
@@ -26,22 +26,6 @@ class Shard:
 
     key: Key
     spans: Spans
-
-
-@dataclass(frozen=True)
-class Sink:
-    """Where finished blocks go. This one makes them the task's result."""
-
-    layout: Layout
-    dtype: np.dtype
-    keeps: ClassVar[bool] = True
-    """Whether the blocks stay in memory."""
-
-    def allocate(self, spans: Spans) -> Blocks:
-        return Blocks.empty(self.layout, spans, self.dtype)
-
-    def finish(self, blocks: Blocks) -> Any:
-        return blocks
 
 
 class Feed:

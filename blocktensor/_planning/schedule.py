@@ -13,9 +13,8 @@ from typing import Any
 from blocktensor._methods.problem import Cost, Problem, Range
 from blocktensor._storage.batches import BATCH_BYTES
 from blocktensor._storage.blocks import Spans
+from blocktensor._storage.sink import SHARD_BYTES
 
-SHARD_BYTES = 8 << 20
-"""Blocks are read, made and sent in shards of about this size."""
 _TASK_BYTES = 6000
 _EDGE_BYTES = 400
 

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from blocksched.connect import local_cluster
+from blocksched.limits import cores
 from blocksched.progress import Progress
-from blocksched.resources import cores
 from blocktensor import _checks as check
 from blocktensor import cost
 from blocktensor._planning.choosing import METHODS

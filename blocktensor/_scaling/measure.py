@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from blocksched.blas import one_blas_thread
-from blocksched.resources import free_memory
+from blocksched.limits import free_memory
 from blocksched.units import format_bytes, format_seconds
 from blocktensor import cost
 from blocktensor._checks import TooLargeError

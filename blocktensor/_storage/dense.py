@@ -8,12 +8,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from blocktensor._kernels.symmetry import mirror, mirror_array, permutation_sum, tied_axes
 from blocktensor._storage import tuples
 from blocktensor._storage.batches import index_chunks
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Groups, Layout
 from blocktensor._storage.packed import fill_by_index
+from blocktensor._storage.symmetry import mirror, mirror_array, permutation_sum, tied_axes
 
 TILE_ENTRIES = 1 << 16
 SMALL_BLOCK = 256

@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from blocktensor._kernels.symmetry import mirror
 from blocktensor._storage import tuples
 from blocktensor._storage.batches import batches
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout
+from blocktensor._storage.symmetry import mirror
 
 PACKED_ORDERS = ("lex", "colex")
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from blocksched.units import format_bytes
 from blocktensor._checks import finite, no_overflow, numbers, working_dtype
-from blocktensor._kernels.symmetry import mirror
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Groups, Layout
+from blocktensor._storage.symmetry import mirror
 
 _CHUNK = 1 << 15
 
@@ -94,7 +94,7 @@ class Tensor(abc.ABC):
 
     def _pair(self, other: Any) -> tuple[Any, Any]:
         if not isinstance(other, Tensor):
-            from blocktensor._tensors.construct import from_dense
+            from blocktensor._tensors.from_array import from_dense
 
             array = numbers(other, "the other operand")
             other = from_dense(array, self.block_size, symmetry=self.symmetry) if array.shape == self.shape else array

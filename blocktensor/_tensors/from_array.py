@@ -1,16 +1,19 @@
-"""Check a dense array, and choose the function that fills blocks from it."""
+"""Tensors from dense arrays."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from blocktensor import _checks as check
 from blocktensor._checks import finite, no_overflow, tolerance
 from blocktensor._storage import dense
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout
+from blocktensor._tensors.memory import BlockTensor, filled
 
 
 def default_rtol(dtype: np.dtype) -> float:
@@ -45,3 +48,41 @@ def filler(
         + (f"It does have symmetry={groups}; pass that to from_dense. " if partly else "")
         + "To average over the permutations, use from_dense with symmetrize=True; to allow more, raise rtol"
     )
+
+
+def from_dense(
+    array: Any,
+    block_size: int | None = None,
+    *,
+    symmetry: Any = None,
+    rtol: float | None = None,
+    symmetrize: bool = False,
+) -> BlockTensor:
+    """Store the unique blocks of a dense array, after checking every entry for symmetry.
+
+    Parameters
+    ----------
+    array : array_like
+        It is read a tile at a time, so it may be a memory map. Integers become float64.
+    block_size : int, optional
+        The default is chosen from the order and the dimension.
+    symmetry : tuple of tuples of int, optional
+        A partition of the modes into symmetric groups, such as ``((0, 1), (2, 3))``. The default is one group.
+    rtol : float, optional
+        The largest difference allowed between entries that should be equal, relative to the largest entry.
+        The default is ``eps ** (2 / 3)`` of the dtype. The entry whose index is sorted is kept.
+    symmetrize : bool
+        Average over the permutations instead of checking.
+
+    Raises
+    ------
+    ValueError
+        If the array is not symmetric, is empty, or holds NaN or infinity.
+    """
+    array = check.numbers(array, "the tensor")
+    dtype = check.working_dtype(array.dtype)
+    layout = check.checked_layout(array.shape, symmetry, block_size, dtype)
+    check.allocate(layout, dtype)
+    fill = functools.partial(filler(array, layout, dtype, rtol, symmetrize), array)
+    by_tiles = symmetrize and layout.block_entries < dense.SMALL_BLOCK
+    return filled(dense.tiles(layout) if by_tiles else layout, dtype, fill).reblock(layout.block_size)

@@ -15,11 +15,12 @@ from blocksched.graph import Key, Ref, TaskGraph
 from blocktensor._checks import allocate, fits_in_memory, one_of
 from blocktensor._files.store import Path
 from blocktensor._lazy import collection, reductions, running
-from blocktensor._lazy.recipes import Build, Filled, Recipe, token
+from blocktensor._lazy.recipes import Build, Filled, Recipe
+from blocktensor._names import token
 from blocktensor._options import RunOptions
-from blocktensor._planning.emit import Sink
 from blocktensor._storage.indexing import block_index, entry_index
 from blocktensor._storage.packed import PACKED_ORDERS
+from blocktensor._storage.sink import Sink
 from blocktensor._tensors.base import Tensor
 from blocktensor._tensors.memory import BlockTensor
 

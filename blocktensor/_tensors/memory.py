@@ -13,7 +13,8 @@ from blocktensor._checks import allocate, checked_layout, fits_in_memory, no_ove
 from blocktensor._files.store import Path
 from blocktensor._kernels import sums
 from blocktensor._lazy import running
-from blocktensor._lazy.recipes import InMemory, token
+from blocktensor._lazy.recipes import InMemory
+from blocktensor._names import token
 from blocktensor._options import RunOptions
 from blocktensor._storage import dense, packed
 from blocktensor._storage.alignment import realigned

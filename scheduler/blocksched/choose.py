@@ -10,8 +10,8 @@ from typing import Any
 
 from blocksched.cluster import ClusterRunner
 from blocksched.connect import connection, local_cluster
+from blocksched.limits import cores
 from blocksched.local import GetRunner, LocalRunner
-from blocksched.resources import cores
 from blocksched.runner import Runner
 
 _NAMES = {

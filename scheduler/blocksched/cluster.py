@@ -12,11 +12,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
-from blocksched import tracing
 from blocksched.connect import require_package
 from blocksched.graph import Key, Lane, TaskGraph, identity, is_future
+from blocksched.limits import free_memory
 from blocksched.progress import Progress, watched
-from blocksched.resources import Resources, free_memory
+from blocksched.recording import recorded
+from blocksched.resources import Resources
 from blocksched.runner import Receiver, Runner
 
 WORKER_TIMEOUT = "blocksched.worker-timeout"
@@ -26,7 +27,10 @@ _uploading = threading.Lock()
 
 
 class ClusterRunner(Runner):
-    """`size` is given for a cluster that `start` makes on this machine. A `lasting` one is the caller's."""
+    """`size` is given for a cluster that `start` makes on this machine. A `lasting` one is the caller's.
+
+    With `only`, tasks run on the workers with these addresses alone.
+    """
 
     def __init__(
         self,
@@ -36,9 +40,11 @@ class ClusterRunner(Runner):
         *,
         size: int | None = None,
         lasting: bool = False,
+        only: Sequence[str] | None = None,
     ) -> None:
         super().__init__(progress)
         self._start, self._package, self._size, self._lasting = start, package, size, lasting
+        self._only = only
         self._client: Any = None
         self.show_dashboard = not lasting and (watched() if progress is None else progress)
 
@@ -51,7 +57,8 @@ class ClusterRunner(Runner):
         return self._client
 
     def _workers(self) -> dict[str, Any]:
-        return dict(sorted(self.client.scheduler_info(n_workers=-1).get("workers", {}).items()))
+        found = self.client.scheduler_info(n_workers=-1).get("workers", {})
+        return {address: found[address] for address in sorted(found) if self._only is None or address in self._only}
 
     def resources(self) -> Resources:
         if self._size is not None:
@@ -92,6 +99,8 @@ class ClusterRunner(Runner):
             notes: dict[str, Any] = {"priority": priority.get}
             if lane is not None:
                 notes |= {"workers": workers[lane[0] % len(workers) :: lane[1]], "allow_other_workers": True}
+            elif self._only is not None:
+                notes |= {"workers": workers}
             layers[f"lane-{lane}"] = MaterializedLayer(tasks, annotations=notes)
         held: list[Any] = []
         try:
@@ -134,23 +143,8 @@ class ClusterRunner(Runner):
                 left, staffed = left - 1, time.monotonic()
 
     @contextlib.contextmanager
-    def _traced(self, graph: TaskGraph) -> Iterator[None]:
-        if not (traces := tracing.active()):
-            yield
-            return
-        from distributed import get_task_stream
-
-        with get_task_stream(self.client) as stream:
-            yield
-        for task in stream.data:
-            for span in task["startstops"] if task["key"] in graph.nodes else ():
-                for trace in traces if span["action"] == "compute" else ():
-                    worker = f"{task['worker']} thread {task['thread']}"
-                    trace.add(graph.nodes[task["key"]], worker, span["start"], span["stop"])
-
-    @contextlib.contextmanager
     def _running(self, graph: TaskGraph, keys: Sequence[Key]) -> Iterator[tuple[list[Any], Iterator[int]]]:
-        with self._traced(graph):
+        with recorded(self.client, graph):
             futures = self._submit(graph, keys)
             try:
                 yield futures, self._finished(futures, [graph.nodes[key].seconds + 1e-6 for key in keys])

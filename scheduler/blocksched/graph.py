@@ -45,6 +45,8 @@ class Node:
     after: tuple[Key, ...] = ()
     """Keys that must finish first, though their results are not used."""
     needs: tuple[Key, ...] = ()
+    scratch: int = 0
+    """Bytes that it needs while it runs, besides its inputs and its result."""
 
     @property
     def waits_for(self) -> tuple[Key, ...]:
@@ -59,6 +61,8 @@ class TaskGraph:
     calls: dict[Key, tuple[Callable[..., Any], tuple[Any, ...]]] = field(default_factory=dict)
     data: dict[Key, Any] = field(default_factory=dict)
     adopted: dict[Key, Any] = field(default_factory=dict)
+    planned_memory: int = 0
+    """The plan's bound on the bytes that one process holds, with its inputs and results; 0 if there is none."""
 
     def add(self, node: Node, function: Callable[..., Any], *arguments: Any) -> Key:
         used: list[Key] = []

@@ -13,8 +13,9 @@ from typing import Any
 from blocksched import tracing
 from blocksched.blas import one_blas_thread
 from blocksched.graph import Key, Node, TaskGraph, identity, is_future
+from blocksched.limits import free_memory
 from blocksched.progress import Progress
-from blocksched.resources import Resources, free_memory
+from blocksched.resources import Resources
 from blocksched.runner import Receiver, Runner
 
 _THREADS_PAY_FROM = 3e-3

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from blocktensor._kernels import native
+from blocktensor import _native as native
 from blocktensor._storage.batches import BATCH_ENTRIES, Batch, classes, index_chunks
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Groups, Layout
