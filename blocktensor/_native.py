@@ -1,29 +1,63 @@
-"""Load the compiled kernels, where the install could build them."""
+"""Load the compiled kernels, where the install could build them, and check the arguments of each call."""
 
 from __future__ import annotations
 
 import ctypes
 import functools
-import importlib.util
 import os
+import sys
+import warnings
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass, replace
+from importlib.machinery import PathFinder
+from pathlib import Path
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-_C_TYPES = {"float64": "double", "float32": "float"}
+INTERFACE = 2
+"""As in compiled.c. Raise both when the arguments of a C function change, so that an old build is never called."""
+SLOW_FLOPS = 2e10
+"""From here on a product takes about a second, so the time that the NumPy kernel loses is felt."""
+
+_SOURCES = Path(__file__).parent / "_kernels"
+_C_TYPES = {"d": "double", "f": "float", "D": "double", "F": "float"}
 _NARROW_TO_WIDE = ("portable", "avx2", "avx512")
 
 
+def _built_in(folder: Path) -> str | None:
+    spec = PathFinder.find_spec("_compiled", [str(folder)])
+    return spec.origin if spec else None
+
+
+def _source_text(folder: Path) -> dict[str, bytes]:
+    return {file.name: file.read_bytes() for file in folder.glob("*.[ch]")}
+
+
 @functools.cache
-def _library() -> ctypes.CDLL | None:
-    spec = importlib.util.find_spec("blocktensor._kernels._compiled")
-    if spec is None or spec.origin is None:
-        return None
+def _library() -> ctypes.CDLL | str:
+    """The library, or why there is none."""
+    file = _built_in(_SOURCES)
+    if file is None:  # Python started inside a clone imports that, though `pip install .` built elsewhere
+        folders = (Path(entry, "blocktensor", "_kernels") for entry in sys.path)
+        installed = [folder for folder in folders if _built_in(folder)]
+        if not installed:
+            return (
+                "the C kernel was not built, which needs GCC or Clang at install time; "
+                "install one, then reinstall blocktensor with pip's --force-reinstall --no-deps --no-cache-dir"
+            )
+        file = next((_built_in(folder) for folder in installed if _source_text(folder) == _source_text(_SOURCES)), None)
+        if file is None:
+            return (
+                f"Python imported the source in {_SOURCES.parent}, and the installed C kernel is of another version; "
+                "start Python in another folder, or run `pip install .` again"
+            )
     try:
-        library = ctypes.CDLL(spec.origin)
-    except OSError:  # built for another system
-        return None
+        library = ctypes.CDLL(file)
+    except OSError as error:
+        return f"the C kernel does not load here ({error}); reinstall blocktensor on this system"
+    if not hasattr(library, "interface") or library.interface() != INTERFACE:
+        return f"{file} was built from older source; reinstall blocktensor, or run `make` in its clone"
     library.instruction_set.restype = ctypes.c_char_p
     return library
 
@@ -32,7 +66,7 @@ def _library() -> ctypes.CDLL | None:
 def available() -> tuple[str, ...]:
     """The kernels that run here, fastest last."""
     library = _library()
-    if library is None:
+    if isinstance(library, str):
         return ("numpy",)
     widest = _NARROW_TO_WIDE.index(library.instruction_set().decode())
     return ("numpy", *_NARROW_TO_WIDE[: widest + 1])
@@ -53,21 +87,93 @@ def kernel_for(dtype: np.dtype) -> str:
     return kernel() if dtype.kind == "f" else "numpy"
 
 
+def fallback_reason() -> str | None:
+    """Why the NumPy kernel is in use, and the remedy. None if a compiled one is."""
+    if kernel() != "numpy":
+        return None
+    library = _library()
+    return library if isinstance(library, str) else "BLOCKTENSOR_KERNEL=numpy asks for it; unset that for the C kernel"
+
+
+_warned = False
+
+
+def warn_if_slow(flops: float, stacklevel: int = 1) -> None:
+    """Warn at the first large product on a NumPy kernel that nobody asked for. `stacklevel` 1 blames the caller."""
+    global _warned
+    if flops < SLOW_FLOPS or _warned or os.environ.get("BLOCKTENSOR_KERNEL") or not (reason := fallback_reason()):
+        return
+    _warned = True
+    message = f"blocktensor is using its slower NumPy kernel: {reason}. BLOCKTENSOR_KERNEL=numpy silences this."
+    warnings.warn(message, RuntimeWarning, stacklevel=stacklevel + 1)
+
+
+@dataclass(frozen=True)
+class Array:
+    """A pointer argument. ctypes calls `from_param`, and raises ArgumentError for what C would misread.
+
+    A `dtype` of None is that of a kernel's numbers, or any for a function that has one version.
+    `strided` allows gaps between rows, and `optional` allows None.
+    """
+
+    dtype: DTypeLike | None = None
+    written: bool = False
+    strided: bool = False
+    optional: bool = False
+
+    def from_param(self, array: np.ndarray | None) -> ctypes.c_void_p | None:
+        if array is None and self.optional:
+            return None
+        if not isinstance(array, np.ndarray) or (self.dtype is not None and array.dtype != self.dtype):
+            raise TypeError(f"expected {self}, got {getattr(array, 'dtype', type(array))}")
+        flags = array.flags
+        in_order = flags.c_contiguous or (self.strided and array[:1].flags.c_contiguous)
+        if not (in_order and flags.aligned and (flags.writeable or not self.written)):
+            raise TypeError(f"expected {self}, got strides {array.strides} and flags {flags}")
+        return ctypes.c_void_p(array.ctypes.data)
+
+
+class Function:
+    """A C function, with its arguments in order: each is `int` (int64_t), `float` (double) or an `Array`.
+
+    `returns` is `int` (int64_t), `float` or None.
+    """
+
+    def __init__(self, name: str, returns: type | None = None, /, **arguments: type | Array) -> None:
+        self.name, self.returns, self.arguments = name, returns, arguments
+        self._bound: dict[tuple[str, np.dtype | None], Callable[..., int]] = {}
+
+    def compiled(self, dtype: np.dtype | None = None) -> Callable[..., int] | None:
+        """The function to call, or None where NumPy must do the work.
+
+        With a dtype it is the version for that precision and the instruction set in use, such as form_avx2_double.
+        """
+        key = kernel() if dtype is None else kernel_for(dtype), dtype
+        if key[0] == "numpy":
+            return None
+        return self._bound.get(key) or self._bound.setdefault(key, self._bind(*key))
+
+    def _bind(self, isa: str, dtype: np.dtype | None) -> Callable[..., int]:
+        def c_type(kind: type | Array | None) -> object:
+            if isinstance(kind, Array):
+                own = dtype if kind.dtype is None else np.dtype(kind.dtype)
+                return replace(kind, dtype=own)
+            return {int: ctypes.c_int64, float: ctypes.c_double, None: None}[kind]
+
+        library = _library()
+        assert not isinstance(library, str)
+        function = library[self.name if dtype is None else f"{self.name}_{isa}_{_C_TYPES[dtype.char]}"]
+        function.restype = c_type(self.returns)  # type: ignore[assignment]
+        function.argtypes = [c_type(kind) for kind in self.arguments.values()]  # type: ignore[misc]
+        return function
+
+
 def function(name: str, dtype: np.dtype | None = None) -> Callable[..., int] | None:
-    """The C function, taking arrays and integers, or None where NumPy must do the work."""
+    """The C function, taking arrays and integers unchecked, or None where NumPy must do the work."""
     isa = kernel() if dtype is None else kernel_for(dtype)
     if isa == "numpy":
         return None
-    return _bind(name if dtype is None else f"{name}_{isa}_{_C_TYPES[dtype.name]}")
-
-
-@functools.cache
-def _bind(symbol: str) -> Callable[..., int]:
-    compiled = getattr(_library(), symbol)
-
-    def call(*arguments: Any) -> int:
-        return compiled(
-            *[ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else ctypes.c_int64(a) for a in arguments]
-        )
-
-    return call
+    compiled = getattr(_library(), name if dtype is None else f"{name}_{isa}_{_C_TYPES[dtype.char]}")
+    return lambda *arguments: compiled(
+        *[ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else ctypes.c_int64(a) for a in arguments]
+    )

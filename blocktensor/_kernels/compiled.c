@@ -87,3 +87,6 @@ const char *instruction_set(void) {
 #endif
     return "portable";
 }
+
+/* As INTERFACE in _native.py, which refuses a build with another number. */
+int interface(void) { return 2; }
