@@ -14,7 +14,7 @@ from blocksched.graph import Node, Refs, TaskGraph, is_future
 from blocksched.resources import Resources
 from blocktensor._methods.problem import BYTES_PER_SECOND, Fetch
 from blocktensor._names import token
-from blocktensor._planning.emit import Feed, Shard
+from blocktensor._planning.emit import Feed, Shard, as_fetch
 from blocktensor._storage.blocks import Blocks, Spans, entries_in, even_spans
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.sink import SHARD_BYTES, Sink
@@ -99,7 +99,7 @@ class Stored(Recipe):
         for k, shard in enumerate(shards):
             node = self.node((name, k), "write", shard.spans)
             node.seconds = node.bytes / BYTES_PER_SECOND
-            make = functools.partial(_make, copy_blocks, sink, shard.spans, 0)
+            make = functools.partial(_make, copy_blocks, sink, shard.spans, [shard.spans])
             copies.append(Shard(build.graph.add(node, make, Refs((shard.key,))), shard.spans))
         return copies
 
@@ -142,7 +142,7 @@ class Persisted(Stored):
 class Filled(Recipe):
     """Blocks made by ``fill(*constants, *operands' blocks, out)``.
 
-    An operand gives the same blocks as `out`, or all of its blocks if `whole`.
+    An operand gives the same blocks as `out`, or all of its blocks if `whole`, or those that `needs` names for it.
     """
 
     fill: Callable[..., None]
@@ -153,6 +153,7 @@ class Filled(Recipe):
     operands: tuple[Recipe, ...] = ()
     whole: bool = False
     parts: Sequence[Spans] | None = None
+    needs: Callable[[Spans], Sequence[Spans]] | None = None
 
     @property
     def inputs(self) -> tuple[Recipe, ...]:
@@ -178,21 +179,23 @@ class Filled(Recipe):
             entries = node.bytes // self.dtype.itemsize
             node.seconds, node.flops = entries * self.seconds_per_entry, entries * self.flops_per_entry
             wanted = [((0, operand.layout.n_blocks),) if self.whole else spans for operand in self.operands]
+            wanted = list(self.needs(spans)) if self.needs else wanted
             sources = [feed.argument(own) for feed, own in zip(feeds, wanted, strict=True)]
-            make = functools.partial(_make, self.fill, sink, spans, len(constants))
+            make = functools.partial(_make, self.fill, sink, spans, wanted)
             shards.append(Shard(build.graph.add(node, make, *constants, *sources), spans))
         return shards
 
 
-def _make(fill: Callable[..., None], sink: Sink, spans: Spans, constants: int, *arguments: Any) -> Any:
-    operands = (Blocks.join(given) if isinstance(given, list) else given(spans) for given in arguments[constants:])
+def _make(fill: Callable[..., None], sink: Sink, spans: Spans, wanted: Sequence[Spans], *arguments: Any) -> Any:
+    constants = len(arguments) - len(wanted)
+    operands = (as_fetch(given)(own) for given, own in zip(arguments[constants:], wanted, strict=True))
     out = sink.allocate(spans)
     fill(*arguments[:constants], *operands, out)
     return sink.finish(out)
 
 
 def _read(fill: Callable[..., None], sink: Sink, spans: Spans) -> Blocks:
-    return _make(fill, sink, spans, 0)
+    return _make(fill, sink, spans, ())
 
 
 def copy_blocks(source: Blocks, out: Blocks) -> None:

@@ -51,8 +51,16 @@ def _on_blocks(function: Callable[..., Any], spans: Spans, *fetches: Any) -> Any
     return function(*(Blocks.wrap(blocks.layout, spans, next(blocks.runs(spans))) for blocks in held))
 
 
-def _by_shard(recipe: Recipe, function: Callable[..., Any]) -> list[Part]:
-    return [(functools.partial(_on_blocks, function, spans), spans) for spans in recipe.even_shards(4)]
+def by_shard(
+    build: Build,
+    label: Any,
+    recipes: Sequence[Recipe],
+    function: Callable[..., Any],
+    combine: Callable[[list[Any]], Any],
+) -> Ref:
+    """Combine `function` of some blocks of each tensor, the same of all and in one buffer, taken where they lie."""
+    parts = [(functools.partial(_on_blocks, function, spans), spans) for spans in recipes[0].even_shards(4)]
+    return reduction(build, label, recipes, parts, combine)
 
 
 def _root_sum_square(norms: list[float]) -> float:
@@ -67,11 +75,11 @@ def total(parts: list[Any]) -> Any:
 
 
 def norm(build: Build, recipe: Recipe) -> Ref:
-    return reduction(build, "norm", [recipe], _by_shard(recipe, sums.norm), _root_sum_square)
+    return by_shard(build, "norm", [recipe], sums.norm, _root_sum_square)
 
 
 def inner(build: Build, left: Recipe, right: Recipe) -> Ref:
-    return reduction(build, "inner", [left, right], _by_shard(left, sums.inner), total)
+    return by_shard(build, "inner", [left, right], sums.inner, total)
 
 
 def _first(results: list[Any]) -> Any:

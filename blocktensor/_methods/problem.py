@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from blocktensor._methods.timing import BYTES_PER_SECOND, CALL_SECONDS, FLOPS_PER_SECOND, Work, seconds
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.layout import Layout
 
@@ -20,11 +21,6 @@ Range = tuple[int, int]
 
 FETCH_BYTES = 8 << 20
 """A task fetches about this much of its input at a time."""
-
-# One nominal core. Only the ratios decide anything, and fixed rates keep plans reproducible.
-FLOPS_PER_SECOND = 80e9
-BYTES_PER_SECOND = 10e9
-CALL_SECONDS = 1e-6
 
 
 @dataclass(frozen=True)
@@ -68,9 +64,14 @@ class Problem:
 
 @dataclass(frozen=True)
 class Cost:
-    """One task: a multiply and an add are two flops; `result` and `scratch` are bytes."""
+    """One task. A multiply and an add are two flops. `result` and `scratch` bound its bytes, and are promises."""
 
     flops: int
     seconds: float
     result: int
     scratch: int
+    work: Work = field(default_factory=dict, compare=False)
+
+    @classmethod
+    def of(cls, flops: int, work: Work, result: int, scratch: int) -> Cost:
+        return cls(flops, seconds(work), result, scratch, work)

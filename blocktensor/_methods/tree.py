@@ -11,6 +11,7 @@ import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +21,23 @@ from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.tuples import count
 
-Unit = tuple[Range, Range]
-"""Rows of X for the first two contracted modes. Both ranges are whole blocks of C."""
+
+class Rows(NamedTuple):
+    """Consecutive rows of X."""
+
+    start: int
+    stop: int
+
+    @property
+    def size(self) -> int:
+        return self.stop - self.start
+
+
+class Unit(NamedTuple):
+    """Rows of X for the first two contracted modes. Both are whole blocks of C."""
+
+    first: Rows
+    second: Rows
 
 
 @dataclass(frozen=True)
@@ -42,7 +58,7 @@ class Tree(abc.ABC):
     @property
     def everything(self) -> Unit:
         first, second = (self.problem.target.shape[k] for k in self.problem.modes[:2])
-        return (0, first), (0, second)
+        return Unit(Rows(0, first), Rows(0, second))
 
     @property
     def split_invariant(self) -> bool:
@@ -92,21 +108,20 @@ class Tree(abc.ABC):
 
     def finished(self, unit: Unit, steps: int, measure: Callable[[int, int], int]) -> int:
         """The size of a unit's first `steps` modes, where measure(x, k) sizes k tied modes below row x."""
-        (a, b), (c, d) = unit
-        target = self.problem.target
+        first, second, target = unit.first, unit.second, self.problem.target
         runs = [list(run) for _, run in itertools.groupby(self.problem.modes[:steps], target.group_of)]
 
         def width(start: int, stop: int, k: int = 1) -> int:
             return measure(stop, k) - measure(start, k) if start < stop else 0
 
         if steps == 1:
-            return width(a, b)
+            return width(*first)
         if self.tied:
-            k, low, high = len(runs.pop(0)), max(a, c), min(b, d)
-            size = width(low, high, k) - width(low, high) * measure(c, k - 1)
-            size += width(max(a, d), b) * width(c, d, k - 1)
+            k, low, high = len(runs.pop(0)), max(first.start, second.start), min(first.stop, second.stop)
+            size = width(low, high, k) - width(low, high) * measure(second.start, k - 1)
+            size += width(max(first.start, second.stop), first.stop) * width(*second, k - 1)
         else:
-            size, runs = width(a, b) * width(c, d, len(runs[1])), runs[2:]
+            size, runs = width(*first) * width(*second, len(runs[1])), runs[2:]
         for run in runs:
             size *= measure(target.shape[run[0]], len(run))
         return size
@@ -114,15 +129,15 @@ class Tree(abc.ABC):
     def spans(self, unit: Unit) -> Spans:
         """The blocks of C that a unit writes."""
         target, (first, second) = self.problem.target, self.problem.modes[:2]
-        (a, b), (c, d) = ((low // target.block_size, -(-high // target.block_size)) for low, high in unit)
+        outer, inner = (range(rows.start // target.block_size, -(-rows.stop // target.block_size)) for rows in unit)
         spans, later = [(0, 1)], 1
         for group in reversed(target.groups):
             k, total = len(group), count(target.grid[group[0]], len(group))
             if first in group and self.tied:
-                tops = ((count(top, k), min(d, top + 1)) for top in range(max(a, c), b))
-                own = [(before + count(c, k - 1), before + count(end, k - 1)) for before, end in tops]
+                tops = ((count(top, k), min(inner.stop, top + 1)) for top in outer if top >= inner.start)
+                own = [(before + count(inner.start, k - 1), before + count(end, k - 1)) for before, end in tops]
             elif first in group or second in group:
-                own = [(a, b) if first in group else (count(c, k), count(d, k))]
+                own = [(outer.start, outer.stop) if first in group else (count(inner.start, k), count(inner.stop, k))]
             else:
                 own = [(0, total)]
             if spans == [(0, later)]:

@@ -16,7 +16,7 @@ from blocktensor._kernels.panel import panel_spans
 from blocktensor._methods.onepass import OnePass
 from blocktensor._methods.panels import Panels
 from blocktensor._methods.problem import Cost, Range
-from blocktensor._methods.tree import Tree, Unit
+from blocktensor._methods.tree import Rows, Tree, Unit
 from blocktensor._planning.schedule import Branch, Candidate, Form, Pace, Pass, Schedule, Situation, peak_memory
 from blocktensor._storage.blocks import Spans, even_spans
 from blocktensor._storage.layout import Layout
@@ -70,16 +70,16 @@ def _cut_unit(method: Tree, unit: Unit, seconds: float, size: int, narrowest: in
     too_long = reduce.seconds + write.seconds > seconds and d - c > narrowest
     if blocks > 1 and (too_long or max(reduce.result + reduce.scratch, write.result) > size):
         middle = c + (blocks + 1) // 2 * b
-        yield from _cut_unit(method, (rows, (middle, d)), seconds, size, narrowest)
-        yield from _cut_unit(method, (rows, (c, middle)), seconds, size, narrowest)
+        yield from _cut_unit(method, Unit(rows, Rows(middle, d)), seconds, size, narrowest)
+        yield from _cut_unit(method, Unit(rows, Rows(c, middle)), seconds, size, narrowest)
     else:
         yield unit, reduce, write
 
 
 def _groups(method: Tree, width: int, seconds: float, size: int, narrowest: int) -> list[Group]:
     (_, p), (_, second) = method.everything
-    ranges = [(a, min(p, a + width)) for a in range(0, p, width)]
-    whole = [(rows, (0, rows[1] if method.tied else second)) for rows in ranges]
+    ranges = [Rows(a, min(p, a + width)) for a in range(0, p, width)]
+    whole = [Unit(rows, Rows(0, rows[1] if method.tied else second)) for rows in ranges]
     return [(unit[0], list(_cut_unit(method, unit, seconds, size, narrowest))) for unit in whole]
 
 
@@ -149,7 +149,9 @@ def tree_candidates(name: str, method: Tree, situation: Situation) -> Iterator[C
     row_bytes = method.form_cost(64, (0, method.rest.n_blocks)).result // 64
     blocks = _group_blocks(method, total, each)
     # A unit with fewer rows of X would wait for memory more than it computes.
-    least, _ = method.unit_cost(((max(0, p - blocks * b), p), (0, min(-(-16 // b) * b, method.everything[1][1]))))
+    least, _ = method.unit_cost(
+        Unit(Rows(max(0, p - blocks * b), p), Rows(0, min(-(-16 // b) * b, method.everything[1][1])))
+    )
     size = max(UNIT_BYTES, p * row_bytes // 32, least.result + least.scratch)
     pass_rows = min(PASS_ROWS, max(method.pass_rows, PASS_BYTES // row_bytes))
     narrowest, longest = method.unit_rows[1], max(2 * each, total / 400)

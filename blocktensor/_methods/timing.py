@@ -1,0 +1,58 @@
+"""Guesses of time. They choose between ways of doing the work, and promise nothing.
+
+A task's time is a sum of counted things, each at a `Rate`. The rates are those of one nominal core, so that plans
+are the same on every machine. ``python benchmarks/fit_time_model.py`` fits the methods' rates again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+FLOPS_PER_SECOND = 80e9
+"""Of a large float64 matrix product on one core with AVX-512."""
+BYTES_PER_SECOND = 10e9
+"""Of a plain copy on one core."""
+CALL_SECONDS = 1e-6
+"""Of a NumPy call on a tiny array."""
+TASK_SECONDS = 2e-4
+"""What a cluster's scheduler spends on a task; Dask's documentation gives 0.2 ms."""
+NETWORK_BYTES_PER_SECOND = 1e9
+"""What a worker receives, for each of its threads: about 10 Gbit/s, and what one process gets on loopback."""
+
+
+class Rate(NamedTuple):
+    """The seconds that one of something takes."""
+
+    name: str
+    seconds: float
+
+    @classmethod
+    def flop(cls, name: str, slowdown: float) -> Rate:
+        """A float64 flop that takes this many times as long as in a large matrix product."""
+        return cls(name, slowdown / FLOPS_PER_SECOND)
+
+    @classmethod
+    def byte(cls, name: str, copies: float) -> Rate:
+        """A byte that takes as long as this many plain copies."""
+        return cls(name, copies / BYTES_PER_SECOND)
+
+    @classmethod
+    def step(cls, name: str, calls: float) -> Rate:
+        """A step in Python that takes as long as this many NumPy calls."""
+        return cls(name, calls * CALL_SECONDS)
+
+
+Work = Mapping[Rate, float]
+"""How many of each thing a task does."""
+
+
+def seconds(work: Work) -> float:
+    return sum(rate.seconds * count for rate, count in work.items())
+
+
+def flop_weight(dtype: np.dtype) -> float:
+    """A flop in this type, in float64 flops. A complex multiply and add are four real ones."""
+    return dtype.itemsize / 8 * (2 if dtype.kind == "c" else 1)
