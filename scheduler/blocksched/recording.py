@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from blocksched import tracing
@@ -11,7 +11,7 @@ from blocksched.graph import TaskGraph
 
 
 @contextlib.contextmanager
-def recorded(client: Any, graph: TaskGraph) -> Iterator[None]:
+def recorded(client: Any, graph: TaskGraph, only: Sequence[str] | None = None) -> Iterator[None]:
     if not (traces := tracing.active()):
         yield
         return

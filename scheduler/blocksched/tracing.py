@@ -9,7 +9,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from blocksched.graph import Key, Node
+from blocksched.figures import PICTURES
+from blocksched.graph import Key, Node, TaskGraph
+
+FORMATS = (*PICTURES, ".html", ".json")
+"""The endings that `Trace.visualize` takes."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,12 @@ _active: contextvars.ContextVar[tuple[Trace, ...]] = contextvars.ContextVar("tra
 
 def active() -> tuple[Trace, ...]:
     return _active.get()
+
+
+@contextlib.contextmanager
+def recorded_here(graph: TaskGraph, workers: int) -> Iterator[None]:
+    """Surrounds a run in this process, whose tasks call `Trace.add` themselves."""
+    yield
 
 
 @contextlib.contextmanager
