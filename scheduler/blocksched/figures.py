@@ -1,16 +1,32 @@
-"""What all pictures share: colours, and saving without touching matplotlib's global backend."""
+"""What all pictures share: colours, layers, and showing and saving without matplotlib's global backend."""
 
 from __future__ import annotations
 
+import functools
+import io
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from blocksched.atomic import replacing
+from blocksched.graph import Node, TaskGraph
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 PICTURES = (".svg", ".png", ".pdf")
 CRITICAL = "#c2182b"
-_COLOURS = {"input": "#c9d3dc", "form": "#8fc1e8", "reduce": "#f6c26b", "write": "#8fd3b0", "gate": "#8a8a8a"}
+TRANSFER = "#7b4fb0"
+_COLOURS = {
+    "input": "#c9d3dc",
+    "form": "#8fc1e8",
+    "reduce": "#f6c26b",
+    "write": "#8fd3b0",
+    "send": "#f2b5c4",
+    "receive": "#e0c3a5",
+    "gate": "#8a8a8a",
+}
+_FILE_DPI, _NOTEBOOK_DPI = 130, 90
 
 
 def colour(kind: str) -> str:
@@ -24,13 +40,30 @@ def suffix_of(filename: str | os.PathLike[str], allowed: tuple[str, ...]) -> str
     return path.suffix.lower()
 
 
-def new_figure(width: float, height: float) -> Any:
+def layers_of(graph: TaskGraph) -> list[list[Node]]:
+    """Tasks with one name are a layer, below the layers that they read. Gates are in none."""
+    layers: dict[Any, list[Node]] = {}
+    for key, node in graph.nodes.items():
+        if node.kind != "gate":
+            layers.setdefault(key[0] if isinstance(key, tuple) else key, []).append(node)
+    return list(layers.values())
+
+
+def new_figure(width: float, height: float) -> Figure:
     from matplotlib.figure import Figure
 
-    return Figure(figsize=(width, height), layout="constrained")
+    figure = Figure(figsize=(width, height), layout="constrained")
+    # IPython knows how to show a Figure only once pyplot has chosen a backend.
+    vars(figure)["_repr_png_"] = functools.partial(_png, figure)
+    return figure
 
 
-def save_figure(figure: Any, filename: str | os.PathLike[str] | None) -> Any:
+def _png(figure: Figure) -> bytes:
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=_NOTEBOOK_DPI)
+    return buffer.getvalue()
+
+
+def save_figure(figure: Figure, filename: str | os.PathLike[str] | None) -> Figure:
     import matplotlib
 
     if filename is not None:
@@ -39,5 +72,5 @@ def save_figure(figure: Any, filename: str | os.PathLike[str] | None) -> Any:
             matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "blocksched"}),
             replacing(filename) as draft,
         ):
-            figure.savefig(draft, dpi=130, metadata=undated)
+            figure.savefig(draft, dpi=_FILE_DPI, metadata=undated)
     return figure
