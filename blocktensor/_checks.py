@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from typing import Any
 
@@ -9,6 +10,8 @@ import numpy as np
 
 from blocksched.limits import free_memory
 from blocksched.units import format_bytes
+from blocktensor._advice import advice, spelt
+from blocktensor._conversion import is_sparse, to_array
 from blocktensor._storage.layout import Groups, Layout
 
 MAX_ORDER = 32
@@ -29,7 +32,7 @@ def whole_number(value: Any, name: str, least: int = 1, most: int | None = None)
         number = None
     if number is None or number < least or (most is not None and number > most):
         allowed = f"of at least {least}" if most is None else f"from {least} to {most}"
-        raise ValueError(f"{name} must be a whole number {allowed}, not {value!r}")
+        raise ValueError(advice(name, f" must be a whole number {allowed}, not {value!r}"))
     return number
 
 
@@ -63,23 +66,30 @@ def working_dtype(dtype: Any, name: str = "dtype") -> np.dtype:
 
 
 def numbers(value: Any, name: str) -> np.ndarray:
-    """`value` as an array of numbers, not copied if it is one already."""
-    if type(value).__module__.startswith("numpy.ma") and np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; fill them or drop them first")
-    try:
-        array = np.asarray(value)
-        if array.dtype == object and not any(isinstance(item, str | bytes) for item in array.flat):
-            array = array.astype(complex if any(isinstance(item, complex) for item in array.flat) else float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers ({error})") from None
+    """The one way in for a user's numbers. It keeps all that `value` says, or refuses.
+
+    An array or a memory map is not copied, so the result may be of integers, strided, unaligned or byte-swapped.
+    A Dask array is computed, and a sparse one made dense. Only a DataFrame is checked for NaN; see `finite`.
+    """
+    if is_sparse(value) or (hasattr(value, "chunks") and hasattr(value, "dtype")):
+        size = math.prod(value.shape) * value.dtype.itemsize  # NaN if Dask does not know it
+        fits_in_memory(size, f"{name}, as a dense array in memory,", "pass a smaller one")
+    array = to_array(value, name)
     working_dtype(array.dtype, name)
     if array.size == 0:
         raise ValueError(f"{name} has the empty shape {array.shape}; every dimension must be at least 1")
     return array
 
 
+def for_kernel(array: np.ndarray, dtype: np.dtype, copy: bool = False) -> np.ndarray:
+    """As C code reads it: contiguous, aligned and in native byte order. Copied only if it must be, or if `copy`."""
+    return array.astype(dtype.newbyteorder("="), order="C", copy=copy or not array.flags.aligned)
+
+
 def first_not_finite(array: np.ndarray) -> tuple[int, ...] | None:
     """Looks at a slab at a time, so that a memory map needs no memory."""
+    if array.ndim == 0:
+        return None if np.isfinite(array) else ()
     if array.ndim > 1 and array.size > _CHUNK * len(array):
         found = ((k, first_not_finite(slab)) for k, slab in enumerate(array))
         return next(((k, *index) for k, index in found if index is not None), None)
@@ -129,8 +139,11 @@ def checked_layout(shape: tuple[int, ...], symmetry: Any, block_size: Any, dtype
     for group in groups:
         if len({shape[mode] for mode in group}) > 1:
             raise ValueError(
-                f"modes {group} of shape {shape} have unequal lengths, so they cannot be symmetric; "
-                "if only some modes are, name them with symmetry="
+                advice(
+                    f"modes {group} of shape {shape} have unequal lengths, so they cannot be symmetric; "
+                    "if only some modes are, name them with ",
+                    spelt("symmetry=", "--symmetry"),
+                )
             )
     return addressable(Layout.of(shape, groups, optional_number(block_size, "block_size")), dtype)
 
@@ -161,12 +174,13 @@ def exact_bytes(size: int) -> str:
 def fits_in_memory(size: int, what: str, remedy: str) -> None:
     if size > _ALWAYS_FITS and size > (free := free_memory()):
         raise TooLargeError(
-            f"{what} would need {exact_bytes(size)} of memory, but {format_bytes(free)} is free; {remedy}"
+            advice(what, f" would need {exact_bytes(size)} of memory, but {format_bytes(free)} is free; ", remedy)
         )
 
 
 def allocate(layout: Layout, dtype: np.dtype) -> np.ndarray:
-    remedy = "keep it lazy (lazy=True) and save it to a .zarr path, or use a smaller block size"
+    on_disk = spelt("keep it lazy (lazy=True) and save it to a .zarr path", "write it to a .zarr path")
+    remedy = advice(on_disk, ", or use a smaller block size")
     fits_in_memory(layout.n_entries * dtype.itemsize, describe(layout), remedy)
     return np.empty(layout.n_entries, dtype)
 

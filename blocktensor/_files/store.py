@@ -14,13 +14,14 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from blocksched.units import format_bytes
+from blocktensor._advice import advice, option
 from blocktensor._checks import DTYPES, checked_layout, exact_bytes
 from blocktensor._storage.batches import index_chunks
 from blocktensor._storage.blocks import Blocks, Spans, ranks_of
@@ -29,6 +30,7 @@ from blocktensor._storage.sink import SHARD_BYTES, Sink
 
 FORMAT_VERSION = 1
 Path = str | os.PathLike[str]
+StorageOptions = Mapping[str, Any] | None
 _GENERATION = re.compile(r"(blocks|checksums|pending)-[0-9a-f]{32}")
 _RESTORE = "restore it from a copy or compute it again"
 
@@ -41,7 +43,7 @@ class Place:
     root: str
 
     @classmethod
-    def of(cls, path: Path) -> Place:
+    def of(cls, path: Path, storage_options: StorageOptions = None) -> Place:
         import fsspec
 
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
@@ -50,7 +52,7 @@ class Place:
         if "://" not in name:  # characters such as * are part of a plain name
             return cls(fsspec.filesystem("file"), os.path.abspath(os.path.expanduser(name)))
         try:
-            fs, root = fsspec.core.url_to_fs(name)
+            fs, root = fsspec.core.url_to_fs(name, **(storage_options or {}))
         except ImportError as error:
             raise ValueError(f"cannot open {name}: {error}") from None
         return cls(fs, root.rstrip("/"))
@@ -161,7 +163,7 @@ def _check_destination(place: Place, size: int, overwrite: bool) -> None:
                 f"{place.root} exists and holds other files, which are never replaced; choose another path"
             )
         if not overwrite:
-            raise FileExistsError(f"{place.root} exists; pass overwrite=True (--overwrite) to replace it")
+            raise FileExistsError(advice(f"{place.root} exists; pass ", option("overwrite", True), " to replace it"))
     if place.local:
         folder = place.root
         while not os.path.exists(folder):
@@ -178,10 +180,10 @@ class NoRoomError(OSError, ValueError):
 
 @contextlib.contextmanager
 def saving(
-    path: Path, layout: Layout, dtype: np.dtype, overwrite: bool
+    path: Path, layout: Layout, dtype: np.dtype, overwrite: bool, storage_options: StorageOptions = None
 ) -> Iterator[tuple[Writer, Callable[[Spans, np.ndarray], None]]]:
     """Gives a sink for the blocks and a function to record their checksums. Commits if nothing is raised."""
-    place, generation = Place.of(path), uuid.uuid4().hex
+    place, generation = Place.of(path, storage_options), uuid.uuid4().hex
     _check_destination(place, layout.n_blocks * (layout.block_entries * dtype.itemsize + 4), overwrite)
     existed = place.fs.exists(place.root)
     old = [name for name in place.names() if _GENERATION.fullmatch(name)] if existed else []
@@ -251,8 +253,8 @@ class Reader:
     checksums: np.ndarray
 
     @classmethod
-    def open(cls, path: Path) -> Reader:
-        place = Place.of(path)
+    def open(cls, path: Path, storage_options: StorageOptions = None) -> Reader:
+        place = Place.of(path, storage_options)
         facts = _facts(place)
         if isinstance(version := facts.get("format_version"), int) and version > FORMAT_VERSION:
             raise ValueError(
