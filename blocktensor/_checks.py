@@ -71,7 +71,7 @@ def numbers(value: Any, name: str) -> np.ndarray:
     An array or a memory map is not copied, so the result may be of integers, strided, unaligned or byte-swapped.
     A Dask array is computed, and a sparse one made dense. Only a DataFrame is checked for NaN; see `finite`.
     """
-    if is_sparse(value) or (hasattr(value, "chunks") and hasattr(value, "dtype")):
+    if isinstance(getattr(value, "dtype", None), np.dtype) and (is_sparse(value) or getattr(value, "chunks", None)):
         size = math.prod(value.shape) * value.dtype.itemsize  # NaN if Dask does not know it
         fits_in_memory(size, f"{name}, as a dense array in memory,", "pass a smaller one")
     array = to_array(value, name)

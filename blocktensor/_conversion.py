@@ -37,8 +37,8 @@ def to_array(value: Any, name: str) -> np.ndarray:
         return to_array(value.compute(), name)
     if hasattr(value, "iloc") and hasattr(value, "isna"):
         return _from_pandas(value, name)
-    if type(value).__module__.startswith("polars.") and hasattr(value, "get_columns"):  # it casts dates to numbers
-        return np.column_stack([_column(np.asarray(c), c.name, name, _by_index(c.name)) for c in value.get_columns()])
+    if type(value).__module__.startswith("polars.") and hasattr(value, "get_columns"):
+        return _from_polars(value, name)
     if isinstance(value, Sequence) and not isinstance(value, memoryview):
         return _from_sequence(value, name)
     if is_sparse(value):
@@ -55,7 +55,7 @@ def to_array(value: Any, name: str) -> np.ndarray:
 
 
 def is_sparse(value: Any) -> bool:
-    return hasattr(value, "nnz") and hasattr(value, "todense")
+    return hasattr(type(value), "nnz") and hasattr(value, "todense")
 
 
 def _by_index(name: str) -> Where:
@@ -109,10 +109,26 @@ def _from_pandas(given: Any, name: str) -> np.ndarray:
                     "NaN and infinity are not accepted, so fill or drop such rows"
                 )
         columns.append(_column(values, label, name, functools.partial(where, label)))
-    if not columns or all(isinstance(dtype, np.dtype) and dtype.kind in "iufc" for dtype in frame.dtypes):
-        return given.to_numpy()  # which is no copy, if the columns have one type
-    wide = np.result_type(float, *(column.dtype for column in columns))
-    return np.stack(columns, axis=1, dtype=wide).reshape(given.shape)
+    if len(set(frame.dtypes)) < 2 and all(isinstance(dtype, np.dtype) and dtype.kind != "O" for dtype in frame.dtypes):
+        return given.to_numpy()  # no copy
+    array = _joined(columns, [functools.partial(where, label) for label in frame.columns])
+    nullable = not all(isinstance(dtype, np.dtype) and dtype.kind != "b" for dtype in frame.dtypes)
+    return (array.astype(float) if nullable and array.dtype == np.float32 else array).reshape(given.shape)
+
+
+def _from_polars(frame: Any, name: str) -> np.ndarray:
+    """Its own conversion casts dates to numbers."""
+    wheres = [_by_index(f"{name}[{label!r}]") for label in frame.columns]
+    pairs = zip(frame.get_columns(), wheres, strict=True)
+    return _joined([_column(np.asarray(column), column.name, name, where) for column, where in pairs], wheres)
+
+
+def _joined(columns: list[np.ndarray], wheres: list[Where]) -> np.ndarray:
+    array = np.stack(columns, axis=1) if columns else np.empty((0, 0))
+    for column, where in zip(columns, wheres, strict=True):
+        if column.dtype.kind in "iu" and array.dtype.kind in "fc":
+            _check_rounding(column, where)
+    return array
 
 
 def _not_numbers(label: Any, name: str, held: Any) -> ValueError:
@@ -131,8 +147,6 @@ def _column(values: np.ndarray, label: Any, name: str, where: Where) -> np.ndarr
 
 def _as_numbers(array: np.ndarray, where: Where) -> np.ndarray:
     if array.dtype != object:
-        if array.dtype.kind in "iu" and array.itemsize == 8:
-            _check_rounding(array, where)
         return array
     values, is_complex = np.empty(array.shape, complex), False
     for index, item in np.ndenumerate(array):

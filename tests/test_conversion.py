@@ -59,7 +59,7 @@ def test_masks_are_refused(holder, way):
 def test_xarray():
     xarray = pytest.importorskip("xarray")
     assert np.array_equal(numbers(xarray.DataArray(da.from_array(RAW)), "X"), RAW)
-    with pytest.raises(ValueError, match="masked"):
+    with pytest.raises(ValueError, match=r"masked|is nan"):  # xarray may itself turn the mask into NaN
         bt.sttsm(A, xarray.DataArray(HIDDEN_MASKS["dask"]))
 
 
@@ -73,6 +73,7 @@ def test_xarray():
         (objects(np.complex64(1j), Fraction(1, 4)), [1j, 0.25]),
         ([10**30, 1, Decimal("0.1")], [1e30, 1, 0.1]),
         ([2**60, 2**60 + 1024, 2.0**60], [2.0**60, 2.0**60 + 1024, 2.0**60]),
+        (pd.DataFrame({"a": pd.array([2**60, 2**60 + 1], "Int64")}), [[2**60], [2**60 + 1]]),
         (np.ma.masked_equal(RAW, 0), RAW),
         (dask.delayed(RAW), RAW),
         (scipy.sparse.coo_array(([1j, 1], ([0, 0], [1, 1])), (1, 2)), [[0, 1 + 1j]]),
@@ -95,7 +96,7 @@ REFUSED = {
     r"X\[0\] is beyond the range": [10**400],
     r"X\[1\] is beyond the range": [1, Decimal("1e-400")],
     "type timedelta64": objects(np.timedelta64(1, "s"), 1.5),
-    r"X\[1\] is 9007199254740993": np.arange(3) + 2**53,
+    r"X\[1\] is 1180591620717411303425": [2**70, 2**70 + 1],
     r"X\[1, 0\] is 1152921504606846977": [[2**60, 0.5], [2**60 + 1, 1.5]],
     "row 1, column 'a' of X is 1152921504606846977": pd.DataFrame({"a": [2**60, 2**60 + 1], "b": 0.5}),
     "not 'returns.csv'": Path("returns.csv"),
