@@ -1,35 +1,262 @@
-/* Copies within and between blocks. They do no arithmetic, so one version serves every dtype. */
+/* Copies within blocks, between blocks, and between blocks and a dense array. Strides are in bytes. */
 #include <stdint.h>
 #include <string.h>
 
 typedef int64_t idx;
 
-/* B[.., a, c, ..] = B[.., c, a, ..] for c < a. The source lies earlier, so it is complete by now. */
-static void mirror_axis(char *at, idx axis, idx before, idx order, const idx *extent, const idx *stride,
-                        const uint8_t *tied, idx last_tied) {
-    idx step = stride[axis], c = 0;
-    if (axis > 0 && tied[axis]) {
-        idx outer = stride[axis - 1];
-        const char *from = at - before * outer + before * step;
-        if (step == 8)
-            for (; c < before; c++) memcpy(at + 8 * c, from + c * outer, 8);
-        else
-            for (; c < before; c++) memcpy(at + c * step, from + c * outer, step);
+#define INLINE static inline __attribute__((always_inline))
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MOST_AXES 64
+#define LINE 64
+
+/* A call of memcpy costs more than a few moves of fixed size. `size` is a multiple of 4. */
+INLINE void copy_run(char *to, const char *from, idx size) {
+    if (size > 2 * LINE) {
+        memcpy(to, from, size);
+    } else if (size >= 16) {
+        for (idx at = 0; at < size - 16; at += 16) memcpy(to + at, from + at, 16);
+        memcpy(to + size - 16, from + size - 16, 16);
+    } else if (size >= 8) {
+        memcpy(to, from, 8);
+        memcpy(to + size - 8, from + size - 8, 8);
+    } else {
+        memcpy(to, from, 4);
     }
-    if (axis < last_tied)
-        for (; c < extent[axis]; c++) mirror_axis(at + c * step, axis + 1, c, order, extent, stride, tied, last_tied);
+}
+
+/* `count` pieces of `size` bytes each. */
+INLINE void copy_row(char *to, idx to_step, const char *from, idx from_step, idx count, idx size) {
+    if (to_step == size && from_step == size) copy_run(to, from, count * size);
+    else if (size == 8) for (idx c = 0; c < count; c++) memcpy(to + c * to_step, from + c * from_step, 8);
+    else if (size == 4) for (idx c = 0; c < count; c++) memcpy(to + c * to_step, from + c * from_step, 4);
+    else for (idx c = 0; c < count; c++) copy_run(to + c * to_step, from + c * from_step, size);
+}
+
+static void copy_box(idx itemsize, idx axes, const idx *extent, char *to, const idx *to_stride, const char *from,
+                     const idx *from_stride) {
+    if (axes == 1) {
+        copy_row(to, to_stride[0], from, from_stride[0], extent[0], itemsize);
+        return;
+    }
+    for (idx c = 0; c < extent[0]; c++, to += to_stride[0], from += from_stride[0]) {
+        if (axes == 2) copy_row(to, to_stride[1], from, from_stride[1], extent[1], itemsize);
+        else copy_box(itemsize, axes - 1, extent + 1, to, to_stride + 1, from, from_stride + 1);
+    }
+}
+
+/* Box k starts at to[k] and from[k]. The other arrays have a row for each box. */
+void copy_boxes(idx itemsize, idx boxes, idx axes, const idx *extent, char *const *to, const idx *to_stride,
+                const char *const *from, const idx *from_stride) {
+    for (idx k = 0, row = 0; k < boxes; k++, row += axes)
+        copy_box(itemsize, axes, extent + row, to[k], to_stride + row, from[k], from_stride + row);
+}
+
+/* ---- Symmetry within a block ---- */
+
+/* B[.., a, c, ..] = B[.., c, a, ..] for c < a. The source lies earlier, so it is complete by now.
+ * `at` has the indices before `axis` fixed and sorted, and `a` is the last of them. */
+static void mirror_from(char *at, idx axis, idx a, idx last_tied, const idx *extent, const idx *stride,
+                        const uint8_t *tied) {
+    const idx step = stride[axis], first = tied[axis] ? a : 0;
+    if (first) copy_row(at, step, at - a * (stride[axis - 1] - step), stride[axis - 1], a, step);
+    if (axis + 1 < last_tied) {
+        for (idx c = first; c < extent[axis]; c++)
+            mirror_from(at + c * step, axis + 1, c, last_tied, extent, stride, tied);
+        return;
+    }
+    const idx inner = stride[last_tied];
+    for (idx c = first ? first : 1; c < extent[axis]; c++) copy_row(at + c * step, inner, at + c * inner, step, c, inner);
 }
 
 /* Make each block symmetric in its tied axes; tied[k] says that axis k has the index of axis k - 1. */
 void mirror(char *data, idx itemsize, idx blocks, idx order, const idx *offset, const idx *extent,
             const uint8_t *tied) {
-    idx stride[64];
+    idx stride[MOST_AXES];
     for (idx block = 0; block < blocks; block++, extent += order, tied += order) {
         idx last_tied = 0, step = itemsize;
         for (idx k = order - 1; k >= 0; step *= extent[k--]) {
             stride[k] = step;
             if (tied[k] && !last_tied) last_tied = k;
         }
-        if (last_tied) mirror_axis(data + offset[block] * itemsize, 0, 0, order, extent, stride, tied, last_tied);
+        if (last_tied) mirror_from(data + offset[block] * itemsize, 0, 0, last_tied, extent, stride, tied);
     }
+}
+
+/* ---- A whole tensor and its dense array ----
+ *
+ * The array is visited in slabs: a *head* fixes its first axes, and the others run. Heads that are permutations
+ * of each other have equal slabs, so only the slabs of sorted heads are gathered from the blocks:
+ *
+ *     head (0, 0) | gathered |        head (1, 0) | as (0, 1) |
+ *     head (0, 1) | gathered |        head (1, 1) | gathered  |
+ */
+
+typedef struct {
+    const char *data;
+    idx itemsize, block_size, order, heads;
+    const idx *length, *stride, *group; /* of each axis of the array */
+    const idx *mode;                    /* the stored axes, by group and then in increasing order */
+    const idx *before;                  /* [place in `mode`][block index]: the terms of a block's offset */
+    idx grid;                           /* the length of a row of `before` */
+    idx packed[MOST_AXES], slab_bytes;  /* the strides and size of a slab without gaps */
+} tensor;
+
+/* `facts` is as `Slabs` in _storage/slabs.py lists them. */
+static tensor described(const char *data, const idx *facts) {
+    const idx order = facts[2], *rows = facts + 5;
+    tensor t = {.data = data, .itemsize = facts[0], .block_size = facts[1], .order = order, .heads = facts[3],
+                .grid = facts[4], .length = rows, .stride = rows + order, .group = rows + 2 * order,
+                .mode = rows + 3 * order, .before = rows + 4 * order, .slab_bytes = facts[0]};
+    for (idx k = order - 1; k >= t.heads; t.slab_bytes *= t.length[k--]) t.packed[k] = t.slab_bytes;
+    return t;
+}
+
+/* The stored block for any block index, as in Layout.offset, and its stride along each axis of the array. */
+INLINE const char *locate(const tensor *t, const idx *block, const idx *extent, idx *stride) {
+    idx axis[MOST_AXES], key[MOST_AXES], axis_of_mode[MOST_AXES], offset = 0, size = 1;
+    for (idx k = 0; k < t->order; k++) {
+        idx own = t->group[k] * t->grid + block[k], s = k;
+        for (; s > 0 && key[s - 1] > own; s--) key[s] = key[s - 1], axis[s] = axis[s - 1];
+        key[s] = own, axis[s] = k;
+    }
+    for (idx s = t->order - 1; s >= 0; size *= extent[axis[s--]]) {
+        offset += size * t->before[s * t->grid + block[axis[s]]];
+        axis_of_mode[t->mode[s]] = axis[s];
+    }
+    size = t->itemsize;
+    for (idx k = t->order - 1; k >= 0; size *= extent[axis_of_mode[k--]]) stride[axis_of_mode[k]] = size;
+    return t->data + offset * t->itemsize;
+}
+
+static void gather_slab(const tensor *t, const idx *head, char *slab) {
+    const idx b = t->block_size, heads = t->heads;
+    idx block[MOST_AXES], extent[MOST_AXES], stride[MOST_AXES], k;
+    for (k = 0; k < t->order; k++) block[k] = k < heads ? head[k] / b : 0;
+    do {
+        for (k = 0; k < t->order; k++) extent[k] = MIN(b, t->length[k] - block[k] * b);
+        const char *from = locate(t, block, extent, stride);
+        char *to = slab;
+        for (k = 0; k < heads; k++) from += (head[k] - block[k] * b) * stride[k];
+        for (; k < t->order; k++) to += block[k] * b * t->packed[k];
+        copy_box(t->itemsize, t->order - heads, extent + heads, to, t->packed + heads, from, stride + heads);
+        for (k = t->order - 1; k >= heads && ++block[k] * b >= t->length[k]; k--) block[k] = 0;
+    } while (k >= heads);
+}
+
+INLINE void exchange(idx *head, idx k, idx other) {
+    idx kept = head[k];
+    head[k] = head[other], head[other] = kept;
+}
+
+/* Where the slab lies whose head is this one, sorted within each group from axis `first` on. */
+INLINE idx twin_offset(const tensor *t, const idx *head, idx first) {
+    idx twin[MOST_AXES], offset = 0;
+    memcpy(twin, head, t->heads * sizeof(idx));
+    for (idx k = 0; k < t->heads; k++) {
+        for (idx later = k + 1; k >= first && later < t->heads; later++)
+            if (t->group[later] == t->group[k] && twin[later] < twin[k]) exchange(twin, k, later);
+        offset += twin[k] * t->stride[k];
+    }
+    return offset;
+}
+
+/* Write array[start:stop], which has no gaps, from front to back. No other part of it is read. */
+void expand(const char *data, const idx *facts, char *array, idx start, idx stop) {
+    const tensor t = described(data, facts);
+    const idx begin = start * t.stride[0];
+    idx head[MOST_AXES] = {start};
+    for (idx at = begin; at < stop * t.stride[0]; at += t.slab_bytes) {
+        idx twin = twin_offset(&t, head, 0);
+        if (twin < begin) twin = twin_offset(&t, head, 1);
+        if (twin == at) gather_slab(&t, head, array + at);
+        else memcpy(array + at, array + twin, t.slab_bytes);
+        for (idx k = t.heads - 1; ++head[k] == t.length[k] && k > 0; k--) head[k] = 0;
+    }
+}
+
+/* Whether |a - b| <= tolerance throughout, which fails for NaN. Meanwhile `ahead` is fetched. */
+#define DEFINE_CLOSE(REAL)                                                                                    \
+    static int close_##REAL(const char *a, const char *b, idx size, REAL tolerance, const char *ahead) {      \
+        typedef REAL vector __attribute__((vector_size(16), aligned(sizeof(REAL)), may_alias));               \
+        typedef int32_t mask __attribute__((vector_size(16)));                                                \
+        const mask magnitude = ~(mask)(-(vector){0});                                                         \
+        mask within = ~(mask){0};                                                                             \
+        idx at = 0;                                                                                           \
+        for (; at + LINE <= size; at += LINE) {                                                               \
+            __builtin_prefetch(ahead + at, 0, 2);                                                             \
+            for (idx v = 0; v < LINE; v += 16) {                                                              \
+                vector gap = *(const vector *)(a + at + v) - *(const vector *)(b + at + v);                   \
+                within &= (mask)((vector)((mask)gap & magnitude) <= tolerance);                               \
+            }                                                                                                 \
+        }                                                                                                     \
+        int close = within[0] & within[1] & within[2] & within[3] & 1;                                        \
+        for (; at < size; at += sizeof(REAL))                                                                 \
+            close &= __builtin_fabs(*(const REAL *)(a + at) - *(const REAL *)(b + at)) <= tolerance;          \
+        return close;                                                                                         \
+    }
+DEFINE_CLOSE(double)
+DEFINE_CLOSE(float)
+
+typedef struct {
+    tensor t;
+    const char *array, *waiting; /* a slab waits until the next is known, so that the next can be fetched */
+    char *expected, *spare;      /* a slab each; `spare` is NULL unless the array's slabs have gaps */
+    idx real_bytes, head[MOST_AXES];
+    double tolerance;
+} comparison;
+
+static int compare_waiting(comparison *c, const char *next) {
+    const tensor *t = &c->t;
+    const char *slab = c->waiting;
+    c->waiting = next;
+    if (!slab) return 1;
+    if (c->spare) {
+        const idx h = t->heads;
+        copy_box(t->itemsize, t->order - h, t->length + h, c->spare, t->packed + h, slab, t->stride + h);
+        slab = c->spare;
+    }
+    if (c->real_bytes == 4) return close_float(slab, c->expected, t->slab_bytes, c->tolerance, next ? next : slab);
+    return close_double(slab, c->expected, t->slab_bytes, c->tolerance, next ? next : slab);
+}
+
+/* Each distinct arrangement of the head from axis k on, within its groups. */
+static int compare_arrangements(comparison *c, idx k, const char *slab) {
+    const tensor *t = &c->t;
+    if (k == t->heads) return compare_waiting(c, slab);
+    for (idx other = k; other < t->heads; other++) {
+        int fresh = t->group[other] == t->group[k];
+        for (idx tried = k; tried < other; tried++)
+            fresh &= t->group[tried] != t->group[k] || c->head[tried] != c->head[other];
+        if (!fresh) continue;
+        exchange(c->head, k, other);
+        if (!compare_arrangements(c, k + 1, slab + c->head[k] * t->stride[k])) return 0;
+        exchange(c->head, k, other);
+    }
+    return 1;
+}
+
+/* Each sorted head that begins as `head` does before axis k. */
+static int compare_sorted(comparison *c, idx k) {
+    const tensor *t = &c->t;
+    if (k == t->heads) {
+        gather_slab(t, c->head, c->expected);
+        return compare_arrangements(c, 0, c->array) && compare_waiting(c, NULL);
+    }
+    idx least = 0;
+    for (idx earlier = 0; earlier < k; earlier++)
+        if (t->group[earlier] == t->group[k]) least = c->head[earlier];
+    for (c->head[k] = least; c->head[k] < t->length[k]; c->head[k]++)
+        if (!compare_sorted(c, k + 1)) return 0;
+    return 1;
+}
+
+/* Whether the array agrees with the blocks, in each real and imaginary part, in the slabs whose sorted head
+ * begins with first, first + step, ... */
+idx agrees(const char *data, const idx *facts, const char *array, idx first, idx step, idx real_bytes,
+           double tolerance, char *expected, char *spare) {
+    comparison c = {.t = described(data, facts), .array = array, .expected = expected, .spare = spare,
+                    .real_bytes = real_bytes, .tolerance = tolerance};
+    for (c.head[0] = first; c.head[0] < c.t.length[0]; c.head[0] += step)
+        if (!compare_sorted(&c, 1)) return 0;
+    return 1;
 }

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from blocktensor._storage import tuples
+from blocktensor._storage import boxes, tuples
 from blocktensor._storage.batches import index_chunks
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Groups, Layout
@@ -51,11 +51,18 @@ def expand(blocks: Blocks, out: np.ndarray) -> None:
 
 
 def copy_sorted(array: np.ndarray, out: Blocks) -> None:
-    if out.layout.block_entries < SMALL_BLOCK:
+    if array.dtype == out.dtype and boxes.worthwhile(out.layout):
+        strides = np.array(array.strides)
+        for index in index_chunks(out.layout, out.spans):
+            corners = index * out.layout.block_size
+            source = array.ctypes.data + corners @ strides, np.broadcast_to(strides, index.shape)
+            boxes.copy(array.itemsize, out.layout.extents(index), boxes.places(out, corners), source)
+    elif out.layout.block_entries < SMALL_BLOCK:
         fill_by_index(out, lambda index: array[tuple(index)])
         return
-    for index, block in _each_block(out):
-        block[...] = array[_window(out.layout, index)]
+    else:
+        for index, block in _each_block(out):
+            block[...] = array[_window(out.layout, index)]
     mirror(out)
 
 

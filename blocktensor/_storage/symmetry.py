@@ -14,6 +14,18 @@ from blocktensor._storage.batches import BATCH_ENTRIES, Batch, classes, index_ch
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Groups, Layout
 
+_INDICES = native.Array(np.int64)
+_MIRROR = native.Function(
+    "mirror",
+    data=native.Array(written=True),
+    itemsize=int,
+    blocks=int,
+    order=int,
+    offset=_INDICES,
+    extent=_INDICES,
+    tied=native.Array(bool),
+)
+
 
 def tied_axes(layout: Layout, index: Sequence[int]) -> Groups:
     """The sets of axes in which the block at a stored index is symmetric."""
@@ -61,7 +73,7 @@ def mirror(blocks: Blocks) -> None:
     """Overwrite every entry of freshly made blocks with the one at its sorted index, bit for bit."""
     layout, (data,) = blocks.layout, blocks.buffers
     adjacent = all(group[-1] - group[0] < len(group) for group in layout.groups)
-    compiled = native.function("mirror") if adjacent else None
+    compiled = _MIRROR.compiled() if adjacent else None
     if layout.block_size == 1:
         return
     for index in index_chunks(layout, blocks.spans):

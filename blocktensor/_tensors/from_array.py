@@ -2,52 +2,13 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from blocktensor import _checks as check
-from blocktensor._checks import finite, no_overflow, tolerance
-from blocktensor._storage import dense
-from blocktensor._storage.blocks import Blocks
-from blocktensor._storage.layout import Layout
-from blocktensor._tensors.memory import BlockTensor, filled
-
-
-def default_rtol(dtype: np.dtype) -> float:
-    """Loose enough for the rounding of long sums: 3.7e-11 for float64 and 2.4e-5 for float32."""
-    return float(np.finfo(dtype).eps) ** (2 / 3) if dtype.kind in "fc" else 0.0
-
-
-@np.errstate(all="ignore")
-def _averaged(array: np.ndarray, out: Blocks) -> None:
-    dense.average(array, out)
-    for values in out.runs(out.spans):
-        no_overflow(values)
-
-
-@np.errstate(all="ignore")
-def filler(
-    array: np.ndarray, layout: Layout, dtype: np.dtype, rtol: Any, symmetrize: bool
-) -> Callable[[np.ndarray, Blocks], None]:
-    rtol = default_rtol(array.dtype) if rtol is None else tolerance(rtol, "rtol")
-    finite(array, "tensor")
-    if symmetrize:
-        return _averaged
-    worst, where, scale = dense.worst_asymmetry(array, layout, dtype)
-    if worst <= rtol * scale:
-        return dense.copy_sorted
-    twin = tuple(layout.sort(np.array(where)).tolist())
-    groups = dense.symmetry_of(array, rtol * scale, dtype)
-    partly = len(groups) < array.ndim and groups != layout.groups
-    raise ValueError(
-        f"the tensor is not symmetric: entry {where} is {array[where]} but entry {twin} is {array[twin]}, "
-        f"the worst difference, {worst / scale:.2g} of the largest entry (rtol is {rtol:.2g}). "
-        + (f"It does have symmetry={groups}; pass that to from_dense. " if partly else "")
-        + "To average over the permutations, use from_dense with symmetrize=True; to allow more, raise rtol"
-    )
+from blocktensor._options import RunOptions
+from blocktensor._tensors.converting import filler as filler
+from blocktensor._tensors.converting import stored_data
+from blocktensor._tensors.memory import BlockTensor
 
 
 def from_dense(
@@ -57,13 +18,16 @@ def from_dense(
     symmetry: Any = None,
     rtol: float | None = None,
     symmetrize: bool = False,
+    scheduler: Any = None,
+    workers: int | None = None,
+    progress: bool | None = None,
 ) -> BlockTensor:
     """Store the unique blocks of a dense array, after checking every entry for symmetry.
 
     Parameters
     ----------
     array : array_like
-        It is read a tile at a time, so it may be a memory map. Integers become float64.
+        It is read a piece at a time, so it may be a memory map. Integers become float64.
     block_size : int, optional
         The default is chosen from the order and the dimension.
     symmetry : tuple of tuples of int, optional
@@ -73,16 +37,17 @@ def from_dense(
         The default is ``eps ** (2 / 3)`` of the dtype. The entry whose index is sorted is kept.
     symmetrize : bool
         Average over the permutations instead of checking.
+    scheduler, workers, progress
+        Run options; see `sttsm`. The array is read where it lies, by `workers` threads of this process,
+        or by one for "sync".
 
     Raises
     ------
     ValueError
         If the array is not symmetric, is empty, or holds NaN or infinity.
     """
+    options = RunOptions.checked(scheduler, workers, None, progress)
     array = check.numbers(array, "the tensor")
     dtype = check.working_dtype(array.dtype)
     layout = check.checked_layout(array.shape, symmetry, block_size, dtype)
-    check.allocate(layout, dtype)
-    fill = functools.partial(filler(array, layout, dtype, rtol, symmetrize), array)
-    by_tiles = symmetrize and layout.block_entries < dense.SMALL_BLOCK
-    return filled(dense.tiles(layout) if by_tiles else layout, dtype, fill).reblock(layout.block_size)
+    return BlockTensor(layout, stored_data(array, layout, dtype, rtol, symmetrize, options))

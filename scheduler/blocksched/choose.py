@@ -60,13 +60,23 @@ def _dask_default() -> Any:
     return client if _is_distributed(client, "Client") else get or "threads"
 
 
-def runner_for(scheduler: Any, workers: int | None, progress: bool | None, package: str) -> Runner:
-    """`package` is what the tasks import. A cluster that already exists keeps its size."""
+def _default_workers() -> int:
     import dask
 
+    return dask.config.get("num_workers", None) or cores()
+
+
+def threads_here(scheduler: Any, workers: int | None) -> int:
+    """How many threads may work on data that is not worth sending to a cluster."""
+    scheduler = _dask_default() if scheduler is None else scheduler
+    return 1 if isinstance(scheduler, str) and _NAMES.get(scheduler) == "sync" else workers or _default_workers()
+
+
+def runner_for(scheduler: Any, workers: int | None, progress: bool | None, package: str) -> Runner:
+    """`package` is what the tasks import. A cluster that already exists keeps its size."""
     asked_for = scheduler is not None or workers is not None
     scheduler = _dask_default() if scheduler is None else scheduler
-    workers = workers or dask.config.get("num_workers", None) or cores()
+    workers = workers or _default_workers()
     if _is_distributed(scheduler, "Client"):
         return ClusterRunner(functools.partial(contextlib.nullcontext, scheduler), package, progress, lasting=True)
     if _is_distributed(scheduler, "Cluster"):

@@ -61,11 +61,12 @@ class LocalRunner(Runner):
                 tasks[key] = Task(key, observed(graph.nodes[key], give))
             else:
                 tasks[key] = Task(key, give) if is_future(value) else DataNode(key, value)
-        with contextlib.closing(progress), one_blas_thread():
-            if self._workers == 1 or (seconds < _THREADS_PAY_FROM and not self._asked_for):
+        workers = self._workers if self._asked_for or seconds >= _THREADS_PAY_FROM else 1
+        with contextlib.closing(progress), one_blas_thread(), tracing.recorded_here(graph, workers):
+            if workers == 1:
                 results = get_sync(tasks, list(keys))
             else:
-                pool = ThreadPoolExecutor(self._workers, "thread")
+                pool = ThreadPoolExecutor(workers, "thread")
                 try:
                     results = get_threaded(tasks, list(keys), pool=pool)
                 finally:  # after an error, no task may go on writing

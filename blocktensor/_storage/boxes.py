@@ -1,0 +1,112 @@
+"""Copy many boxes of entries in one compiled call, and with that change a tensor's block size."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from blocktensor import _native as native
+from blocktensor._storage.batches import BATCH_ENTRIES, index_chunks
+from blocktensor._storage.blocks import Blocks
+from blocktensor._storage.layout import Layout
+from blocktensor._storage.packed import fill_by_index
+from blocktensor._storage.symmetry import mirror
+
+Places = tuple[np.ndarray, np.ndarray]
+"""The address of each box's first entry, and a row of strides in bytes for each box."""
+
+LEAST_BOX = 16
+"""Finding a box costs about as much as finding this many single entries."""
+
+_INDICES = native.Array(np.int64)
+_COPY_BOXES = native.Function(
+    "copy_boxes",
+    itemsize=int,
+    boxes=int,
+    axes=int,
+    extent=_INDICES,
+    to=_INDICES,
+    to_stride=_INDICES,
+    source=_INDICES,
+    source_stride=_INDICES,
+)
+
+
+def worthwhile(*layouts: Layout) -> bool:
+    """Whether `copy` can run here, and pays for blocks of these sizes."""
+    return _COPY_BOXES.compiled() is not None and all(layout.block_entries >= LEAST_BOX for layout in layouts)
+
+
+def places(blocks: Blocks, corners: np.ndarray) -> Places:
+    """Of the boxes that begin at these entries, which must lie in stored blocks."""
+    index, within = np.divmod(corners, blocks.layout.block_size)
+    which, offsets = blocks.locate(index)
+    strides = np.full(index.shape, blocks.dtype.itemsize)
+    strides[:, :-1] *= np.cumprod(blocks.layout.extents(index)[:, :0:-1], axis=1)[:, ::-1]
+    bases = np.array([buffer.ctypes.data for buffer in blocks.buffers])
+    return bases[which] + offsets * blocks.dtype.itemsize + (within * strides).sum(axis=1), strides
+
+
+def copy(itemsize: int, extents: np.ndarray, target: Places, source: Places) -> None:
+    compiled = _COPY_BOXES.compiled()
+    assert compiled is not None
+    compiled(itemsize, *extents.shape, *map(np.ascontiguousarray, (extents, *target, *source)))
+
+
+def _is_sorted(layout: Layout, index: list[np.ndarray]) -> np.ndarray:
+    pairs = (pair for group in layout.groups for pair in itertools.pairwise(group))
+    return functools.reduce(np.logical_and, (index[a] <= index[b] for a, b in pairs), np.ones(index[0].shape, bool))
+
+
+def _overlaps(source: Layout, out: Blocks) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The corners and extents of the boxes that a block of `out` shares with a stored block of `source`."""
+    b, step = source.block_size, BATCH_ENTRIES // (4 * source.order)
+    for index in index_chunks(out.layout, out.spans):
+        low = index * out.layout.block_size
+        high = low + out.layout.extents(index)
+        first = low // b
+        counts = (high - 1) // b - first + 1
+        starts = np.append(0, counts.prod(axis=1).cumsum())
+        for at in range(0, starts[-1], step):
+            number = np.arange(at, min(at + step, starts[-1]))
+            owner = np.searchsorted(starts, number, side="right") - 1
+            number, block = number - starts[owner], first[owner]
+            for k in reversed(range(source.order)):
+                number, digit = np.divmod(number, counts[owner, k])
+                block[:, k] += digit
+            stored = _is_sorted(source, list(block.T))
+            owner, block = owner[stored], block[stored]
+            corners = np.maximum(low[owner], block * b)
+            yield corners, np.minimum(high[owner], (block + 1) * b) - corners
+
+
+def _sorted_entries(source: Blocks, index: list[np.ndarray]) -> np.ndarray:
+    """Right only where the index is sorted."""
+    layout = source.layout
+    address = layout.address(index)
+    if source.spans == ((0, layout.n_blocks),):
+        return source.buffers[source.which[0]].take(address + source.shift[0], mode="clip")
+    wanted = np.broadcast_to(_is_sorted(layout, index), address.shape)
+    address, (begin, end) = address[wanted], layout.rank_offset(source.bounds.ravel()).reshape(-1, 2).T
+    span = np.searchsorted(begin, address, side="right") - 1
+    if (span < 0).any() or (address >= end[span]).any():
+        raise KeyError("a task asked for a block that it was not given")
+    found, which, address = np.empty(len(span), source.dtype), source.which[span], address + source.shift[span]
+    for k in np.unique(which):
+        found[which == k] = source.buffers[k][address[which == k]]
+    values = np.zeros(wanted.shape, source.dtype)
+    values[wanted] = found
+    return values
+
+
+def reblock_from(source: Blocks, out: Blocks) -> None:
+    """Fill `out` from blocks of another size. `source` must hold the stored blocks that overlap those of `out`."""
+    if source.dtype != out.dtype or not worthwhile(source.layout, out.layout):
+        fill_by_index(out, functools.partial(_sorted_entries, source))
+        return
+    for corners, extents in _overlaps(source.layout, out):
+        copy(out.dtype.itemsize, extents, places(out, corners), places(source, corners))
+    mirror(out)
