@@ -1,0 +1,176 @@
+"""The packed method for a small product: uncut, with every address looked up in tables that the next call reuses.
+
+A temporary has a row for each unique index of the uncontracted modes, and a column for each of the finished ones.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from blocktensor._kernels.staircase import padded_width, staircase
+from blocktensor._methods.problem import Cost, Fetch, Matrices, Problem
+from blocktensor._storage import packed, tuples
+from blocktensor._storage.alignment import aligned
+from blocktensor._storage.batches import BATCH_BYTES
+from blocktensor._storage.blocks import Blocks
+
+MOST_ENTRIES = 1 << 19
+"""In A, in C or in any temporary. Beyond this they leave the cache, and tasks are worth their cost."""
+MOST_FLOPS = 2.5e8
+"""A few milliseconds. More is worth sharing between threads."""
+KEPT_PROBLEMS = 12
+"""Whose tables a process keeps: enough for an iteration that alternates between a few shapes."""
+
+_STEP_CALLS = 30  # NumPy calls that take as long as starting a step
+_BUILDING_BYTES = 48  # for each entry of the largest array, while the tables are built
+_LOOKUP_BYTES = 64  # for each mode of each block, in a batch of blocks that may be single entries
+_OBJECT_BYTES = 128 << 10  # of Python's objects, with a graph of one task
+
+
+@dataclass(frozen=True)
+class Step:
+    """The arguments of `staircase` that follow from the shapes, and those of its result."""
+
+    table: np.ndarray
+    width: np.ndarray
+    start: np.ndarray
+    shape: tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Tables:
+    """`panel` has the place in A of each entry of the first step's operand, and `result` that of each entry of C."""
+
+    panel: np.ndarray
+    steps: list[Step]
+    result: np.ndarray
+    room: int
+
+
+def _sizes(problem: Problem) -> list[tuple[int, int, int]]:
+    """For each step, the length of its sums and the rows and columns of its result."""
+    source, target, sizes = problem.source, problem.target, []
+    for k, mode in enumerate(problem.modes):
+        done = set(problem.modes[: k + 1])
+        rows = math.prod(tuples.count(source.shape[g[0]], len(set(g) - done)) for g in source.groups)
+        columns = math.prod(tuples.count(target.shape[g[0]], len(set(g) & done)) for g in target.groups)
+        sizes.append((source.shape[mode], rows, columns))
+    return sizes
+
+
+def _room(problem: Problem) -> int:
+    """Entries in each half of the workspace, which the temporaries use in turn."""
+    sizes, itemsize = _sizes(problem), problem.dtype.itemsize
+    largest = max(sizes[0][0] * sizes[0][1], *(rows * padded_width(columns, itemsize) for _, rows, columns in sizes))
+    return padded_width(largest, itemsize)
+
+
+@functools.lru_cache(maxsize=256)
+def _cost(problem: Problem) -> Cost | None:
+    source, target, itemsize = problem.source.n_entries, problem.target.n_entries, problem.dtype.itemsize
+    sizes, room = _sizes(problem), _room(problem)
+    flops, tables = sum(2 * n * rows * columns for n, rows, columns in sizes), [n * rows for n, rows, _ in sizes]
+    largest = max(room, source, target, *tables)
+    if largest > MOST_ENTRIES or flops > MOST_FLOPS:
+        return None
+    kept = 8 * (target + sum(tables) + 2 * sizes[0][1])
+    working = (3 * room + 2 * source + 2 * target) * itemsize + 3 * problem.matrix_bytes
+    building = _BUILDING_BYTES * largest + min(BATCH_BYTES, _LOOKUP_BYTES * problem.source.order * (source + target))
+    seconds = problem.seconds(flops, 2 * room + source + target, _STEP_CALLS * len(sizes))
+    return Cost(flops, seconds, target * itemsize, kept + max(working, building) + _OBJECT_BYTES)
+
+
+def chosen(problem: Problem, method: str, memory_limit: int | None) -> Cost | None:
+    """The cost, if the product is to be done this way. Its scratch bounds all working memory.
+
+    The scheduler has no say, so that every one gives the same bits.
+    """
+    cost = _cost(problem) if method == "auto" else None
+    return cost if cost and (memory_limit is None or cost.scratch <= memory_limit) else None
+
+
+def _insertions(lengths: list[int], left: list[int], g: int) -> np.ndarray:
+    """table[r, i] is the row before a step for row r after it, with i inserted into group g. `left` is for after."""
+    counts = [tuples.count(n, k) for n, k in zip(lengths, left, strict=True)]
+    outer, inner = (
+        np.arange(math.prod(counts[:g]), dtype=np.int32),
+        np.arange(math.prod(counts[g + 1 :]), dtype=np.int32),
+    )
+    within = tuples.insertion_tables(lengths[g], left[g])[-1]
+    longer = outer[:, None, None] * tuples.count(lengths[g], left[g] + 1) + within
+    return (longer[:, :, None] * len(inner) + inner[:, None]).reshape(-1, lengths[g])
+
+
+@functools.lru_cache(maxsize=KEPT_PROBLEMS)
+def _tables(problem: Problem) -> Tables:
+    source, target = problem.source, problem.target
+    lengths, left = [source.shape[group[0]] for group in source.groups], [len(group) for group in source.groups]
+    steps: list[Step] = []
+    finished: dict[int, np.ndarray] = {}  # each mode's index in each column
+    columns, previous = 1, None
+    for mode in problem.modes:
+        g, j = source.groups.index(source.group_of(mode)), np.arange(target.shape[mode])
+        left[g] -= 1
+        width = np.full(len(j), columns)
+        if previous in target.group_of(mode):  # j is at most the previous index, which descends along the columns
+            width -= np.searchsorted(finished[previous][::-1], j)
+        columns, previous = int(width.sum()), mode
+        start = columns - width.cumsum()
+        parent = np.arange(columns) - start[::-1].repeat(width[::-1])
+        finished = {k: index[parent] for k, index in finished.items()} | {mode: j[::-1].repeat(width[::-1])}
+        table = _insertions(lengths, left, g)
+        steps.append(Step(table, width, start, (len(table), padded_width(columns, problem.dtype.itemsize))))
+
+    # The first step has one column, which would waste the vector lanes. So there X and A change places.
+    unique = packed.pack(Blocks.within(source, np.arange(source.n_entries)), "colex")
+    (rows, stride), panel = steps[0].shape, unique[steps[0].table[::-1]]
+    everything = np.arange(panel.shape[1], dtype=np.int32)[None]
+    starts = np.arange(rows - 1, -1, -1) * stride
+    steps[0] = Step(everything, np.full(rows, target.shape[problem.modes[0]]), starts, (rows, stride))
+    return Tables(panel, steps, _result_places(problem, finished, steps[-1].shape), _room(problem))
+
+
+def _result_places(problem: Problem, finished: dict[int, np.ndarray], shape: tuple[int, int]) -> np.ndarray:
+    """Where in the last temporary each stored entry of C lies."""
+    target, index, rows = problem.target, dict(finished), np.arange(shape[0])
+    for group in reversed(problem.source.groups):
+        if kept := [mode for mode in group if mode not in finished]:
+            n = target.shape[kept[0]]
+            rows, ranks = np.divmod(rows, tuples.count(n, len(kept)))
+            index |= zip(kept, tuples.unrank(ranks, n, len(kept)).T[..., None], strict=True)
+    unique, places = np.empty(target.n_unique, np.int64), np.empty(target.n_entries, np.int64)
+    ranks = packed.packed_rank(target, [index[mode] for mode in range(target.order)], "colex")
+    unique[ranks] = np.arange(shape[0])[:, None] * shape[1] + np.arange(len(finished[problem.modes[0]]))
+    packed.unpack(unique, "colex", Blocks.within(target, places))
+    return places
+
+
+def multiply(problem: Problem, data: np.ndarray, xs: Matrices) -> np.ndarray:
+    """The stored entries of C from those of A. Mirror images are read from one place, so they are equal."""
+    tables = _tables(problem)
+    first, panel = tables.steps[0], tables.panel
+    workspace = aligned(2 * tables.room, problem.dtype)  # in one piece, which the allocator keeps for the next call
+    free, used = workspace[: tables.room], workspace[tables.room :]
+    operand = free[: panel.size].reshape(panel.shape)
+    data.astype(problem.dtype, copy=False).take(panel, out=operand, mode="wrap")
+    t = used[: math.prod(first.shape)].reshape(first.shape)
+    staircase([xs[0][::-1].T.copy()], first.table, operand, first.width, first.start, t.reshape(1, -1))
+    for step, x in zip(tables.steps[1:], xs[1:], strict=True):
+        product = free[: math.prod(step.shape)].reshape(step.shape)
+        staircase([t], step.table, x, step.width, step.start, product)
+        t, free, used = product, used, free
+    return used.take(tables.result, mode="wrap")
+
+
+def form(problem: Problem, fetch: Fetch, xs: Matrices) -> np.ndarray:
+    """`multiply` as a task."""
+    everything = ((0, problem.source.n_blocks),)
+    return multiply(problem, next(fetch(everything).runs(everything)), xs)
+
+
+def write(data: np.ndarray, xs: Matrices, out: Blocks) -> None:
+    out.copy_from(Blocks.within(out.layout, data))
