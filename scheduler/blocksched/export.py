@@ -1,26 +1,32 @@
-"""Write a graph to a file: a picture, DOT or GraphML."""
+"""Write a graph to a file: a picture, a page, DOT or GraphML."""
 
 from __future__ import annotations
 
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from blocksched.analysis import to_networkx
 from blocksched.atomic import replacing
 from blocksched.figures import CRITICAL, PICTURES, colour, suffix_of
 from blocksched.graph import Key, TaskGraph
+from blocksched.pages import Page, graph_page
 
-FORMATS = (*PICTURES, ".dot", ".graphml")
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMATS = (*PICTURES, ".html", ".dot", ".graphml")
 
 
-def export(graph: TaskGraph, filename: str | os.PathLike[str] | None, title: str) -> Any:
-    """Returns the figure of a picture, else None."""
-    import networkx
-
+def export(graph: TaskGraph, filename: str | os.PathLike[str] | None, title: str) -> Figure | Page | None:
+    """Returns what a notebook can show: the figure of a picture, or the page."""
     if filename is None or (suffix := suffix_of(filename, FORMATS)) in PICTURES:
         from blocksched.picture import draw_graph
 
         return draw_graph(graph, filename, title)
+    if suffix == ".html":
+        return graph_page(graph, filename, title)
+    import networkx
+
     dag = networkx.relabel_nodes(to_networkx(graph), _name)
     with replacing(filename) as draft:
         if suffix == ".graphml":

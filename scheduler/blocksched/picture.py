@@ -7,17 +7,23 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyBboxPatch, Patch
 
 from blocksched.analysis import critical_path
-from blocksched.figures import CRITICAL, colour, new_figure, save_figure
+from blocksched.figures import CRITICAL, colour, layers_of, new_figure, save_figure
 from blocksched.graph import Key, Node, TaskGraph
 from blocksched.units import format_bytes, format_flops, format_seconds
 
 MOST_BOXES = 20
 _HALF_HEIGHT = 0.15
+_DIP = 0.14
+"""How far below its layer an edge within the layer passes."""
+_DASHED = (0, (4, 3))
 _EDGE, _GATE = "#53687c", "#9a6fc4"
 
 
@@ -35,15 +41,6 @@ class Box:
         return self.nodes[0].index.replace(" ", "\n")
 
 
-def _layers(graph: TaskGraph) -> list[list[Node]]:
-    """Tasks with one name are a layer, below the layers that they read."""
-    layers: dict[Any, list[Node]] = {}
-    for node in graph.nodes.values():
-        if node.kind != "gate":
-            layers.setdefault(node.key[0], []).append(node)
-    return list(layers.values())
-
-
 def _boxes(layers: list[list[Node]]) -> list[Box]:
     boxes = []
     for y, nodes in enumerate(layers):
@@ -59,7 +56,7 @@ def _edges(graph: TaskGraph, box_of: dict[Key, int]) -> tuple[set[tuple[int, int
     data, waits = set(), set()
     behind: dict[Key, set[int]] = {}
     for key, node in graph.nodes.items():
-        awaited = set().union(*(behind.get(before) or {box_of[before]} for before in node.after))
+        awaited = set().union(*(behind[before] if before in behind else {box_of[before]} for before in node.after))
         if node.kind == "gate":
             behind[key] = awaited
         else:
@@ -68,9 +65,27 @@ def _edges(graph: TaskGraph, box_of: dict[Key, int]) -> tuple[set[tuple[int, int
     return data, waits
 
 
-def _segment(source: Box, target: Box) -> list[tuple[float, float]]:
+def _route(source: Box, target: Box, gated: bool) -> list[tuple[float, float]]:
+    shift = 0.3 * gated  # or a gate would hide under data that flows the other way
+    lean = 0.3 * (source.x - target.x)  # spreads the arrowheads along the box
+    x0, x1 = source.x + shift * source.width, target.x + (shift + lean * (1 - gated)) * target.width
+    if source.y == target.y:
+        y = source.y + _HALF_HEIGHT
+        return [(x0, y), ((x0 + x1) / 2, y + _DIP), (x1, y)]
     side = _HALF_HEIGHT if target.y > source.y else -_HALF_HEIGHT
-    return [(source.x, source.y + side), (target.x, target.y - side)]
+    return [(x0, source.y + side), (x1, target.y - side)]
+
+
+def _arrows(axes: Axes, routes: list[list[tuple[float, float]]], gated: bool, width: float, **looks: Any) -> None:
+    if not routes:
+        return
+    axes.add_collection(LineCollection(routes, linewidth=width, linestyle=_DASHED if gated else "solid", **looks))
+    tips = np.array([route[-1] for route in routes])
+    headings = tips - [route[-2] for route in routes]
+    headings /= np.hypot(*headings.T)[:, None]
+    inches = 0.07 + 0.03 * width
+    head: Any = {"units": "inches", "width": inches / 8, "headwidth": 5, "headlength": 8, "headaxislength": 7}
+    axes.quiver(*tips.T, *headings.T, angles="xy", pivot="tip", scale=1 / inches, **head, **looks)
 
 
 def _caption(nodes: list[Node]) -> str:
@@ -79,13 +94,15 @@ def _caption(nodes: list[Node]) -> str:
     return "\n".join(facts + [format_flops(flops)] * (flops > 0) + [format_bytes(size)] * (size > 0))
 
 
-def draw_graph(graph: TaskGraph, filename: str | os.PathLike[str] | None, title: str) -> Any:
-    layers = _layers(graph)
+def draw_graph(graph: TaskGraph, filename: str | os.PathLike[str] | None, title: str) -> Figure:
+    layers = layers_of(graph)
     boxes = _boxes(layers)
     box_of = {node.key: k for k, box in enumerate(boxes) for node in box.nodes}
     data, waits = _edges(graph, box_of)
     path, seconds = critical_path(graph)
-    critical = [box_of[key] for key in path if key in box_of]
+    path = [key for key in path if key in box_of]
+    critical = {box_of[key] for key in path}
+    steps = {(box_of[a], box_of[b], a not in graph.nodes[b].needs) for a, b in itertools.pairwise(path)}
 
     figure = new_figure(11.5, min(40, 1.1 + 1.3 * len(layers)))
     axes = figure.subplots()
@@ -93,12 +110,11 @@ def draw_graph(graph: TaskGraph, filename: str | os.PathLike[str] | None, title:
     axes.set_axis_off()
     axes.set_title(title, loc="left", fontsize=12, parse_math=False)
 
-    def lines(pairs: Any, **looks: Any) -> None:
-        axes.add_collection(LineCollection([_segment(boxes[a], boxes[b]) for a, b in sorted(pairs)], **looks))
-
-    lines(data, color=_EDGE, linewidth=0.7, alpha=min(0.7, max(0.2, 50 / max(1, len(data)))))
-    lines(waits, color=_GATE, linewidth=0.7, alpha=0.6, linestyle=(0, (4, 3)))
-    lines(set(itertools.pairwise(critical)), color=CRITICAL, linewidth=1.8)
+    for gated, pairs, ink in ((False, data, _EDGE), (True, waits, _GATE)):
+        routes = {(a, b, gated): _route(boxes[a], boxes[b], gated) for a, b in sorted(pairs) if a != b}
+        others = [route for edge, route in routes.items() if edge not in steps]
+        _arrows(axes, others, gated, 0.7, color=ink, alpha=min(0.7, max(0.2, 50 / max(1, len(others)))))
+        _arrows(axes, [routes[edge] for edge in sorted(steps & routes.keys())], gated, 1.8, color=CRITICAL, zorder=2.5)
     for k, box in enumerate(boxes):
         corner, on_path = (box.x - box.width / 2, box.y - _HALF_HEIGHT), k in critical
         outline: Any = {"edgecolor": CRITICAL if on_path else "#44505c", "linewidth": 1.8 if on_path else 0.6}

@@ -8,19 +8,32 @@ from typing import Any
 
 from blocksched import tracing
 from blocksched.graph import TaskGraph
+from blocksched.meter import metered
+from blocksched.records import Run, worker_name
 
 
 @contextlib.contextmanager
 def recorded(client: Any, graph: TaskGraph, only: Sequence[str] | None = None) -> Iterator[None]:
+    """Surrounds a run on the workers with the addresses `only`, or on all."""
     if not (traces := tracing.active()):
         yield
         return
     from distributed import get_task_stream
 
-    with get_task_stream(client) as stream:
+    with get_task_stream(client) as stream, metered(client, only) as reading:
         yield
-    for task in stream.data:
-        for span in task["startstops"] if task["key"] in graph.nodes else ():
-            for trace in traces if span["action"] == "compute" else ():
-                worker = f"{task['worker']} thread {task['thread']}"
-                trace.add(graph.nodes[task["key"]], worker, span["start"], span["stop"])
+    ran = [
+        (graph.nodes[task["key"]], worker_name(task["worker"], task["thread"]), span["start"], span["stop"])
+        for task in stream.data
+        if task["key"] in graph.nodes
+        for span in task["startstops"]
+        if span["action"] == "compute"
+    ]
+    threads = sum(count for address, count in client.nthreads().items() if only is None or address in only)
+    for trace in traces:
+        first = len(trace.records)
+        for task in ran:
+            trace.add(*task)
+        trace.add_run(
+            Run(graph.nodes, range(first, len(trace.records)), threads, graph.planned_memory, reading.workers)
+        )

@@ -7,31 +7,27 @@ import contextvars
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
-from blocksched.figures import PICTURES
-from blocksched.graph import Key, Node, TaskGraph
+from blocksched import cards
+from blocksched.chrome import write_chrome_trace
+from blocksched.figures import PICTURES, suffix_of
+from blocksched.graph import Node, TaskGraph
+from blocksched.meter import Sampler
+from blocksched.pages import Page, run_page
+from blocksched.records import HERE, Record, Run
+from blocksched.summary import KIND_COLUMNS, Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FORMATS = (*PICTURES, ".html", ".json")
 """The endings that `Trace.visualize` takes."""
 
 
-@dataclass(frozen=True)
-class Record:
-    """One task's run. `start` and `stop` are seconds since the epoch."""
-
-    key: Key
-    kind: str
-    worker: str
-    start: float
-    stop: float
-    flops: int
-    estimated_seconds: float
-
-
-@dataclass
+@dataclass(repr=False)
 class Trace:
-    """The tasks that ran inside a ``with trace():`` block.
+    """The tasks that ran inside a ``with trace():`` block. Print it for a summary, with what bounded the run.
 
     Attributes
     ----------
@@ -40,25 +36,54 @@ class Trace:
     """
 
     records: list[Record] = field(default_factory=list)
+    _runs: list[Run] = field(default_factory=list, init=False, compare=False)
 
     def add(self, node: Node, worker: str, start: float, stop: float) -> None:
         self.records.append(Record(node.key, node.kind, worker, start, stop, node.flops, node.seconds))
 
-    def visualize(self, filename: str | os.PathLike[str] | None = None) -> Any:
-        """Draw a timeline for each worker.
+    def add_run(self, run: Run) -> None:
+        self._runs.append(run)
+
+    def __repr__(self) -> str:
+        if not self.records:
+            return "<Trace of no tasks>"
+        summary = Summary(self.records, self._runs)
+        lines = [f"  {name:<19}{text}" for name, text in summary.facts.items()]
+        return "\n".join([f"Trace of {summary.title}", *lines, summary.verdict])
+
+    def _repr_html_(self) -> str:
+        if not self.records:
+            return cards.card("Trace of no tasks")
+        summary = Summary(self.records, self._runs)
+        parts = cards.facts(summary.facts), cards.table(KIND_COLUMNS, summary.kind_rows)
+        return cards.card(f"Trace of {summary.title}", *parts, note=summary.verdict)
+
+    def visualize(self, filename: str | os.PathLike[str] | None = None) -> Figure | Page | None:
+        """Draw a timeline for each worker, or write the run as a page or for Perfetto.
 
         Parameters
         ----------
         filename : path, optional
-            A ``.svg``, ``.png`` or ``.pdf`` file to write.
+            Ends in ``.svg``, ``.png`` or ``.pdf`` for a picture. ``.html`` gives a page to explore, with
+            transfers, memory and rates, which needs no network. ``.json`` gives the Chrome trace format.
 
         Returns
         -------
-        matplotlib.figure.Figure
+        matplotlib.figure.Figure for a picture, the page for HTML, or None for JSON
+            A notebook shows the first two.
         """
-        from blocksched.timeline import draw_timeline
+        suffix = None if filename is None else suffix_of(filename, FORMATS)
+        if not self.records:
+            raise ValueError("the trace is empty; compute something inside the `with trace():` block")
+        summary = Summary(self.records, self._runs)
+        if filename is None or suffix in PICTURES:
+            from blocksched.timeline import draw_timeline
 
-        return draw_timeline(self.records, filename)
+            return draw_timeline(summary, filename)
+        if suffix == ".html":
+            return run_page(summary, filename)
+        write_chrome_trace(summary, filename)
+        return None
 
 
 _active: contextvars.ContextVar[tuple[Trace, ...]] = contextvars.ContextVar("traces", default=())
@@ -71,12 +96,23 @@ def active() -> tuple[Trace, ...]:
 @contextlib.contextmanager
 def recorded_here(graph: TaskGraph, workers: int) -> Iterator[None]:
     """Surrounds a run in this process, whose tasks call `Trace.add` themselves."""
-    yield
+    if not (traces := active()):
+        yield
+        return
+    inputs = sum(graph.nodes[key].bytes for key in graph.data if key in graph.nodes)
+    firsts, sampler = [len(trace.records) for trace in traces], Sampler()
+    try:
+        yield
+    finally:
+        usage = {HERE: sampler.stop()}
+        for trace, first in zip(traces, firsts, strict=True):
+            own = range(first, len(trace.records))
+            trace.add_run(Run(graph.nodes, own, workers, graph.planned_memory, usage, inputs))
 
 
 @contextlib.contextmanager
 def trace() -> Iterator[Trace]:
-    """Record the tasks of every run in a ``with`` block, on any scheduler.
+    """Record the tasks, transfers and memory of every run in a ``with`` block, on any scheduler.
 
     Runs started by ``dask.compute`` itself are not recorded; call the tensor's own `compute`.
 

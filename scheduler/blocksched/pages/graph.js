@@ -1,0 +1,245 @@
+// The graph page. A layer is a row of boxes, and a box holds one task or several neighbours.
+
+const BOX = { width: 62, height: 40, pitch: 72, rowPitch: 150 };
+const MARGIN = 130; // pixels at the left, for the layers' captions
+const MOST_BOXES = 16; // that a layer starts with, and that a box opens into
+const MOST_LISTED = 24;
+const HELP = "Drag to pan and scroll to zoom. Click a task to light what it needs and feeds, or a merged box to open it.";
+
+const surface = byId("graph"), taskCount = data.kind.length;
+const isGate = (task) => data.kind[task] === "gate";
+const boxOf = new Int32Array(taskCount);
+const view = { x: 0, y: 0, scale: 1 };
+let rows, boxes, edges, chosen = [];
+
+function shape(tag, attributes, ...children) {
+  const made = document.createElementNS(surface.namespaceURI, tag);
+  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
+  made.append(...children);
+  return made;
+}
+
+function split(tasks) {
+  const count = Math.min(MOST_BOXES, tasks.length), at = (k) => Math.floor((tasks.length * k) / count);
+  return Array.from({ length: count }, (_, k) => tasks.slice(at(k), at(k + 1)));
+}
+
+// Splits the box of `task` once, or with `alone` until the task has a box to itself.
+function open(task, alone) {
+  const row = rows[boxes[boxOf[task]].row];
+  do {
+    const k = row.findIndex((tasks) => tasks[0] <= task && task <= tasks.at(-1));
+    if (row[k].length === 1) return;
+    row.splice(k, 1, ...split(row[k]));
+  } while (alone);
+}
+
+// Calls visit(source, target, gated) for each edge between tasks. A gate stands for the tasks behind it.
+function eachEdge(visit, representative) {
+  const behind = new Map();
+  for (let task = 0; task < taskCount; task++) {
+    const awaited = new Set();
+    for (const before of data.after[task]) {
+      for (const source of behind.get(before) ?? [representative(before)]) awaited.add(source);
+    }
+    if (isGate(task)) {
+      behind.set(task, awaited);
+      continue;
+    }
+    for (const source of awaited) visit(source, task, true);
+    for (const before of data.needs[task]) visit(representative(before), task, false);
+  }
+}
+
+const edgeKey = (source, target, gated) => (source * boxes.length + target) * 2 + gated;
+
+function edgePath(source, target, gated) {
+  const shift = gated ? BOX.width / 4 : 0; // or a gate would hide under data that flows the other way
+  const leaves = target.row >= source.row ? 1 : -1, enters = target.row > source.row ? -1 : 1;
+  const lean = clamp((target.x - source.x) / 40, -BOX.width / 5, BOX.width / 5); // spreads the arrowheads
+  const [x0, x1] = [source.x + shift + lean, target.x + shift - lean];
+  const [y0, y1] = [source.y + (leaves * BOX.height) / 2, target.y + (enters * BOX.height) / 2];
+  const bend = BOX.rowPitch / 3;
+  return `M${x0} ${y0}C${x0} ${y0 + leaves * bend} ${x1} ${y1 + enters * bend} ${x1} ${y1}`;
+}
+
+function drawBox(box, number) {
+  const [first] = box.tasks, merged = box.tasks.length > 1;
+  const lines = merged ? [box.tasks.length.toLocaleString("en"), "tasks"] : (data.index[first] || data.kind[first]).split(" ");
+  const frame = { x: -BOX.width / 2, y: -BOX.height / 2, width: BOX.width, height: BOX.height, rx: 4, fill: fillOf(first) };
+  const size = Math.min(11, (1.6 * BOX.width) / Math.max(...lines.map((line) => line.length)), BOX.height / lines.length - 1);
+  box.element = shape(
+    "g",
+    { class: "box", transform: `translate(${box.x} ${box.y})`, "data-box": number },
+    ...(merged ? [shape("rect", { ...frame, transform: "translate(4 -4)" })] : []),
+    shape("rect", frame),
+    ...lines.map((line, k) => shape("text", { y: (k - (lines.length - 1) / 2) * (size + 1), style: `font-size: ${size}px` }, line)),
+  );
+  box.element.classList.toggle("merged", merged);
+  box.element.classList.toggle("critical", box.tasks.some((task) => critical.has(task)));
+  return box.element;
+}
+
+function draw() {
+  boxes = rows.flatMap((own, row) =>
+    own.map((tasks, k) => ({ tasks, row, x: (k - (own.length - 1) / 2) * BOX.pitch, y: row * BOX.rowPitch })));
+  boxes.forEach((box, number) => box.tasks.forEach((task) => (boxOf[task] = number)));
+  edges = new Map();
+  eachEdge((source, task, gated) => {
+    const target = boxOf[task], key = edgeKey(source, target, gated);
+    if (source === target || edges.has(key)) return;
+    edges.set(key, shape("path", { class: gated ? "edge gate" : "edge", d: edgePath(boxes[source], boxes[target], gated) }));
+  }, (task) => boxOf[task]);
+  const path = data.critical.filter((task) => !isGate(task));
+  for (let k = 1; k < path.length; k++) {
+    const gated = !data.needs[path[k]].includes(path[k - 1]);
+    edges.get(edgeKey(boxOf[path[k - 1]], boxOf[path[k]], gated))?.classList.add("critical");
+  }
+  surface.style.setProperty("--edge-opacity", clamp(120 / edges.size, 0.15, 0.7));
+  byId("edges").replaceChildren();
+  edges.forEach((edge) => byId("edges").append(edge));
+  byId("boxes").replaceChildren(...boxes.map(drawBox));
+}
+
+function facts(tasks) {
+  const [first] = tasks, last = tasks.at(-1), flops = total(data.flops, tasks), bytes = total(data.bytes, tasks);
+  return described(counted(tasks.length, `${data.kind[first]} task`), {
+    makes: data.layer[first],
+    blocks: first === last || !data.index[first] ? data.index[first] : `${data.index[first]} to ${data.index[last]}`,
+    flops: formatFlops(flops),
+    bytes: formatBytes(bytes),
+    time: `about ${formatMicroseconds(total(data.microseconds, tasks))}`,
+    critical: tasks.some((task) => critical.has(task)) && "on the critical path",
+  });
+}
+
+function listed(heading, tasks) {
+  if (!tasks.length) return [];
+  const links = tasks.slice(0, MOST_LISTED).map((task) =>
+    element("button", { onclick: () => goTo(task) }, `${data.kind[task]} ${data.index[task]}`));
+  const more = tasks.length > MOST_LISTED ? [`and ${(tasks.length - MOST_LISTED).toLocaleString("en")} more`] : [];
+  return [element("h2", {}, `${heading} ${counted(tasks.length, "task")}`), ...links, ...more];
+}
+
+// Lights the chosen tasks' neighbours strongly, and everything else that their data comes from or reaches faintly.
+function light() {
+  const roles = ["chosen", "needs", "feeds", "upstream", "downstream"];
+  for (const part of [...edges.values(), ...boxes.map((box) => box.element)]) part.classList.remove(...roles);
+  surface.classList.toggle("lit", chosen.length > 0);
+  if (!chosen.length) return byId("details").replaceChildren(element("p", { className: "hint" }, HELP));
+
+  const isChosen = new Uint8Array(taskCount);
+  chosen.forEach((task) => (isChosen[task] = 1));
+  const upstream = isChosen.slice(), downstream = isChosen.slice();
+  for (let task = taskCount - 1; task >= 0; task--) if (upstream[task]) for (const before of data.needs[task]) upstream[before] = 1;
+  for (let task = 0; task < taskCount; task++) downstream[task] ||= data.needs[task].some((before) => downstream[before]);
+  for (const { tasks, element: { classList } } of boxes) {
+    for (const [role, marks] of Object.entries({ chosen: isChosen, upstream, downstream })) {
+      classList.toggle(role, tasks.some((task) => marks[task]));
+    }
+  }
+  const near = { Needs: new Set(), "Waits for": new Set(), Feeds: new Set(), "Holds back": new Set() }, litEdges = new Set();
+  eachEdge((source, target, gated) => {
+    if (isChosen[source] === isChosen[target]) return;
+    const [role, other] = isChosen[target] ? ["needs", source] : ["feeds", target];
+    near[isChosen[target] ? (gated ? "Waits for" : "Needs") : gated ? "Holds back" : "Feeds"].add(other);
+    const key = edgeKey(boxOf[source], boxOf[target], gated);
+    if (litEdges.has(key)) return;
+    litEdges.add(key);
+    edges.get(key)?.classList.add(role);
+    boxes[boxOf[other]].element.classList.add(role);
+  }, (task) => task);
+  const lists = Object.entries(near).flatMap(([heading, tasks]) => listed(heading, [...tasks]));
+  byId("details").replaceChildren(element("p", {}, ...facts(chosen)), ...lists);
+}
+
+function place() {
+  byId("world").setAttribute("transform", `translate(${view.x} ${view.y}) scale(${view.scale})`);
+  const roomy = BOX.rowPitch * view.scale > 70;
+  [...byId("captions").children].forEach((caption, row) => {
+    caption.setAttribute("transform", `translate(14 ${view.y + row * BOX.rowPitch * view.scale - (roomy ? 16 : -5)})`);
+    [...caption.children].forEach((line, k) => (line.style.display = k && !roomy ? "none" : ""));
+  });
+}
+
+function fit() {
+  const { width, height } = surface.getBoundingClientRect();
+  const wide = Math.max(...rows.map((row) => row.length)) * BOX.pitch + 30, tall = rows.length * BOX.rowPitch;
+  view.scale = clamp(Math.min((width - MARGIN) / wide, height / tall), 0.02, 1.4);
+  view.x = (width + MARGIN) / 2;
+  view.y = (height - (tall - BOX.rowPitch) * view.scale) / 2;
+  place();
+}
+
+function zoom(factor, x = surface.clientWidth / 2, y = surface.clientHeight / 2) {
+  factor = clamp(view.scale * factor, 0.02, 8) / view.scale;
+  Object.assign(view, { x: x - (x - view.x) * factor, y: y - (y - view.y) * factor, scale: view.scale * factor });
+  place();
+}
+
+function choose(tasks) {
+  chosen = tasks;
+  light();
+}
+
+function goTo(task) {
+  open(task, true);
+  draw();
+  choose([task]);
+  view.x = (surface.clientWidth + MARGIN) / 2 - boxes[boxOf[task]].x * view.scale;
+  place();
+}
+
+function start(revealed) {
+  rows = data.layers.map(split);
+  draw();
+  if (revealed.length) {
+    revealed.forEach((task) => open(task, true));
+    draw();
+  }
+  choose([]);
+  fit();
+}
+
+const boxAt = (event) => boxes[event.target.closest(".box")?.dataset.box];
+explore(surface, {
+  zoom,
+  pan(dx, dy) {
+    view.x += dx;
+    view.y += dy;
+    place();
+  },
+  hover: (event) => boxAt(event) && facts(boxAt(event).tasks),
+  click(event) {
+    const tasks = boxAt(event)?.tasks ?? [];
+    if (tasks.length > 1) {
+      open(tasks[0], false);
+      draw();
+    }
+    choose(tasks);
+  },
+});
+byId("fit").onclick = fit;
+byId("zoom-in").onclick = () => zoom(1.5);
+byId("zoom-out").onclick = () => zoom(1 / 1.5);
+byId("merge").onclick = () => start([]);
+byId("path").onclick = () => start(data.critical.filter((task) => !isGate(task)));
+addEventListener("keydown", (event) => event.key === "Escape" && choose([]));
+
+byId("margin").setAttribute("width", MARGIN);
+for (const tasks of data.layers) {
+  const flops = total(data.flops, tasks), bytes = total(data.bytes, tasks);
+  const lines = [counted(tasks.length, "task"), flops && formatFlops(flops), bytes && formatBytes(bytes)];
+  const below = lines.filter(Boolean).map((line, k) => shape("text", { y: 16 + 14 * k }, line));
+  byId("captions").append(shape("g", {}, shape("text", { class: "name" }, data.layer[tasks[0]]), ...below));
+}
+showLegend("legend", [
+  ...kindKeys,
+  ["data", themed("edge"), "solid"],
+  ...(data.after.some((tasks) => tasks.length) ? [["gate", themed("gate"), "dashed"]] : []),
+  ["critical path", data.colours.critical, "solid"],
+  ["needs", themed("needs"), "solid"],
+  ["feeds", themed("feeds"), "solid"],
+]);
+start([]);
+new ResizeObserver(fit).observe(surface);
