@@ -4,9 +4,12 @@ import xml.etree.ElementTree as ET
 import networkx as nx
 import pytest
 from helpers import METHODS, normal
+from matplotlib.colors import to_hex
 
 import blocktensor as bt
 from blocksched.analysis import critical_path
+from blocksched.export import export
+from blocksched.figures import CRITICAL
 from blocksched.graph import Node, Refs, TaskGraph
 from blocksched.simulate import Machine, simulate
 
@@ -119,3 +122,14 @@ def test_a_trace_covers_every_worker(scheduler, tmp_path):
     assert {"form", "reduce", "write"} <= {record.kind for record in trace.records}
     rows = trace.visualize(tmp_path / "timeline.svg").axes[0].get_yticklabels()
     assert len(rows) == len({record.worker for record in trace.records}) == (1 if scheduler == "sync" else 2)
+
+
+def test_edges_have_heads_and_gates_stay_dashed_on_the_critical_path():
+    graph = TaskGraph()
+    graph.add(Node(("form", 0), "form", seconds=1), print)
+    graph.add(Node(("write", 0), "write", seconds=1), print, Refs((("form", 0),)))
+    graph.add(Node(("form", 1), "form", seconds=1, after=(graph.add_gate("gate", [("write", 0)]),)), print)
+    data, down, gate, up = export(graph, None, "").axes[0].collections
+    assert [to_hex(lines.get_color()[0]) for lines in (data, gate)] == [CRITICAL, CRITICAL]
+    assert [lines.get_linestyle()[0][1] is None for lines in (data, gate)] == [True, False]
+    assert down.V[0] > 0 > up.V[0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,6 +12,8 @@ from blocksched.graph import TaskGraph
 from blocksched.meter import metered
 from blocksched.records import Run, worker_name
 
+_STREAM_LENGTH = "distributed.scheduler.dashboard.tasks.task-stream-length"
+
 
 @contextlib.contextmanager
 def recorded(client: Any, graph: TaskGraph, only: Sequence[str] | None = None) -> Iterator[None]:
@@ -18,10 +21,13 @@ def recorded(client: Any, graph: TaskGraph, only: Sequence[str] | None = None) -
     if not (traces := tracing.active()):
         yield
         return
+    import dask
     from distributed import get_task_stream
 
     with get_task_stream(client) as stream, metered(client, only) as reading:
         yield
+    if len(stream.data) >= dask.config.get(_STREAM_LENGTH):
+        warnings.warn(f"the trace may lack the earliest tasks; raise the Dask setting {_STREAM_LENGTH}", stacklevel=1)
     ran = [
         (graph.nodes[task["key"]], worker_name(task["worker"], task["thread"]), span["start"], span["stop"])
         for task in stream.data

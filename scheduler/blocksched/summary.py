@@ -189,7 +189,7 @@ class Summary:
             (self.outside, "the caller: {} of the time went before and after the tasks, as on inputs and results"),
         ]
         rest = self.elapsed - sum(seconds for seconds, _ in parts)
-        parts.append((rest, "scheduling: for {} of the time the workers waited to be given a task"))
+        parts.append((rest, "scheduling: for {} of the time the workers had no task to run"))
         seconds, words = max(parts)
         return f"Bounded by {words.replace('{}', f'{min(1, seconds / self.elapsed):.0%}', 1)}."
 

@@ -53,7 +53,7 @@ function showTip(event, content) {
   Object.assign(tip.style, { left, top });
 }
 
-// Each key is [name, colour], for a patch, or [name, colour, "solid" or "dashed"], for a line.
+// Each key is [name, colour], for a patch, or [name, colour, a CSS border style], for a line.
 function showLegend(id, keys) {
   for (const [name, colour, line] of keys) {
     const style = line ? `border-top: 2px ${line} ${colour}` : `height: 11px; background: ${colour}`;

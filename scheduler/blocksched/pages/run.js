@@ -3,7 +3,7 @@
 const LEFT = 140, RIGHT = 12, AXIS = 24; // pixels around a plot
 const ROW = clamp(Math.floor(480 / data.rows.length), 3, 44), MEMORY_HEIGHT = 200;
 const TASK_SHARE = data.transfers.start.length ? 0.68 : 0.86; // of a row; transfers go below
-const RESIDENT = "#1f6fb2", MANAGED = "#2e8b57";
+const INKS = ["#1f6fb2", "#d9822b", "#2e8b57", "#7b4fb0", "#8c564b", "#17a2b8"], DOTTED = [2, 2];
 const HELP = "Scroll to zoom and drag to pan. Click a task to light what it needs and feeds.";
 
 const timeline = byId("timeline"), { transfers } = data, elapsed = data.elapsed * 1e6;
@@ -58,13 +58,14 @@ function drawTimeline() {
     const extent = (spans, k) => {
       const left = xOf(spans.start[k]), right = xOf(spans.start[k] + spans.length[k]);
       const seen = spans.start[k] <= view.from + view.span && right >= LEFT;
-      return seen && [left, right - left > 4 ? right - left - 1 : Math.max(0.6, right - left)];
+      return seen && [left, Math.max(0.6, right - left)];
     };
     const bar = (spans, k, top, height, colour) => {
       const [left, width] = extent(spans, k) || [];
       if (!width) return;
       pen.fillStyle = colour;
       pen.fillRect(left, top, width, height);
+      if (width > 4) pen.clearRect(left, top, 1, height); // parts it from its neighbour
     };
     pen.globalAlpha = chosen === null ? 1 : 0.25;
     data.rows.forEach(({ process }, row) => {
@@ -86,11 +87,14 @@ function drawTimeline() {
 const highest = data.memory.flatMap(({ samples }) => samples).reduce(
   (most, [, resident, managed]) => Math.max(most, 1e3 * resident, 1e3 * managed), Math.max(1e3, data.plannedMemory));
 
+const named = data.processes.length <= INKS.length, inkOf = (process) => INKS[named ? process : 0];
+
 function drawMemory() {
   const yOf = (bytes) => MEMORY_HEIGHT - 1 - (bytes / (1.08 * highest)) * MEMORY_HEIGHT, levels = ticks(0, highest, 5);
   const label = (pen) => levels.forEach((bytes) => pen.fillText(formatBytes(bytes), LEFT - 8, yOf(bytes)));
   plot(byId("memory"), MEMORY_HEIGHT, label, (pen, xOf) => {
-    const line = (points, strokeStyle) => {
+    const line = (points, strokeStyle, dashes = []) => {
+      pen.setLineDash(dashes);
       pen.beginPath();
       points.forEach(([time, bytes]) => pen.lineTo(xOf(time), yOf(bytes)));
       pen.strokeStyle = strokeStyle;
@@ -99,15 +103,14 @@ function drawMemory() {
     const level = (bytes) => [[view.from, bytes], [view.from + view.span, bytes]];
     levels.forEach((bytes) => line(level(bytes), themed("rule")));
     Object.assign(pen, { lineWidth: 1.5, globalAlpha: clamp(4 / data.memory.length, 0.3, 1) });
-    for (const { samples, managed } of data.memory) {
+    for (const { process, samples, managed } of data.memory) {
       const steps = (column) => samples.flatMap((sample, k) =>
         [samples[Math.max(0, k - 1)][0], sample[0]].map((time) => [time, 1e3 * sample[column]]));
-      line(steps(1), RESIDENT);
-      if (managed) line(steps(2), MANAGED);
+      line(steps(1), inkOf(process));
+      if (managed) line(steps(2), inkOf(process), DOTTED);
     }
     pen.globalAlpha = 1;
-    pen.setLineDash([6, 4]);
-    if (data.plannedMemory) line(level(data.plannedMemory), data.colours.critical);
+    if (data.plannedMemory) line(level(data.plannedMemory), data.colours.critical, [6, 4]);
   });
 }
 
@@ -221,7 +224,7 @@ function showBars(id, values, format, colourOf) {
 }
 
 const boundColours = { elapsed: themed("edge"), "critical path": data.colours.critical };
-showBars("bounds", data.bounds, (seconds) => formatMicroseconds(1e6 * seconds), (name) => boundColours[name] ?? RESIDENT);
+showBars("bounds", data.bounds, (seconds) => formatMicroseconds(1e6 * seconds), (name) => boundColours[name] ?? INKS[0]);
 showBars("rates", data.rates, (flops) => `${Number((flops / 1e9).toPrecision(3))} Gflop/s`, (kind) => data.colours.kinds[kind]);
 showLegend("legend", [
   ...kindKeys,
@@ -231,8 +234,9 @@ showLegend("legend", [
   ["feeds", themed("feeds"), "solid"],
 ]);
 showLegend("memory-legend", [
-  ["resident", RESIDENT, "solid"],
-  ...(data.memory.some((own) => own.managed) ? [["managed by Dask", MANAGED, "solid"]] : []),
+  ...(named ? data.memory.map(({ process }) => [data.processes[process], inkOf(process)]) : []),
+  ["resident", themed("faint"), "solid"],
+  ...(data.memory.some((own) => own.managed) ? [["managed by Dask", themed("faint"), "dotted"]] : []),
   ...(data.plannedMemory ? [[`the plan's bound, ${formatBytes(data.plannedMemory)}`, data.colours.critical, "dashed"]] : []),
 ]);
 byId("memory-section").hidden = !data.memory.length;
