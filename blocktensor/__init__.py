@@ -4,6 +4,7 @@ from blocksched.tracing import Trace, trace
 from blocktensor import cost, reference
 from blocktensor._checks import TooLargeError
 from blocktensor._files.table import Table, read_table
+from blocktensor._jobs.algebra import contract, evaluate, outer
 from blocktensor._jobs.eigen import eigenpairs
 from blocktensor._jobs.iterating import ConvergenceWarning
 from blocktensor._jobs.moments import cumulant, moment
@@ -13,11 +14,10 @@ from blocktensor._jobs.tucker import tucker
 from blocktensor._native import kernel
 from blocktensor._scaling.experiments import scaling
 from blocktensor._scaling.results import ScalingResults
+from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 from blocktensor._tensors.construct import from_function, random
 from blocktensor._tensors.from_array import from_dense
-from blocktensor._tensors.lazy import LazyBlockTensor
 from blocktensor._tensors.loading import from_packed, load
-from blocktensor._tensors.memory import BlockTensor
 from blocktensor._version import __version__
 
 __all__ = [
@@ -30,15 +30,18 @@ __all__ = [
     "TooLargeError",
     "Trace",
     "__version__",
+    "contract",
     "cost",
     "cumulant",
     "eigenpairs",
+    "evaluate",
     "from_dense",
     "from_function",
     "from_packed",
     "kernel",
     "load",
     "moment",
+    "outer",
     "plan",
     "random",
     "read_table",

@@ -37,6 +37,10 @@ def inner(left: Blocks, right: Blocks) -> np.ndarray:
     return np.sum([np.einsum("ij,ij->i", a, b) @ weights for (a, weights), (b, _) in pairs])
 
 
+def total(blocks: Blocks) -> np.ndarray:
+    return np.sum([values.sum(axis=1) @ weights for values, weights in _weighted(blocks)])
+
+
 # out[(i, j, ...), s] = rows[0][i, s] rows[1][j, s] ...
 def khatri_rao(rows: list[np.ndarray], out: np.ndarray) -> np.ndarray:
     if len(rows) < 2:

@@ -1,13 +1,12 @@
-"""Find entries and blocks by an index in any order."""
+"""Check a user's indices, which may be in any order, and say which entries or block they mean."""
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
 
-from blocktensor._checks import fits_in_memory
+from blocktensor._storage.gathering import Box, Points, Selection
 from blocktensor._storage.layout import Layout
 
 
@@ -20,26 +19,64 @@ def _in_range(item: Any, length: int, mode: int, what: str) -> np.ndarray:
     return index.astype(np.int64) % length
 
 
-def entry_index(layout: Layout, key: Any) -> np.ndarray:
-    """The sorted index, along the last axis, of each entry that `key` selects as it would in NumPy."""
+def selection(layout: Layout, key: Any) -> Selection:
+    """The entries that `key` selects as it would in NumPy."""
     items = list(key) if isinstance(key, tuple) else [key]
     dots = next((k for k, item in enumerate(items) if item is Ellipsis), len(items))
     del items[dots : dots + 1]
     if len(items) > layout.order:
         raise IndexError(f"{len(items)} indices are too many for a tensor of order {layout.order}")
     items[dots:dots] = [slice(None)] * (layout.order - len(items))
-    axes = [
-        np.arange(n)[item] if isinstance(item, slice) else _in_range(item, n, mode, "index")
+    axes: list[Any] = [
+        range(n)[item] if isinstance(item, slice) else _in_range(item, n, mode, "index")
         for mode, (item, n) in enumerate(zip(items, layout.shape, strict=True))
     ]
-    sliced = [mode for mode, item in enumerate(items) if isinstance(item, slice)]
-    if sliced and sum(axis.ndim > 0 for axis in axes) > len(sliced):
+    sliced = [axis for axis in axes if isinstance(axis, range)]
+    if not sliced:
+        points = Points(axes)
+        return Selection(points, points.shape)
+    if any(axis.ndim for axis in axes if not isinstance(axis, range)):
         raise IndexError("use integers with either slices or index arrays, not both")
-    for position, mode in enumerate(sliced):
-        axes[mode] = axes[mode].reshape(-1, *[1] * (len(sliced) - position - 1))
-    size = math.prod(np.broadcast_shapes(*(axis.shape for axis in axes)))
-    fits_in_memory(size * 32 * (layout.order + 1), f"selecting {size:,} entries", "select fewer at a time")
-    return layout.sort(np.stack(np.broadcast_arrays(*axes), axis=-1))
+    ranges = tuple(axis if isinstance(axis, range) else range(axis, axis + 1) for axis in axes)
+    return Selection(Box(ranges, tuple(range(layout.order))), tuple(map(len, sliced)))
+
+
+def diagonal(layout: Layout, pattern: Any) -> Selection:
+    """The entries whose indices are equal where the pattern's letters are."""
+    pattern = "i" * layout.order if pattern is None else pattern
+    if not isinstance(pattern, str) or not pattern.isalpha() or len(pattern) != layout.order:
+        example = "".join(chr(ord("a") + mode // 2) for mode in range(layout.order))
+        raise ValueError(
+            f'pattern must have a letter for each of the {layout.order} modes, as in "{example}"; got {pattern!r}'
+        )
+    lengths: dict[str, int] = {}
+    for letter, n in zip(pattern, layout.shape, strict=True):
+        if lengths.setdefault(letter, n) != n:
+            raise ValueError(
+                f"the diagonal {pattern!r} ties modes of unequal lengths in shape {layout.shape}; "
+                "give those modes different letters"
+            )
+    box = Box(tuple(map(range, lengths.values())), tuple(map(list(lengths).index, pattern)))
+    return Selection(box, box.shape)
+
+
+def kept_indices(layout: Layout, indices: Any) -> list[np.ndarray]:
+    """For each mode, the indices that a list of them, a mask or a slice stands for."""
+    if isinstance(indices, slice):
+        kept = [np.arange(n)[indices] for n in layout.shape]
+    elif np.ma.is_masked(indices):
+        raise ValueError("indices has masked entries; drop them first")
+    elif (given := np.asarray(indices)).ndim != 1:
+        raise ValueError(f"indices must be a list of indices, such as [0, 2], but has shape {given.shape}")
+    elif given.dtype == bool:
+        if set(layout.shape) != {len(given)}:
+            raise ValueError(f"a mask of length {len(given)} does not fit every mode of shape {layout.shape}")
+        kept = [np.flatnonzero(given)] * layout.order
+    else:
+        kept = [_in_range(given, n, mode, "index") if given.size else given for mode, n in enumerate(layout.shape)]
+    if not all(map(len, kept)):
+        raise ValueError("indices selects nothing; every dimension must be at least 1")
+    return kept
 
 
 def block_index(layout: Layout, key: Any) -> list[int]:

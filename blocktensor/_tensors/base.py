@@ -1,40 +1,74 @@
-"""What tensors in memory and lazy tensors have in common."""
+"""What a tensor can do, said once in recipes. A subclass decides when they run."""
 
 from __future__ import annotations
 
 import abc
+import contextlib
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeAlias, TypeVar, Unpack
 
 import numpy as np
 
+from blocksched.graph import Ref
 from blocksched.units import format_bytes
-from blocktensor._checks import finite, no_overflow, numbers, working_dtype
-from blocktensor._storage.blocks import Blocks
+from blocktensor import _checks as check
+from blocktensor._kernels import algebra, entrywise, sums
+from blocktensor._lazy import algebra as recipes
+from blocktensor._lazy import reductions, selecting
+from blocktensor._lazy.recipes import Build, Recipe
+from blocktensor._options import RunOptions
+from blocktensor._storage import indexing
+from blocktensor._storage.gathering import Selection
 from blocktensor._storage.layout import Groups, Layout
-from blocktensor._storage.symmetry import mirror
+from blocktensor._tensors import numpy_functions
+from blocktensor._tensors.run_keywords import Run, run_options
+from blocktensor._tensors.view import tensor_html
 
-_CHUNK = 1 << 15
+if TYPE_CHECKING:
+    import dask.array
+
+Number = TypeVar("Number")
+Array = TypeVar("Array")
+Factor: TypeAlias = complex | np.number | np.ndarray
+AtHand: TypeAlias = "np.ndarray | Tensor[np.inexact, np.ndarray]"
+"""An operand that leaves a tensor in memory as it is."""
+
+NO_OPTIONS = RunOptions()
 
 
-def _combine(function: Callable[..., np.ndarray], scalars: tuple[Any, ...], *tensors: Blocks) -> None:
-    """Fill the last of `tensors` from the others, entry by entry."""
-    out = tensors[-1]
-    with np.errstate(all="ignore"):
-        for *operands, target in zip(*(tensor.runs(out.spans) for tensor in tensors), strict=True):
-            for at in range(0, len(target), _CHUNK):
-                part = slice(at, at + _CHUNK)
-                no_overflow(function(*(operand[part] for operand in operands), *scalars, out=target[part]))
-    if out.dtype.kind == "c":  # vectorised complex products may round differently at the end of an array
-        mirror(out)
+class Tensor(abc.ABC, Generic[Number, Array]):
+    """`Number` and `Array` are the types of small results, which a lazy tensor delays."""
 
-
-class Tensor(abc.ABC):
     _layout: Layout
     _dtype: np.dtype
+    _options = NO_OPTIONS
+    _is_lazy: ClassVar[bool]
     __array_priority__ = 100  # so that NumPy leaves `number * tensor` to us
+
+    @property
+    @abc.abstractmethod
+    def _recipe(self) -> Recipe: ...
+
+    @abc.abstractmethod
+    def _tensor(self, recipe: Recipe, options: RunOptions) -> Self:
+        """A tensor of this kind."""
+
+    @abc.abstractmethod
+    def _value(self, add: Callable[[Build], Ref], options: RunOptions, *others: Tensor) -> Any:
+        """The result of the task that `add` gives, which uses the blocks of this tensor and of `others`."""
+
+    @abc.abstractmethod
+    def _operand(self, array: np.ndarray) -> Tensor:
+        """A dense array of this shape as a tensor in memory, with this symmetry."""
+
+    @abc.abstractmethod
+    def lazy(self) -> Tensor: ...
+
+    @abc.abstractmethod
+    def to_dense(self) -> np.ndarray: ...
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -45,6 +79,11 @@ class Tensor(abc.ABC):
     def ndim(self) -> int:
         """The order: the number of modes."""
         return self._layout.order
+
+    @property
+    def size(self) -> int:
+        """The number of entries of the dense tensor."""
+        return math.prod(self.shape)
 
     @property
     def dtype(self) -> np.dtype:
@@ -73,7 +112,7 @@ class Tensor(abc.ABC):
 
     @property
     def _dense_bytes(self) -> int:
-        return math.prod(self.shape) * self._dtype.itemsize
+        return self.size * self._dtype.itemsize
 
     def __repr__(self) -> str:
         groups = f", symmetry={self.symmetry}" if len(self.symmetry) > 1 else ""
@@ -84,20 +123,22 @@ class Tensor(abc.ABC):
             f"{saving:,.1f}x less than dense ({format_bytes(self._dense_bytes)})>"
         )
 
-    @abc.abstractmethod
-    def _filled(self, name: Any, fill: Callable[..., None], dtype: np.dtype, *others: Any) -> Any:
-        """The tensor made by fill(self's blocks, others' blocks, out)."""
+    def _repr_html_(self) -> str:
+        return tensor_html(type(self).__name__, self._layout, self._dtype)
 
-    @abc.abstractmethod
-    def _aligned(self, other: Tensor) -> tuple[Any, Any]:
-        """Both with one block size, and both lazy if either is."""
+    # Two tensors
+
+    def _aligned(self, other: Tensor, block_size: int | None = None) -> tuple[Any, Any]:
+        """Both with one block size, and both lazy if either is. By default that of the first lazy one, or the first."""
+        block_size = block_size or (other if other._is_lazy and not self._is_lazy else self).block_size
+        left, right = self.reblock(block_size), other.reblock(block_size)
+        return (left.lazy(), right.lazy()) if left._is_lazy or right._is_lazy else (left, right)
 
     def _pair(self, other: Any) -> tuple[Any, Any]:
+        """`_aligned`, for work entry by entry."""
         if not isinstance(other, Tensor):
-            from blocktensor._tensors.from_array import from_dense
-
-            array = numbers(other, "the other operand")
-            other = from_dense(array, self.block_size, symmetry=self.symmetry) if array.shape == self.shape else array
+            array = check.numbers(other, "the other operand")
+            other = self._operand(array) if array.shape == self.shape else array
         if other.shape != self.shape:
             raise ValueError(f"the tensors have different shapes, {self.shape} and {other.shape}")
         if other.symmetry != self.symmetry:
@@ -107,51 +148,296 @@ class Tensor(abc.ABC):
             )
         return self._aligned(other)
 
+    def _defaults(self, options: RunOptions, *others: Tensor) -> RunOptions:
+        """`options`, and for the rest those that lazy tensors were built with."""
+        return functools.reduce(RunOptions.over, (tensor._options for tensor in (self, *others)), options)
+
+    # Entry by entry
+
+    def _by_entry(
+        self, function: Any, dtype: Any, *others: Tensor, scalars: tuple[Any, ...] = (), options: Any = NO_OPTIONS
+    ) -> Self:
+        fill = functools.partial(entrywise.combine, function, scalars)
+        recipe = recipes.by_entry(fill, fill, dtype, *(tensor._recipe for tensor in (self, *others)))
+        return self._tensor(recipe, self._defaults(options, *others))
+
     def _binary(self, function: np.ufunc, other: Any, reflected: bool = False) -> Any:
         if not isinstance(other, Tensor | np.ndarray):
             return NotImplemented
         left, right = self._pair(other)[:: -1 if reflected else 1]
-        dtype = np.result_type(left.dtype, right.dtype)
-        return left._filled(function.__name__, functools.partial(_combine, function, ()), dtype, right)
+        return left._by_entry(function, np.result_type(left.dtype, right.dtype), right)
 
     def _scaled(self, function: np.ufunc, factor: Any) -> Any:
         if not isinstance(factor, int | float | complex | np.number | np.ndarray):
             return NotImplemented
         if np.ndim(factor):
-            raise ValueError("a tensor can be scaled by a number only; use sttsm or ttm to apply a matrix")
-        finite(numbers([factor], "the factor"), "the factor")
+            entries = ", or entry by entry by a tensor or an array of its shape" * (function is np.multiply)
+            raise ValueError(f"a tensor can be scaled by a number only{entries}; use sttsm or ttm to apply a matrix")
+        number = check.finite(check.numbers(factor, "the factor"), "the factor")[()]  # a copy, which cannot change
+        factor = factor if type(factor) in (int, float, complex) else number  # Python's numbers keep float32
         if function is np.divide and factor == 0:
             raise ZeroDivisionError("a tensor cannot be divided by zero")
-        dtype = working_dtype(np.result_type(self.dtype, factor))
-        return self._filled((function.__name__, factor), functools.partial(_combine, function, (factor,)), dtype)
+        return self._by_entry(function, check.working_dtype(np.result_type(self.dtype, factor)), scalars=(factor,))
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: Self | AtHand) -> Self:
         return self._binary(np.add, other)
 
-    def __radd__(self, other: Any) -> Any:
+    def __radd__(self, other: Self | AtHand | int) -> Self:
         return self if isinstance(other, int) and other == 0 else self._binary(np.add, other)  # sum() starts at 0
 
-    def __sub__(self, other: Any) -> Any:
+    def __sub__(self, other: Self | AtHand) -> Self:
         return self._binary(np.subtract, other)
 
-    def __rsub__(self, other: Any) -> Any:
+    def __rsub__(self, other: Self | AtHand) -> Self:
         return self._binary(np.subtract, other, reflected=True)
 
-    def __mul__(self, factor: Any) -> Any:
-        return self._scaled(np.multiply, factor)
+    def __mul__(self, other: Self | AtHand | Factor) -> Self:
+        if isinstance(other, np.matrix):  # for which * means the matrix product
+            return self._scaled(np.multiply, other)
+        if isinstance(other, Tensor) or (isinstance(other, np.ndarray) and other.shape == self.shape):
+            return self._binary(np.multiply, other)
+        return self._scaled(np.multiply, other)
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: Any) -> Any:
+    def __truediv__(self, divisor: Factor) -> Self:
         return self._scaled(np.divide, divisor)
 
-    def __neg__(self) -> Any:
+    def __neg__(self) -> Self:
         return self * -1
 
-    @abc.abstractmethod
-    def to_dense(self) -> np.ndarray: ...
+    def abs(self, **run: Unpack[Run]) -> Self:
+        """Return the absolute value of each entry, as ``abs(A)`` does."""
+        return self._by_entry(np.absolute, np.finfo(self.dtype).dtype, options=run_options(self, run))
+
+    __abs__ = abs
+
+    def conj(self, **run: Unpack[Run]) -> Self:
+        """Return the complex conjugate of each entry."""
+        options = run_options(self, run)
+        return self._by_entry(np.conjugate, self.dtype, options=options) if self.dtype.kind == "c" else self
+
+    @property
+    def real(self) -> Self:
+        """The real part of each entry."""
+        return self._by_entry(entrywise.real, np.finfo(self.dtype).dtype) if self.dtype.kind == "c" else self
+
+    @property
+    def imag(self) -> Self:
+        """The imaginary part of each entry."""
+        return self._by_entry(entrywise.imag, np.finfo(self.dtype).dtype)
+
+    def astype(self, dtype: Any, *, copy: bool = True, **run: Unpack[Run]) -> Self:
+        """Return this tensor with another type of entry.
+
+        Parameters
+        ----------
+        dtype : {float32, float64, complex64, complex128}
+            A complex tensor stays complex; use `real` or `abs` to make it real.
+        copy : bool
+            If False, a tensor that has this type already is returned itself.
+        **run
+            Run options; see `sttsm`.
+        """
+        options, dtype = run_options(self, run), _stored_dtype(dtype)
+        if self.dtype.kind == "c" and dtype.kind != "c":
+            raise ValueError(f"{dtype} would drop the imaginary parts; use A.real or abs(A) first")
+        return self._by_entry(entrywise.cast, dtype, options=options) if copy or dtype != self.dtype else self
+
+    def map(self, f: Callable[[np.ndarray], Any], *, dtype: Any = None, **run: Unpack[Run]) -> Self:
+        """Apply a function to each entry.
+
+        Parameters
+        ----------
+        f : callable
+            Takes a vector of entries and works entry by entry, as ``numpy.exp`` does; that is checked on a sample.
+            A lazy tensor may call it again for the same entries.
+        dtype : dtype, optional
+            Of the result. Without it, `f` is called for one entry to find out; for a lazy tensor, for the number 1.
+        **run
+            Run options; see `sttsm`.
+        """
+        options = run_options(self, run)
+        if not callable(f):
+            raise ValueError(f"f must be a function of an array of entries, not {type(f).__name__}")
+        f = entrywise.keeping_types(f)
+        if dtype is None:
+            entry = np.full(1, 1 if self._is_lazy else self[(0,) * self.ndim], self.dtype)
+            dtype = check.working_dtype(entrywise.applied(f, entry).dtype)
+        # What f returns may depend on state that no hash can see, so the name is new every time.
+        fill = functools.partial(entrywise.mapped, f)
+        return self._tensor(recipes.by_entry(uuid.uuid4().hex, fill, _stored_dtype(dtype), self._recipe), options)
+
+    # One number
+
+    def _reduced(self, function: Any, combine: Any, options: RunOptions, *others: Tensor) -> Any:
+        """`function` takes some blocks of each tensor, and `combine` a list of its results."""
+        tensors = [tensor._recipe for tensor in (self, *others)]
+
+        def add(build: Build) -> Ref:
+            return reductions.by_shard(build, (function, combine), tensors, function, combine)
+
+        return self._value(add, self._defaults(options, *others), *others)
+
+    def sum(self, **run: Unpack[Run]) -> Number:
+        """Return the sum of all entries of the dense tensor. It is taken in double precision."""
+        return self._reduced(sums.total, reductions.total, run_options(self, run))
+
+    def min(self, **run: Unpack[Run]) -> Number:
+        """Return the least entry. Complex entries are ordered as in NumPy."""
+        return self._reduced(functools.partial(entrywise.reduced, np.min, np.min), np.min, run_options(self, run))
+
+    def max(self, **run: Unpack[Run]) -> Number:
+        """Return the largest entry. Complex entries are ordered as in NumPy."""
+        return self._reduced(functools.partial(entrywise.reduced, np.max, np.max), np.max, run_options(self, run))
+
+    def inner(self, other: Any, **run: Unpack[Run]) -> Number:
+        """Return the sum of the products of all entries with those of `other`, with no conjugation."""
+        options, (left, right) = run_options(self, run), self._pair(other)
+        return left._reduced(sums.inner, reductions.total, options, right)
+
+    def _compared(self, quantifier: Any, test: Callable[..., Any], *other: Any) -> Any:
+        """Whether `test` holds for `every` or `some` part of this tensor, with that of `other` if one is given."""
+        if other and isinstance(other[0], np.ndarray):
+            add = functools.partial(selecting.against_array, self._recipe, other[0], test, quantifier)
+            return self._value(add, self._options if self._is_lazy else RunOptions("sync"))
+        first, *rest = self._aligned(*other) if other else (self,)
+        if rest and first.symmetry != rest[0].symmetry:
+            layout = recipes.common_layout(first._layout, rest[0]._layout)
+            first, *rest = (own._tensor(recipes.regrouped(own._recipe, layout), own._options) for own in (first, *rest))
+        return first._reduced(functools.partial(entrywise.holds, test, quantifier), quantifier, NO_OPTIONS, *rest)
+
+    def _equality(self, other: Any, equal: bool) -> Any:
+        if isinstance(other, np.ndarray | list):
+            with contextlib.suppress(ValueError):
+                array = check.numbers(other, "the other operand")
+                return self._equality_with(array.copy() if self._is_lazy else array, equal)
+        return self._equality_with(other, equal) if isinstance(other, Tensor) else NotImplemented
+
+    def _equality_with(self, other: Tensor | np.ndarray, equal: bool) -> Any:
+        if other.shape != self.shape:
+            return not equal
+        how = (entrywise.every, np.array_equal) if equal else (entrywise.some, entrywise.differ)
+        if isinstance(answer := self._compared(*how, other), bool):
+            return answer
+        from blocktensor._lazy.verdict import Verdict  # imports Dask
+
+        return Verdict.of(answer)
+
+    def __eq__(self, other: object) -> bool:
+        return self._equality(other, True)
+
+    def __ne__(self, other: object) -> bool:
+        return self._equality(other, False)
+
+    # Parts
+
+    def _selected(self, selection: Selection, options: RunOptions) -> Any:
+        return self._value(functools.partial(selecting.entries, selection, self._recipe), options)
+
+    def _select(self, selection: Selection, options: RunOptions) -> Any:
+        size = math.prod(selection.shape)
+        check.fits_in_memory(size * self.dtype.itemsize, f"selecting {size:,} entries", "select fewer at a time")
+        return self._selected(selection, options)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._select(indexing.selection(self._layout, key), self._options)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Any]:  # also tells pandas that this is no single object
+        return (self[i] for i in range(len(self)))
+
+    def diagonal(self, pattern: str | None = None, **run: Unpack[Run]) -> Array:
+        """Return the entries ``A[i, i, ..., i]``, or those of another pattern of equal indices, as an array.
+
+        Parameters
+        ----------
+        pattern : str, optional
+            A letter for each mode: "iijj" gives the matrix ``A[i, i, j, j]``. The result has an axis for each
+            letter, in the order in which they first appear.
+        **run
+            Run options; see `sttsm`.
+        """
+        return self._select(indexing.diagonal(self._layout, pattern), run_options(self, run))
+
+    def take(self, indices: Sequence[int] | np.ndarray | slice, **run: Unpack[Run]) -> Self:
+        """Return the tensor ``A[np.ix_(indices, ..., indices)]``, with the same indices in every mode.
+
+        Parameters
+        ----------
+        indices : list of int, mask or slice
+            They may be in any order, negative or repeated.
+        **run
+            Run options; see `sttsm`.
+        """
+        options, kept = run_options(self, run), indexing.kept_indices(self._layout, indices)
+        # For a matrix, the zeros and ones of a shuffle would be larger than the blocks.
+        if self._is_lazy and self.ndim > 2 and not algebra.ascending(kept):
+            return self._tensor(recipes.shuffled(self._recipe, kept, options.memory_limit), options)
+        return self._tensor(recipes.taken(self._recipe, kept), options)
+
+    def reblock(self, block_size: int | None, **run: Unpack[Run]) -> Self:
+        """Return the same tensor with another block size, or with the default one for None."""
+        options = run_options(self, run)
+        layout = check.checked_layout(self.shape, self.symmetry, block_size, self.dtype)
+        return self if layout == self._layout else self._reblocked(layout, options)
+
+    def _reblocked(self, layout: Layout, options: RunOptions) -> Self:
+        return self._tensor(recipes.regrouped(self._recipe, layout), options)
+
+    def trace(self, axis1: int = 0, axis2: int = 1, **run: Unpack[Run]) -> Self | Number:
+        """Sum over one pair of modes with equal indices: ``C[k, ...] = sum of A[i, i, k, ...]``.
+
+        Parameters
+        ----------
+        axis1, axis2 : int
+            The pair. Which one matters only for a tensor with several mode groups.
+        **run
+            Run options; see `sttsm`.
+
+        Returns
+        -------
+        tensor or number
+            Of two orders less, with the symmetry that remains. A matrix gives a number.
+        """
+        options, order = run_options(self, run), self.ndim
+        if order < 2:
+            raise ValueError("a trace needs a tensor of order 2 or more; for the sum of a vector use sum()")
+        first = check.whole_number(axis1, "axis1", -order, order - 1) % order
+        second = check.whole_number(axis2, "axis2", -order, order - 1) % order
+        if first == second or self.shape[first] != self.shape[second]:
+            raise ValueError(
+                f"a trace needs two different modes of one length, not modes {first} and {second} of shape "
+                f"{self.shape}; name them with axis1= and axis2="
+            )
+        result = self._tensor(recipes.traced(self._recipe, (first, second)), options)
+        return result if order > 2 else result[0]
+
+    # As an array
+
+    def to_dask_array(self, chunks: Any = None) -> dask.array.Array:
+        """Return the dense tensor as a Dask array, each of whose chunks is made from a few blocks when it is needed.
+
+        Parameters
+        ----------
+        chunks : int, tuple or str, optional
+            As in ``dask.array.from_array``. The default is whole blocks, about 8 MB of them.
+        """
+        return self.lazy().to_dask_array(chunks)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         if copy is False:
             raise ValueError("only the unique blocks are stored, so a dense array is always a copy")
         return self.to_dense().astype(dtype or self.dtype, copy=False)
+
+    def __array_function__(self, function: Any, types: Sequence[type], args: Sequence[Any], kwargs: Any) -> Any:
+        return numpy_functions.call(self, function, types, args, kwargs)
+
+
+def _stored_dtype(dtype: Any) -> np.dtype:
+    """Unlike `working_dtype`, it gives the type that was asked for, or refuses."""
+    if (stored := check.working_dtype(dtype)).name != np.dtype(dtype).name:
+        raise ValueError(f"dtype must be one of {', '.join(check.DTYPES)}, not {np.dtype(dtype)}")
+    return stored

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import uuid
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 
@@ -13,12 +13,11 @@ from blocktensor import _checks as check
 from blocktensor._kernels import generate
 from blocktensor._lazy.recipes import Filled
 from blocktensor._names import token
+from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor, filled
 from blocktensor._tensors.from_array import from_dense
-from blocktensor._tensors.lazy import LazyBlockTensor
-from blocktensor._tensors.memory import BlockTensor, filled
 
 
-def made(recipe: Filled, lazy: bool) -> Any:
+def made(recipe: Filled, lazy: bool) -> BlockTensor | LazyBlockTensor:
     return LazyBlockTensor(recipe) if lazy else filled(recipe.layout, recipe.dtype, recipe.fill)
 
 
@@ -26,6 +25,39 @@ def as_tensor(tensor: Any) -> BlockTensor | LazyBlockTensor:
     return tensor if isinstance(tensor, BlockTensor | LazyBlockTensor) else from_dense(tensor)
 
 
+@overload
+def from_function(
+    f: Callable[..., Any],
+    order: int,
+    dim: int,
+    block_size: int | None = None,
+    *,
+    lazy: Literal[False] = False,
+    dtype: Any = None,
+    symmetry: Any = None,
+) -> BlockTensor: ...
+@overload
+def from_function(
+    f: Callable[..., Any],
+    order: int,
+    dim: int,
+    block_size: int | None = None,
+    *,
+    lazy: Literal[True],
+    dtype: Any = None,
+    symmetry: Any = None,
+) -> LazyBlockTensor: ...
+@overload
+def from_function(
+    f: Callable[..., Any],
+    order: int,
+    dim: int,
+    block_size: int | None = None,
+    *,
+    lazy: bool,
+    dtype: Any = None,
+    symmetry: Any = None,
+) -> BlockTensor | LazyBlockTensor: ...
 def from_function(
     f: Callable[..., Any],
     order: int,
@@ -35,7 +67,7 @@ def from_function(
     lazy: bool = False,
     dtype: Any = None,
     symmetry: Any = None,
-) -> Any:
+) -> BlockTensor | LazyBlockTensor:
     """Build a tensor from a formula for its entries, evaluated on the stored blocks only.
 
     Parameters
@@ -66,6 +98,39 @@ def from_function(
     return made(Filled(layout, check.working_dtype(dtype), name, fill, seconds_per_entry=2e-8), lazy)
 
 
+@overload
+def random(
+    order: int,
+    dim: int,
+    block_size: int | None = None,
+    *,
+    lazy: Literal[False] = False,
+    seed: Any = None,
+    dtype: Any = "float64",
+    symmetry: Any = None,
+) -> BlockTensor: ...
+@overload
+def random(
+    order: int,
+    dim: int,
+    block_size: int | None = None,
+    *,
+    lazy: Literal[True],
+    seed: Any = None,
+    dtype: Any = "float64",
+    symmetry: Any = None,
+) -> LazyBlockTensor: ...
+@overload
+def random(
+    order: int,
+    dim: int,
+    block_size: int | None = None,
+    *,
+    lazy: bool,
+    seed: Any = None,
+    dtype: Any = "float64",
+    symmetry: Any = None,
+) -> BlockTensor | LazyBlockTensor: ...
 def random(
     order: int,
     dim: int,
@@ -75,7 +140,7 @@ def random(
     dtype: Any = "float64",
     lazy: bool = False,
     symmetry: Any = None,
-) -> Any:
+) -> BlockTensor | LazyBlockTensor:
     """Build a tensor whose unique entries are uniform in [-1, 1).
 
     Parameters

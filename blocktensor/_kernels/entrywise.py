@@ -1,0 +1,107 @@
+"""Work entry by entry. Blocks have no padding, so every stored number is an entry of the tensor."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from blocktensor._checks import first_not_finite, no_overflow, numbers
+from blocktensor._storage.blocks import Blocks
+from blocktensor._storage.symmetry import mirror
+
+_CHUNK = 1 << 15
+"""Entries at a time, so that temporaries stay in cache."""
+
+
+def _chunks(tensors: Sequence[Blocks]) -> Iterator[list[np.ndarray]]:
+    """The same entries of each tensor, for the blocks of the last."""
+    for runs in zip(*(tensor.runs(tensors[-1].spans) for tensor in tensors), strict=True):
+        for at in range(0, len(runs[0]), _CHUNK):
+            yield [run[at : at + _CHUNK] for run in runs]
+
+
+@np.errstate(all="ignore")
+def combine(function: Callable[..., np.ndarray], scalars: tuple[Any, ...], *tensors: Blocks) -> None:
+    """Fill the last of `tensors` by ``function(*the others' entries, *scalars, out=its entries)``."""
+    for *operands, target in _chunks(tensors):
+        no_overflow(function(*operands, *scalars, out=target))
+    if any(tensor.dtype.kind == "c" for tensor in tensors):
+        mirror(tensors[-1])  # vectorised complex arithmetic may round differently at the end of an array
+
+
+def cast(values: np.ndarray, out: np.ndarray) -> np.ndarray:
+    out[...] = values
+    return out
+
+
+def real(values: np.ndarray, out: np.ndarray) -> np.ndarray:
+    return cast(values.real, out)
+
+
+def imag(values: np.ndarray, out: np.ndarray) -> np.ndarray:
+    return cast(values.imag, out)
+
+
+def keeping_types(f: Callable[..., Any]) -> Callable[..., Any]:
+    """``np.vectorize`` would cast all results to the type of the first."""
+    return np.vectorize(f.pyfunc, [object]) if isinstance(f, np.vectorize) and f.otypes is None else f
+
+
+@np.errstate(all="ignore")
+def applied(f: Callable[..., Any], values: np.ndarray) -> np.ndarray:
+    """A user's function gets a copy, which it may change."""
+    try:
+        result = f(values.copy())
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"f failed on an array of {values.dtype} entries ({error}); if it takes single numbers, write it with "
+            "NumPy functions such as numpy.exp and numpy.where, or wrap it in numpy.vectorize"
+        ) from error
+    result = numbers(result, "the result of f")
+    if result.shape != values.shape and result.ndim:
+        raise ValueError(f"f returned shape {result.shape} for shape {values.shape}; it must work entry by entry")
+    return np.broadcast_to(result, values.shape)
+
+
+@np.errstate(all="ignore")
+def mapped(f: Callable[..., Any], source: Blocks, out: Blocks) -> None:
+    for values, target in _chunks((source, out)):
+        result = applied(f, values)
+        if (at := first_not_finite(result)) is not None:
+            raise ValueError(f"f({values[at]}) is {result[at]}; NaN and infinity are not accepted")
+        if result.dtype.kind == "c" and out.dtype.kind != "c":
+            raise ValueError(f'f returned complex values for a {out.dtype} tensor; pass dtype="complex128"')
+        no_overflow(cast(result, target))
+        # A function of several entries, such as x / x.max(), would depend on how the blocks are cut.
+        allowed = np.sqrt(np.finfo(np.float32).eps) * np.abs(target).max()
+        for k in {int(values.argmin()), int(values.argmax()), len(values) - 1}:
+            if not abs((alone := applied(f, values[k : k + 1])[0]) - target[k]) <= allowed:
+                raise ValueError(
+                    f"f must work entry by entry, but f({values[k]}) is {alone} alone and {result[k]} among other "
+                    "entries; work out sums and extremes beforehand, with A.sum() or A.max()"
+                )
+    mirror(out)
+
+
+def reduced(function: Callable[..., Any], combine: Callable[[list[Any]], Any], *tensors: Blocks) -> Any:
+    """For an answer, like the largest entry, that does not depend on how often an entry is stored."""
+    return combine([function(*chunk) for chunk in _chunks(tensors)])
+
+
+def every(truths: Iterable[Any]) -> bool:
+    return all(truths)
+
+
+def some(truths: Iterable[Any]) -> bool:
+    return any(truths)
+
+
+def differ(left: np.ndarray, right: np.ndarray) -> bool:
+    return not np.array_equal(left, right)
+
+
+def holds(test: Callable[..., Any], quantifier: Callable[[Iterable[Any]], bool], *tensors: Blocks) -> bool:
+    """Whether `every` or `some` chunk passes. It stops as soon as that is known."""
+    return quantifier(test(*chunk) for chunk in _chunks(tensors))

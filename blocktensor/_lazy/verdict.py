@@ -1,0 +1,18 @@
+"""The answer to ``==`` for a lazy tensor. Importing this imports Dask."""
+
+from __future__ import annotations
+
+from blocktensor._lazy.value import Value
+
+
+class Verdict(Value):
+    """A delayed truth, which ``if`` and ``in`` compute."""
+
+    __slots__ = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.compute())
+
+    @classmethod
+    def of(cls, value: Value) -> Verdict:
+        return cls(value.key, value.dask)

@@ -1,0 +1,400 @@
+"""The tensor in memory and the lazy tensor. Each turns into the other, so they share a module."""
+
+from __future__ import annotations
+
+import functools
+import os
+import uuid
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from blocksched.analysis import to_networkx
+from blocksched.export import export
+from blocksched.graph import Key, Ref, TaskGraph
+from blocktensor._checks import allocate, fits_in_memory, no_overflow, one_of
+from blocktensor._files.store import Path
+from blocktensor._kernels import sums
+from blocktensor._lazy import collection, reductions, running, selecting
+from blocktensor._lazy.recipes import Build, Filled, InMemory, Recipe
+from blocktensor._names import token
+from blocktensor._options import RunOptions
+from blocktensor._storage import dense, packed
+from blocktensor._storage.alignment import realigned
+from blocktensor._storage.blocks import Blocks
+from blocktensor._storage.gathering import Selection, dense_blocks
+from blocktensor._storage.indexing import block_index
+from blocktensor._storage.layout import Layout
+from blocktensor._storage.packed import PACKED_ORDERS
+from blocktensor._storage.sink import Sink
+from blocktensor._tensors.base import NO_OPTIONS, Tensor
+from blocktensor._tensors.run_keywords import Run, run_options
+
+if TYPE_CHECKING:
+    import dask.array
+    from dask.delayed import Delayed
+
+
+class BlockTensor(Tensor[np.inexact, np.ndarray]):
+    """A symmetric tensor in memory, stored by its unique blocks. It never changes.
+
+    Make one with `from_dense`, `from_packed`, `from_function`, `random`, `load` or `moment`.
+    It supports ``A[i, j, k]`` with indices in any order, slices, ``+``, ``-`` and ``*`` entry by entry,
+    ``*`` and ``/`` by a number, ``==``, which gives one bool, and ``np.asarray``.
+    Its methods run in the calling thread, unless they are given run options.
+    """
+
+    _is_lazy = False
+
+    def __init__(self, layout: Layout, data: np.ndarray) -> None:
+        if not isinstance(layout, Layout):
+            raise TypeError("make a BlockTensor with from_dense, from_packed, from_function, random or load")
+        data = realigned(data)
+        data.flags.writeable = False
+        self._layout, self._dtype, self._data = layout, data.dtype, data
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BlockTensor, (self._layout, self._data)
+
+    def __sizeof__(self) -> int:  # dask.sizeof falls back on this
+        return self.nbytes
+
+    @functools.cached_property
+    def _name(self) -> str:
+        return f"blocktensor-{token(self._layout, self._data)}"
+
+    def __dask_tokenize__(self) -> str:
+        return self._name
+
+    @property
+    def _blocks(self) -> Blocks:
+        return Blocks.within(self._layout, self._data)
+
+    @property
+    def _recipe(self) -> InMemory:
+        """For one run, which needs no name that follows from the entries."""
+        return InMemory(self._layout, self._dtype, uuid.uuid4().hex, self._data)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        """Equal tensors may differ in dtype, block size and symmetry, so it is that of a few entries."""
+        return hash(
+            (
+                self.shape,
+                *self[tuple(np.arange(8) * (k + 1) * (n // 8 + 1) % n for k, n in enumerate(self.shape))].tolist(),
+            )
+        )
+
+    def copy(self) -> BlockTensor:
+        """Return an equal tensor with memory of its own."""
+        return filled(self._layout, self._dtype, lambda out: out.copy_from(self._blocks))
+
+    def block(self, index: Any) -> np.ndarray:
+        """Return a block of the dense tensor, as a read-only view.
+
+        Parameters
+        ----------
+        index : tuple of int
+            The block's index in each mode, in any order.
+        """
+        return next(dense_blocks(self._blocks, np.array([block_index(self._layout, index)])))
+
+    def to_dense(self) -> np.ndarray:
+        """Return the dense array. One that cannot fit in memory is refused."""
+        fits_in_memory(self._dense_bytes, "the dense array", "use to_packed(), block() or indexing")
+        out = np.empty(self.shape, self.dtype)
+        self._expand(out)
+        return out
+
+    def _expand(self, out: np.ndarray) -> None:
+        small = self._layout.block_entries < dense.SMALL_BLOCK and self.n_blocks > 1
+        dense.expand((self.reblock(dense.tiles(self._layout).block_size) if small else self)._blocks, out)
+
+    def to_packed(self, layout: str = "lex") -> np.ndarray:
+        """Return the unique entries as a vector.
+
+        Parameters
+        ----------
+        layout : {"lex", "colex"}
+            Their order; see `from_packed`. With several mode groups, the first varies slowest.
+        """
+        one_of(layout, "layout", packed.PACKED_ORDERS)
+        fits_in_memory(self._layout.n_unique * self.dtype.itemsize, "the packed vector", "use block() or save()")
+        return packed.pack(self._blocks, layout)
+
+    def norm(self, **run: Unpack[Run]) -> float:
+        """Return the Frobenius norm of the dense tensor."""
+        if (options := run_options(self, run)) != NO_OPTIONS:
+            return self._value(lambda build: reductions.norm(build, self._recipe), options)
+        return float(no_overflow(np.array([sums.norm(self._blocks)]))[0])
+
+    def lazy(self) -> LazyBlockTensor:
+        """Return this tensor as a Dask collection, without copying it."""
+        return LazyBlockTensor(InMemory(self._layout, self._dtype, self._name, self._data))
+
+    def save(self, path: Path, overwrite: bool = False) -> None:
+        """Write the blocks as a Zarr group, for `load`.
+
+        Parameters
+        ----------
+        path : path or fsspec URL
+        overwrite : bool
+            Replace a tensor saved there. It stays whole until the new one is complete.
+        """
+        running.save(self._recipe, path, overwrite, RunOptions("threads"))
+
+    def _tensor(self, recipe: Recipe, options: RunOptions) -> BlockTensor:
+        if options == NO_OPTIONS:
+            return _made_here(recipe)
+        return BlockTensor(recipe.layout, running.compute(recipe, options))
+
+    def _value(self, add: Callable[[Build], Ref], options: RunOptions, *others: Tensor) -> Any:
+        return running.evaluate(self._recipe, options, lambda build, _: add(build))
+
+    def _reduced(self, function: Any, combine: Any, options: RunOptions, *others: Any) -> Any:
+        if options != NO_OPTIONS:
+            return super()._reduced(function, combine, options, *others)
+        with np.errstate(all="ignore"):
+            return combine([function(*(tensor._blocks for tensor in (self, *others)))])
+
+    def _selected(self, selection: Selection, options: RunOptions) -> Any:
+        return selection.read(self._blocks) if options == NO_OPTIONS else super()._selected(selection, options)
+
+    def _reblocked(self, layout: Layout, options: RunOptions) -> BlockTensor:
+        if options != NO_OPTIONS:
+            return super()._reblocked(layout, options)
+        return filled(layout, self.dtype, functools.partial(packed.reblock, self._layout, self._data))
+
+    def _operand(self, array: np.ndarray) -> BlockTensor:
+        return _from_array(array, self._layout)
+
+
+def _from_array(array: np.ndarray, layout: Layout) -> BlockTensor:
+    from blocktensor._tensors.from_array import from_dense
+
+    return from_dense(array, layout.block_size, symmetry=layout.groups)
+
+
+def _made_here(recipe: Recipe) -> BlockTensor:
+    """With no tasks, which for one pass over the blocks could cost more than the work."""
+    if isinstance(recipe, InMemory):
+        return BlockTensor(recipe.layout, recipe.data)
+    assert isinstance(recipe, Filled)
+    operands = (_made_here(operand)._blocks for operand in recipe.operands)
+    return filled(recipe.layout, recipe.dtype, functools.partial(recipe.fill, *operands))
+
+
+def filled(layout: Layout, dtype: np.dtype, fill: Callable[[Blocks], None]) -> BlockTensor:
+    data = allocate(layout, dtype)
+    fill(Blocks.within(layout, data))
+    return BlockTensor(layout, data)
+
+
+class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
+    """A symmetric tensor as a Dask collection, with a key ``(name, i0, ..., i_{m-1})`` for each stored block.
+
+    Get one from ``A.lazy()``, from ``lazy=True``, or from a product with a lazy tensor. Arithmetic
+    gives a lazy tensor. Indexing, sums and other small results are ``dask.delayed`` values;
+    so is the answer to ``==``, which ``if`` and ``in`` compute.
+    Run options given when it was built are the defaults of `compute`, `persist` and `save`.
+    """
+
+    _is_lazy = True
+
+    def __init__(self, recipe: Recipe, options: RunOptions | None = None) -> None:
+        if not isinstance(recipe, Recipe):
+            raise TypeError("make a LazyBlockTensor with A.lazy(), or by passing lazy=True")
+        self._made_by, self._options = recipe, options or RunOptions()
+        self._layout, self._dtype = recipe.layout, recipe.dtype
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    if not TYPE_CHECKING:  # or editors would take any attribute to exist
+
+        def __getattr__(self, name: str) -> Any:
+            # dask.array.from_array asks for this, and would go on to take our delayed slices for arrays.
+            if name == "chunks":
+                raise TypeError("a lazy tensor is not a chunked array; use its to_dask_array() or compute()")
+            return super().__getattribute__(name)
+
+    @property
+    def _recipe(self) -> Recipe:
+        return self._made_by
+
+    @property
+    def name(self) -> str:
+        """The first item of each block's key."""
+        return self._recipe.name
+
+    def lazy(self) -> LazyBlockTensor:
+        """Return this tensor itself."""
+        return self
+
+    def copy(self) -> LazyBlockTensor:
+        """Return an equal lazy tensor, which shares this one's tasks."""
+        return LazyBlockTensor(self._recipe, self._options)
+
+    def compute(
+        self,
+        *,
+        scheduler: Any = None,
+        workers: int | None = None,
+        memory_limit: int | str | None = None,
+        progress: bool | None = None,
+        num_workers: int | None = None,
+    ) -> BlockTensor:
+        """Run the tasks and gather the blocks into memory.
+
+        Parameters
+        ----------
+        scheduler, workers, memory_limit, progress
+            Run options; see `sttsm`.
+        num_workers : int, optional
+            Dask's name for `workers`.
+        """
+        options = RunOptions.checked(scheduler, num_workers if workers is None else workers, memory_limit, progress)
+        return BlockTensor(self._layout, running.compute(self._recipe, options.over(self._options)))
+
+    def persist(
+        self,
+        *,
+        scheduler: Any = None,
+        workers: int | None = None,
+        memory_limit: int | str | None = None,
+        progress: bool | None = None,
+        num_workers: int | None = None,
+    ) -> LazyBlockTensor:
+        """Run the tasks, wait for them, and return a lazy tensor that holds the blocks.
+
+        With a Client they stay on its workers; otherwise they come to this process.
+        The options are those of `compute`.
+        """
+        options = RunOptions.checked(scheduler, num_workers if workers is None else workers, memory_limit, progress)
+        return LazyBlockTensor(running.persist(self._recipe, options.over(self._options)))
+
+    def save(
+        self,
+        path: Path,
+        overwrite: bool = False,
+        *,
+        scheduler: Any = None,
+        workers: int | None = None,
+        memory_limit: int | str | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        """Run the tasks, each writing its own blocks to a Zarr group. The tensor need not fit in memory.
+
+        Parameters
+        ----------
+        path : path or fsspec URL
+            Every worker must see it.
+        overwrite : bool
+            Replace a tensor saved there. It stays whole until the new one is complete.
+        scheduler, workers, memory_limit, progress
+            Run options; see `sttsm`.
+        """
+        options = RunOptions.checked(scheduler, workers, memory_limit, progress)
+        running.save(self._recipe, path, overwrite, options.over(self._options))
+
+    def to_dense(self) -> np.ndarray:
+        """Compute the tensor and return the dense array."""
+        fits_in_memory(self._dense_bytes, "the dense array", "use compute(), save() or indexing")
+        return self.compute().to_dense()
+
+    def to_packed(self, layout: str = "lex") -> np.ndarray:
+        """Compute the tensor and return its unique entries in "lex" or "colex" order."""
+        one_of(layout, "layout", PACKED_ORDERS)
+        return self.compute().to_packed(layout)
+
+    def to_dask_array(self, chunks: Any = None) -> dask.array.Array:
+        return selecting.dense_array(self._recipe, chunks, self._build())
+
+    def block(self, index: Any) -> Delayed:
+        """Return a block of the dense tensor, delayed. The index may be in any order."""
+        wanted = block_index(self._layout, index)
+        return self._value(lambda build: reductions.block(build, self._recipe, wanted), self._options)
+
+    def norm(self, **run: Unpack[Run]) -> Delayed:
+        """Return the Frobenius norm of the dense tensor, delayed."""
+        return self._value(lambda build: reductions.norm(build, self._recipe), run_options(self, run))
+
+    def to_networkx(self) -> Any:
+        """Return the tasks that make this tensor as a ``networkx.DiGraph``; see `Plan.to_networkx`."""
+        return to_networkx(self._task_graph())
+
+    def visualize(self, filename: str | os.PathLike[str] | None = None) -> Any:
+        """Draw the tasks that make this tensor; see `Plan.visualize`."""
+        graph = self._task_graph()
+        return export(graph, filename, f"{len(graph.nodes):,} tasks for a tensor of shape {self.shape}")
+
+    def _build(self) -> Build:
+        return Build(running.expected_resources(self._recipe, self._options), self._options.memory_limit)
+
+    def _task_graph(self) -> TaskGraph:
+        build = self._build()
+        build.shards(self._recipe)
+        return build.graph
+
+    def _tensor(self, recipe: Recipe, options: RunOptions) -> LazyBlockTensor:
+        return LazyBlockTensor(recipe, options)
+
+    def _value(self, add: Callable[[Build], Ref], options: RunOptions, *others: Tensor) -> Delayed:
+        near = next((tensor for tensor in (self, *others) if tensor._recipe.client is not None), self)
+        build = LazyBlockTensor(near._recipe, options)._build()
+        return collection.delayed(build, add(build))
+
+    def _operand(self, array: np.ndarray) -> BlockTensor:
+        return _from_array(array, self._layout)
+
+    @functools.cached_property
+    def _graph(self) -> dict[Key, Any]:
+        return collection.dask_graph(self._recipe, self._build())
+
+    def __dask_graph__(self) -> dict[Key, Any]:
+        return self._graph
+
+    def __dask_keys__(self) -> list[Key]:
+        return collection.block_keys(self._recipe)
+
+    def __dask_tokenize__(self) -> str:
+        return self.name
+
+    @property
+    def __dask_scheduler__(self) -> Callable[..., Any]:
+        import dask.threaded
+
+        client = self._recipe.client
+        return dask.threaded.get if client is None else client.get
+
+    @functools.cached_property
+    def __dask_optimize__(self) -> Callable[..., Any]:
+        return collection.own_optimizer()
+
+    def __dask_postcompute__(self) -> tuple[Callable[..., BlockTensor], tuple[Any, ...]]:
+        allocate(self._layout, self._dtype)  # refuses a result that cannot fit, before any work
+        return _finalize, (Sink(self._layout, self._dtype),)
+
+    def __dask_postpersist__(self) -> tuple[Callable[..., LazyBlockTensor], tuple[Any, ...]]:
+        return _rebuild, (Sink(self._layout, self._dtype), self.name)
+
+
+def _finalize(blocks: list[np.ndarray], sink: Sink) -> BlockTensor:
+    return BlockTensor(sink.layout, collection.joined(sink, blocks))
+
+
+def _rebuild(
+    graph: Mapping[Key, Any], sink: Sink, name: str, rename: Mapping[str, str] | None = None
+) -> LazyBlockTensor:
+    name = (rename or {}).get(name, name)
+    keys = [(name, *index) for index in sink.layout.indices().tolist()]
+    if not all(key in graph for key in keys):
+        raise ValueError(
+            "Dask handed this tensor the results of another collection, which happens when collections of "
+            "different types alternate in one call; persist them one at a time"
+        )
+    return LazyBlockTensor(collection.Keyed(sink.layout, sink.dtype, name, keys, dict(graph)))
