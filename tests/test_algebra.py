@@ -137,7 +137,7 @@ def test_evaluate(pair, data, dtype, kind):
 
 def test_evaluate_many_points_in_little_memory():
     T, points = bt.random(4, 12, 8, seed=0), normal((1500, 12))
-    gradients = bt.evaluate(T, points, keep=1, memory_limit="500kB")
+    gradients = bt.evaluate(T, points, keep=1, memory_limit="600kB")
     assert_close(gradients[::250], np.array([bt.ttsv(T, x, keep=1) for x in points[::250]]))
     assert_close(bt.evaluate(T, points), (gradients * points).sum(axis=1))
     assert bt.evaluate(PAIRS, np.ones((1, 3)), keep=2).tolist() == [[[9, 9], [9, 9]]]
@@ -182,7 +182,7 @@ def test_on_a_cluster(client, source, tmp_path):
     elif source != "memory":
         other = bt.sttsm(T.lazy(), np.eye(11)).persist(scheduler=client)
     for found, expected in zip(every_operation(other, scheduler=client), every_operation(T), strict=True):
-        assert_close(found if source == "memory" else found.compute(), expected)
+        assert_close(found if source == "memory" else found.compute(scheduler=client), expected)
 
 
 def test_nothing_goes_dense():

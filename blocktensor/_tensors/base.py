@@ -6,6 +6,7 @@ import abc
 import contextlib
 import functools
 import math
+import operator
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeAlias, TypeVar, Unpack
@@ -45,6 +46,8 @@ class Tensor(abc.ABC, Generic[Number, Array]):
     _layout: Layout
     _dtype: np.dtype
     _options = NO_OPTIONS
+    _written: Groups | None = None
+    """The groups in the order in which the user wrote them, which a list of matrices does not follow."""
     _is_lazy: ClassVar[bool]
     __array_priority__ = 100  # so that NumPy leaves `number * tensor` to us
 
@@ -68,7 +71,7 @@ class Tensor(abc.ABC, Generic[Number, Array]):
     def lazy(self) -> Tensor: ...
 
     @abc.abstractmethod
-    def to_dense(self) -> np.ndarray: ...
+    def to_dense(self, **run: Unpack[Run]) -> np.ndarray: ...
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -125,6 +128,12 @@ class Tensor(abc.ABC, Generic[Number, Array]):
 
     def _repr_html_(self) -> str:
         return tensor_html(type(self).__name__, self._layout, self._dtype)
+
+    def _as_written(self, groups: Groups | None) -> Self:
+        """For a tensor that nobody holds yet. Groups that are not this tensor's are ignored."""
+        if groups is not None and groups != self.symmetry and tuple(sorted(groups)) == self.symmetry:
+            self._written = groups
+        return self
 
     # Two tensors
 
@@ -434,6 +443,14 @@ class Tensor(abc.ABC, Generic[Number, Array]):
 
     def __array_function__(self, function: Any, types: Sequence[type], args: Sequence[Any], kwargs: Any) -> Any:
         return numpy_functions.call(self, function, types, args, kwargs)
+
+
+def written_groups(symmetry: Any) -> Any:
+    """``symmetry=`` as tuples, with the groups in the user's order. What is not valid is left for the checks."""
+    try:
+        return tuple(tuple(sorted(map(operator.index, group))) for group in symmetry)
+    except TypeError:
+        return symmetry
 
 
 def _stored_dtype(dtype: Any) -> np.dtype:

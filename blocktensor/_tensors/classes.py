@@ -13,27 +13,32 @@ import numpy as np
 from blocksched.analysis import to_networkx
 from blocksched.export import export
 from blocksched.graph import Key, Ref, TaskGraph
-from blocktensor._checks import allocate, fits_in_memory, no_overflow, one_of
+from blocktensor._checks import allocate, fits_in_memory, no_overflow, one_of, working_dtype
 from blocktensor._files.store import Path
 from blocktensor._kernels import sums
 from blocktensor._lazy import collection, reductions, running, selecting
 from blocktensor._lazy.recipes import Build, Filled, InMemory, Recipe
 from blocktensor._names import token
 from blocktensor._options import RunOptions
-from blocktensor._storage import dense, packed
+from blocktensor._storage import packed
 from blocktensor._storage.alignment import realigned
 from blocktensor._storage.blocks import Blocks
+from blocktensor._storage.boxes import reblock_from
 from blocktensor._storage.gathering import Selection, dense_blocks
 from blocktensor._storage.indexing import block_index
-from blocktensor._storage.layout import Layout
+from blocktensor._storage.layout import Groups, Layout
 from blocktensor._storage.packed import PACKED_ORDERS
 from blocktensor._storage.sink import Sink
+from blocktensor._tensors import converting
 from blocktensor._tensors.base import NO_OPTIONS, Tensor
 from blocktensor._tensors.run_keywords import Run, run_options
 
 if TYPE_CHECKING:
     import dask.array
     from dask.delayed import Delayed
+
+_HASHED = np.linspace(0, 1, 16, endpoint=False)
+"""Where along a mode the entries lie that go into a hash."""
 
 
 class BlockTensor(Tensor[np.inexact, np.ndarray]):
@@ -55,7 +60,7 @@ class BlockTensor(Tensor[np.inexact, np.ndarray]):
         self._layout, self._dtype, self._data = layout, data.dtype, data
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return BlockTensor, (self._layout, self._data)
+        return BlockTensor, (self._layout, self._data), {"_written": self._written}
 
     def __sizeof__(self) -> int:  # dask.sizeof falls back on this
         return self.nbytes
@@ -82,16 +87,12 @@ class BlockTensor(Tensor[np.inexact, np.ndarray]):
     @functools.cached_property
     def _hash(self) -> int:
         """Equal tensors may differ in dtype, block size and symmetry, so it is that of a few entries."""
-        return hash(
-            (
-                self.shape,
-                *self[tuple(np.arange(8) * (k + 1) * (n // 8 + 1) % n for k, n in enumerate(self.shape))].tolist(),
-            )
-        )
+        index = tuple((_HASHED * (mode + 1) * n).astype(int) % n for mode, n in enumerate(self.shape))
+        return hash((self.shape, *self[index].tolist()))
 
     def copy(self) -> BlockTensor:
         """Return an equal tensor with memory of its own."""
-        return filled(self._layout, self._dtype, lambda out: out.copy_from(self._blocks))
+        return filled(self._layout, self._dtype, lambda out: out.copy_from(self._blocks))._as_written(self._written)
 
     def block(self, index: Any) -> np.ndarray:
         """Return a block of the dense tensor, as a read-only view.
@@ -103,16 +104,22 @@ class BlockTensor(Tensor[np.inexact, np.ndarray]):
         """
         return next(dense_blocks(self._blocks, np.array([block_index(self._layout, index)])))
 
-    def to_dense(self) -> np.ndarray:
-        """Return the dense array. One that cannot fit in memory is refused."""
-        fits_in_memory(self._dense_bytes, "the dense array", "use to_packed(), block() or indexing")
+    def to_dense(self, **run: Unpack[Run]) -> np.ndarray:
+        """Return the dense array. One that cannot fit in memory is refused.
+
+        Parameters
+        ----------
+        **run
+            Run options; see `sttsm`. The array is written by `workers` threads of this process, or by one for "sync".
+        """
+        options = run_options(self, run)
+        fits_in_memory(self._dense_bytes, "the dense array", "use to_packed(), to_dask_array() or indexing")
         out = np.empty(self.shape, self.dtype)
-        self._expand(out)
+        self._expand(out, options)
         return out
 
-    def _expand(self, out: np.ndarray) -> None:
-        small = self._layout.block_entries < dense.SMALL_BLOCK and self.n_blocks > 1
-        dense.expand((self.reblock(dense.tiles(self._layout).block_size) if small else self)._blocks, out)
+    def _expand(self, out: np.ndarray, options: RunOptions = NO_OPTIONS) -> None:
+        converting.expand(self._layout, self._data, out, options)
 
     def to_packed(self, layout: str = "lex") -> np.ndarray:
         """Return the unique entries as a vector.
@@ -134,7 +141,7 @@ class BlockTensor(Tensor[np.inexact, np.ndarray]):
 
     def lazy(self) -> LazyBlockTensor:
         """Return this tensor as a Dask collection, without copying it."""
-        return LazyBlockTensor(InMemory(self._layout, self._dtype, self._name, self._data))
+        return LazyBlockTensor(InMemory(self._layout, self._dtype, self._name, self._data))._as_written(self._written)
 
     def save(self, path: Path, overwrite: bool = False) -> None:
         """Write the blocks as a Zarr group, for `load`.
@@ -149,8 +156,8 @@ class BlockTensor(Tensor[np.inexact, np.ndarray]):
 
     def _tensor(self, recipe: Recipe, options: RunOptions) -> BlockTensor:
         if options == NO_OPTIONS:
-            return _made_here(recipe)
-        return BlockTensor(recipe.layout, running.compute(recipe, options))
+            return _made_here(recipe)._as_written(self._written)
+        return BlockTensor(recipe.layout, running.compute(recipe, options))._as_written(self._written)
 
     def _value(self, add: Callable[[Build], Ref], options: RunOptions, *others: Tensor) -> Any:
         return running.evaluate(self._recipe, options, lambda build, _: add(build))
@@ -167,16 +174,14 @@ class BlockTensor(Tensor[np.inexact, np.ndarray]):
     def _reblocked(self, layout: Layout, options: RunOptions) -> BlockTensor:
         if options != NO_OPTIONS:
             return super()._reblocked(layout, options)
-        return filled(layout, self.dtype, functools.partial(packed.reblock, self._layout, self._data))
+        return filled(layout, self.dtype, functools.partial(reblock_from, self._blocks))._as_written(self._written)
 
     def _operand(self, array: np.ndarray) -> BlockTensor:
         return _from_array(array, self._layout)
 
 
 def _from_array(array: np.ndarray, layout: Layout) -> BlockTensor:
-    from blocktensor._tensors.from_array import from_dense
-
-    return from_dense(array, layout.block_size, symmetry=layout.groups)
+    return BlockTensor(layout, converting.stored_data(array, layout, working_dtype(array.dtype)))
 
 
 def _made_here(recipe: Recipe) -> BlockTensor:
@@ -237,7 +242,7 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
 
     def copy(self) -> LazyBlockTensor:
         """Return an equal lazy tensor, which shares this one's tasks."""
-        return LazyBlockTensor(self._recipe, self._options)
+        return self._tensor(self._recipe, self._options)
 
     def compute(
         self,
@@ -258,7 +263,8 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
             Dask's name for `workers`.
         """
         options = RunOptions.checked(scheduler, num_workers if workers is None else workers, memory_limit, progress)
-        return BlockTensor(self._layout, running.compute(self._recipe, options.over(self._options)))
+        data = running.compute(self._recipe, options.over(self._options))
+        return BlockTensor(self._layout, data)._as_written(self._written)
 
     def persist(
         self,
@@ -275,7 +281,7 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
         The options are those of `compute`.
         """
         options = RunOptions.checked(scheduler, num_workers if workers is None else workers, memory_limit, progress)
-        return LazyBlockTensor(running.persist(self._recipe, options.over(self._options)))
+        return self._tensor(running.persist(self._recipe, options.over(self._options)), NO_OPTIONS)
 
     def save(
         self,
@@ -301,10 +307,12 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
         options = RunOptions.checked(scheduler, workers, memory_limit, progress)
         running.save(self._recipe, path, overwrite, options.over(self._options))
 
-    def to_dense(self) -> np.ndarray:
-        """Compute the tensor and return the dense array."""
-        fits_in_memory(self._dense_bytes, "the dense array", "use compute(), save() or indexing")
-        return self.compute().to_dense()
+    def to_dense(self, **run: Unpack[Run]) -> np.ndarray:
+        """Compute the tensor, with the options of `compute`, and return the dense array."""
+        fits_in_memory(self._dense_bytes, "the dense array", "use compute(), save(), to_dask_array() or indexing")
+        tensor, out = self.compute(**run), np.empty(self.shape, self.dtype)
+        tensor._expand(out, run_options(self, run))
+        return out
 
     def to_packed(self, layout: str = "lex") -> np.ndarray:
         """Compute the tensor and return its unique entries in "lex" or "colex" order."""
@@ -341,7 +349,7 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
         return build.graph
 
     def _tensor(self, recipe: Recipe, options: RunOptions) -> LazyBlockTensor:
-        return LazyBlockTensor(recipe, options)
+        return LazyBlockTensor(recipe, options)._as_written(self._written)
 
     def _value(self, add: Callable[[Build], Ref], options: RunOptions, *others: Tensor) -> Delayed:
         near = next((tensor for tensor in (self, *others) if tensor._recipe.client is not None), self)
@@ -377,18 +385,18 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
 
     def __dask_postcompute__(self) -> tuple[Callable[..., BlockTensor], tuple[Any, ...]]:
         allocate(self._layout, self._dtype)  # refuses a result that cannot fit, before any work
-        return _finalize, (Sink(self._layout, self._dtype),)
+        return _finalize, (Sink(self._layout, self._dtype), self._written)
 
     def __dask_postpersist__(self) -> tuple[Callable[..., LazyBlockTensor], tuple[Any, ...]]:
-        return _rebuild, (Sink(self._layout, self._dtype), self.name)
+        return _rebuild, (Sink(self._layout, self._dtype), self.name, self._written)
 
 
-def _finalize(blocks: list[np.ndarray], sink: Sink) -> BlockTensor:
-    return BlockTensor(sink.layout, collection.joined(sink, blocks))
+def _finalize(blocks: list[np.ndarray], sink: Sink, written: Groups | None) -> BlockTensor:
+    return BlockTensor(sink.layout, collection.joined(sink, blocks))._as_written(written)
 
 
 def _rebuild(
-    graph: Mapping[Key, Any], sink: Sink, name: str, rename: Mapping[str, str] | None = None
+    graph: Mapping[Key, Any], sink: Sink, name: str, written: Groups | None, rename: Mapping[str, str] | None = None
 ) -> LazyBlockTensor:
     name = (rename or {}).get(name, name)
     keys = [(name, *index) for index in sink.layout.indices().tolist()]
@@ -397,4 +405,4 @@ def _rebuild(
             "Dask handed this tensor the results of another collection, which happens when collections of "
             "different types alternate in one call; persist them one at a time"
         )
-    return LazyBlockTensor(collection.Keyed(sink.layout, sink.dtype, name, keys, dict(graph)))
+    return LazyBlockTensor(collection.Keyed(sink.layout, sink.dtype, name, keys, dict(graph)))._as_written(written)

@@ -13,6 +13,7 @@ from blocktensor import _checks as check
 from blocktensor._kernels import generate
 from blocktensor._lazy.recipes import Filled
 from blocktensor._names import token
+from blocktensor._tensors.base import written_groups
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor, filled
 from blocktensor._tensors.from_array import from_dense
 
@@ -90,12 +91,15 @@ def from_function(
     """
     if not callable(f):
         raise ValueError(f"f must be a function of {order} index arrays, not {type(f).__name__}")
+    symmetry = written_groups(symmetry)
     layout = check.cube_layout(order, dim, symmetry, block_size, np.dtype(float))
     if dtype is None:
         dtype = generate.evaluate(f, [np.zeros((1,) * (layout.order + 1), np.int64)] * layout.order).dtype
     # What f returns may depend on state that no hash can see, so the name is new every time.
     name, fill = f"function-{uuid.uuid4().hex}", functools.partial(generate.fill_from_function, f)
-    return made(Filled(layout, check.working_dtype(dtype), name, fill, seconds_per_entry=2e-8), lazy)
+    return made(Filled(layout, check.working_dtype(dtype), name, fill, seconds_per_entry=2e-8), lazy)._as_written(
+        symmetry
+    )
 
 
 @overload
@@ -161,7 +165,8 @@ def random(
     BlockTensor or LazyBlockTensor
     """
     dtype = check.working_dtype(dtype)
+    symmetry = written_groups(symmetry)
     layout = check.cube_layout(order, dim, symmetry, block_size, dtype)
     seeds = check.generator(seed).integers(2**64, size=2, dtype=np.uint64).tolist()
     name = f"random-{token(layout, dtype, seeds)}"
-    return made(Filled(layout, dtype, name, functools.partial(generate.fill_random, seeds)), lazy)
+    return made(Filled(layout, dtype, name, functools.partial(generate.fill_random, seeds)), lazy)._as_written(symmetry)
