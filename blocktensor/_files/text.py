@@ -3,12 +3,22 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
+import importlib
+import io
+import lzma
 import os
 import re
+import zipfile
+import zlib
 from collections.abc import Callable, Iterator, Sequence
+from typing import IO, Any, TextIO
 
 import numpy as np
 
+from blocktensor._files import workbook
+
+Source = str | os.PathLike[str] | IO[str] | IO[bytes]
 Line = tuple[int, str]
 """A line's number in its file, from 1, and its text."""
 
@@ -18,6 +28,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_COMPRESSED = {b"\x1f\x8b": "gzip", b"BZh9": "bz2", b"\xfd7zXZ": "lzma"}
 _UNSIGNED = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?"
 _REAL = re.compile(rf"[-+]?{_UNSIGNED}")
 _COMPLEX = re.compile(rf"(\()?(?:[-+]?{_UNSIGNED}[-+]|[-+]?){_UNSIGNED}j(?(1)\))")
@@ -36,22 +47,79 @@ _UNREAD = re.compile(r"[-+]?(?:[0-9]*[.,][0-9].*|(?:0|[1-9][0-9]*)/[1-9][0-9]{0,
 _DOTTED_DATE = re.compile(r"[0-9]{1,4}\.\s?[0-9]{1,2}\.\s?[0-9]{1,4}\.?(?:\s.*)?")
 
 
-def _encoding(path: str | os.PathLike[str]) -> str:
-    with open(path, "rb") as file:
-        head = file.read(4096)
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    """Bytes that are not UTF-8 are most often Western Windows. Digits are the same in every code page."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("blocktensor-windows", _as_windows)
+
+
+def name_of(source: Source) -> str:
+    name = source if isinstance(source, str | os.PathLike) else getattr(source, "name", None)
+    return os.fspath(name) if isinstance(name, str | os.PathLike) else "the file"
+
+
+def _peek(file: IO[bytes]) -> bytes:
+    start, head = file.tell(), file.read(4096)
+    file.seek(start)
+    return head
+
+
+def _encoding(head: bytes, name: str) -> str:
     if marked := next((name for mark, name in _MARKS.items() if head.startswith(mark)), None):
         return marked
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 and min(even, odd) <= len(head) / 50:
         return "utf-16-be" if even > odd else "utf-16-le"
     if even or odd:
-        raise ValueError(f"{path} is not a text file; save it as CSV or plain text")
+        raise ValueError(f"{name} is not a text file; save it as CSV or plain text")
     return "utf-8-sig"
 
 
-def lines(path: str | os.PathLike[str]) -> Iterator[Line]:
-    """The lines that are not blank. Digits are the same in every code page, so other bytes are just replaced."""
-    with open(path, encoding=_encoding(path), errors="replace") as file:
+def _unpacked(file: IO[bytes], name: str, stack: contextlib.ExitStack) -> IO[bytes]:
+    head = _peek(file)
+    if module := next((module for mark, module in _COMPRESSED.items() if head.startswith(mark)), None):
+        return stack.enter_context(importlib.import_module(module).open(file))
+    if not head.startswith(b"PK\x03\x04"):
+        return file
+    archive = stack.enter_context(zipfile.ZipFile(file))
+    members = [m for m in archive.namelist() if not re.search(r"/$|^__MACOSX/|(^|/)\.DS_Store$", m)]
+    if "xl/workbook.xml" in members:
+        return io.BytesIO(workbook.as_text(file, name).encode())
+    if len(members) != 1:
+        raise ValueError(f"{name} holds {len(members)} files ({', '.join(members[:5])}); unpack the one to read")
+    try:
+        return stack.enter_context(archive.open(members[0]))
+    except RuntimeError as error:  # a password, or a rare method
+        raise ValueError(f"{name} cannot be unpacked ({error}); unpack it first") from None
+
+
+@contextlib.contextmanager
+def opened(source: Source) -> Iterator[TextIO]:
+    """The text of a path or an open file, unpacked and decoded, with every line ending in "\\n"."""
+    name = name_of(source)
+    with contextlib.ExitStack() as stack:
+        file: Any = source if hasattr(source, "read") else stack.enter_context(open(os.fspath(source), "rb"))
+        if isinstance(file.read(0), str):
+            file = io.BytesIO(file.read().encode(errors="replace"))
+        elif not (isinstance(file, io.IOBase) and file.seekable()):
+            file = io.BytesIO(file.read())
+        try:
+            file = _unpacked(file, name, stack)
+            decoded = io.TextIOWrapper(file, _encoding(_peek(file), name), "blocktensor-windows")
+            stack.callback(decoded.detach)  # the caller's file stays open
+            yield decoded
+        except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+            if getattr(error, "errno", None):
+                raise
+            raise ValueError(f"{name} is cut short or damaged ({error}); get it again") from None
+
+
+def lines(source: Source) -> Iterator[Line]:
+    """The lines that are not blank."""
+    with opened(source) as file:
         for number, line in enumerate(file, 1):
             if (text := line.strip("\r\n\ufeff\x1a")).strip() or "\t" in text:
                 yield number, text
