@@ -7,8 +7,9 @@ import pytest
 from helpers import assert_close, normal, sorted_twin, symmetric, times, unique_indices
 
 import blocktensor as bt
-from blocktensor._cli import inputs, outputs
+from blocktensor._cli import inputs
 from blocktensor._cli.main import commands, run
+from blocktensor._files import packed_text
 
 DENSE, X = symmetric(3, 5), normal((4, 5))
 EXPECTED = times(DENSE, X)
@@ -125,7 +126,7 @@ def test_an_interrupted_write_keeps_the_old_file(cli, monkeypatch):
         file.write("0.5")
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(outputs, "write_packed", interrupted)
+    monkeypatch.setattr(packed_text, "write_packed", interrupted)
     before = {path: path.read_bytes() for path in Path().iterdir()}
     cli("convert a.npy a.txt --overwrite", succeeds=False)
     assert {path: path.read_bytes() for path in Path().iterdir()} == before

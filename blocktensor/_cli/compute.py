@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
 from typing import Any
 
@@ -9,13 +10,15 @@ import click
 import numpy as np
 
 import blocktensor as bt
+from blocksched import startup, tracing
 from blocksched.atomic import check_folder
-from blocksched.figures import PICTURES, suffix_of
+from blocksched.figures import suffix_of
 from blocktensor import _checks as check
 from blocktensor._cli import options
-from blocktensor._cli.inputs import read_array, read_tensor, too_large
+from blocktensor._cli.inputs import Input, read_array, too_large
 from blocktensor._cli.options import RUN, pick
 from blocktensor._cli.outputs import Output, summary
+from blocktensor._jobs.integrals import Integrals, scaled, warn_unless_orthonormal
 
 
 def _random_problem(given: dict[str, Any], to_disk: bool) -> tuple[Any, np.ndarray]:
@@ -29,6 +32,18 @@ def _random_problem(given: dict[str, Any], to_disk: bool) -> tuple[Any, np.ndarr
     return tensor, (rng.standard_normal((p, n)) / np.sqrt(n)).astype(dtype)
 
 
+def _product(A: Any, X: np.ndarray, given: dict[str, Any], lazy: bool) -> Any:
+    """A `lazy` product lets the output be checked before any work."""
+    block_size, scale = given["out_block_size"] or given["block_size"], given["scale"]
+    how = pick(given, "method", *RUN) | ({"verify": True} if given["verify"] else {})
+    if isinstance(A, Integrals):
+        result = A.transform(X, block_size, **how)
+        warn_unless_orthonormal(X)
+        return result if scale is None else scaled(result, scale)
+    C = bt.sttsm(A.lazy() if lazy else A, X, block_size, **how)
+    return C if scale is None else C * scale
+
+
 @click.command()
 @click.argument("tensor", required=False)
 @click.argument("matrix", required=False)
@@ -36,6 +51,7 @@ def _random_problem(given: dict[str, Any], to_disk: bool) -> tuple[Any, np.ndarr
 @options.tensor_input
 @options.out_block_size
 @options.table_input
+@click.option("--matrix-variable", metavar="NAME", help="The array in MATRIX, if it is a file with several.")
 @click.option("--transpose", is_flag=True, help="MATRIX is n x p, with a new basis vector in each column.")
 @click.option("--scale", type=float, help="Multiply the result by this, as for a change of units.")
 @options.count("-n", "--n", "--dim", "n", help="The dimension of a random tensor.")
@@ -44,44 +60,46 @@ def _random_problem(given: dict[str, Any], to_disk: bool) -> tuple[Any, np.ndarr
 @click.option("--dtype", type=click.Choice(check.DTYPES), default="float64", help="Of a random problem.")
 @options.method
 @options.run
-@click.option("--trace", metavar="PICTURE", help="Draw each worker's timeline to this .svg or .png file.")
+@click.option("--verify", is_flag=True, help="Check the result against TENSOR with a random vector.")
+@click.option("--trace", metavar="PATH", help="Draw the run: .svg, .png, .pdf, .html to explore or .json for Perfetto.")
 def sttsm(tensor: str | None, matrix: str | None, **given: Any) -> None:
     """Multiply TENSOR by MATRIX in every mode.
 
-    TENSOR is a .npy, .txt or .zarr path, and MATRIX is p x n, in a .npy, CSV or text file. Without -o the
-    unique entries are printed. From .zarr to .zarr, neither tensor has to fit in memory. With no files,
-    it times a random problem.
+    TENSOR has any format that `blocktensor --help` lists. MATRIX is p x n, in a text, .npy, .npz, .mat or .tns
+    file. Without -o the unique entries are printed. From .zarr to .zarr, neither tensor has to fit in memory.
+    From FCIDUMP to FCIDUMP, the one-electron integrals are transformed too. With no files, it times a random
+    problem.
 
     \b
       blocktensor sttsm cubic.txt modes.csv --order 3 --layout colex -o out.txt
+      blocktensor sttsm FCIDUMP u.txt -o out.fcidump
       blocktensor sttsm --order 4 -n 64 -p 32 --scheduler processes --workers 2
     """
-    output = Output(given)
+    if tensor is not None and matrix is None:
+        raise click.UsageError("give a MATRIX file after TENSOR")
+    if tensor is not None and (given["n"] or given["p"] or given["seed"] is not None or given["dtype"] != "float64"):
+        raise click.UsageError("-n, -p, --seed and --dtype describe a random problem; leave them out with files")
+    source = None if tensor is None else Input(tensor, given)
+    output = Output(given, source and source.layout)
     if given["trace"]:
-        suffix_of(given["trace"], PICTURES)
+        suffix_of(given["trace"], tracing.FORMATS)
         check_folder(given["trace"])
     if given["scale"] is not None:
         check.finite(np.array([given["scale"]]), "--scale")
-    if tensor is None:
-        A, X = _random_problem(given, output.format == ".zarr")
-    elif matrix is None:
-        raise click.UsageError("give a MATRIX file after TENSOR")
-    elif given["n"] or given["p"] or given["seed"] is not None or given["dtype"] != "float64":
-        raise click.UsageError("-n, -p, --seed and --dtype describe a random problem; leave them out with files")
+    if source is None or matrix is None:
+        A, X = _random_problem(given, output.in_blocks)
     else:
-        X, A = read_array(matrix, given), read_tensor(tensor, given)
-    began, block_size = time.perf_counter(), given["out_block_size"] or given["block_size"]
-    with bt.trace() as trace:
-        # Lazy, so that the output is checked before any work.
-        A = A if output.name is None else A.lazy()
-        C = bt.sttsm(A, X.T if given["transpose"] else X, block_size, method=given["method"], **pick(given, *RUN))
-        C = C if given["scale"] is None else C * given["scale"]
+        X = read_array(matrix, given, "matrix_variable")
+        A = source.integrals() if output.format == "fcidump" else source.tensor()
+    began, recording = time.perf_counter(), bt.trace() if given["trace"] else contextlib.nullcontext()
+    with startup.measured() as cluster, recording as trace:
+        C = _product(A, X.T if given["transpose"] else X, given, lazy=output.name is not None)
         if tensor is not None or output.name is not None:
             output.write(C)
         elif isinstance(C, bt.LazyBlockTensor):
             C.compute(**pick(given, *RUN))
-    click.echo(summary(output.name, C, began), err=tensor is not None and output.name is None)
-    if given["trace"]:
+    click.echo(summary(output.name, C, began, cluster), err=tensor is not None and output.name is None)
+    if trace is not None:
         trace.visualize(given["trace"])
 
 
@@ -94,7 +112,7 @@ def sttsm(tensor: str | None, matrix: str | None, **given: Any) -> None:
 def convert(source: str, target: str | None, **given: Any) -> None:
     """Write the tensor SOURCE in the format of TARGET.
 
-    A .npy file is read through a memory map, so it may be larger than memory if TARGET is a .zarr path.
+    A .npy or HDF5 file is read in pieces, so it may be larger than memory if TARGET is a .zarr path.
 
     \b
       blocktensor convert dense.npy blocks.zarr --block-size 16
@@ -102,12 +120,14 @@ def convert(source: str, target: str | None, **given: Any) -> None:
     """
     if (target is None) == (given["output"] is None):
         raise click.UsageError("give the output once: as TARGET or with -o")
-    output, began = Output(given | {"output": target or given["output"]}), time.perf_counter()
-    tensor = read_tensor(source, given, to_disk=output.format == ".zarr")
-    if min(given["block_size"] or tensor.block_size, max(tensor.shape)) != tensor.block_size:
-        tensor = tensor.compute(**pick(given, *RUN)).reblock(given["block_size"])
-    output.write(tensor)
-    click.echo(summary(output.name, tensor, began))
+    began, file = time.perf_counter(), Input(source, given)
+    output = Output(given | {"output": target or given["output"]}, file.layout)
+    result = file.integrals() if output.format == "fcidump" else file.tensor(to_disk=output.in_blocks)
+    if given["block_size"] and not isinstance(result, Integrals):
+        result = result.reblock(given["block_size"])
+    with startup.measured() as cluster:
+        output.write(result)
+    click.echo(summary(output.name, result, began, cluster))
 
 
 COMMANDS = (sttsm, convert)

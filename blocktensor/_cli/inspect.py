@@ -9,18 +9,21 @@ import click
 import blocktensor as bt
 from blocksched.units import format_bytes
 from blocktensor._cli import options
-from blocktensor._cli.inputs import read_tensor
+from blocktensor._cli.inputs import Input
 
 
 @click.command()
 @click.argument("tensor")
 @options.tensor_input
+@options.storage
 @click.option("--verify", is_flag=True, help="Read every block of a .zarr tensor and check its checksum.")
 def info(tensor: str, verify: bool, **given: Any) -> None:
     """Describe TENSOR: its shape, its blocks and the storage that they save."""
-    A = read_tensor(tensor, given)
+    source = Input(tensor, given)
+    A = source.tensor()
     unique = A._layout.n_unique
-    facts = {
+    facts: dict[str, object] = {
+        "format": source.format,
         "order": A.ndim,
         "shape": A.shape,
         "dtype": A.dtype,

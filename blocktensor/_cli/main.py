@@ -4,21 +4,40 @@ from __future__ import annotations
 
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 
 import click
 
+from blocktensor import _native as native
 from blocktensor._cli import compute, inspect, moment, plan, scaling
-from blocktensor._cli.messages import error_message
+from blocktensor._cli.messages import error_message, show_warning
 from blocktensor._version import __version__
 
 
+def _version(context: click.Context, _option: click.Parameter, asked: bool) -> None:
+    if asked:
+        click.echo(f"blocktensor, version {__version__}\nkernel: {native.kernel()}")
+        if reason := native.fallback_reason():
+            click.echo(reason)
+        context.exit()
+
+
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
-@click.version_option(__version__)
+@click.option(
+    "--version", is_flag=True, is_eager=True, expose_value=False, callback=_version, help="Show the version and kernel."
+)
 def commands() -> None:
     """Dense symmetric tensors, stored by their unique blocks.
 
-    A file's extension gives its format: .npy is dense, .txt has the unique entries, and .zarr has blocks.
+    A file's name or first lines give its format, and --format settles any doubt.
+
+    \b
+      the unique blocks   .zarr
+      the unique entries  .txt, and SPECTRO's fort.30 and fort.40
+      the dense array     .npy, .npz, .mat, .tns, and SPECTRO's fort.15
+      force constants     FORCE_CONSTANTS, and .hdf5 from phonopy or phono3py
+      integrals           FCIDUMP
     """
 
 
@@ -28,11 +47,13 @@ for command in (*compute.COMMANDS, moment.moment, inspect.info, plan.plan, plan.
 
 def run(arguments: Sequence[str] | None = None) -> int:
     try:
-        commands.main(arguments, prog_name="blocktensor", standalone_mode=False)
+        with warnings.catch_warnings():
+            warnings.showwarning = show_warning
+            commands.main(arguments, prog_name="blocktensor", standalone_mode=False)
     except click.ClickException as error:
         error.show()
         return error.exit_code
-    except click.Abort:
+    except (click.Abort, KeyboardInterrupt):
         click.echo("Interrupted.", err=True)
         return 130
     except Exception as error:

@@ -1,8 +1,10 @@
-"""Say the library's errors in the words of the command line."""
+"""Say the library's errors and warnings in the words of the command line."""
 
 from __future__ import annotations
 
 import re
+
+import click
 
 from blocktensor._advice import for_commands
 
@@ -29,6 +31,10 @@ def in_flags(message: str) -> str:
     for pattern, flag in _FLAGS.items():
         message = re.sub(pattern, flag, message)
     return message
+
+
+def show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    click.echo(f"Warning: {' '.join(in_flags(for_commands(message)).splitlines())}", err=True)
 
 
 def error_message(error: Exception) -> str:

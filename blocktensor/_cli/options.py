@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import re
 from collections.abc import Callable
 from typing import Any
@@ -9,8 +10,9 @@ from typing import Any
 import click
 
 from blocktensor._checks import DTYPES
+from blocktensor._files.formats import FORMATS
 from blocktensor._planning.choosing import METHODS
-from blocktensor._storage.packed import PACKED_ORDERS
+from blocktensor._tensors.saving import LAYOUTS
 
 Decorator = Callable[[Any], Any]
 COUNT = click.IntRange(min=1)
@@ -52,11 +54,34 @@ def _delimiter(_context: Any, _option: Any, value: str | None) -> Any:
     return {"tab": "\t", "\\t": "\t", "space": " "}.get(value or "", value)
 
 
+def _storage_options(_context: Any, _option: Any, pairs: tuple[str, ...]) -> dict[str, Any] | None:
+    found = {}
+    for key, equals, value in (pair.partition("=") for pair in pairs):
+        if not (key and equals):
+            raise click.BadParameter("give each as KEY=VALUE, as in anon=true")
+        try:
+            found[key] = json.loads({"True": "true", "False": "false", "None": "null"}.get(value, value))
+        except ValueError:
+            found[key] = value
+    return found or None
+
+
 block_size = count("-b", "--block-size", help="The length of a block in each mode.  [default: from the shape]")
 out_block_size = count("--out-block-size", help="The result's, if it is to differ.")
 method = click.option("--method", type=click.Choice(METHODS), default="auto", show_default=True, help="The algorithm.")
 dtype = click.option("--dtype", type=click.Choice(DTYPES), default="float64", help="[default: float64]")
 decimal = click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark of text.  [default: found]")
+variable = click.option(
+    "--variable", metavar="NAME", help="The array to read, in a .npz, .mat or HDF5 file with several."
+)
+storage = click.option(
+    "--storage-option",
+    "storage_options",
+    metavar="KEY=VALUE",
+    multiple=True,
+    callback=_storage_options,
+    help="For the file system of a URL, as in anon=true. VALUE is JSON or plain text. May be repeated.",
+)
 
 resources = together(
     click.option(
@@ -70,11 +95,17 @@ run = together(
     click.option("--progress/--no-progress", default=None, help="Show a bar.  [default: for long runs on a terminal]"),
 )
 tensor_input = together(
+    click.option(
+        "--format", type=click.Choice(FORMATS), help="Of the tensor.  [default: from its name or first lines]"
+    ),
+    variable,
     count("-m", "--order", help="The number of modes. Packed text needs it."),
-    click.option("--layout", type=click.Choice(PACKED_ORDERS), help="The order of entries. Packed text needs it."),
-    click.option("--symmetry", metavar="GROUPS", callback=_groups, help="Mode groups of a .npy tensor, as in 0,1:2,3."),
-    click.option("--symmetrize", is_flag=True, help="Average a .npy tensor over permutations instead of checking it."),
-    click.option("--rtol", type=float, help="The asymmetry allowed in a .npy tensor, relative to its largest entry."),
+    click.option("--layout", type=click.Choice(LAYOUTS), help="The order of entries. Packed text needs it."),
+    click.option(
+        "--symmetry", metavar="GROUPS", callback=_groups, help="Mode groups of a dense tensor, as in 0,1:2,3."
+    ),
+    click.option("--symmetrize", is_flag=True, help="Average a dense tensor over permutations instead of checking it."),
+    click.option("--rtol", type=float, help="The asymmetry allowed, relative to the largest entry."),
     decimal,
     block_size,
 )
@@ -89,9 +120,9 @@ table_input = together(
     ),
 )
 output = together(
-    click.option("-o", "--output", metavar="PATH", help="A .npy, .txt or .zarr path for the result."),
-    click.option(
-        "--out-layout", type=click.Choice(PACKED_ORDERS), help="Of text output.  [default: --layout, else lex]"
-    ),
+    click.option("-o", "--output", metavar="PATH", help="For the result. Its name gives the format."),
+    click.option("--out-format", type=click.Choice(FORMATS), help="Of the result, if its name does not say."),
+    click.option("--out-layout", type=click.Choice(LAYOUTS), help="Of text output.  [default: the input's, else lex]"),
     click.option("--overwrite", is_flag=True, help="Replace the output if it exists."),
+    storage,
 )

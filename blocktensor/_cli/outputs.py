@@ -2,72 +2,68 @@
 
 from __future__ import annotations
 
-import shutil
 import sys
 import time
-from pathlib import Path
 from typing import Any
 
-from blocksched.atomic import check_folder, replacing
-from blocksched.units import format_bytes, format_seconds
-from blocktensor._checks import exact_bytes
-from blocktensor._cli.inputs import format_of
+from blocksched.startup import Overhead
+from blocksched.units import format_seconds
+from blocktensor._cli.inputs import storage_options
 from blocktensor._cli.options import RUN, pick
-from blocktensor._files.npy import create_npy
+from blocktensor._files import formats
 from blocktensor._files.packed_text import write_packed
-from blocktensor._tensors.lazy import LazyBlockTensor
-
-_TEXT_BYTES = 20
+from blocktensor._jobs.integrals import Integrals
+from blocktensor._options import RunOptions
+from blocktensor._tensors import saving
+from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 
 
 class Output:
-    """Checks the destination at once, so that no work is wasted. With no path, text goes to standard output."""
+    """Checks the destination at once, so that no work is wasted. With no path, text goes to standard output.
 
-    def __init__(self, given: dict[str, Any]) -> None:
+    Text has the input's `layout`, unless another is asked for.
+    """
+
+    def __init__(self, given: dict[str, Any], layout: str | None = None) -> None:
         self.name, self._given = given["output"], given
-        self.format = ".txt" if self.name is None else format_of(self.name)
-        if self.name is None or self.format == ".zarr":  # a save makes its own checks before any task runs
-            return
-        check_folder(self.name)
-        if Path(self.name).exists() and not given["overwrite"]:
-            raise FileExistsError(f"{self.name} exists; pass --overwrite to replace it")
+        self._layout = given["out_layout"] or layout or given["layout"] or "lex"
+        format = given["out_format"] or ("text" if self.name is None else formats.by_name(self.name))
+        if format is None:
+            raise formats.unknown(self.name, "out_format")
+        if self.name is None and format != "text":
+            raise ValueError(f"only packed text is printed; give -o a path for {format}")
+        if format == "spectro" and given["out_layout"] not in (None, "colex"):
+            raise ValueError("SPECTRO's files are in colex order; leave out --out-layout")
+        self.format: str = format
+        self.in_blocks = format == "zarr"
+        if self.name is not None and not self.in_blocks:  # a save makes its own checks before any task runs
+            saving.check_new(formats.local(self.name, format), given["overwrite"])
 
-    def _check(self, tensor: Any) -> None:
-        if self.format == ".txt" and len(tensor.symmetry) > 1:
-            raise ValueError("packed text cannot record mode groups; write a .npy or .zarr file with -o")
-        if self.name is None:
-            return
-        size = tensor._dense_bytes if self.format == ".npy" else tensor._layout.n_unique * _TEXT_BYTES
-        if size > (free := shutil.disk_usage(Path(self.name).parent).free):
-            raise ValueError(
-                f"{self.name} would need {exact_bytes(size)}, but the disk has {format_bytes(free)} free; "
-                "a .zarr path needs less"
-            )
-
-    def write(self, tensor: Any) -> None:
+    def write(self, result: BlockTensor | LazyBlockTensor | Integrals) -> None:
         """Computes a lazy tensor with the command's run options."""
-        options = pick(self._given, *RUN)
-        if self.format == ".zarr":
-            tensor.save(self.name, self._given["overwrite"], **options if isinstance(tensor, LazyBlockTensor) else {})
+        given, rtol = self._given, self._given.get("rtol")
+        if isinstance(result, Integrals):
+            result.save(self.name, given["overwrite"], rtol=rtol)
             return
-        self._check(tensor)
-        tensor = tensor.compute(**options) if isinstance(tensor, LazyBlockTensor) else tensor
-        if self.format == ".npy":
-            with replacing(self.name) as draft:
-                array = create_npy(draft, tensor.shape, tensor.dtype)
-                tensor._expand(array)
-                array.flush()
-                del array
-            return
-        layout = self._given["out_layout"] or self._given["layout"] or "lex"
-        facts = tensor.to_packed(layout), tensor.ndim, tensor.shape[0], layout
-        if self.name is None:
-            write_packed(sys.stdout, *facts)
-            return
-        with replacing(self.name) as draft, draft.open("w", encoding="ascii") as file:
-            write_packed(file, *facts)
+        options, recipe = RunOptions("threads"), result._recipe
+        if isinstance(result, LazyBlockTensor):
+            options = RunOptions.checked(**pick(given, *RUN)).over(result._options)
+        if self.in_blocks:
+            saving.save(recipe, self.name, given["overwrite"], options, "zarr", None, storage_options(self.name, given))
+        elif self.name is not None:
+            saving.File(formats.local(self.name, self.format), self.format, self._layout, rtol).write(recipe, options)
+        else:
+            saving.check_text(recipe.layout, self._layout)
+            values = saving.to_packed(recipe, self._layout, rtol, options)
+            write_packed(sys.stdout, values, result.ndim, result.shape[0], self._layout)
 
 
-def summary(name: str | None, tensor: Any, began: float) -> str:
-    facts = repr(tensor).split(" ", 1)[1].removesuffix(">")
-    return f"{name or 'result'}: {facts}, in {format_seconds(time.perf_counter() - began)}"
+def summary(name: str | None, result: object, began: float, cluster: Overhead | None = None) -> str:
+    facts = repr(result).removeprefix("<").removesuffix(">")
+    facts = facts if isinstance(result, Integrals) else facts.split(" ", 1)[1]
+    seconds, apart = time.perf_counter() - began, ""
+    if cluster and cluster.start:
+        seconds -= cluster.start + cluster.close
+        start, close = format_seconds(cluster.start), format_seconds(cluster.close)
+        apart = f"; the cluster took another {start} to start and {close} to close"
+    return f"{name or 'result'}: {facts}, in {format_seconds(seconds)}{apart}"

@@ -1,17 +1,21 @@
-"""Dense arrays in NumPy's format, through memory maps. Nothing is ever unpickled."""
+"""Dense arrays in NumPy's formats: .npy through a memory map, and .npz. Nothing is ever unpickled."""
 
 from __future__ import annotations
 
 import os
+import tokenize
+import zipfile
 from pathlib import Path
 
 import numpy as np
+
+from blocktensor._checks import TooLargeError, fits_in_memory
 
 
 def open_npy(path: Path) -> np.ndarray:
     try:
         return np.asarray(np.lib.format.open_memmap(path, mode="r"))
-    except (ValueError, EOFError, SyntaxError) as error:
+    except (ValueError, EOFError, SyntaxError, TypeError, OverflowError, tokenize.TokenError) as error:
         raise ValueError(
             f"{path} is not a whole .npy file of numbers ({error}); write it again with numpy.save, from a "
             "numeric array"
@@ -24,3 +28,37 @@ def create_npy(path: Path, shape: tuple[int, ...], dtype: np.dtype) -> np.memmap
         with open(path, "r+b") as file:
             os.posix_fallocate(file.fileno(), 0, path.stat().st_size)
     return array
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray | None:
+    with archive.open(name) as file:
+        version = np.lib.format.read_magic(file)
+        header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+        if header(file)[2].kind not in "biufc":
+            return None
+        file.seek(0)
+        return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def read_npz(path: Path, wanted: str | None) -> dict[str, np.ndarray]:
+    """The arrays of numbers, or only the wanted one if it is there."""
+    with open(path, "rb") as file:
+        try:
+            archive = zipfile.ZipFile(file)
+            names = [name for name in archive.namelist() if name.endswith(".npy")]
+            names = [name for name in names if name == f"{wanted}.npy"] or names
+            size = sum(archive.getinfo(name).file_size for name in names)
+            fits_in_memory(size, f"the arrays in {path}", "save the tensor as .npy, which is read in pieces")
+            found = {name.removesuffix(".npy"): _member(archive, name) for name in names}
+        except TooLargeError:
+            raise
+        except Exception as error:  # zipfile, zlib and NumPy raise a dozen kinds for a damaged file
+            raise ValueError(f"{path} is not a whole .npz file ({error}); write it again with numpy.savez") from None
+    if {"format.npy", "shape.npy", "data.npy"} <= set(archive.namelist()):
+        raise ValueError(f"{path} holds a sparse matrix from scipy.sparse.save_npz; save its toarray() instead")
+    return {name: array for name, array in found.items() if array is not None}
+
+
+def write_npz(path: Path, array: np.ndarray) -> None:
+    with open(path, "wb") as file:
+        np.savez(file, A=array)

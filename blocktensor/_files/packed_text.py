@@ -2,102 +2,91 @@
 
 from __future__ import annotations
 
-import bisect
 import itertools
-import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from pathlib import Path
 from typing import TextIO
 
 import numpy as np
 
-from blocktensor._files import text
+from blocktensor._advice import advice, option
+from blocktensor._checks import MAX_ORDER
+from blocktensor._files import text, values
+from blocktensor._storage import pairs
 
-_HEADER = re.compile(r"# blocktensor packed order=(\d+) dim=(\d+) layout=(lex|colex)\b")
-_HEAD_LINES = 1000
+_HEADER = re.compile(r"# blocktensor packed order=(\d{1,9}) dim=(\d{1,18}) layout=(lex|colex|s4|s8)\b")
 _CHUNK = 1 << 14
-_SEPARATOR = {".": re.compile(r"\s*[,;]\s*| *\t *| +"), ",": re.compile(r"\s*;\s*| *\t *| +")}
+_NEARLY = 0.1
+"""Mirror entries of a computed Hessian differ by less than this share of what other entries do."""
 
 
-def write_packed(file: TextIO, values: np.ndarray, order: int, dim: int, layout: str) -> None:
+def write_packed(file: TextIO, entries: np.ndarray, order: int, dim: int, layout: str) -> None:
     """One value a line, in the fewest digits that read back to the same bits."""
     file.write(f"# blocktensor packed order={order} dim={dim} layout={layout}\n")
-    for start in range(0, len(values), _CHUNK):
-        file.write("\n".join(map(repr, values[start : start + _CHUNK].tolist())) + "\n")
+    for start in range(0, entries.size, _CHUNK):
+        file.write("\n".join(map(repr, entries.reshape(-1)[start : start + _CHUNK].tolist())) + "\n")
 
 
-def declared(path: str | os.PathLike[str]) -> tuple[int, int, str] | None:
+def declared(path: Path) -> tuple[int, int, str] | None:
     """The order, dimension and layout in the header that `write_packed` writes, if there is one."""
-    match = _HEADER.match(next(text.lines(path), (0, ""))[1])
+    match = _HEADER.match(next(values.pieces(path))[1].lstrip())
     return (int(match[1]), int(match[2]), match[3]) if match else None
 
 
-def _cells(line: str, decimal: str) -> list[str]:
-    cells = _SEPARATOR[decimal].split(line.partition(" #")[0].replace("\xa0", " ").strip())
-    while len(cells) > 1 and not cells[-1]:  # a spreadsheet pads a short last row
-        cells.pop()
-    return [cell.strip('"') for cell in cells]
+def check_whole(path: Path, found: int, order: int, dim: int, layout: str) -> list[str]:
+    """Hold a file to its header. Returns a note if its last value may be cut."""
+    values.check_count(path, found, pairs.length(dim, min(order, MAX_ORDER), layout), f"its header's dim={dim} needs")
+    if values.last_piece(path)[1][-1].isspace():
+        return []
+    return [f"row {values.last_row(path)} has no line break, though one was written, so its value may be cut short"]
 
 
-def _is_title(line: str) -> bool:
-    cells = [cell for cell in _cells(line, ".") if cell]
-    return not cells or (text.is_word(cells[0]) and 2 * sum(map(text.is_word, cells)) >= len(cells))
-
-
-def _decimal(lines: Sequence[text.Line]) -> str:
-    rows = [_cells(line, ",") for _, line in lines]
-    cells = [cell for row in rows for cell in row]
-    commas = [cell for cell in cells if "," in cell]
-    if text.decimal_mark(cells) == "." or 2 * sum(text.is_number(cell, ",") for cell in commas) <= len(commas):
-        return "."
-    if any(map(text.splits_a_decimal, commas)) or (len(cells) > len(rows) and not text.may_group_thousands(cells, ",")):
-        return ","
-    raise ValueError(
-        f'it is not clear whether the comma in {commas[0]} is a decimal mark; pass decimal="," if it is, '
-        'or decimal="." if it separates values'
-    )
-
-
-def _check_packed(lines: Sequence[text.Line], decimal: str) -> None:
+def _check_rows(lines: Sequence[text.Line], decimal: str) -> None:
     """Other ways to write a tensor may happen to have a count of values that fits."""
-    rows = [_cells(line, decimal) for _, line in lines]
+    rows = [values.cells(line, decimal) for _, line in lines]
     if len(rows) < 3 or len(widths := set(map(len, rows))) > 1 or widths == {1}:
         return
     columns = [list(column) for column in zip(*rows, strict=True)]
     if rows == columns and len(set(itertools.chain(*rows))) > len(rows):
-        raise ValueError("this is a dense symmetric matrix, not its unique entries; save it as .npy instead")
-    indices, values = list(itertools.chain(*columns[:-1])), columns[-1]
-    if all(map(str.isdigit, indices)) and len(set(indices)) > 1 and not any(map(text.is_whole, values)):
+        raise _dense(2)
+    indices, last = list(itertools.chain(*columns[:-1])), columns[-1]
+    if all(map(str.isdigit, indices)) and len(set(indices)) > 1 and not any(map(text.is_whole, last)):
         raise ValueError(
             "each line seems to hold indices and then a value; a packed file has every unique value and no indices "
             "(if these are all values, put one on each line)"
         )
 
 
-def _numbers(lines: Iterable[text.Line], decimal: str) -> np.ndarray:
-    rows = [(number, _cells(line, decimal)) for number, line in lines]
-    starts = [0, *itertools.accumulate(len(cells) for _, cells in rows)]
-
-    def where(position: int) -> str:
-        row = bisect.bisect(starts, position) - 1
-        return f"row {rows[row][0]}, column {position - starts[row] + 1}"
-
-    return text.to_numbers([cell for _, cells in rows for cell in cells], decimal, where)
+def _dense(order: int) -> ValueError:
+    what = "a dense symmetric matrix" if order == 2 else f"a dense symmetric tensor of order {order}"
+    remedy = advice("for a Hessian pass ", option("format", "spectro"), ", or ") if order == 2 else ""
+    return ValueError(advice(f"this is {what}, not its unique entries; ", remedy, "save it as .npy instead"))
 
 
-def read_packed(path: str | os.PathLike[str], decimal: str | None = None) -> tuple[np.ndarray, list[str]]:
-    """The values in order, and notes on what was skipped."""
-    lines = (line for line in text.lines(path) if line[1].strip(",; \t") and not text.is_comment(line[1]))
-    head = list(itertools.islice(lines, _HEAD_LINES))
-    titles = list(itertools.takewhile(lambda line: _is_title(line[1]), head))
-    try:
-        if len(titles) == len(head):
+@np.errstate(all="ignore")
+def check_not_dense(entries: np.ndarray, order: int) -> None:
+    """Refuse all n^order entries of a symmetric tensor, however many stand on a line."""
+    n = round(len(entries) ** (1 / order))
+    if n < 3 or n**order != len(entries):
+        return
+    array = entries.reshape(n, n, -1)
+    asymmetry, spread, usual = 0.0, 0.0, array[1, 0, 0]
+    for i in range(1, n):
+        asymmetry += np.abs(array[i, :i] - array[:i, i]).sum()
+        spread += np.abs(array[i, :i] - usual).sum()
+    diagonal = entries[:: (len(entries) - 1) // (n - 1)]
+    if asymmetry <= _NEARLY * spread and (spread > 0 or (diagonal != usual).all()):
+        raise ValueError(advice(_dense(order), ". If these are unique entries, pass ", option("format", "text")))
+
+
+def read_packed(path: Path, decimal: str | None = None, *, doubt: bool = True) -> tuple[np.ndarray, list[str]]:
+    """The values in order, and notes on what was skipped. Without `doubt`, they are known to be unique entries."""
+    with values.named(path):
+        lines, notes = values.below_titles(values.head(path))
+        if not lines:
             raise ValueError("the file holds no numbers; check the path")
-        decimal = decimal or _decimal(head[len(titles) :])
-        _check_packed(head[len(titles) :], decimal)
-        body, chunks = itertools.chain(head[len(titles) :], lines), []
-        while chunk := list(itertools.islice(body, _CHUNK)):
-            chunks.append(_numbers(chunk, decimal))
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-    return np.concatenate(chunks), [f"skipped row {number} as a title" for number, _ in titles]
+        decimal = decimal or values.find_decimal(lines)
+        if doubt:
+            _check_rows(lines, decimal)
+        return values.read_values(path, lines[0][0], decimal), notes

@@ -1,4 +1,4 @@
-"""Between blocks and the list of unique entries, and between block sizes."""
+"""Between blocks and the list of unique entries."""
 
 from __future__ import annotations
 
@@ -46,7 +46,3 @@ def pack(blocks: Blocks, ordering: str) -> np.ndarray:
                 keep &= index[lower] <= index[upper]
         values[packed_rank(layout, index, ordering)[keep]] = batch.read()[keep]
     return values
-
-
-def reblock(layout: Layout, data: np.ndarray, out: Blocks) -> None:
-    fill_by_index(out, lambda index: data.take(layout.address(index), mode="clip"))

@@ -1,60 +1,249 @@
-"""Tensors from files and from lists of unique entries."""
+"""Tensors from files."""
 
 from __future__ import annotations
 
-import bisect
-import functools
-from typing import Any
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, TypedDict, Unpack, overload
+
+import numpy as np
 
 from blocktensor import _checks as check
-from blocktensor._files.store import Path, Reader
+from blocktensor._advice import advice, option
+from blocktensor._files import arrays, fcidump, formats, hdf5, packed_text, phonopy, spectro, store, values
 from blocktensor._lazy.recipes import Filled, read_seconds
 from blocktensor._names import token
-from blocktensor._storage import packed, tuples
+from blocktensor._storage import windows
+from blocktensor._storage.layout import Layout
+from blocktensor._storage.pairs import PAIR_LAYOUTS, PAIRS
+from blocktensor._tensors import streaming
+from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 from blocktensor._tensors.construct import made
-from blocktensor._tensors.memory import BlockTensor, filled
+from blocktensor._tensors.from_array import from_dense
+from blocktensor._tensors.from_unique import from_packed
+from blocktensor._tensors.saving import LAYOUTS, loose_rtol
+
+__all__ = ["Request", "from_packed", "load"]
 
 
-def from_packed(values: Any, order: int, layout: str = "lex", block_size: int | None = None) -> BlockTensor:
-    """Build a symmetric tensor from its unique entries, those with ``i0 <= i1 <= ...``.
-
-    Parameters
-    ----------
-    values : array_like
-        A vector. Its length gives the dimension.
-    order : int
-    layout : {"lex", "colex"}
-        In "lex" the last index varies fastest (000, 001, 002, 011, ...), as in
-        ``itertools.combinations_with_replacement``. In "colex" the first does (000, 001, 011, 111, 002, ...).
-    block_size : int, optional
-    """
-    order = check.whole_number(order, "order", 1, check.MAX_ORDER)
-    check.one_of(layout, "layout", packed.PACKED_ORDERS)
-    values = check.numbers(values, "values")
-    if values.ndim != 1:
-        raise ValueError(
-            f"values must be a vector of unique entries, but has shape {values.shape}; use from_dense for a dense array"
-        )
-    n = bisect.bisect_left(range(len(values) + 1), len(values), key=lambda n: tuples.count(n, order))
-    if tuples.count(n, order) != len(values):
-        raise ValueError(
-            f"{len(values)} values fit no symmetric tensor of order {order}: n = {n - 1} has "
-            f"{tuples.count(n - 1, order)} unique entries and n = {n} has {tuples.count(n, order)}; "
-            "check the order and the length"
-        )
-    dtype = check.working_dtype(values.dtype)
-    blocked = check.cube_layout(order, n, None, block_size, dtype)
-    return filled(blocked, dtype, functools.partial(packed.unpack, check.finite(values, "values"), layout))
+def _warn(path: Path, notes: Sequence[str]) -> None:
+    for note in notes:
+        warnings.warn(advice(f"{path}: ", note), stacklevel=5)
 
 
-def load(path: Path, lazy: bool = False) -> Any:
-    """Read a tensor that `save` wrote. Every block is checked against its checksum as it is read.
+@dataclass(frozen=True)
+class Request:
+    """The options of `load`. `stays` says whether blocks that tasks could read are left in the file."""
+
+    stays: Callable[[Layout, np.dtype], bool]
+    format: str | None = None
+    order: int | None = None
+    layout: str | None = None
+    symmetry: Any = None
+    rtol: float | None = None
+    symmetrize: bool = False
+    block_size: int | None = None
+    variable: str | None = None
+    decimal: str | None = None
+    storage_options: store.StorageOptions = None
+
+    def __post_init__(self) -> None:
+        check.optional_number(self.block_size, "block_size")
+        if self.order is not None:
+            check.whole_number(self.order, "order", 1, check.MAX_ORDER)
+        if self.layout is not None:
+            check.one_of(self.layout, "layout", LAYOUTS)
+        if self.decimal is not None:
+            check.one_of(self.decimal, "decimal", (".", ","))
+
+    def format_of(self, path: store.Path) -> str:
+        """A file that shows no format is packed text if a layout is given."""
+        if (format := formats.of_input(path, self.format)) is None and self.layout is None:
+            raise formats.unknown(path, "format")
+        return format or "text"
+
+    def read(self, path: store.Path) -> BlockTensor | LazyBlockTensor:
+        format = self.format_of(path)
+        if self.variable is not None and format not in formats.ARRAYS:
+            raise ValueError(advice(f"{path} holds one tensor with no name; leave out ", option("variable")))
+        if format == "zarr":
+            tensor = self._zarr(path)
+        else:
+            read = self._array if format in formats.ARRAYS else getattr(self, f"_{format}")
+            tensor = read(formats.local(path, format), format)
+        if self.order not in (None, tensor.ndim):
+            raise ValueError(
+                advice(
+                    f"{path} has order {tensor.ndim}, not {self.order}; correct ", option("order"), " or leave it out"
+                )
+            )
+        if self.symmetry is not None and check.mode_groups(self.symmetry, tensor.ndim) != tensor.symmetry:
+            raise ValueError(advice(f"{path} has the mode groups {tensor.symmetry}; leave out ", option("symmetry")))
+        return tensor
+
+    def _exact(self, path: store.Path) -> None:
+        if self.symmetrize or self.rtol is not None:
+            raise ValueError(
+                advice(
+                    f"{path} has each entry once, so it is exactly symmetric; leave out ",
+                    option("symmetrize"),
+                    " and ",
+                    option("rtol"),
+                )
+            )
+
+    def _zarr(self, path: store.Path) -> BlockTensor | LazyBlockTensor:
+        self._exact(path)
+        try:
+            reader = store.Reader.open(path, self.storage_options)
+        except ValueError:
+            if formats.is_url(path) and self.format is None and (named := formats.by_name(path)) not in (None, "zarr"):
+                formats.local(path, str(named))
+            raise
+        name, seconds = f"load-{token(reader.place.root, reader.array)}", read_seconds(reader.layout)
+        recipe = Filled(reader.layout, reader.dtype, name, reader.fill, seconds_per_entry=seconds)
+        tensor = made(recipe, self.stays(reader.layout, reader.dtype))
+        return tensor if self.block_size is None else tensor.reblock(self.block_size)
+
+    def _packed(self, path: Path, entries: np.ndarray, order: int, layout: str) -> BlockTensor:
+        self._exact(path)
+        with values.named(path):
+            return from_packed(entries, order, layout, self.block_size)
+
+    def _dense(self, path: Path, array: np.ndarray, rtol: float | None) -> BlockTensor:
+        with values.named(path):
+            return from_dense(array, self.block_size, symmetry=self.symmetry, rtol=rtol, symmetrize=self.symmetrize)
+
+    def _text(self, path: Path, _format: str) -> BlockTensor:
+        order, dim, layout = packed_text.declared(path) or (self.order, None, self.layout)
+        order = 4 if order is None and layout in PAIR_LAYOUTS else order
+        if layout is None:
+            lex, colex = option("layout", "lex"), option("layout", "colex")
+            how = " (lex is 000 001 002 011, and colex is 000 001 011 111)"
+            raise ValueError(advice(f"{path} is packed text, so pass ", lex, " or ", colex, how))
+        if order is None:
+            raise ValueError(advice(f"{path} is packed text, so pass ", option("order"), ", the number of modes"))
+        if self.layout not in (None, layout):
+            said = f"the header of {path} says that its layout is {layout}, so pass "
+            raise ValueError(advice(said, option("layout", layout)))
+        doubt = dim is None and self.format is None and layout not in PAIR_LAYOUTS
+        entries, notes = packed_text.read_packed(path, self.decimal, doubt=doubt)
+        with values.named(path):
+            for dense_order in sorted({2, order}) if doubt and order > 1 else ():
+                packed_text.check_not_dense(entries, dense_order)
+            if dim is not None:
+                notes += packed_text.check_whole(path, len(entries), order, dim, layout)
+        tensor = self._packed(path, entries, order, layout)
+        _warn(path, notes)
+        return tensor
+
+    def _spectro(self, path: Path, _format: str) -> BlockTensor:
+        with values.named(path):
+            entries, order, notes = spectro.read_spectro(path, self.order, self.decimal)
+        if order > 2 and self.layout not in (None, "colex"):
+            said = f"{path} is SPECTRO's by its name or its first row, so its layout is colex; leave out "
+            raise ValueError(advice(said, option("layout"), ", or pass ", option("format", "text")))
+        _warn(path, notes)
+        if order > 2:
+            return self._packed(path, entries, order, "colex")
+        return self._dense(path, entries, loose_rtol(self.rtol, entries.dtype))
+
+    def _phonopy(self, path: Path, _format: str) -> BlockTensor:
+        with values.named(path):
+            matrix, notes = phonopy.read_force_constants(path, self.decimal)
+        _warn(path, notes)
+        return self._dense(path, matrix, loose_rtol(self.rtol, matrix.dtype))
+
+    def _fcidump(self, path: Path, _format: str) -> BlockTensor:
+        dump = fcidump.read_dump(path, loose_rtol(self.rtol, np.dtype(float)), self.symmetrize, self.decimal)
+        return from_packed(dump.two_electron, 4, "s8", self.block_size)
+
+    def _array(self, path: Path, format: str) -> BlockTensor | LazyBlockTensor:
+        paired = self.layout in PAIR_LAYOUTS
+        array = arrays.open_array(path, format, self.variable, self.order)
+        order, vector = self.order or (4 if paired else None), sum(n > 1 for n in array.shape) <= 1
+        if order not in (None, len(array.shape)) and len(array.shape) <= 2 and (vector or paired):
+            found = arrays.in_memory(array)
+            if order == 1:  # MATLAB has no vectors, only columns
+                return self._dense(path, found.ravel(), self.rtol)
+            if self.layout is None:
+                raise ValueError(advice(f"{path} holds a vector; for unique entries pass ", option("layout")))
+            return self._packed(path, found.ravel() if vector else found, order or 4, self.layout)
+        dtype = check.working_dtype(array.dtype, str(path))
+        symmetry = PAIRS if paired and self.symmetry is None and len(array.shape) == 4 else self.symmetry
+        with values.named(path):
+            layout = check.checked_layout(array.shape, symmetry, self.block_size, dtype)
+            stays = self.stays(layout, dtype)
+            if isinstance(array, hdf5.Dataset) and layout.order <= windows.MOST_MODES:
+                rtol = loose_rtol(self.rtol, dtype) if array.stored == "atoms" else self.rtol
+                return streaming.from_dataset(array, layout, dtype, rtol, self.symmetrize, stays)
+            if format == "npy" and stays:
+                return streaming.from_npy(path, layout, dtype, self.rtol, self.symmetrize)
+            whole = arrays.in_memory(array)
+            return from_dense(whole, self.block_size, symmetry=symmetry, rtol=self.rtol, symmetrize=self.symmetrize)
+
+
+class _Options(TypedDict, total=False):
+    format: str | None
+    order: int | None
+    layout: str | None
+    symmetry: Any
+    rtol: float | None
+    symmetrize: bool
+    block_size: int | None
+    variable: str | None
+    decimal: str | None
+    storage_options: store.StorageOptions
+
+
+@overload
+def load(path: store.Path, lazy: Literal[False] = False, **options: Unpack[_Options]) -> BlockTensor: ...
+@overload
+def load(path: store.Path, lazy: Literal[True], **options: Unpack[_Options]) -> LazyBlockTensor: ...
+@overload
+def load(path: store.Path, lazy: bool, **options: Unpack[_Options]) -> BlockTensor | LazyBlockTensor: ...
+def load(
+    path: store.Path,
+    lazy: bool = False,
+    *,
+    format: str | None = None,
+    order: int | None = None,
+    layout: str | None = None,
+    symmetry: Any = None,
+    rtol: float | None = None,
+    symmetrize: bool = False,
+    block_size: int | None = None,
+    variable: str | None = None,
+    decimal: str | None = None,
+    storage_options: store.StorageOptions = None,
+) -> BlockTensor | LazyBlockTensor:
+    """Read a tensor from a file, whose format is found from its name or from how it starts.
 
     Parameters
     ----------
     path : path or fsspec URL
+        A folder or a URL is a Zarr group that `save` wrote. Its blocks are checked against their checksums.
     lazy : bool
-        Return a `LazyBlockTensor`, whose tasks read the blocks that they need.
+        Return a `LazyBlockTensor`. From Zarr, .npy and HDF5 its tasks read the blocks that they need, so the
+        tensor may be larger than memory. Other files are read at once.
+    format : {"zarr", "npy", "npz", "mat", "tns", "hdf5", "text", "spectro", "phonopy", "fcidump"}, optional
+        Settles any doubt. "text" has the unique entries. "hdf5" covers the force constants of phonopy and
+        phono3py. "fcidump" gives the two-electron integrals; see `read_fcidump` for the rest.
+    order : int, optional
+    layout : {"lex", "colex", "s4", "s8"}, optional
+        As for `from_packed`. Unique entries need both, unless their file says them.
+    symmetry, rtol, symmetrize
+        As for `from_dense`, for a file that lists equal entries. For force constants and FCIDUMP, which are
+        rounded or fitted, the default `rtol` is ``eps ** 0.5``.
+    block_size : int, optional
+    variable : str, optional
+        The array to read, in a .npz, .mat or HDF5 file with several.
+    decimal : {".", ","}, optional
+        The decimal mark of text, where that is not clear.
+    storage_options : dict, optional
+        For the file system of a URL, as in fsspec.
 
     Returns
     -------
@@ -63,10 +252,8 @@ def load(path: Path, lazy: bool = False) -> Any:
     Raises
     ------
     ValueError
-        If the files are damaged, unfinished or of a newer format.
+        If the file is damaged, cut short, of a dialect that is not read, or not symmetric.
     """
-    reader = Reader.open(path)
-    name = f"load-{token(reader.place.root, reader.array)}"
-    return made(
-        Filled(reader.layout, reader.dtype, name, reader.fill, seconds_per_entry=read_seconds(reader.layout)), lazy
-    )
+    options = format, order, layout, symmetry, rtol, symmetrize, block_size, variable, decimal, storage_options
+    tensor = Request(lambda *_: lazy, *options).read(path)
+    return tensor.lazy() if lazy else tensor
