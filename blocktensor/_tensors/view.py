@@ -54,7 +54,8 @@ def _drawing(layout: Layout) -> str:
         [at / n * side for at in (*range(0, n, step), n)] for n, step, side in zip(shape, steps, lengths, strict=True)
     ]
     stored = _stored_cells(layout, [len(own) - 1 for own in cuts])
-    rows, columns, slabs = [*cuts, [0, _SIDE / 8], [0, 0]] if len(shape) == 1 else [*cuts, [0, 0]][:3]
+    flat: list[list[float]] = [[0, _SIDE / 8], [0, 0]]  # the modes that a vector or a matrix lacks
+    rows, columns, slabs = cuts + flat[len(shape) - 1 :]
     back = _DEPTH * slabs[-1]
 
     def polygon(corners: Iterable[Point], looks: str) -> str:

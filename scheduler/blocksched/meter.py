@@ -100,7 +100,7 @@ class Sampler:
 
 
 def _higher(earlier: Sample, later: Sample) -> Sample:
-    return Sample(*map(max, earlier, later))
+    return Sample._make(map(max, earlier, later))
 
 
 class _Probe(Sampler):

@@ -30,8 +30,9 @@ from blocksched.summary import KIND_COLUMNS, Summary
 from blocksched.units import format_seconds
 
 # With these, a page of 100,000 tasks and a million edges stays under 5 MB.
-_MOST_TRANSFERS = 50_000
-_MOST_SAMPLES = 50_000
+_MOST_TRANSFERS = 20_000
+_MOST_SAMPLES = 16_000
+_DIGITS = 4
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ def graph_page(graph: TaskGraph, filename: str | os.PathLike[str], title: str) -
 def run_page(summary: Summary, filename: str | os.PathLike[str]) -> Page:
     tasks, process = summary.tasks, {name: k for k, name in enumerate(summary.processes)}
     transfers = sorted(heapq.nlargest(_MOST_TRANSFERS, summary.transfers, key=lambda t: t.stop - t.start))
-    bins = _MOST_SAMPLES // max(1, len(summary.memory))
+    bins = _MOST_SAMPLES // max(8, len(summary.memory))  # even one process needs no more than a screen can show
     data = _columns([task.node for task in tasks]) | {
         "elapsed": summary.elapsed,
         "row": [task.row for task in tasks],
@@ -84,13 +85,13 @@ def run_page(summary: Summary, filename: str | os.PathLike[str]) -> Page:
         | {
             "source": [transfer.source for transfer in transfers],
             "target": [process[transfer.target] for transfer in transfers],
-            "bytes": [transfer.bytes for transfer in transfers],
+            "bytes": [_rounded(transfer.bytes) for transfer in transfers],
         },
         "memory": [
             {"process": process[name], "managed": name != HERE, "samples": _peaks(own, bins)}
             for name, own in summary.memory.items()
         ],
-        "plannedMemory": summary.planned_memory,
+        "plannedMemory": int(summary.planned_memory),
         "bounds": summary.bounds,
         "rates": {kind: flops / seconds for kind, (_, seconds, flops) in summary.kinds.items() if flops and seconds},
     }
@@ -102,9 +103,14 @@ def run_page(summary: Summary, filename: str | os.PathLike[str]) -> Page:
 
 
 def _columns(nodes: Sequence[Node]) -> dict[str, Any]:
-    columns = {name: [getattr(node, name) for node in nodes] for name in ("kind", "layer", "index", "flops", "bytes")}
+    columns = {name: [getattr(node, name) for node in nodes] for name in ("kind", "layer", "index")}
+    columns |= {name: [_rounded(getattr(node, name)) for node in nodes] for name in ("flops", "bytes")}
     fills = {kind: colour(kind) for kind in dict.fromkeys(columns["kind"])}
     return columns | {"colours": {"kinds": fills, "critical": CRITICAL, "transfer": TRANSFER}}
+
+
+def _rounded(count: int) -> int:
+    return round(int(count), _DIGITS - len(str(count)))
 
 
 def _steps(positions: Iterable[int]) -> list[int]:
@@ -133,7 +139,7 @@ def _write(
     def read(part: str) -> str:
         return resources.files(__name__).joinpath(part).read_text(encoding="utf-8")
 
-    text = json.dumps(data, separators=(",", ":"), default=float)  # NumPy's integers are not JSON
+    text = json.dumps(data, separators=(",", ":"))
     html = string.Template(read("page.html")).substitute(
         title=escape(title),
         lead=escape(lead),

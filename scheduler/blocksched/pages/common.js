@@ -1,7 +1,8 @@
 // What both pages share: the packed data, units, the tooltip, and dragging and zooming.
 
 const byId = (id) => document.getElementById(id);
-const packed = Uint8Array.from(atob(byId("data").textContent), (character) => character.charCodeAt(0));
+const characters = atob(byId("data").textContent), packed = new Uint8Array(characters.length);
+for (let k = 0; k < packed.length; k++) packed[k] = characters.charCodeAt(k);
 const data = await new Response(new Blob([packed]).stream().pipeThrough(new DecompressionStream("gzip"))).json();
 
 // Lists of positions arrive as differences.

@@ -3,7 +3,7 @@
 const BOX = { width: 62, height: 40, pitch: 72, rowPitch: 150 };
 const MARGIN = 130; // pixels at the left, for the layers' captions
 const MOST_BOXES = 16; // that a layer starts with, and that a box opens into
-const MOST_LISTED = 24;
+const MOST_LISTED = 12;
 const HELP = "Drag to pan and scroll to zoom. Click a task to light what it needs and feeds, or a merged box to open it.";
 
 const surface = byId("graph"), taskCount = data.kind.length;
@@ -38,10 +38,8 @@ function open(task, alone) {
 function eachEdge(visit, representative) {
   const behind = new Map();
   for (let task = 0; task < taskCount; task++) {
-    const awaited = new Set();
-    for (const before of data.after[task]) {
-      for (const source of behind.get(before) ?? [representative(before)]) awaited.add(source);
-    }
+    const sources = data.after[task].flatMap((before) => behind.get(before) ?? [representative(before)]);
+    const awaited = sources.length > 1 ? [...new Set(sources)] : sources;
     if (isGate(task)) {
       behind.set(task, awaited);
       continue;

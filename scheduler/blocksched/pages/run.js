@@ -51,14 +51,14 @@ function plot(canvas, height, label, paint) {
 function drawTimeline() {
   const label = (pen) => data.rows.forEach(({ busy }, row) => {
     const text = `worker ${row}, ${Math.round((100 * busy) / data.elapsed)}% busy`;
-    if (row % Math.ceil(14 / ROW) === 0) pen.fillText(text, LEFT - 8, Math.max(7, (row + TASK_SHARE / 2) * ROW));
+    if (row % Math.ceil(18 / ROW) === 0) pen.fillText(text, LEFT - 8, Math.max(7, (row + TASK_SHARE / 2) * ROW));
   });
   plot(timeline, data.rows.length * ROW, label, (pen, xOf) => {
     // [left, width] in pixels, or nothing if it is out of view.
     const extent = (spans, k) => {
       const left = xOf(spans.start[k]), right = xOf(spans.start[k] + spans.length[k]);
       const seen = spans.start[k] <= view.from + view.span && right >= LEFT;
-      return seen && [left, Math.max(0.6, right - left)];
+      return seen && [left, Math.max(1, right - left)];
     };
     const bar = (spans, k, top, height, colour) => {
       const [left, width] = extent(spans, k) || [];
@@ -69,7 +69,12 @@ function drawTimeline() {
     };
     pen.globalAlpha = chosen === null ? 1 : 0.25;
     data.rows.forEach(({ process }, row) => {
-      for (const task of tasksIn[row]) bar(data, task, row * ROW, TASK_SHARE * ROW, fillOf(task));
+      let covered = -Infinity; // a task that ends within a pixel that is already painted would add nothing
+      for (const task of tasksIn[row]) {
+        const right = Math.ceil(xOf(data.start[task] + data.length[task]));
+        if (right > covered) bar(data, task, row * ROW, TASK_SHARE * ROW, fillOf(task));
+        covered = right;
+      }
       for (const k of transfersTo[process]) bar(transfers, k, (row + 0.72) * ROW, 0.17 * ROW, data.colours.transfer);
     });
     for (const task of critical) bar(data, task, data.row[task] * ROW, Math.min(3, ROW / 2), data.colours.critical);
