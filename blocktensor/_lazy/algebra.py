@@ -18,7 +18,7 @@ from blocktensor._lazy.product import Product
 from blocktensor._lazy.recipes import LEAST_SHARDS, Build, Filled, Recipe
 from blocktensor._methods.problem import Problem
 from blocktensor._names import token
-from blocktensor._storage.blocks import even_spans
+from blocktensor._storage.blocks import Spans, even_spans
 from blocktensor._storage.layout import Groups, Layout
 from blocktensor._storage.sink import SHARD_BYTES
 from blocktensor._storage.symmetry import mirror_array, multiplicity
@@ -26,9 +26,16 @@ from blocktensor._storage.symmetry import mirror_array, multiplicity
 # Rough seconds on one core, which weigh tasks in progress bars and decide whether threads are worth starting.
 _PASS_SECONDS = 2e-9
 _LOOKUP_SECONDS = 3e-8
+_TASK_SECONDS = 2e-3
 
 _TASK_READS = 8 * SHARD_BYTES
 """About the most that one task of a contraction reads."""
+
+
+def _parts(recipe: Filled, least: int = 1) -> list[Spans]:
+    """A small job gets few tasks, since each has a cost of its own."""
+    worth = int(recipe.seconds_per_entry * recipe.layout.n_entries / _TASK_SECONDS)
+    return recipe.even_shards(max(least, min(LEAST_SHARDS, worth)))
 
 
 def by_entry(label: Any, fill: Callable[..., None], dtype: np.dtype, *operands: Recipe) -> Filled:
@@ -79,8 +86,8 @@ def shuffled(source: Recipe, indices: Sequence[np.ndarray], memory_limit: int | 
 def outer(left: Recipe, right: Recipe, layout: Layout, dtype: np.dtype) -> Filled:
     name, terms = f"outer-{token(left.name, right.name)}", math.comb(layout.order, left.layout.order)
     needs = functools.partial(algebra.outer_needs, left.layout, right.layout, layout)
-    seconds = terms * _PASS_SECONDS
-    return Filled(layout, dtype, name, algebra.outer, "write", seconds, 2 * terms, operands=(left, right), needs=needs)
+    recipe = Filled(layout, dtype, name, algebra.outer, "write", terms * _PASS_SECONDS, 2 * terms)
+    return dataclasses.replace(recipe, operands=(left, right), parts=_parts(recipe), needs=needs)
 
 
 def traced(source: Recipe, modes: tuple[int, int]) -> Filled:
@@ -113,7 +120,7 @@ def _contracted(
         terms = algebra.Contraction(source, modes, layout, summed[start:stop], weights[start:stop])
         reads = (stop - start) * source.block_entries // layout.block_entries
         share = Filled(layout, dtype, f"{name}-{start}", terms.fill, "write", reads * _PASS_SECONDS, 2 * reads)
-        parts, needs = share.even_shards(max(LEAST_SHARDS, tasks)), functools.partial(terms.needs, factor)
+        parts, needs = _parts(share, tasks), functools.partial(terms.needs, factor)
         shares.append(dataclasses.replace(share, operands=operands, parts=parts, needs=needs))
     if len(shares) == 1:
         return shares[0]

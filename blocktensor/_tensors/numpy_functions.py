@@ -11,9 +11,6 @@ import numpy as np
 
 from blocktensor._kernels.entrywise import every
 
-_CALL_METHODS = (np.take, np.real, np.imag)
-"""They would call the tensor's own method of that name, which gives a tensor. So would the reductions."""
-
 
 def _now(value: Any) -> Any:
     """NumPy's functions give numbers, also for a lazy tensor."""
@@ -100,11 +97,16 @@ def _on_blocks(tensor: Any, function: Any, args: Sequence[Any], kwargs: Mapping[
 
 
 def call(tensor: Any, function: Any, types: Sequence[type], args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+    """`tensor` is one of the arguments. NumPy's own code does the rest, but would hand some calls to the tensor's
+    method of the same name, which takes no axis and may give a tensor. Those get a dense array.
+    """
     known = function in _OF_ONE or function in _OF_TWO
     if known and (result := _on_blocks(tensor, function, args, kwargs)) is not NotImplemented:
         return result
     foreign = not all(issubclass(kind, np.ndarray) or hasattr(kind, "_compared") for kind in types)
-    if foreign or known or function in _CALL_METHODS:
+    if function in (np.real, np.imag):
+        return function(np.asarray(tensor))
+    if foreign or known or function is np.take:
         args, kwargs = _dense(args), {name: _dense(value) for name, value in kwargs.items()}
     if foreign:  # such as a Dask array, which has its turn now that no tensor is in its way
         return function(*args, **kwargs)
@@ -114,4 +116,8 @@ def call(tensor: Any, function: Any, types: Sequence[type], args: Sequence[Any],
 def _dense(value: Any) -> Any:
     if type(value) in (list, tuple):
         return type(value)(map(_dense, value))
-    return np.asarray(value) if hasattr(type(value), "_compared") else value
+    if not hasattr(type(value), "_compared"):
+        return value
+    array = np.asarray(value)
+    array.flags.writeable = False  # or a write to the tensor would seem to succeed
+    return array
