@@ -221,7 +221,7 @@ def test_index_arrays(kind, monkeypatch, count):
 
 @pytest.mark.parametrize("block_size", [2, None])
 def test_a_slice_costs_about_its_own_size(block_size):
-    T = bt.random(4, 30, block_size, seed=0)
+    T = bt.random(4, 60, block_size, seed=0)
     part, cost = peak(lambda: T[3])
     assert cost < 2 * part.nbytes
 
