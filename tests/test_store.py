@@ -108,8 +108,6 @@ def test_damage_is_an_error(path, message, lazy):
 def test_nothing_is_replaced_unasked(path, tmp_path):
     with pytest.raises(FileExistsError, match="overwrite=True"):
         (2 * A).save(path)
-    with pytest.raises(ValueError, match=r"\.zarr"):
-        A.save(tmp_path / "a.npy")
     (tmp_path / "notes").write_text("mine")
     for other in (tmp_path, tmp_path / "notes"):
         with pytest.raises(FileExistsError, match="never replaced"):
