@@ -6,13 +6,19 @@ import contextlib
 import logging
 import multiprocessing
 import os
+import signal
 import sys
+import threading
 import weakref
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from asyncio import Future
 
 CONNECT_SECONDS = 10
 START_SECONDS = 60
+_POLL_SECONDS = 0.05
 _GUARD = (
     "worker processes import the main script again, so a script that starts them must keep its work under "
     '`if __name__ == "__main__":`. Add that guard, or use scheduler="threads"'
@@ -37,31 +43,86 @@ def _environment_restored() -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def _interrupt_held_back() -> Iterator[None]:
+    """Ctrl-C takes effect at the end. Threads started meanwhile never get it, nor do the processes that they start."""
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread() and callable(signal.getsignal(signal.SIGINT)):
+            caught: list[int] = []
+            stack.callback(lambda: caught and signal.raise_signal(signal.SIGINT))
+            stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, lambda n, _: caught.append(n)))
+        if hasattr(signal, "pthread_sigmask"):
+            from multiprocessing import resource_tracker
+
+            resource_tracker.ensure_running()  # which would unblock the signal, were it to start later
+            mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
+        yield
+
+
+async def _start(cluster: Any, workers: int, starting: list[Future[Any]]) -> None:
+    import asyncio
+
+    cluster.scale(workers)
+    starting.append(asyncio.ensure_future(cluster))
+    await asyncio.shield(starting[0])  # a cluster whose start is cancelled cannot be closed
+
+
+async def _kill(nannies: list[Any], starting: list[Future[Any]]) -> None:
+    """Closing a cluster would wait for its workers to finish starting, and for their tasks."""
+    import asyncio
+
+    ended = asyncio.gather(*starting, return_exceptions=True)
+    while True:
+        last_round = ended.done()
+        for nanny in nannies:
+            if nanny.status.name == "running":
+                nanny.close_gracefully()  # so that it does not restart the worker
+            if nanny.process is not None and nanny.process.is_alive():
+                with contextlib.suppress(OSError, ValueError):
+                    await nanny.process.process.kill()
+        if last_round:
+            return
+        await asyncio.wait([ended], timeout=_POLL_SECONDS)
+
+
+@contextlib.contextmanager
 def local_cluster(workers: int) -> Iterator[Any]:
+    """A terminal sends Ctrl-C to the workers too. They are kept from hearing it, and this process ends them."""
     if getattr(multiprocessing.current_process(), "_inheriting", False):
         sys.exit(_GUARD)  # this is a worker, importing an unguarded script
-    from distributed import Client, LocalCluster
+    from distributed import Client, LocalCluster, Nanny
 
-    async def started(cluster: Any) -> None:
-        await cluster
+    nannies: list[Any] = []
+    starting: list[Future[Any]] = []
+
+    class KnownNanny(Nanny):  # the cluster lists them only when all have started
+        def __init__(self, *arguments: Any, **options: Any) -> None:
+            super().__init__(*arguments, **options)
+            nannies.append(self)
 
     # The plan bounds memory, so workers need no limit of their own. Start with none, so that
     # there is a cluster to close if starting them fails or is interrupted.
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
-    with (
-        _environment_restored(),
-        LocalCluster(n_workers=0, threads_per_worker=1, processes=True, memory_limit=0, **options) as cluster,
-    ):
+    with _environment_restored(), contextlib.ExitStack() as stack:
+        with _interrupt_held_back():
+            cluster = LocalCluster(
+                n_workers=0, threads_per_worker=1, processes=True, memory_limit=0, worker_class=KnownNanny, **options
+            )
+            stack.enter_context(cluster)
+            client = stack.enter_context(contextlib.closing(Client(cluster, set_as_default=False)))
         try:
-            cluster.scale(workers)
-            # Some releases of Dask restart a worker that cannot start, for ever.
-            cluster.sync(started, cluster, callback_timeout=START_SECONDS + 5 * workers)
-        except Exception as error:
-            raise RuntimeError(f"the local cluster did not start ({error!r}). Most often: {_GUARD}") from error
-        with contextlib.closing(Client(cluster, set_as_default=False)) as client:
+            try:
+                # Some releases of Dask restart a worker that cannot start, for ever.
+                cluster.sync(_start, cluster, workers, starting, callback_timeout=START_SECONDS + 5 * workers)
+            except Exception as error:
+                raise RuntimeError(f"the local cluster did not start ({error!r}). Most often: {_GUARD}") from error
             if not client.nthreads():  # Dask only logs a worker's failure to start
                 raise RuntimeError(f"the local cluster's workers did not start. Most often: {_GUARD}")
             yield client
+        except BaseException as error:
+            if isinstance(error, KeyboardInterrupt) or not all(start.done() for start in starting):
+                cluster.sync(_kill, nannies, starting)
+            raise
 
 
 @contextlib.contextmanager

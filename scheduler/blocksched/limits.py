@@ -1,37 +1,110 @@
-"""The cores and memory that this process may use."""
+"""The cores and memory that this process may use.
+
+Containers, Slurm and systemd set limits on a control group, which may be any of those above the process's own.
+"""
 
 from __future__ import annotations
 
 import functools
-from pathlib import Path
+import math
+import re
+from pathlib import Path, PurePosixPath
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_PROCESS = Path("/proc/self")
+_MEMORY_LIMITS = ("memory.max", "memory.high", "memory.limit_in_bytes")
+_RECLAIMABLE_V1 = ("total_active_file", "total_inactive_file")
+_RECLAIMABLE_V2 = ("active_file", "inactive_file", "slab_reclaimable")
 
 
+def _text(file: Path) -> str:
+    try:
+        with open(file, "rb", buffering=0) as opened:
+            return opened.read().decode(errors="surrogateescape")
+    except OSError:  # no such controller, or not Linux
+        return ""
+
+
+def _positive(*files: Path) -> list[int]:
+    """The numbers in these files. "max" and -1 stand for no limit."""
+    return [int(word) for file in files for word in _text(file).split() if word.isdigit() and int(word)]
+
+
+def _statistics(group: Path) -> dict[str, str]:
+    words = _text(group / "memory.stat").split()
+    return dict(zip(words[::2], words[1::2], strict=False))
+
+
+def _unescaped(field: str) -> str:
+    return re.sub(r"\\([0-7]{3})", lambda octal: chr(int(octal[1], 8)), field)
+
+
+def _groups(controller: str) -> list[Path]:
+    """The folders of this process's control group and of those above it, in versions 1 and 2."""
+    own = {}
+    for line in _text(_PROCESS / "cgroup").splitlines():
+        _, controllers, path = line.split(":", 2)
+        if controller in controllers.split(",") or not controllers:
+            own["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
+    groups = []
+    for line in _text(_PROCESS / "mountinfo").splitlines():
+        mount, _, system = (part.split(" ") for part in line.partition(" - "))
+        if system[0] in own and (system[0] == "cgroup2" or controller in system[-1].split(",")):
+            # A container sees only part of the tree, and its own group may be the top of that.
+            group, top, folder = own[system[0]], _unescaped(mount[3]), Path(_unescaped(mount[4]))
+            below = group.relative_to(top) if group.is_relative_to(top) and ".." not in group.parts else PurePosixPath()
+            groups += [folder / level for level in (below, *below.parents)]
+    return groups
+
+
+@functools.cache
 def cores() -> int:
-    from dask.system import CPU_COUNT
+    from dask.system import CPU_COUNT  # which follows the affinity, and so any cpuset
 
-    return int(CPU_COUNT)
+    counts = [int(CPU_COUNT)]
+    for group in _groups("cpu"):
+        share = _positive(group / "cpu.max", group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us")
+        if len(share) == 2:
+            counts.append(math.ceil(share[0] / share[1]))
+    return min(counts)
+
+
+@functools.cache
+def _memory_limits() -> dict[Path, int]:
+    """The groups that allow less than the machine has."""
+    import psutil
+
+    machine, limits = psutil.virtual_memory().total, {}
+    for group in reversed(_groups("memory")):
+        # Version 1 also tells of limits on groups that a container cannot see.
+        inherited = int(_statistics(group).get("hierarchical_memory_limit", machine))
+        own = _positive(*(group / name for name in _MEMORY_LIMITS))
+        if (limit := min(machine, *own, machine if limits else inherited)) < machine:
+            limits[group] = limit
+    return limits
 
 
 @functools.cache
 def total_memory() -> int:
-    """The machine's memory, or the container's if that is less."""
+    """The machine's memory, or the tightest limit on this process."""
     import psutil
 
-    limits = [psutil.virtual_memory().total]
-    for path in _CGROUP_LIMITS:
-        try:
-            limits.append(int(Path(path).read_text()))
-        except (OSError, ValueError):  # no such controller, or "max"
-            continue
-    return int(min(limits))
+    return min(_memory_limits().values(), default=int(psutil.virtual_memory().total))
+
+
+def _used(group: Path) -> int:
+    """By all its processes, without the cached files that the kernel gives up when asked."""
+    statistics = _statistics(group)
+    version_1 = _RECLAIMABLE_V1[1] in statistics
+    if usage := _positive(group / "memory.current") or _positive(group / "memory.usage_in_bytes"):
+        cached = sum(int(statistics.get(name, 0)) for name in (_RECLAIMABLE_V1 if version_1 else _RECLAIMABLE_V2))
+        return max(0, usage[0] - cached)
+    import psutil
+
+    return int(psutil.Process().memory_info().rss)
 
 
 def free_memory() -> int:
     import psutil
 
-    machine = psutil.virtual_memory()
-    if total_memory() >= machine.total:
-        return int(machine.available)
-    return int(min(machine.available, total_memory() - psutil.Process().memory_info().rss))
+    left = (limit - _used(group) for group, limit in _memory_limits().items())
+    return max(0, min([int(psutil.virtual_memory().available), *left]))
