@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import operator
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from blocksched.limits import free_memory
 from blocksched.units import format_bytes
 from blocktensor._advice import advice, spelt
-from blocktensor._conversion import is_sparse, to_array
+from blocktensor._conversion import bytes_to_load, to_array
 from blocktensor._storage.layout import Groups, Layout
 
 MAX_ORDER = 32
@@ -71,9 +70,7 @@ def numbers(value: Any, name: str) -> np.ndarray:
     An array or a memory map is not copied, so the result may be of integers, strided, unaligned or byte-swapped.
     A Dask array is computed, and a sparse one made dense. Only a DataFrame is checked for NaN; see `finite`.
     """
-    if isinstance(getattr(value, "dtype", None), np.dtype) and (is_sparse(value) or getattr(value, "chunks", None)):
-        size = math.prod(value.shape) * value.dtype.itemsize  # NaN if Dask does not know it
-        fits_in_memory(size, f"{name}, as a dense array in memory,", "pass a smaller one")
+    fits_in_memory(bytes_to_load(value), f"{name}, as a dense array in memory,", "pass a smaller one")
     array = to_array(value, name)
     working_dtype(array.dtype, name)
     if array.size == 0:

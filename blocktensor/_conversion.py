@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import cmath
 import functools
+import math
 import os
 import reprlib
 from collections.abc import Callable, Sequence
@@ -41,7 +42,7 @@ def to_array(value: Any, name: str) -> np.ndarray:
         return _from_polars(value, name)
     if isinstance(value, Sequence) and not isinstance(value, memoryview):
         return _from_sequence(value, name)
-    if is_sparse(value):
+    if _is_sparse(value):
         return np.asarray(value.toarray() if hasattr(value, "toarray") else value.todense())
     array = _rectangular(value, name)
     for holder in (value, array):
@@ -54,7 +55,20 @@ def to_array(value: Any, name: str) -> np.ndarray:
     return _as_numbers(np.asarray(array), _by_index(name))
 
 
-def is_sparse(value: Any) -> bool:
+def bytes_to_load(value: Any) -> int:
+    """The memory that `to_array` will need for what is sparse, lazy or on disk; NaN if Dask does not know."""
+    package = type(value).__module__.split(".")[0]
+    unloaded = (
+        _is_sparse(value)
+        or package in ("dask", "h5py", "zarr")
+        or (package == "xarray" and getattr(value, "chunks", None))
+    )
+    if unloaded and isinstance(dtype := getattr(value, "dtype", None), np.dtype):
+        return math.prod(value.shape) * dtype.itemsize
+    return 0
+
+
+def _is_sparse(value: Any) -> bool:
     return hasattr(type(value), "nnz") and hasattr(value, "todense")
 
 

@@ -122,3 +122,24 @@ def test_bad_indices(key):
 def test_a_function_of_single_indices_is_told_that_it_gets_arrays():
     with pytest.raises(ValueError, match=r"numpy\.vectorize"):
         bt.from_function(max, 2, 3)
+
+
+def coupling(i, j):
+    return 0 if i == j else 1 / (1 + i + j)
+
+
+@pytest.mark.parametrize("block_size", [1, 3, 7])
+def test_vectorize_keeps_the_type_of_every_value(block_size):
+    expected = [[coupling(i, j) for j in range(7)] for i in range(7)]
+    assert np.array_equal(bt.from_function(np.vectorize(coupling), 2, 7, block_size), expected)
+    with pytest.raises(ValueError, match="complex128"):
+        bt.from_function(np.vectorize(lambda i, j: 1j * i * j or 0), 2, 7, block_size)
+
+
+@pytest.mark.parametrize("n", [2, 3, 7, 40])
+def test_a_hidden_vectorize_is_found_out(n):
+    hidden = np.vectorize(coupling)
+    with pytest.raises(ValueError, match="otypes"):
+        bt.from_function(lambda i, j: 0.5 * hidden(i, j), 2, n)
+    with pytest.raises(ValueError, match="otypes"):
+        bt.from_function(lambda i: hidden(i, 0), 1, n)

@@ -3,6 +3,7 @@
 import errno
 import itertools
 import json
+import os
 import subprocess
 
 import numpy as np
@@ -11,6 +12,7 @@ import zarr
 from helpers import ROOT, assert_close, eventually, normal, same_bits, script, sorted_twin, times
 
 import blocktensor as bt
+from blocksched.atomic import replacing
 from blocktensor._files import store
 
 A = bt.random(3, 7, 3, seed=0)
@@ -150,3 +152,38 @@ def test_a_killed_save_leaves_the_earlier_tensor_whole(path, tmp_path):
     assert same_bits(bt.load(path), A)
     (2 * A).save(path, overwrite=True)
     assert len(list(path.iterdir())) == 3
+
+
+@pytest.mark.parametrize("prefix", ["", "file://", "simplecache::file://"])
+def test_a_link_is_followed_before_the_dots(tmp_path, prefix):
+    (tmp_path / "scratch/run").mkdir(parents=True)
+    (tmp_path / "run").symlink_to(tmp_path / "scratch/run")
+    A.save(tmp_path / "A.zarr")
+    (2 * A).save(tmp_path / "scratch/A.zarr")
+    through = f"{prefix}{tmp_path}/run/../A.zarr"
+    assert same_bits(bt.load(through), 2 * A)
+    (3 * A).save(through, overwrite=True)
+    assert same_bits(bt.load(tmp_path / "A.zarr"), A)
+    assert same_bits(bt.load(tmp_path / "scratch/A.zarr"), 3 * A)
+
+
+def test_replacing_a_tensor_keeps_its_permissions(path):
+    def modes():
+        return {(part.is_dir(), part.stat().st_mode & 0o777) for part in path.rglob("*")}
+
+    for part in path.rglob("*"):
+        part.chmod(0o770 if part.is_dir() else 0o660)
+    (2 * A).save(path, overwrite=True)
+    assert modes() == {(True, 0o770), (False, 0o660)}
+
+
+def test_replacing_a_file_keeps_its_permissions_and_links(tmp_path):
+    (file := tmp_path / "private").touch(0o640)
+    (link := tmp_path / "link").symlink_to(file)
+    with replacing(link) as draft:
+        draft.write_text("new")
+        assert draft.stat().st_mode & 0o077 == 0
+    assert (link.is_symlink(), file.read_text(), file.stat().st_mode & 0o777) == (True, "new", 0o640)
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(FileExistsError, match="pipe"), replacing(tmp_path / "pipe"):
+        pass

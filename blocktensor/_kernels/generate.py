@@ -10,6 +10,7 @@ import numpy as np
 
 from blocktensor._checks import first_not_finite, numbers
 from blocktensor._storage.blocks import Blocks
+from blocktensor._storage.gathering import Lookup
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.packed import fill_by_index, packed_rank
 
@@ -38,16 +39,23 @@ def fill_random(seeds: Sequence[int], out: Blocks) -> None:
     fill_by_index(out, entries)
 
 
+def _call(f: Callable[..., Any], index: Sequence[np.ndarray]) -> Any:
+    if not isinstance(f, np.vectorize) or f.otypes is not None or f.signature is not None:
+        return f(*index)
+    # Left alone, it would cast every value to the type of the first, which may be the integer 0.
+    return np.vectorize(f.pyfunc, [object], excluded=f.excluded)(*index).tolist()
+
+
 def evaluate(f: Callable[..., Any], index: Sequence[np.ndarray]) -> np.ndarray:
     index = [np.broadcast_to(i, np.broadcast_shapes(*(i.shape for i in index))) for i in index]
     try:
-        result = f(*index)
+        result = _call(f, index)
     except (TypeError, ValueError) as error:
         if not re.search("truth value of an array|converted to (a |Python )?scalar", str(error)):
             raise
         raise ValueError(
             f"f is given arrays of indices, not single ones ({error}); write it with NumPy functions such as "
-            "numpy.maximum and numpy.where, or wrap it in numpy.vectorize"
+            "numpy.maximum and numpy.where, or wrap it as numpy.vectorize(f, otypes=[float])"
         ) from error
     values = numbers(result, "the result of f")
     try:
@@ -73,35 +81,48 @@ def fill_from_function(f: Callable[..., Any], out: Blocks) -> None:
         fill_by_index(out, entries)
     except FloatingPointError as error:
         raise ValueError(f"the values of f do not fit {out.dtype} ({error}); scale them or use float64") from None
-    if out.layout.order > 1:
-        _check_symmetry(f, out)
+    _check_sample(f, out)
 
 
 def _sample(layout: Layout, blocks: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return layout.sort(blocks * layout.block_size + rng.integers(layout.extents(blocks)))
 
 
-def _check_symmetry(f: Callable[..., Any], out: Blocks) -> None:
-    """Compare a sample of these blocks' entries with f at a shuffled index. All of them would cost m! times more."""
+def _check_sample(f: Callable[..., Any], out: Blocks) -> None:
+    """Compare some stored entries with f, asked again and at a shuffled index. All would cost m! times more."""
     layout, rng = out.layout, np.random.default_rng(out.spans[0])
-    spans = out.bounds[rng.integers(len(out.bounds), size=min(_SAMPLES, out.buffers[0].size))]
+    spans = out.bounds[rng.integers(len(out.bounds), size=min(_SAMPLES, 8 * out.buffers[0].size))]
     index = _sample(layout, layout.unrank(rng.integers(spans[:, 0], spans[:, 1])), rng)
+    # numpy.vectorize takes its type from a call's first value, so one starts near the diagonal and one far off.
+    index = index[np.lexsort((index[:, 0], np.ptp(index, axis=1)))]
     shuffled = index.copy()
     for group in layout.groups:
         shuffled[:, group] = rng.permuted(index[:, group], axis=1)
-    stored, other = evaluate(f, list(index.T)), evaluate(f, list(shuffled.T))
-    gaps = np.abs(stored.astype(complex) - other)
-    rtol = np.sqrt(max(np.finfo(dtype).eps for dtype in (out.dtype, stored.dtype) if dtype.kind in "fc"))
-    if gaps.max() <= rtol * np.abs(stored).max():
+    stored = Lookup(out)(list(index.T))
+    again, other = evaluate(f, list(index.T)), evaluate(f, list(shuffled[::-1].T))[::-1]
+    if layout.order == 1 and not np.array_equal(again, evaluate(f, list(index.T))):
+        return  # a vector may be drawn at random
+    gaps, drifts = np.abs(again.astype(complex) - other), np.abs(again.astype(out.dtype) - stored)
+    worst = max(gaps.max(), drifts.max())
+    rtol = np.sqrt(max(np.finfo(dtype).eps for dtype in (out.dtype, again.dtype) if dtype.kind in "fc"))
+    if worst <= rtol * np.abs(again).max():
         return
     # These entries may all be the rounding errors of zeros, so look wider for the scale.
     anywhere = np.concatenate(
         [rng.integers(layout.shape, size=(64 * _SAMPLES, layout.order)), index[:, :1] % layout.shape]
     )
     scales = [np.abs(evaluate(f, list(anywhere.T))).max(), *(np.abs(run).max() for run in out.runs(out.spans))]
-    if gaps.max() > rtol * max(scales):
-        k = gaps.argmax()
+    if worst <= rtol * max(scales):
+        return
+    k = (gaps if gaps.max() == worst else drifts).argmax()
+    here, there = tuple(index[k].tolist()), tuple(shuffled[k].tolist())
+    alone = [evaluate(f, [np.array([i]) for i in at])[0] for at in (here, there)]
+    if abs(complex(alone[0]) - complex(alone[1])) > rtol * max(scales):
         raise ValueError(
-            f"f is not symmetric: f{tuple(index[k].tolist())} is {stored[k]}, but f{tuple(shuffled[k].tolist())} is "
-            f"{other[k]}. Average it over the orders of its arguments, or sort them in f"
+            f"f is not symmetric: f{here} is {alone[0]}, but f{there} is {alone[1]}. Average it over the orders of "
+            "its arguments, or sort them in f"
         )
+    raise ValueError(
+        f"f{here} is {stored[k]}, {again[k]} or {other[k]}, depending on the entries asked for with it; f must work "
+        "entry by entry. If it uses numpy.vectorize, give that otypes=[float], or it takes the first value's type"
+    )
