@@ -6,6 +6,7 @@ from blocktensor._checks import TooLargeError
 from blocktensor._files.table import Table, read_table
 from blocktensor._jobs.algebra import contract, evaluate, outer
 from blocktensor._jobs.eigen import eigenpairs
+from blocktensor._jobs.integrals import Integrals, read_fcidump
 from blocktensor._jobs.iterating import ConvergenceWarning
 from blocktensor._jobs.moments import cumulant, moment
 from blocktensor._jobs.plan import Plan, plan
@@ -17,12 +18,14 @@ from blocktensor._scaling.results import ScalingResults
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 from blocktensor._tensors.construct import from_function, random
 from blocktensor._tensors.from_array import from_dense
-from blocktensor._tensors.loading import from_packed, load
+from blocktensor._tensors.from_unique import from_packed
+from blocktensor._tensors.loading import load
 from blocktensor._version import __version__
 
 __all__ = [
     "BlockTensor",
     "ConvergenceWarning",
+    "Integrals",
     "LazyBlockTensor",
     "Plan",
     "ScalingResults",
@@ -44,6 +47,7 @@ __all__ = [
     "outer",
     "plan",
     "random",
+    "read_fcidump",
     "read_table",
     "reference",
     "scaling",

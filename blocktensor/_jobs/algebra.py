@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Unpack, overload
@@ -233,4 +232,4 @@ def evaluate(
     within_limit(shares, options)
     step = max(1, (options.memory_limit or _SUMS_BYTES) // shares)
     columns = [points[at : at + step].T.astype(dtype, order="C") for at in range(0, len(points), step)]
-    return tensor._value(functools.partial(recipes.form_values, recipe, columns, keep), options)
+    return tensor._value(options, recipes.form_values, columns, keep)

@@ -138,7 +138,8 @@ def _kept_axes(layout: Layout, index: list[int], keep: int) -> Iterator[tuple[li
         distinct = {tuple(index[k] for k in axes): axes for axes in itertools.combinations(group, len(modes))}
         choices.append([(modes, axes, [index[k] for k in group if k not in axes]) for axes in distinct.values()])
     for choice in itertools.product(*choices):
-        axis_of, weight = {}, 1
+        axis_of: dict[int, int] = {}
+        weight = 1
         for modes, axes, rest in choice:
             axis_of.update(zip(modes, axes, strict=True))
             weight *= math.factorial(len(rest)) // math.prod(map(math.factorial, Counter(rest).values()))

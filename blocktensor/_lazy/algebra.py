@@ -44,6 +44,10 @@ def by_entry(label: Any, fill: Callable[..., None], dtype: np.dtype, *operands: 
     return Filled(operands[0].layout, dtype, name, fill, "write", _PASS_SECONDS, 1, operands=operands)
 
 
+def reduced(build: Build, recipe: Recipe, others: Sequence[Recipe], function: Any, combine: Any) -> Ref:
+    return reductions.by_shard(build, (function, combine), [recipe, *others], function, combine)
+
+
 def taken(source: Recipe, indices: Sequence[np.ndarray]) -> Filled:
     shape, old = tuple(map(len, indices)), source.layout
     layout = Layout.of(shape, old.groups, old.block_size if shape == old.shape else None)
@@ -135,7 +139,7 @@ def _point_by_point(groups: Groups, dtype: np.dtype, parts: list[np.ndarray]) ->
     return no_overflow(values)
 
 
-def form_values(recipe: Recipe, columns: Sequence[np.ndarray], keep: int, build: Build) -> Ref:
+def form_values(build: Build, recipe: Recipe, columns: Sequence[np.ndarray], keep: int) -> Ref:
     """Each item of `columns` holds some points, and has a sum over the shards to itself."""
     keys = []
     for some in columns:

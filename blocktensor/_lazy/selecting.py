@@ -74,7 +74,7 @@ def _assemble(whole: tuple[int, ...], shape: tuple[int, ...], dtype: np.dtype, p
     return out.reshape(shape)[()]
 
 
-def entries(selection: Selection, recipe: Recipe, build: Build) -> Ref:
+def entries(build: Build, recipe: Recipe, selection: Selection) -> Ref:
     where, layout = selection.where, recipe.layout
     parts: list[tuple[Any, Box | Points, Spans]]
     if isinstance(where, Box):
@@ -93,7 +93,7 @@ def _test_tile(test: Callable[..., Any], values: np.ndarray, box: Box, spans: Sp
     return test(_read(box, spans, fetch), values)
 
 
-def against_array(recipe: Recipe, array: np.ndarray, test: Callable[..., Any], combine: Any, build: Build) -> Ref:
+def against_array(build: Build, recipe: Recipe, array: np.ndarray, test: Callable[..., Any], combine: Any) -> Ref:
     """Combine `test` of each tile of the dense tensor with the same tile of an array."""
     layout, whole, parts = recipe.layout, _whole(recipe.layout), []
     for window in tiles(whole, layout, recipe.dtype):
@@ -102,7 +102,7 @@ def against_array(recipe: Recipe, array: np.ndarray, test: Callable[..., Any], c
     return reduction(build, uuid.uuid4().hex, [recipe], parts, combine)
 
 
-def dense_array(recipe: Recipe, chunks: Any, build: Build) -> dask.array.Array:
+def dense_array(build: Build, recipe: Recipe, chunks: Any) -> dask.array.Array:
     import dask.array
 
     layout, dtype = recipe.layout, recipe.dtype

@@ -16,15 +16,16 @@ import numpy as np
 from blocksched.graph import Ref
 from blocksched.units import format_bytes
 from blocktensor import _checks as check
+from blocktensor._files.store import Path, StorageOptions
 from blocktensor._kernels import algebra, entrywise, sums
 from blocktensor._lazy import algebra as recipes
 from blocktensor._lazy import reductions, selecting
-from blocktensor._lazy.recipes import Build, Recipe
+from blocktensor._lazy.recipes import Recipe
 from blocktensor._options import RunOptions
 from blocktensor._storage import indexing
 from blocktensor._storage.gathering import Selection
 from blocktensor._storage.layout import Groups, Layout
-from blocktensor._tensors import numpy_functions
+from blocktensor._tensors import numpy_functions, saving
 from blocktensor._tensors.run_keywords import Run, run_options
 from blocktensor._tensors.view import tensor_html
 
@@ -60,8 +61,8 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         """A tensor of this kind."""
 
     @abc.abstractmethod
-    def _value(self, add: Callable[[Build], Ref], options: RunOptions, *others: Tensor) -> Any:
-        """The result of the task that `add` gives, which uses the blocks of this tensor and of `others`."""
+    def _value(self, options: RunOptions, add: Callable[..., Ref], *arguments: Any) -> Any:
+        """The result of the task that ``add(build, this tensor's recipe, *arguments)`` gives."""
 
     @abc.abstractmethod
     def _operand(self, array: np.ndarray) -> Tensor:
@@ -167,7 +168,7 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         self, function: Any, dtype: Any, *others: Tensor, scalars: tuple[Any, ...] = (), options: Any = NO_OPTIONS
     ) -> Self:
         fill = functools.partial(entrywise.combine, function, scalars)
-        recipe = recipes.by_entry(fill, fill, dtype, *(tensor._recipe for tensor in (self, *others)))
+        recipe = recipes.by_entry(fill, fill, dtype, self._recipe, *(tensor._recipe for tensor in others))
         return self._tensor(recipe, self._defaults(options, *others))
 
     def _binary(self, function: np.ufunc, other: Any, reflected: bool = False) -> Any:
@@ -281,12 +282,11 @@ class Tensor(abc.ABC, Generic[Number, Array]):
 
     def _reduced(self, function: Any, combine: Any, options: RunOptions, *others: Tensor) -> Any:
         """`function` takes some blocks of each tensor, and `combine` a list of its results."""
-        tensors = [tensor._recipe for tensor in (self, *others)]
-
-        def add(build: Build) -> Ref:
-            return reductions.by_shard(build, (function, combine), tensors, function, combine)
-
-        return self._value(add, self._defaults(options, *others), *others)
+        operands = [tensor._recipe for tensor in others]
+        options = self._defaults(options, *others)
+        if operands and self._recipe.client is None:  # the other's blocks may lie on a cluster
+            options = options.over(RunOptions(operands[0].client))
+        return self._value(options, recipes.reduced, operands, function, combine)
 
     def sum(self, **run: Unpack[Run]) -> Number:
         """Return the sum of all entries of the dense tensor. It is taken in double precision."""
@@ -308,8 +308,8 @@ class Tensor(abc.ABC, Generic[Number, Array]):
     def _compared(self, quantifier: Any, test: Callable[..., Any], *other: Any) -> Any:
         """Whether `test` holds for `every` or `some` part of this tensor, with that of `other` if one is given."""
         if other and isinstance(other[0], np.ndarray):
-            add = functools.partial(selecting.against_array, self._recipe, other[0], test, quantifier)
-            return self._value(add, self._options if self._is_lazy else RunOptions("sync"))
+            options = self._options if self._is_lazy else RunOptions("sync")
+            return self._value(options, selecting.against_array, other[0], test, quantifier)
         first, *rest = self._aligned(*other) if other else (self,)
         if rest and first.symmetry != rest[0].symmetry:
             layout = recipes.common_layout(first._layout, rest[0]._layout)
@@ -342,7 +342,7 @@ class Tensor(abc.ABC, Generic[Number, Array]):
     # Parts
 
     def _selected(self, selection: Selection, options: RunOptions) -> Any:
-        return self._value(functools.partial(selecting.entries, selection, self._recipe), options)
+        return self._value(options, selecting.entries, selection)
 
     def _select(self, selection: Selection, options: RunOptions) -> Any:
         size = math.prod(selection.shape)
@@ -424,7 +424,61 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         result = self._tensor(recipes.traced(self._recipe, (first, second)), options)
         return result if order > 2 else result[0]
 
-    # As an array
+    # As an array or a file
+
+    def to_packed(self, layout: str = "lex", *, rtol: float | None = None, **run: Unpack[Run]) -> np.ndarray:
+        """Return the unique entries. A lazy tensor is computed for it.
+
+        Parameters
+        ----------
+        layout : {"lex", "colex", "s4", "s8"}
+            Their order; see `from_packed`. With several mode groups, the first varies slowest.
+            "s4" gives the matrix of pairs, and "s8" its lower triangle.
+        rtol : float, optional
+            For "s8", the largest difference allowed between (ij|kl) and (kl|ij), relative to the largest entry.
+            The default is ``eps ** 0.5`` of the dtype.
+        **run
+            Run options; see `sttsm`.
+        """
+        return saving.to_packed(self._recipe, layout, rtol, run_options(self, run))
+
+    def save(
+        self,
+        path: Path,
+        overwrite: bool = False,
+        *,
+        format: str | None = None,
+        layout: str | None = None,
+        storage_options: StorageOptions = None,
+        scheduler: Any = None,
+        workers: int | None = None,
+        memory_limit: int | str | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        """Write the tensor to a file, whole or not at all.
+
+        For Zarr, each task of a lazy tensor writes its own blocks, so the tensor need not fit in memory,
+        and every worker must see the path.
+
+        Parameters
+        ----------
+        path : path or fsspec URL
+            A name that ends in .npy or .npz gets the dense array, and .txt or .csv the unique entries.
+            Any other gets the blocks as a Zarr group.
+        overwrite : bool
+            Replace what is saved there. It stays whole until the new one is complete.
+        format : {"zarr", "npy", "npz", "mat", "tns", "text", "spectro", "phonopy", "hdf5"}, optional
+            Overrides the name; see `load`.
+        layout : {"lex", "colex", "s4", "s8"}, optional
+            Of "text". The default is "lex".
+        storage_options : dict, optional
+            For the file system of a URL, as in fsspec.
+        scheduler, workers, memory_limit, progress
+            Run options; see `sttsm`. By default a tensor in memory is written by threads.
+        """
+        options = RunOptions.checked(scheduler, workers, memory_limit, progress)
+        options = options.over(self._options if self._is_lazy else RunOptions("threads"))
+        saving.save(self._recipe, path, overwrite, options, format, layout, storage_options)
 
     def to_dask_array(self, chunks: Any = None) -> dask.array.Array:
         """Return the dense tensor as a Dask array, each of whose chunks is made from a few blocks when it is needed.

@@ -13,21 +13,18 @@ import numpy as np
 from blocksched.analysis import to_networkx
 from blocksched.export import export
 from blocksched.graph import Key, Ref, TaskGraph
-from blocktensor._checks import allocate, fits_in_memory, no_overflow, one_of, working_dtype
-from blocktensor._files.store import Path
+from blocktensor._checks import allocate, fits_in_memory, no_overflow, working_dtype
 from blocktensor._kernels import sums
 from blocktensor._lazy import collection, reductions, running, selecting
 from blocktensor._lazy.recipes import Build, Filled, InMemory, Recipe
 from blocktensor._names import token
 from blocktensor._options import RunOptions
-from blocktensor._storage import packed
 from blocktensor._storage.alignment import realigned
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.boxes import reblock_from
 from blocktensor._storage.gathering import Selection, dense_blocks
 from blocktensor._storage.indexing import block_index
 from blocktensor._storage.layout import Groups, Layout
-from blocktensor._storage.packed import PACKED_ORDERS
 from blocktensor._storage.sink import Sink
 from blocktensor._tensors import converting
 from blocktensor._tensors.base import NO_OPTIONS, Tensor
@@ -121,46 +118,23 @@ class BlockTensor(Tensor[np.inexact, np.ndarray]):
     def _expand(self, out: np.ndarray, options: RunOptions = NO_OPTIONS) -> None:
         converting.expand(self._layout, self._data, out, options)
 
-    def to_packed(self, layout: str = "lex") -> np.ndarray:
-        """Return the unique entries as a vector.
-
-        Parameters
-        ----------
-        layout : {"lex", "colex"}
-            Their order; see `from_packed`. With several mode groups, the first varies slowest.
-        """
-        one_of(layout, "layout", packed.PACKED_ORDERS)
-        fits_in_memory(self._layout.n_unique * self.dtype.itemsize, "the packed vector", "use block() or save()")
-        return packed.pack(self._blocks, layout)
-
     def norm(self, **run: Unpack[Run]) -> float:
         """Return the Frobenius norm of the dense tensor."""
         if (options := run_options(self, run)) != NO_OPTIONS:
-            return self._value(lambda build: reductions.norm(build, self._recipe), options)
+            return self._value(options, reductions.norm)
         return float(no_overflow(np.array([sums.norm(self._blocks)]))[0])
 
     def lazy(self) -> LazyBlockTensor:
         """Return this tensor as a Dask collection, without copying it."""
         return LazyBlockTensor(InMemory(self._layout, self._dtype, self._name, self._data))._as_written(self._written)
 
-    def save(self, path: Path, overwrite: bool = False) -> None:
-        """Write the blocks as a Zarr group, for `load`.
-
-        Parameters
-        ----------
-        path : path or fsspec URL
-        overwrite : bool
-            Replace a tensor saved there. It stays whole until the new one is complete.
-        """
-        running.save(self._recipe, path, overwrite, RunOptions("threads"))
-
     def _tensor(self, recipe: Recipe, options: RunOptions) -> BlockTensor:
         if options == NO_OPTIONS:
             return _made_here(recipe)._as_written(self._written)
         return BlockTensor(recipe.layout, running.compute(recipe, options))._as_written(self._written)
 
-    def _value(self, add: Callable[[Build], Ref], options: RunOptions, *others: Tensor) -> Any:
-        return running.evaluate(self._recipe, options, lambda build, _: add(build))
+    def _value(self, options: RunOptions, add: Callable[..., Ref], *arguments: Any) -> Any:
+        return running.evaluate(self._recipe, options, lambda build, recipe: add(build, recipe, *arguments))
 
     def _reduced(self, function: Any, combine: Any, options: RunOptions, *others: Any) -> Any:
         if options != NO_OPTIONS:
@@ -283,53 +257,23 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
         options = RunOptions.checked(scheduler, num_workers if workers is None else workers, memory_limit, progress)
         return self._tensor(running.persist(self._recipe, options.over(self._options)), NO_OPTIONS)
 
-    def save(
-        self,
-        path: Path,
-        overwrite: bool = False,
-        *,
-        scheduler: Any = None,
-        workers: int | None = None,
-        memory_limit: int | str | None = None,
-        progress: bool | None = None,
-    ) -> None:
-        """Run the tasks, each writing its own blocks to a Zarr group. The tensor need not fit in memory.
-
-        Parameters
-        ----------
-        path : path or fsspec URL
-            Every worker must see it.
-        overwrite : bool
-            Replace a tensor saved there. It stays whole until the new one is complete.
-        scheduler, workers, memory_limit, progress
-            Run options; see `sttsm`.
-        """
-        options = RunOptions.checked(scheduler, workers, memory_limit, progress)
-        running.save(self._recipe, path, overwrite, options.over(self._options))
-
     def to_dense(self, **run: Unpack[Run]) -> np.ndarray:
         """Compute the tensor, with the options of `compute`, and return the dense array."""
         fits_in_memory(self._dense_bytes, "the dense array", "use compute(), save(), to_dask_array() or indexing")
-        tensor, out = self.compute(**run), np.empty(self.shape, self.dtype)
-        tensor._expand(out, run_options(self, run))
+        options, out = run_options(self, run), np.empty(self.shape, self.dtype)
+        converting.expand(self._layout, running.compute(self._recipe, options), out, options)
         return out
 
-    def to_packed(self, layout: str = "lex") -> np.ndarray:
-        """Compute the tensor and return its unique entries in "lex" or "colex" order."""
-        one_of(layout, "layout", PACKED_ORDERS)
-        return self.compute().to_packed(layout)
-
     def to_dask_array(self, chunks: Any = None) -> dask.array.Array:
-        return selecting.dense_array(self._recipe, chunks, self._build())
+        return selecting.dense_array(self._build(), self._recipe, chunks)
 
     def block(self, index: Any) -> Delayed:
         """Return a block of the dense tensor, delayed. The index may be in any order."""
-        wanted = block_index(self._layout, index)
-        return self._value(lambda build: reductions.block(build, self._recipe, wanted), self._options)
+        return self._value(self._options, reductions.block, block_index(self._layout, index))
 
     def norm(self, **run: Unpack[Run]) -> Delayed:
         """Return the Frobenius norm of the dense tensor, delayed."""
-        return self._value(lambda build: reductions.norm(build, self._recipe), run_options(self, run))
+        return self._value(run_options(self, run), reductions.norm)
 
     def to_networkx(self) -> Any:
         """Return the tasks that make this tensor as a ``networkx.DiGraph``; see `Plan.to_networkx`."""
@@ -351,10 +295,9 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
     def _tensor(self, recipe: Recipe, options: RunOptions) -> LazyBlockTensor:
         return LazyBlockTensor(recipe, options)._as_written(self._written)
 
-    def _value(self, add: Callable[[Build], Ref], options: RunOptions, *others: Tensor) -> Delayed:
-        near = next((tensor for tensor in (self, *others) if tensor._recipe.client is not None), self)
-        build = LazyBlockTensor(near._recipe, options)._build()
-        return collection.delayed(build, add(build))
+    def _value(self, options: RunOptions, add: Callable[..., Ref], *arguments: Any) -> Delayed:
+        build = LazyBlockTensor(self._recipe, options)._build()
+        return collection.delayed(build, add(build, self._recipe, *arguments))
 
     def _operand(self, array: np.ndarray) -> BlockTensor:
         return _from_array(array, self._layout)

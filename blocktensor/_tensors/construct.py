@@ -97,9 +97,8 @@ def from_function(
         dtype = generate.evaluate(f, [np.zeros((1,) * (layout.order + 1), np.int64)] * layout.order).dtype
     # What f returns may depend on state that no hash can see, so the name is new every time.
     name, fill = f"function-{uuid.uuid4().hex}", functools.partial(generate.fill_from_function, f)
-    return made(Filled(layout, check.working_dtype(dtype), name, fill, seconds_per_entry=2e-8), lazy)._as_written(
-        symmetry
-    )
+    recipe = Filled(layout, check.working_dtype(dtype), name, fill, seconds_per_entry=2e-8)
+    return made(recipe, lazy)._as_written(symmetry)
 
 
 @overload
