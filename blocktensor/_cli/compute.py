@@ -80,7 +80,7 @@ def sttsm(tensor: str | None, matrix: str | None, **given: Any) -> None:
     if tensor is not None and (given["n"] or given["p"] or given["seed"] is not None or given["dtype"] != "float64"):
         raise click.UsageError("-n, -p, --seed and --dtype describe a random problem; leave them out with files")
     source = None if tensor is None else Input(tensor, given)
-    output = Output(given, source and source.layout)
+    output = Output(given, source.layout if source else None)
     if given["trace"]:
         suffix_of(given["trace"], tracing.FORMATS)
         check_folder(given["trace"])

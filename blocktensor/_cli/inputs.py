@@ -60,7 +60,9 @@ class Input:
     def tensor(self, to_disk: bool = False) -> bt.BlockTensor | bt.LazyBlockTensor:
         """Lazy if it is in blocks on disk, or can be read in pieces and is either too large or bound `to_disk`."""
         in_blocks = self.format == "zarr"
-        options = pick(self._given, *_OF_TENSORS) | ({"block_size": None} if in_blocks else {})
+        options = pick(self._given, *_OF_TENSORS)
+        if in_blocks:  # the commands' block size is then the result's
+            options["block_size"] = None
         stays = (lambda *_: True) if in_blocks or to_disk else too_large
         return Request(stays, storage_options=storage_options(self.name, self._given), **options).read(self.name)
 

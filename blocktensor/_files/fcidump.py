@@ -88,9 +88,11 @@ def _integers(header: dict[str, list[str]], name: str, most: int) -> list[int]:
 
 
 def _integer(header: dict[str, list[str]], name: str, default: int | None = None) -> int:
-    if not (found := _integers(header, name, 1) or [default] * (default is not None)):
+    if found := _integers(header, name, 1):
+        return found[0]
+    if default is None:
         raise ValueError(f"the header has no {name}; add it after &FCI")
-    return int(found[0] or 0)
+    return default
 
 
 def _places(rows: np.ndarray, n: int, row_of: Callable[[int], int]) -> np.ndarray:

@@ -58,7 +58,7 @@ def read_spectro(path: Path, order: int | None, decimal: str | None) -> tuple[np
         why = f"row {lines[0][0]} counts {atoms} atoms, which at order {order} need"
     else:
         atoms = next(k for k in range(1, len(found) + 1) if _count(k, order) >= len(found))
-        why = f"at order {order} {atoms - 1} atoms need {_count(atoms - 1, order):,} and {atoms} need"
+        why = f"at order {order}, {atoms - 1} atoms need {_count(atoms - 1, order):,} and {atoms} atoms need"
     values.check_count(path, len(found), _count(atoms, order), why)
     return found.reshape(3 * atoms, -1) if order == 2 else found, order, notes
 

@@ -34,7 +34,7 @@ def named(path: Path) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        if str(path) in str(error):
+        if str(error).startswith((f"{path} ", f"{path}: ", f"{path.resolve()} ")):
             raise
         kind = type(error) if isinstance(error, MemoryError) else ValueError
         raise kind(advice(f"{path}: ", error)) from None
@@ -42,7 +42,7 @@ def named(path: Path) -> Iterator[None]:
 
 def pieces(path: Path, start: int = 1) -> Iterator[Piece]:
     """Whole lines from line `start` on. A line that is longer than a piece is cut between two values."""
-    with open(path, encoding=text._encoding(path), errors="replace") as file:
+    with text.opened(path) as file:
         for _ in range(start - 1):
             file.readline()
         number, piece = start, file.read(_PIECE)
