@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import DTypeLike
 
-INTERFACE = 2
+INTERFACE = 3
 """As in compiled.c. Raise both when the arguments of a C function change, so that an old build is never called."""
 SLOW_FLOPS = 2e10
 """From here on a product takes about a second, so the time that the NumPy kernel loses is felt."""
@@ -84,7 +84,7 @@ def kernel() -> str:
 
 
 def kernel_for(dtype: np.dtype) -> str:
-    return kernel() if dtype.kind == "f" else "numpy"
+    return kernel() if dtype.char in _C_TYPES else "numpy"
 
 
 def fallback_reason() -> str | None:
@@ -122,15 +122,17 @@ class Array:
     optional: bool = False
 
     def from_param(self, array: np.ndarray | None) -> ctypes.c_void_p | None:
-        if array is None and self.optional:
-            return None
+        return None if array is None and self.optional else ctypes.c_void_p(self.address(array))
+
+    def address(self, array: np.ndarray | None) -> int:
+        """For an array that C finds through a table. The caller keeps it alive."""
         if not isinstance(array, np.ndarray) or (self.dtype is not None and array.dtype != self.dtype):
             raise TypeError(f"expected {self}, got {getattr(array, 'dtype', type(array))}")
         flags = array.flags
         in_order = flags.c_contiguous or (self.strided and array[:1].flags.c_contiguous)
         if not (in_order and flags.aligned and (flags.writeable or not self.written)):
             raise TypeError(f"expected {self}, got strides {array.strides} and flags {flags}")
-        return ctypes.c_void_p(array.ctypes.data)
+        return array.ctypes.data
 
 
 class Function:
@@ -147,6 +149,7 @@ class Function:
         """The function to call, or None where NumPy must do the work.
 
         With a dtype it is the version for that precision and the instruction set in use, such as form_avx2_double.
+        A complex dtype takes the version for its real part.
         """
         key = kernel() if dtype is None else kernel_for(dtype), dtype
         if key[0] == "numpy":
@@ -166,14 +169,3 @@ class Function:
         function.restype = c_type(self.returns)  # type: ignore[assignment]
         function.argtypes = [c_type(kind) for kind in self.arguments.values()]  # type: ignore[misc]
         return function
-
-
-def function(name: str, dtype: np.dtype | None = None) -> Callable[..., int] | None:
-    """The C function, taking arrays and integers unchecked, or None where NumPy must do the work."""
-    isa = kernel() if dtype is None else kernel_for(dtype)
-    if isa == "numpy":
-        return None
-    compiled = getattr(_library(), name if dtype is None else f"{name}_{isa}_{_C_TYPES[dtype.char]}")
-    return lambda *arguments: compiled(
-        *[ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else ctypes.c_int64(a) for a in arguments]
-    )

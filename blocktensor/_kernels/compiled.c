@@ -1,7 +1,19 @@
 /* Compiled twins of the NumPy kernels, called through ctypes, which releases the GIL.
  *
  * Each entry of a product is one sum in increasing order of the contracted index, whatever tile it
- * falls in, so splitting the work differently never changes a bit. */
+ * falls in, so splitting the work differently never changes a bit.
+ *
+ * A complex number is two `parts`, real and imaginary, and a real one is one. The same arithmetic serves both:
+ * (a + bi) z = a z + b (iz), so a complex sum of n terms is a real sum of 2n. Arguments count numbers, not parts.
+ *
+ *   storage.h    where a block lies
+ *   prefetch.h   what to ask memory for ahead of time; it never changes a result
+ *   tile.h       a tile of sums in registers, and how it is loaded and stored
+ *   form.h       the first contraction, straight from the blocks of A
+ *   staircase.h  every later contraction
+ *   descend.h    the contractions of a unit depth first, and the scatter into blocks of C
+ *
+ * The last four are included by gather_gemm.h, once for each instruction set and precision. */
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
@@ -9,27 +21,44 @@
 typedef int64_t idx;
 
 #define INLINE static inline __attribute__((always_inline))
-#define UNROLL _Pragma("GCC unroll 8")
+#define OUTLINE static __attribute__((noinline))
+#define UNROLL _Pragma("GCC unroll 16")
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
 #define PASTE(name, suffix) name##_##suffix
 #define JOIN(name, suffix) PASTE(name, suffix)
 #define NAME(name) JOIN(JOIN(name, ISA), REAL)
 
-INLINE idx row_at(const int32_t *order, idx position, idx rows) {
-    position = MIN(position, rows - 1);
-    return order ? order[position] : position;
-}
+enum { DONE, NO_MEMORY, NO_BLOCK };
+enum {
+    LINE_BYTES = 64,
+    MOST_MODES = 64,    /* as in NumPy */
+    STRIPS = 3,         /* vectors across a tile: with TILE_ROWS of each, the sums fill three quarters of the registers */
+    SLICE = 128,        /* terms of a sum taken at once, so that a tile's operand stays in the first-level cache */
+    FORM_BAND = 96,     /* rows whose unfinished sums stay in cache from one slice to the next */
+    SCATTER_ITEMS = 128 /* addresses in C worked out at once; each keeps a cache line busy */
+};
 
-/* A tile's operand stays in the first-level cache for this many values of the contracted index, */
-#define SLICE 128
-/* and meets this many rows of A before the next is loaded. */
-#define BAND_ROWS 48
+INLINE idx ceiling(idx a, idx b) { return (a + b - 1) / b; }
 
-/* Cut n into nearly equal slices of whole blocks, near SLICE long. */
-INLINE idx slice_length(idx n, idx block_size) {
-    idx slices = (n + SLICE - 1) / SLICE, blocks = (n + block_size - 1) / block_size;
-    return MIN(n, (blocks + slices - 1) / slices * block_size);
-}
+/* u / d for 0 <= u < 2^31, given 1.0 / d. Division is slow, and has no vector form. */
+INLINE int32_t quotient(int32_t u, double inverse) { return (int32_t)((u + 0.5) * inverse); }
+
+INLINE void *line_aligned(void *memory) { return (char *)memory + (-(uintptr_t)memory & (LINE_BYTES - 1)); }
+
+#include "prefetch.h"
+#include "storage.h"
+
+/* A matrix in pieces: piece k has rows first[k] to first[k + 1] - 1, `stride` bytes apart from address[k]. */
+typedef struct {
+    idx count, stride;
+    const idx *first, *address;
+} Pieces;
+
+/* One contraction of `descend`; see Step in descend.py. All are int64 there. */
+typedef struct {
+    idx mode, n, p, tied, rows, room, table, x, buffer;
+} Step;
 
 #define ISA portable
 #define TARGET
@@ -89,4 +118,4 @@ const char *instruction_set(void) {
 }
 
 /* As INTERFACE in _native.py, which refuses a build with another number. */
-int interface(void) { return 2; }
+int interface(void) { return 3; }

@@ -14,16 +14,41 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from blocktensor._kernels.panel import contracted_first, panel_chunks, panel_sources, panels
+from blocktensor._kernels.panel import (
+    LOOKUP_BYTES,
+    contracted_first,
+    lookup_bytes,
+    panel_chunks,
+    panel_parts,
+    panel_sources,
+    panels,
+    panels_within,
+)
 from blocktensor._methods.problem import Cost, Fetch, Matrices, Range
+from blocktensor._methods.timing import Rate, flop_weight
 from blocktensor._methods.tree import Tree, Unit
 from blocktensor._storage.blocks import Blocks, Spans, spans_of
 from blocktensor._storage.layout import Layout, stored_entries
 from blocktensor._storage.tuples import count
+
+KEPT_RECIPES = 512
+"""The panels of a temporary are listed once and kept, if they have no more blocks than this."""
+STORED_ROWS = 64
+"""Block rows of the last temporary whose places in C are looked up at once."""
+
+GEMM_FLOP = Rate.flop("panels: flop", 1.05)
+PACKED_ENTRY = Rate.flop("panels: entry that BLAS packs", 12)  # which is why a GEMM with few rows is slow
+COPIED_BYTE = Rate.byte("panels: byte copied into a panel", 1)
+COPIED_ROW = Rate.byte("panels: row of a block copied", 32)  # NumPy's inner loop starts again for each
+MADE_BYTE = Rate.byte("panels: byte of a product", 0.5)
+STORED_BYTE = Rate.byte("panels: byte of C", 3)  # transposed into place, mirrored and checked
+BLOCK = Rate.step("panels: block copied", 2.5)
+CONTRACTION = Rate.step("panels: contraction of a block row", 150)
+TASK = Rate.step("panels: task", 100)
 
 Source = tuple[int, int, list[int], list[int]]
 """A block's first and last offset, its shape, and the transpose that brings the contracted axis first."""
@@ -55,7 +80,7 @@ def _contract(layout: Layout, mode: int, pieces: Sequence[np.ndarray], finished:
     out = np.empty((len(x), rows * finished * rest.n_entries), x.dtype)
     buffer = np.empty(n * rows * finished * rest.block_entries, x.dtype)
     first = np.cumsum([0, *(piece.shape[1] for piece in pieces)]).tolist()
-    few, k, done = rest.n_blocks * layout.grid[mode] <= 512, 0, 0
+    few, k, done = rest.n_blocks * layout.grid[mode] <= KEPT_RECIPES, 0, 0
     for box, sources in (_kept_recipes if few else _recipes)(layout, mode):
         size = rows * finished * math.prod(box)
         panel = buffer[: n * size].reshape(n, rows, finished, *box)
@@ -71,6 +96,8 @@ def _contract(layout: Layout, mode: int, pieces: Sequence[np.ndarray], finished:
 
 @dataclass(frozen=True)
 class Panels(Tree):
+    x_axis: ClassVar[int] = 0
+
     @functools.cached_property
     def _steps(self) -> list[tuple[Layout, int]]:
         """Before each step: the layout of the uncontracted modes, and which of them is contracted next."""
@@ -83,11 +110,12 @@ class Panels(Tree):
 
     @property
     def unit_rows(self) -> Range:
+        """A GEMM is as wide as a panel whatever the first range, and needs some 64 rows."""
         return 1, 64
 
     @property
     def pass_rows(self) -> int:
-        return max(32, self.everything[0][1] // 2)
+        return max(32, self.everything.first.stop // 2)
 
     def form(self, ranges: Sequence[Range], blocks: Range, fetch: Fetch, xs: Matrices) -> np.ndarray:
         x = np.concatenate([xs[0][start:stop] for start, stop in ranges])
@@ -99,25 +127,36 @@ class Panels(Tree):
             del source, panel
         return out
 
+    def accumulate(
+        self, ranges: Sequence[Range], blocks: Range, source: Blocks, xs: Matrices, out: np.ndarray | None
+    ) -> np.ndarray:
+        """Add to `out`, or begin, the terms of `form` that lie in one span of A. The spans come in order."""
+        x, mode = np.concatenate([xs[0][start:stop] for start, stop in ranges]), self.problem.modes[0]
+        out = np.zeros((len(x), self._entries(blocks)), x.dtype) if out is None else out
+        chosen = panels_within(source, mode, *blocks)
+        top, *starts = self.rest.rank_offset(np.append(blocks[0], chosen[:, 0])).tolist()
+        for start, (terms, panel) in zip(starts, panel_parts(source, mode, chosen, x.dtype), strict=True):
+            out[:, start - top : start - top + panel.shape[1]] += x[:, terms] @ panel
+        return out
+
     def _block_rows(self, unit: Unit) -> Iterator[tuple[int, int, int]]:
         """For each block row of the unit's first range: its rows, and where the second range ends."""
-        (a, b), (c, d) = unit
-        size = self.problem.target.block_size
-        for top in range(max(a, c) if self.tied else a, b, size):
-            end = min(b, top + size)
-            yield top, end, min(d, end) if self.tied else d
+        first, second, size = unit.first, unit.second, self.problem.target.block_size
+        for top in range(max(first.start, second.start) if self.tied else first.start, first.stop, size):
+            end = min(first.stop, top + size)
+            yield top, end, min(second.stop, end) if self.tied else second.stop
 
     def reduce(self, unit: Unit, at: int, pieces: Sequence[np.ndarray], xs: Matrices) -> list[np.ndarray]:
-        shift, c = at - unit[0][0], unit[1][0]
+        shift, low = at - unit.first.start, unit.second.start
         return [
-            _contract(*self._steps[1], [piece[top + shift : end + shift] for piece in pieces], 1, xs[1][c:d])
-            for top, end, d in self._block_rows(unit)
+            _contract(*self._steps[1], [piece[top + shift : end + shift] for piece in pieces], 1, xs[1][low:high])
+            for top, end, high in self._block_rows(unit)
         ]
 
     def write(self, unit: Unit, reduced: Any, xs: Matrices, out: Blocks) -> None:
         size = self.problem.target.block_size
         for (top, end, _), t in zip(self._block_rows(unit), reduced, strict=True):
-            self._descend(t, unit[1][0] // size, [top // size], [end - top], xs, out)
+            self._descend(t, unit.second.start // size, [top // size], [end - top], xs, out)
 
     def _descend(self, t: np.ndarray, low: int, index: list[int], box: list[int], xs: Matrices, out: Blocks) -> None:
         """`t` has the block rows from `low` on. `index` and `box` are the earlier steps', latest first."""
@@ -150,8 +189,8 @@ class Panels(Tree):
         rest = self._steps[-1][0]
         blocks = rest.indices(*kept)
         bounds = np.cumsum(np.append(0, rest.extents(blocks).prod(axis=1) * finished)).tolist()
-        for top in range(0, len(t), 64 * size):
-            latest = np.arange(top, min(len(t), top + 64 * size), size)
+        for top in range(0, len(t), STORED_ROWS * size):
+            latest = np.arange(top, min(len(t), top + STORED_ROWS * size), size)
             views = out.views(self._block_indices(low + latest // size, index, blocks))
             for row, (begin, end) in itertools.product(latest.tolist(), itertools.pairwise(bounds)):
                 view = next(views).transpose(self._stored_modes)
@@ -171,46 +210,81 @@ class Panels(Tree):
             return self.rest.n_entries
         return int(np.diff(self.rest.rank_offset(np.array(blocks)))[0])
 
-    def _seconds(self, step: int, rows: float, copied: float, made: int, blocks: float) -> float:
-        """A GEMM with few rows runs below full speed, and so does a copy with short rows."""
-        layout, mode = self._steps[step]
-        flops = 2 * layout.shape[mode] * made * (1.05 + 6 / max(rows, 1))
-        return self.problem.seconds(flops, copied * (1 + 4 / layout.block_size) + made / 2, 2.5 * blocks)
-
     def form_cost(self, rows: int, blocks: Range) -> Cost:
-        source, mode, size = self.problem.source, self.problem.modes[0], self.problem.dtype.itemsize
-        n, entries, copies = source.shape[mode], self._entries(blocks), (blocks[1] - blocks[0]) * source.grid[mode]
-        seconds = 2e-4 + self._seconds(0, rows, n * entries, rows * entries, copies)
-        scratch = n * (self.rest.block_entries + rows) * size + self._lookup_bytes(0)
-        return Cost(2 * n * rows * entries, seconds, rows * entries * size, scratch)
+        n, entries, own = self.problem.source.shape[self.problem.modes[0]], self._entries(blocks), blocks[1] - blocks[0]
+        work = self._contracting(0, entries, rows * entries, own) | {TASK: 2}
+        return Cost.of(2 * n * rows * entries, work, rows * entries * self._size, self._form_scratch(rows, own))
 
-    def _lookup_bytes(self, step: int) -> int:
-        layout, mode = self._steps[step]
-        along = layout.grid[mode]
-        return 96 * (layout.order + 4) * min(self._steps[step + 1][0].n_blocks * along, 2048 + along)
+    def write_formed_cost(self, blocks: Range) -> Cost:
+        target, mode, own = self.problem.target, self.problem.modes[0], blocks[1] - blocks[0]
+        result = target.shape[mode] * self._entries(blocks) * self._size
+        work = self._storing(result, own * target.grid[mode])
+        return Cost.of(0, work, result, self._store_scratch(own))
 
     def unit_cost(self, unit: Unit) -> tuple[Cost, Cost]:
-        problem, b, size = self.problem, self.problem.target.block_size, self.problem.dtype.itemsize
-        steps = range(1, len(problem.modes) + 1)
+        b, steps, kept = self.problem.target.block_size, range(1, len(self.problem.modes) + 1), self._steps[-1][0]
         entries = [self.finished(unit, k, functools.partial(stored_entries, block_size=b)) for k in steps]
         blocks = [self.finished(unit, k, lambda x, t: count(-(-x // b), t)) for k in steps]
-        flops, seconds, scratch, held, finished = [], [], [], 0, 1
+        made, flops, works = [], [], []
         for k in steps[:-1]:
             (layout, mode), rest = self._steps[k], self._steps[k + 1][0]
-            n, made = layout.shape[mode], entries[k] * rest.n_entries
-            copies = blocks[k - 1] * (rest.n_blocks * (layout.grid[mode] + 2) + 60)
-            flops.append(2 * n * made)
-            copied = n * entries[k - 1] * rest.n_entries
-            seconds.append(self._seconds(k, entries[k] / entries[k - 1], copied, made, copies))
-            finished *= problem.target.block_shape[problem.modes[k - 1]]
-            if k > 1:
-                held += min(made, problem.target.shape[problem.modes[k]] * finished * rest.n_entries) * size
-            scratch.append(held + n * finished * rest.block_entries * size + self._lookup_bytes(k))
-        kept = self._steps[-1][0]
-        reduce = Cost(flops[0], 1e-4 + seconds[0], entries[1] * self._steps[2][0].n_entries * size, scratch[0])
-        stored = entries[-1] * kept.n_entries
-        storing = problem.seconds(0, 3 * stored, 300 + 3 * blocks[-1] * kept.n_blocks)
-        lookups = 96 * (problem.source.order + 4) * 64 * kept.n_blocks
-        return reduce, Cost(
-            sum(flops[1:]), sum(seconds[1:]) + storing, stored * size, max(scratch[1:], default=0) + lookups
-        )
+            made.append(entries[k] * rest.n_entries)
+            flops.append(2 * layout.shape[mode] * made[-1])
+            work = self._contracting(k, entries[k - 1] * rest.n_entries, made[-1], blocks[k - 1] * rest.n_blocks)
+            works.append(work | {CONTRACTION: blocks[k - 1]})
+        reducing, *descending = self._unit_scratch(made)
+        reduce = Cost.of(flops[0], works[0] | {TASK: 1}, made[0] * self._size, reducing)
+        result = entries[-1] * kept.n_entries * self._size
+        work = self._storing(result, blocks[-1] * kept.n_blocks)
+        for rate, number in itertools.chain.from_iterable(own.items() for own in works[1:]):
+            work[rate] = work.get(rate, 0) + number
+        scratch = max(descending, default=0) + self._store_scratch(kept.n_blocks)
+        return reduce, Cost.of(sum(flops[1:]), work, result, scratch)
+
+    # Bytes, which are promises
+
+    @property
+    def _size(self) -> int:
+        return self.problem.dtype.itemsize
+
+    def _form_scratch(self, rows: int, n_panels: int) -> int:
+        source, mode = self._steps[0]
+        panel, x = source.shape[mode] * self.rest.block_entries, source.shape[mode] * rows
+        accumulated_product = rows * self.rest.block_entries
+        return (panel + x + accumulated_product) * self._size + lookup_bytes(source, mode, n_panels)
+
+    def _unit_scratch(self, made: list[int]) -> list[int]:
+        """During each contraction after the first, which makes so many entries in all."""
+        target, modes, scratch, temporaries, finished = self.problem.target, self.problem.modes, [], 0, 1
+        for k, entries in enumerate(made, 1):
+            (layout, mode), rest = self._steps[k], self._steps[k + 1][0]
+            finished *= target.block_shape[modes[k - 1]]
+            if k > 1:  # the product of one block row, which lives while the later steps run
+                temporaries += min(entries, target.shape[modes[k]] * finished * rest.n_entries)
+            panel = layout.shape[mode] * finished * rest.block_entries
+            scratch.append((temporaries + panel) * self._size + lookup_bytes(layout, mode, rest.n_blocks))
+        return scratch
+
+    def _store_scratch(self, kept_blocks: int) -> int:
+        target, ranks_offsets_and_views = self.problem.target, 4
+        blocks = min(STORED_ROWS, target.grid[self.problem.modes[-1]]) * kept_blocks
+        return LOOKUP_BYTES * (target.order + ranks_offsets_and_views) * blocks
+
+    # Time, which is a guess
+
+    def _contracting(self, step: int, columns: int, made: int, n_panels: int) -> dict[Rate, float]:
+        """Copy the panels, with so many columns in all, and multiply them."""
+        layout, mode = self._steps[step]
+        copied, weight = layout.shape[mode] * columns, flop_weight(self.problem.dtype)
+        return {
+            GEMM_FLOP: 2 * layout.shape[mode] * made * weight,
+            PACKED_ENTRY: copied * weight,
+            COPIED_BYTE: copied * self._size,
+            COPIED_ROW: copied / layout.block_size,
+            MADE_BYTE: made * self._size,
+            BLOCK: n_panels * (layout.grid[mode] + 2),  # the GEMM's call costs as much as two copies
+        }
+
+    @staticmethod
+    def _storing(size: int, blocks: int) -> dict[Rate, float]:
+        return {STORED_BYTE: size, BLOCK: blocks, TASK: 3}

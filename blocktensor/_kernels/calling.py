@@ -1,0 +1,57 @@
+"""What the calls of the compiled contractions share: how a tensor's storage is described to storage.h, and errors."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from blocktensor import _native as native
+from blocktensor._storage import tuples
+from blocktensor._storage.blocks import Blocks
+from blocktensor._storage.layout import Layout, stored_entries
+
+INTEGERS = native.Array(np.int64)
+INDICES = native.Array(np.int32)
+STORAGE: dict[str, type | native.Array] = {"layout": INTEGERS, "held": INTEGERS, "spans": int}
+"""The arguments that `storage` fills."""
+
+_NO_MEMORY, _NO_BLOCK = 1, 2
+
+
+def succeed(status: int) -> None:
+    if status == _NO_MEMORY:
+        raise MemoryError("no memory left for a kernel's buffer; set a lower memory_limit")
+    if status == _NO_BLOCK:
+        raise KeyError("a task asked for a block that it was not given")
+
+
+def parts_of(dtype: np.dtype) -> int:
+    return 2 if dtype.kind == "c" else 1
+
+
+def row_stride(matrix: np.ndarray) -> int:
+    return matrix.strides[0] // matrix.itemsize
+
+
+@functools.lru_cache(maxsize=64)
+def _described(layout: Layout) -> np.ndarray:
+    """The order, block size and longest grid, then `shape`, `sequence` and `before` of storage.h."""
+    before, later = np.zeros((layout.order, max(layout.grid)), np.int64), 1
+    for group in reversed(layout.groups):
+        n, grid = layout.shape[group[0]], layout.grid[group[0]]
+        for t, mode in enumerate(group, 1):
+            before[mode, :grid] = tuples.counts(grid, t)[:grid] * (min(layout.block_size, n) ** t * later)
+        later *= stored_entries(n, len(group), layout.block_size)
+    sequence = [mode for group in layout.groups for mode in reversed(group)]
+    return np.append([layout.order, layout.block_size, before.shape[1], *layout.shape, *sequence], before)
+
+
+def storage(blocks: Blocks, written: bool = False) -> tuple[np.ndarray, np.ndarray, int]:
+    """The layout, each span's first and last offset and its address, and the number of spans."""
+    address = native.Array(blocks.dtype, written).address
+    bases = np.array([address(buffer) for buffer in blocks.buffers], np.int64)
+    held = np.empty((len(blocks.bounds), 3), np.int64)
+    held[:, :2] = blocks.layout.rank_offset(blocks.bounds.ravel()).reshape(-1, 2)
+    held[:, 2] = bases[blocks.which] + (held[:, 0] + blocks.shift) * blocks.dtype.itemsize
+    return _described(blocks.layout), held, len(held)

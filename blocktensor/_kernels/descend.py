@@ -1,0 +1,130 @@
+"""The last contractions of the packed method and the scatter into C, in C (descend.h) or NumPy.
+
+They go depth first, a chunk of columns at a time, so that the temporaries stay in cache.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from blocktensor import _native as native
+from blocktensor._kernels.calling import INDICES, INTEGERS, STORAGE, parts_of, row_stride, storage, succeed
+from blocktensor._kernels.staircase import padded_matrix, staircase, steps_for
+from blocktensor._storage.blocks import Blocks
+
+TILE_ROWS = 8
+"""A chunk takes a multiple of this many rows of X, as the kernels do at once."""
+SCATTER_ITEMS = 1 << 13
+"""NumPy works out this many addresses at a time."""
+
+_DESCEND = native.Function(
+    "descend",
+    int,
+    steps=INTEGERS,
+    count=int,
+    chunk=int,
+    parts=int,
+    values=native.Array(strided=True),
+    stride=int,
+    parents=INDICES,
+    low=int,
+    rows=int,
+    width=INTEGERS,
+    start=INTEGERS,
+    kept=INDICES,
+    **STORAGE,
+)
+
+
+class Product(NamedTuple):
+    """The rows of X from `low` on, applied in `mode` to some columns, as `staircase` leaves them.
+
+    parents[c] is the index in C of column c, with 0 in the modes that are not finished.
+    """
+
+    values: np.ndarray
+    mode: int
+    parents: np.ndarray
+    low: int
+    width: np.ndarray
+    start: np.ndarray
+
+
+class Step(NamedTuple):
+    """A contraction of `mode`, whose index does not exceed that of the step before if it is `tied`.
+
+    A chunk of its product has at most `room` columns, and is made in `buffer`, which allows two lines more a row.
+    """
+
+    mode: int
+    tied: bool
+    table: np.ndarray
+    x: np.ndarray
+    room: int
+    buffer: np.ndarray
+
+
+def descend(product: Product, steps: Sequence[Step], chunk: int, kept: np.ndarray, out: Blocks) -> None:
+    """Take `product` through the steps, in multiples of `chunk` columns, and write the result to `out`.
+
+    kept[r] is the index in C of row r of the last product, with 0 in the contracted modes.
+    """
+    if any(step.room < chunk * TILE_ROWS for step in steps):
+        raise ValueError("a step must have room for one tile of each column of a chunk")
+    compiled = _DESCEND.compiled(out.dtype)
+    if compiled is None:
+        _finish(product, steps, chunk, kept, out)
+        return
+    numbers, described = native.Array(out.dtype), [(product.mode, 0, 0, 0, len(product.values), 0, 0, 0, 0)]
+    for step in steps:
+        addresses = INDICES.address(step.table), numbers.address(step.x), numbers.address(step.buffer)
+        described.append((step.mode, step.x.shape[1], len(step.x), step.tied, len(step.table), step.room, *addresses))
+    plan = (np.array(described, np.int64), len(described), chunk, parts_of(out.dtype))
+    made = (product.values, row_stride(product.values), product.parents, product.low, len(product.width))
+    succeed(compiled(*plan, *made, product.width, product.start, kept, *storage(out, written=True)))
+
+
+def _finish(product: Product, steps: Sequence[Step], chunk: int, kept: np.ndarray, out: Blocks) -> None:
+    if not steps:
+        _scatter(product, kept, out)
+        return
+    step, repeats, at = steps[0], product.width[::-1], 0
+    latest = np.arange(product.low + len(repeats) - 1, product.low - 1, -1).repeat(repeats)
+    parent = np.arange(len(latest)) - product.start[::-1].repeat(repeats)
+    while at < len(latest):
+        rows = int(latest[at]) + 1 if step.tied else len(step.x)
+        own = slice(at, at + max(1, step.room // (rows * chunk)) * chunk)
+        parents = product.parents.take(parent[own], axis=0)
+        parents[:, product.mode] = latest[own]
+        span = rows if len(parents) * rows <= step.room else step.room // len(parents) // TILE_ROWS * TILE_ROWS
+        for low in range(0, rows, span):
+            width, start = steps_for(latest[own], low, min(rows, low + span), step.tied)
+            values = padded_matrix(len(step.table), start[0] + width[0], out.dtype, step.buffer)
+            staircase([product.values[:, at:]], step.table, step.x[low : low + len(width)], width, start, values)
+            _finish(Product(values, step.mode, parents, low, width, start), steps[1:], chunk, kept, out)
+        at = own.stop
+
+
+# C[kept[r] + parents[c] + (low + j) along the mode] = values[r, start[j] + c], for c < width[j]
+def _scatter(product: Product, kept: np.ndarray, out: Blocks) -> None:
+    layout, mode, (data,) = out.layout, product.mode, out.buffers
+    widths, starts = product.width.tolist(), product.start.tolist()
+    down = max(1, SCATTER_ITEMS // widths[0])
+    for top in range(0, len(kept), down):
+        values = product.values[top : top + down]
+        block, within = np.divmod(kept[top : top + down, None] + product.parents[: widths[0]], layout.block_size)
+        extents, earlier, later, stride = layout.extents(block), np.int64(0), np.int64(0), np.ones(block.shape[:2], int)
+        for k in range(mode):
+            earlier = earlier * extents[..., k] + within[..., k]
+        for k in range(mode + 1, layout.order):
+            later, stride = later * extents[..., k] + within[..., k], stride * extents[..., k]
+        earlier, later = earlier * stride, np.broadcast_to(later, stride.shape)
+        for j, (width, start) in enumerate(zip(widths, starts, strict=True), product.low):
+            own, step = divmod(j, layout.block_size)
+            if step == 0 or j == product.low:
+                block[..., mode], extent = own, layout.extent(mode, np.int64(own))
+                base = out.locate(block[:, :width])[1] + later[:, :width] + earlier[:, :width] * extent
+            data[base[:, :width] + step * stride[:, :width]] = values[:, start : start + width]

@@ -1,0 +1,182 @@
+/* A later contraction: out[r, start[j] + c] = sum_i x[j, i] T[table[r, i], c], for c < width[j].
+ *
+ * A tile's factors are rows j of X, and its values are strips: one vector of columns, gathered for one row r.
+ * A band is STRIPS rows r. Their strips at one column need the same rows j, so the stairs waste few lanes.
+ *
+ *     the strips of a band             one row of out, before its steps are put end to end
+ *         c ->                             c ->
+ *    r   +----+----+----+             j  +----+----+----+
+ *        | s0 | s0 | s0 |             |  |####|####|##  |  width[0]
+ *    r+1 | s1 | s1 | s1 |             v  |####|####|#   |
+ *    r+2 | s2 | s2 | s2 |                |####|###      |
+ *        +----+----+----+                |##            |  width[steps - 1]
+ *
+ * The first tile to meet three strips copies them side by side into `right`, and the later ones read that. */
+
+typedef struct {
+    NAME(Place) place;
+    idx terms;
+    const REAL *left;                 /* TILE_ROWS factors for each term */
+    VECTOR *right;                    /* STRIPS values for each term */
+    const char *const *source[STRIPS]; /* for each strip, the rows of T that it gathers */
+    Requests requests;
+} NAME(Tile);
+
+TARGET INLINE void NAME(stair_tile)(const NAME(Tile) *t, const int rows, const int gathers) {
+    const int strips = STRIPS;
+    VECTOR sum[TILE_ROWS][STRIPS], value[STRIPS];
+    NAME(begin_tile)(&t->place, rows, strips, sum);
+    const NAME(Tile) own = *t;
+    const REAL *factor = own.left;
+    VECTOR *right = own.right;
+    for (idx i = 0; i < own.terms; i++, factor += TILE_ROWS, right += STRIPS) {
+        UNROLL for (int s = 0; s < strips; s++)
+            value[s] = gathers ? *(const VECTOR *)((const REAL *)own.source[s][i] + own.place.column[s]) : right[s];
+        UNROLL for (int s = 0; s < strips; s++) if (gathers && rows == TILE_ROWS) right[s] = value[s];
+        prefetch_operand((uintptr_t)own.requests.rows[i] + own.requests.shift);
+        EACH_SUM sum[r][s] += factor[r] * value[s];
+    }
+    NAME(end_tile)(&t->place, rows, strips, sum);
+}
+
+TARGET OUTLINE void NAME(stair_any_tile)(const NAME(Tile) *t, idx rows, int gathers) {
+    switch (rows) {
+#define CASE(count) case count: gathers ? NAME(stair_tile)(t, count, 1) : NAME(stair_tile)(t, count, 0); break;
+        CASE(1) CASE(2) CASE(3) CASE(4)
+#if TILE_ROWS == 8
+        CASE(5) CASE(6) CASE(7) CASE(8)
+#endif
+#undef CASE
+    }
+}
+
+/* Fill `right` where a tile cannot as it goes: at the edge of T, and for complex numbers. */
+TARGET OUTLINE void NAME(gather)(const NAME(Tile) *t, idx width, idx parts) {
+    for (int s = 0; s < STRIPS; s++) {
+        const char *const *source = t->source[s];
+        const idx column = t->place.column[s], count = t->terms / parts;
+        VECTOR *to = t->right + s;
+        for (idx i = 0; i < count; i++, to += parts * STRIPS) {
+            VECTOR value = *to = NAME(load_first)((const REAL *)source[i] + column, width - column);
+            if (parts == 2) to[STRIPS] = NAME(times_i)(value);
+        }
+    }
+}
+
+/* Rows of x, TILE_ROWS side by side for each term. */
+TARGET static void NAME(pack_left)(const REAL *x, idx steps, idx terms, REAL *to) {
+    for (idx j = 0; j < steps; j++) {
+        REAL *tile = to + (j - j % TILE_ROWS) * terms + j % TILE_ROWS;
+        for (idx i = 0; i < terms; i++) tile[i * TILE_ROWS] = x[j * terms + i];
+    }
+}
+
+/* What `stairs` works in, for sums of up to n terms. */
+typedef struct {
+    VECTOR right[SLICE * STRIPS];
+    const char *idle[SLICE];
+    const char *rows[]; /* of two bands, with room for Lookahead to read on; then the piece where each i was last */
+} NAME(Desk);
+
+TARGET static NAME(Desk) *NAME(new_desk)(idx n, void **memory) {
+    const idx lists = (2 * STRIPS * n + SLICE) * sizeof(char *) + n * sizeof(int32_t);
+    if (!(*memory = malloc(LINE_BYTES + sizeof(NAME(Desk)) + lists))) return NULL;
+    NAME(Desk) *desk = line_aligned(*memory);
+    memset(desk->rows, 0, lists);
+    for (idx i = 0; i < SLICE; i++) desk->idle[i] = (const char *)desk;
+    return desk;
+}
+
+/* The addresses of the rows `wanted` of T. Like rows follow each other, so piece[i] is nearly always right again. */
+TARGET INLINE void NAME(find_rows)(const Pieces *t, const int32_t *restrict wanted, idx n, int32_t *restrict piece,
+                                   const char **restrict to) {
+    const idx stride = t->stride, *first = t->first, *address = t->address;
+    if (t->count == 1 && stride <= UINT32_MAX) {
+        const char *base = (const char *)(intptr_t)address[0];
+        for (idx i = 0; i < n; i++) to[i] = base + (uint64_t)(uint32_t)wanted[i] * (uint32_t)stride;
+        return;
+    }
+    for (idx i = 0; i < n; i++) {
+        idx k = piece[i], row = wanted[i];
+        if (row < first[k] || row >= first[k + 1]) {
+            k = 0;
+            for (idx left = t->count; left > 1; left -= left / 2) k += first[k + left / 2] <= row ? left / 2 : 0;
+            piece[i] = k;
+        }
+        to[i] = (const char *)(intptr_t)address[k] + (row - first[k]) * stride;
+    }
+}
+
+/* One band of `count` rows. Here `width` and `start` count parts. */
+TARGET INLINE void NAME(stair_band)(NAME(Tile) *t, Lookahead *ahead, const char **source, REAL *const *out, idx count,
+                                    idx n, idx parts, const REAL *left, idx steps, const idx *width, const idx *start,
+                                    idx depth) {
+    NAME(Place) *place = &t->place;
+    for (idx row = 0, column = 0; column < width[0];) {
+        const char **rows[STRIPS];
+        while (width[steps - 1] <= column) steps--;
+        for (int s = 0; s < STRIPS; s++) { /* strips past the edge have no lane */
+            rows[s] = source + row * n, place->column[s] = MIN(column, width[0]);
+            place->out[s] = out[row] + place->column[s];
+            if (++row == count) row = 0, column += LANES;
+        }
+        const idx reach = place->column[STRIPS - 1] + LANES;
+        for (idx i = 0; i < n; i += depth) {
+            const idx numbers = MIN(depth, n - i);
+            const int gathers = parts == 1 && reach <= width[0];
+            t->terms = numbers * parts, place->resume = i > 0;
+            for (int s = 0; s < STRIPS; s++) t->source[s] = rows[s] + i;
+            if (!gathers) NAME(gather)(t, width[0], parts);
+            for (idx j = 0; j < steps; j += TILE_ROWS) {
+                const idx own = MIN(TILE_ROWS, steps - j);
+                place->start = start + j, place->width = width + j, place->whole = reach <= width[j + own - 1];
+                t->left = left + (j * n + i * TILE_ROWS) * parts, t->requests = next_requests(ahead, t->terms);
+                NAME(stair_any_tile)(t, own, gathers && j == 0);
+            }
+        }
+    }
+}
+
+/* `staircase`, with x packed and with `width`, `start` and `stride` counting parts. */
+TARGET OUTLINE void NAME(stairs)(NAME(Desk) *desk, const Pieces *pieces, const int32_t *table, const int32_t *order,
+                                 idx rows, idx n, idx parts, const REAL *left, idx steps, const idx *width,
+                                 const idx *start, REAL *out, idx stride) {
+    const idx depth = ceiling(n, ceiling(n, SLICE / parts));
+    const char **now = desk->rows, **next = now + STRIPS * n;
+    int32_t *piece = (int32_t *)(next + STRIPS * n + SLICE);
+    NAME(Tile) tile = {.right = desk->right};
+    Lookahead ahead = {.idle = desk->idle};
+    for (idx r = -STRIPS; r < rows; r += STRIPS) {
+        const idx coming = MAX(0, MIN(STRIPS, rows - r - STRIPS)), count = MIN(STRIPS, rows - r);
+        for (idx e = 0, k = r + STRIPS; e < coming; e++, k++)
+            NAME(find_rows)(pieces, table + (order ? order[k] : k) * n, n, piece, next + e * n);
+        if (r >= 0) {
+            REAL *own[STRIPS];
+            for (idx e = 0; e < count; e++) own[e] = out + (order ? order[r + e] : r + e) * stride;
+            look_ahead(&ahead, next, coming * n, width[0] * sizeof(REAL));
+            NAME(stair_band)(&tile, &ahead, now, own, count, n, parts, left, steps, width, start, depth);
+        }
+        const char **done = now;
+        now = next, next = done;
+    }
+}
+
+/* T is in pieces, as in `Pieces`. The rows r are taken in the given order, if there is one. */
+TARGET idx NAME(staircase)(idx pieces, const idx *first, const idx *address, idx stride, const int32_t *table,
+                           const int32_t *order, idx rows, idx n, idx parts, const REAL *x, idx steps, const idx *width,
+                           const idx *start, REAL *out, idx out_stride) {
+    void *memory = NULL;
+    NAME(Desk) *desk = NAME(new_desk)(n, &memory);
+    idx *scaled = malloc(2 * steps * sizeof(idx) + (steps + TILE_ROWS) * n * parts * sizeof(REAL));
+    if (desk && scaled) {
+        REAL *left = (REAL *)(scaled + 2 * steps);
+        for (idx j = 0; j < steps; j++) scaled[j] = width[j] * parts, scaled[steps + j] = start[j] * parts;
+        NAME(pack_left)(x, steps, n * parts, left);
+        const Pieces t = {pieces, stride * parts * (idx)sizeof(REAL), first, address};
+        NAME(stairs)(desk, &t, table, order, rows, n, parts, left, steps, scaled, scaled + steps, out,
+                     out_stride * parts);
+    }
+    const idx status = desk && scaled ? DONE : NO_MEMORY;
+    free(memory), free(scaled);
+    return status;
+}

@@ -1,0 +1,109 @@
+"""The tasks of the packed and panel methods, called by hand with any cut, against tensordot."""
+
+import itertools
+
+import numpy as np
+import pytest
+from helpers import assert_close, normal, sorted_twin, times
+from hypothesis import given
+from hypothesis import strategies as st
+
+import blocktensor as bt
+from blocktensor._methods.packed import Packed
+from blocktensor._methods.panels import Panels
+from blocktensor._methods.problem import Problem
+from blocktensor._methods.tree import Rows, Unit
+from blocktensor._storage.blocks import Blocks
+from blocktensor._storage.symmetry import mirror
+
+TYPES = ["dd", "dd", "ff", "DD", "FF", "dD", "fF", "fd", "fD", "FD"]  # of A, and of X and C
+
+
+@st.composite
+def products(draw):
+    """Any mode groups, and any of the modes contracted."""
+    labels = draw(st.lists(st.integers(0, 2), min_size=2, max_size=5))
+    groups = tuple(sorted(tuple(k for k, own in enumerate(labels) if own == label) for label in set(labels)))
+    lengths = st.lists(st.integers(1, (40, 20, 11, 7)[len(labels) - 2]), min_size=3, max_size=3)
+    n, p, (stored, dtype) = draw(lengths), draw(lengths), map(np.dtype, draw(st.sampled_from(TYPES)))
+    everything = set(range(len(labels)))
+    modes = draw(st.just(everything) | st.sets(st.sampled_from(sorted(everything)), min_size=1))
+    dense = sorted_twin(normal([n[label] for label in labels], stored), groups)
+    matrices = [normal((p[label], n[label]), dtype, seed=label) for label in range(3)]
+    xs = {mode: matrices[labels[mode]] for mode in modes}
+    A = bt.from_dense(dense, draw(st.integers(1, 9)), symmetry=groups)
+    problem = Problem.of(A._layout, {k: len(x) for k, x in xs.items()}, draw(st.integers(1, 9)), stored, dtype)
+    return problem, Blocks.within(A._layout, A._data), tuple(xs[k] for k in problem.modes), times(dense, xs)
+
+
+def cut(data, stop, step=1):
+    """Consecutive ranges that cover range(stop), from multiples of `step`."""
+    inner = data.draw(st.sets(st.sampled_from(range(0, stop, step)), max_size=3))
+    return list(itertools.pairwise(sorted(inner | {0, stop})))
+
+
+def run(method, source, xs, data):
+    """Each write fills blocks of its own, as on a cluster."""
+    target, modes, written = method.problem.target, method.problem.modes, []
+
+    def write(task, spans, *arguments):
+        written.append(Blocks.empty(target, spans, method.problem.dtype))
+        task(*arguments, xs, written[-1])
+        mirror(written[-1])
+
+    if len(modes) == 1:
+        for blocks in cut(data, method.rest.n_blocks):
+            formed = method.form([(0, len(xs[0]))], blocks, source, xs)
+            write(method.write_formed, method.formed_spans(blocks), blocks, formed)
+    else:
+        ranges = cut(data, len(xs[0]), target.block_size)
+        pieces = [method.form(ranges, blocks, source, xs) for blocks in cut(data, method.rest.n_blocks)]
+        for first in ranges:
+            for second in cut(data, first[1] if method.tied else len(xs[1]), target.block_size):
+                unit = Unit(Rows(*first), Rows(*second))
+                write(method.write, method.spans(unit), unit, method.reduce(unit, first[0], pieces, xs))
+    (values,) = Blocks.join(written).runs(((0, target.n_blocks),))
+    return bt.BlockTensor(target, values).to_dense()
+
+
+@given(products(), st.data())
+def test_packed_serves_any_groups_modes_and_types(kernel, product, data):
+    problem, source, xs, expected = product
+    first, second = (run(Packed(problem), source, xs, data) for _ in range(2))
+    assert_close(first, expected)
+    assert kernel == "numpy" or first.tobytes() == second.tobytes()
+
+
+@given(products(), st.data())
+def test_panels_serves_any_groups_modes_and_types(product, data):
+    problem, source, xs, expected = product
+    assert_close(run(Panels(problem), source, xs, data), expected)
+
+
+@pytest.mark.parametrize("kind", [Packed, Panels])
+@given(products(), st.data())
+def test_spans_of_a_accumulate_to_what_form_gives(either_kernel, kind, product, data):
+    problem, source, xs, _ = product
+    method, ranges, out = kind(problem), cut(data, len(xs[0]))[::-1], None
+    blocks = data.draw(st.sampled_from(cut(data, method.rest.n_blocks)))
+    for span in cut(data, problem.source.n_blocks):
+        (values,) = source.runs((span,))
+        out = method.accumulate(ranges, blocks, Blocks.wrap(problem.source, (span,), values.copy()), xs, out)
+    formed = method.form(ranges, blocks, source, xs)
+    found, expected = (matrix.take(range(len(xs[0])), axis=kind.x_axis) for matrix in (out, formed))
+    assert_close(found, expected)
+    assert not method.split_invariant or found.tobytes() == expected.tobytes()
+
+
+@given(products(), st.data())
+def test_packed_counts_the_flops_on_unique_entries(product, data):
+    problem, _, xs, _ = product
+    method, p = Packed(problem), len(xs[0])
+    flops = sum(method.form_cost(p, blocks).flops for blocks in cut(data, method.rest.n_blocks))
+    if len(xs) > 1:
+        flops += sum(cost.flops for cost in method.unit_cost(method.everything))
+    expected = 0
+    for k, x in enumerate(xs):
+        done = {mode: len(own) for mode, own in zip(problem.modes[: k + 1], xs, strict=False)}
+        expected += 2 * x.shape[1] * Problem.of(problem.source, done, 1, x.dtype, x.dtype).target.n_unique
+    assert flops == expected
