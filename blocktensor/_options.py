@@ -11,6 +11,7 @@ from typing import Any
 
 from blocksched.choose import check_scheduler, runner_for
 from blocksched.runner import Runner
+from blocktensor._advice import advice, option
 from blocktensor._checks import optional_number
 
 
@@ -51,5 +52,9 @@ def _bytes(limit: Any) -> int | None:
         with contextlib.suppress(ValueError, OverflowError):
             size = parse_bytes(limit)
     if isinstance(size, bool) or not isinstance(size, numbers.Real) or not 1 <= float(size) < math.inf:
-        raise ValueError(f'memory_limit must be a positive number of bytes or a size such as "2GB", not {limit!r}')
+        raise ValueError(
+            advice(
+                option("memory_limit"), f' must be a positive number of bytes or a size such as "2GB", not {limit!r}'
+            )
+        )
     return int(float(size))

@@ -2,78 +2,123 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+import functools
 import uuid
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, Unpack, overload
 
 import numpy as np
 
+from blocksched import tracing
+from blocksched.blas import one_blas_thread
+from blocksched.choose import may_stay_in_thread
 from blocktensor import _checks as check
+from blocktensor import _native as native
+from blocktensor._jobs.matrices import checked_matrix as checked_matrix
+from blocktensor._jobs.matrices import for_every_mode, one_matrix
 from blocktensor._lazy import running
 from blocktensor._lazy.product import Product
 from blocktensor._lazy.recipes import Filled, copy_blocks
-from blocktensor._methods.problem import Problem
+from blocktensor._lazy.verified import Verified
+from blocktensor._methods import small
+from blocktensor._methods.problem import Matrices, Problem
 from blocktensor._names import token
 from blocktensor._options import RunOptions
 from blocktensor._planning.choosing import METHODS
 from blocktensor._storage.layout import Layout
-from blocktensor._tensors.construct import as_tensor
-from blocktensor._tensors.lazy import LazyBlockTensor
-from blocktensor._tensors.memory import BlockTensor
+from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
+from blocktensor._tensors.from_array import from_dense
+from blocktensor._tensors.run_keywords import Run
+
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
+    from numpy.typing import ArrayLike
 
 AnyTensor = BlockTensor | LazyBlockTensor
+ByMode = Mapping[int, np.ndarray]
 
 
-def checked_matrix(given: Any, n: int, name: str = "X") -> np.ndarray:
-    matrix = check.numbers(given, name)
-    if matrix.ndim != 2:
-        vector = "; to contract with a vector use ttsv" if matrix.shape == (n,) else ""
-        raise ValueError(f"{name} must be a matrix of shape (p, {n}), but has shape {matrix.shape}{vector}")
-    if matrix.shape[1] != n:
-        turned = f"; its transpose would fit, so try {name}.T" if matrix.shape[0] == n else ""
-        raise ValueError(
-            f"{name} has shape {matrix.shape}, but the tensor's dimension is {n}, so {name} needs {n} columns{turned}"
-        )
-    return check.finite(matrix, name)
+class SttsmOptions(Run, total=False):
+    method: str
+    verify: bool
 
 
-def _one_matrix(tensor: AnyTensor, given: Any, modes: range) -> dict[int, np.ndarray]:
-    if len({tensor.shape[mode] for mode in modes}) > 1:
-        raise ValueError(
-            f"one matrix cannot fit modes of different lengths in shape {tensor.shape}; "
-            "give sttsm a list with a matrix for each group, or use ttm"
-        )
-    return dict.fromkeys(modes, checked_matrix(given, tensor.shape[-1]))
+def _tensor(given: Any, options: RunOptions) -> AnyTensor:
+    if isinstance(given, BlockTensor | LazyBlockTensor):
+        return given
+    return from_dense(given, scheduler=options.scheduler, workers=options.workers, progress=options.progress)
 
 
+@functools.lru_cache(maxsize=256)
+def _problem(source: Layout, rows: tuple[tuple[int, int], ...], block_size: int | None, *dtypes: np.dtype) -> Problem:
+    """`dtypes` are those of A and of the matrices."""
+    dtype = np.result_type(*map(check.working_dtype, dtypes))
+    problem = Problem.of(source, dict(rows), block_size, dtypes[0], dtype)
+    check.addressable(problem.target, dtype)
+    return problem
+
+
+def _needs_no_graph(problem: Problem, method: str, options: RunOptions) -> bool:
+    """Whether the plan is one task in this thread, which neither a trace nor a progress bar would show."""
+    one_task = small.chosen(problem, method, options.memory_limit) is not None
+    return one_task and not (options.progress or tracing.active()) and may_stay_in_thread(options.scheduler)
+
+
+@np.errstate(all="ignore")
+def _multiply_here(problem: Problem, data: np.ndarray, xs: Matrices) -> np.ndarray:
+    uses_blas = native.kernel_for(problem.dtype) == "numpy"
+    with one_blas_thread() if uses_blas else contextlib.nullcontext():
+        return check.no_overflow(small.multiply(problem, data, xs))
+
+
+@overload
 def product(
-    tensor: AnyTensor, matrices: Mapping[int, np.ndarray], block_size: Any, method: str, options: RunOptions
-) -> Any:
+    tensor: LazyBlockTensor, matrices: ByMode, block_size: Any, method: str, options: RunOptions
+) -> LazyBlockTensor: ...
+@overload
+def product(
+    tensor: AnyTensor, matrices: ByMode, block_size: Any, method: str, options: RunOptions, verify: bool = False
+) -> AnyTensor: ...
+def product(
+    tensor: AnyTensor, matrices: ByMode, block_size: Any, method: str, options: RunOptions, verify: bool = False
+) -> AnyTensor:
     """Contract each mode in `matrices` with its matrix."""
     check.one_of(method, "method", METHODS)
     lazy = isinstance(tensor, LazyBlockTensor)
     distinct = {id(matrix): matrix for matrix in matrices.values()}
-    dtype = np.result_type(tensor.dtype, *(check.working_dtype(matrix.dtype) for matrix in distinct.values()))
+    rows = tuple((mode, len(matrix)) for mode, matrix in matrices.items())
+    dtypes = tensor.dtype, *(matrix.dtype for matrix in distinct.values())
+    problem = _problem(tensor._layout, rows, check.optional_number(block_size, "block_size"), *dtypes)
     # A lazy result must not see later changes to the caller's matrix.
-    distinct = {key: matrix.astype(dtype, order="C", copy=lazy) for key, matrix in distinct.items()}
-    rows = {mode: len(matrix) for mode, matrix in matrices.items()}
-    problem = Problem.of(tensor._layout, rows, check.optional_number(block_size, "block_size"), tensor.dtype, dtype)
-    check.addressable(problem.target, dtype)
+    distinct = {key: check.for_kernel(matrix, problem.dtype, copy=lazy) for key, matrix in distinct.items()}
     xs = tuple(distinct[id(matrices[mode])] for mode in problem.modes)
+    native.warn_if_slow(small.flops(problem), stacklevel=3)
     if isinstance(tensor, LazyBlockTensor):
         options = options.over(tensor._options)
-        hashes = {id(x): token(x) for x in distinct.values()}
-        name = token(tensor.name, problem, method, options.memory_limit, [hashes[id(x)] for x in xs])
+        hashes = {key: token(x) for key, x in distinct.items()}
+        each = [hashes[id(matrices[mode])] for mode in problem.modes]
+        name = token(tensor.name, problem, method, options.memory_limit, verify, each)
     else:
         name = uuid.uuid4().hex
-    recipe = Product(problem.target, dtype, f"sttsm-{name}", tensor._recipe, problem, xs, method, options.memory_limit)
-    if not lazy:
-        return BlockTensor(problem.target, running.compute(recipe, options))
+    recipe = (Verified if verify else Product)(
+        problem.target, problem.dtype, f"sttsm-{name}", tensor._recipe, problem, xs, method, options.memory_limit
+    )
+    if isinstance(tensor, BlockTensor):
+        return BlockTensor(problem.target, running.compute(recipe, options))._as_written(tensor._written)
     recipe.check(running.expected_resources(recipe, options))
-    return LazyBlockTensor(recipe, dataclasses.replace(options, memory_limit=None))
+    return LazyBlockTensor(recipe, dataclasses.replace(options, memory_limit=None))._as_written(tensor._written)
 
 
+@overload
+def sttsm(
+    A: LazyBlockTensor, X: Any, block_size: int | None = None, **options: Unpack[SttsmOptions]
+) -> LazyBlockTensor: ...
+@overload
+def sttsm(
+    A: BlockTensor | ArrayLike, X: Any, block_size: int | None = None, **options: Unpack[SttsmOptions]
+) -> BlockTensor: ...
 def sttsm(
     A: Any,
     X: Any,
@@ -84,7 +129,8 @@ def sttsm(
     memory_limit: int | str | None = None,
     method: str = "auto",
     progress: bool | None = None,
-) -> Any:
+    verify: bool = False,
+) -> AnyTensor:
     """Multiply a symmetric tensor by the same matrix in every mode.
 
     ``C[j0, j1, ...] = sum of A[i0, i1, ...] * X[j0, i0] * X[j1, i1] * ...``, with no conjugation.
@@ -94,12 +140,14 @@ def sttsm(
     A : BlockTensor, LazyBlockTensor or ndarray
         Of dimension n. It may have several mode groups, which the result keeps.
     X : array_like
-        Of shape (p, n). With several mode groups it may be a list with a matrix for each.
+        Of shape (p, n). With several mode groups it may be a dict from each group to its matrix, as in
+        ``{(0, 1): X, (2,): Y}``, or a list in the order of ``A.symmetry``, which is sorted.
     block_size : int, optional
         Of the result. The default is A's if p = n, and otherwise is chosen from the order and p.
     scheduler : {"sync", "threads", "processes"}, distributed.Client or address, optional
         "sync" uses one core, and "processes" a LocalCluster that is started and closed for the call.
-        The default follows Dask: the active client or configured scheduler, else threads.
+        The default follows Dask: the active client or configured scheduler, else threads. A small
+        product is one task, and then runs in the calling thread.
     workers : int, optional
         The number of threads or processes; by default one for each core. An existing cluster keeps its size.
     memory_limit : int or str, optional
@@ -109,6 +157,9 @@ def sttsm(
         "auto" takes the one that a cost model expects to be fastest.
     progress : bool, optional
         By default a bar appears for long runs on a terminal or in a notebook.
+    verify : bool
+        Check the result against A with a few random vectors, at the cost of one more pass over each.
+        A lazy result is checked whenever it is computed, and a save that fails the check leaves nothing.
 
     Returns
     -------
@@ -118,7 +169,7 @@ def sttsm(
     Raises
     ------
     ValueError
-        For bad input, a result that overflows, or a memory limit that cannot be met.
+        For bad input, a result that overflows or fails `verify`, or a memory limit that cannot be met.
 
     Examples
     --------
@@ -126,21 +177,17 @@ def sttsm(
     >>> sttsm(A, [[1, 1]]).to_dense()
     array([[8.]])
     """
-    options, tensor = RunOptions.checked(scheduler, workers, memory_limit, progress), as_tensor(A)
-    groups = tensor.symmetry
-    if isinstance(X, list | tuple) and X and np.ndim(X[0]) == 2:
-        if len(X) != len(groups):
-            raise ValueError(f"X lists {len(X)} matrices, but symmetry {groups} needs one, or one for each group")
-        each = (
-            checked_matrix(x, tensor.shape[group[0]], f"X[{k}]")
-            for k, (x, group) in enumerate(zip(X, groups, strict=True))
-        )
-        matrices = {mode: matrix for matrix, group in zip(each, groups, strict=True) for mode in group}
-    else:
-        matrices = _one_matrix(tensor, X, range(tensor.ndim))
-    return product(tensor, matrices, block_size, method, options)
+    options = RunOptions.checked(scheduler, workers, memory_limit, progress)
+    if not isinstance(verify, bool | np.bool_):
+        raise ValueError(f"verify must be True or False, not {verify!r}")
+    tensor = _tensor(A, options)
+    return product(tensor, for_every_mode(tensor, X), block_size, method, options, bool(verify))
 
 
+@overload
+def ttm(A: LazyBlockTensor, X: Any, mode: int, **options: Unpack[Run]) -> LazyBlockTensor: ...
+@overload
+def ttm(A: BlockTensor | ArrayLike, X: Any, mode: int, **options: Unpack[Run]) -> BlockTensor: ...
 def ttm(
     A: Any,
     X: Any,
@@ -150,7 +197,7 @@ def ttm(
     workers: int | None = None,
     memory_limit: int | str | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> AnyTensor:
     """Multiply a tensor by a matrix in one mode. The other modes keep their symmetry.
 
     Parameters
@@ -167,11 +214,16 @@ def ttm(
     -------
     BlockTensor or LazyBlockTensor
     """
-    options, tensor = RunOptions.checked(scheduler, workers, memory_limit, progress), as_tensor(A)
+    options = RunOptions.checked(scheduler, workers, memory_limit, progress)
+    tensor = _tensor(A, options)
     mode = check.whole_number(mode, "mode", -tensor.ndim, tensor.ndim - 1) % tensor.ndim
     return product(tensor, {mode: checked_matrix(X, tensor.shape[mode])}, None, "auto", options)
 
 
+@overload
+def sttsm_but_one(A: LazyBlockTensor, X: Any, **options: Unpack[Run]) -> LazyBlockTensor: ...
+@overload
+def sttsm_but_one(A: BlockTensor | ArrayLike, X: Any, **options: Unpack[Run]) -> BlockTensor: ...
 def sttsm_but_one(
     A: Any,
     X: Any,
@@ -180,7 +232,7 @@ def sttsm_but_one(
     workers: int | None = None,
     memory_limit: int | str | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> AnyTensor:
     """Multiply a tensor by the same matrix in every mode but mode 0.
 
     Parameters
@@ -196,11 +248,20 @@ def sttsm_but_one(
     BlockTensor or LazyBlockTensor
         Of shape (n, p, ..., p), symmetric in the modes after the first.
     """
-    options, tensor = RunOptions.checked(scheduler, workers, memory_limit, progress), as_tensor(A)
-    matrices = _one_matrix(tensor, X, range(1, tensor.ndim))
+    options = RunOptions.checked(scheduler, workers, memory_limit, progress)
+    tensor = _tensor(A, options)
+    matrices = one_matrix(tensor, X, range(1, tensor.ndim))
     return product(tensor, matrices, None, "auto", options) if matrices else tensor
 
 
+@overload
+def ttsv(A: LazyBlockTensor, x: Any, keep: Literal[0] = 0, **options: Unpack[Run]) -> Delayed: ...
+@overload
+def ttsv(A: LazyBlockTensor, x: Any, keep: int, **options: Unpack[Run]) -> LazyBlockTensor: ...
+@overload
+def ttsv(A: BlockTensor | ArrayLike, x: Any, keep: Literal[0] = 0, **options: Unpack[Run]) -> np.inexact: ...
+@overload
+def ttsv(A: BlockTensor | ArrayLike, x: Any, keep: int, **options: Unpack[Run]) -> BlockTensor: ...
 def ttsv(
     A: Any,
     x: Any,
@@ -210,7 +271,7 @@ def ttsv(
     workers: int | None = None,
     memory_limit: int | str | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> AnyTensor | np.inexact | Delayed:
     """Contract all modes but the first `keep` with the same vector.
 
     Parameters
@@ -228,11 +289,12 @@ def ttsv(
     number, BlockTensor, dask.delayed value or LazyBlockTensor
         A number if `keep` is 0, else a tensor of order `keep`; ``np.asarray`` makes it a vector or a matrix.
     """
-    options, tensor = RunOptions.checked(scheduler, workers, memory_limit, progress), as_tensor(A)
+    options = RunOptions.checked(scheduler, workers, memory_limit, progress)
+    tensor = _tensor(A, options)
     keep, vector = check.whole_number(keep, "keep", 0, tensor.ndim), check.numbers(x, "x")
     if vector.shape != tensor.shape[-1:]:
         raise ValueError(f"x must be a vector of length {tensor.shape[-1]}, but has shape {vector.shape}")
-    matrices = _one_matrix(tensor, check.finite(vector, "x")[None], range(keep, tensor.ndim))
+    matrices = one_matrix(tensor, check.finite(vector, "x")[None], range(keep, tensor.ndim))
     if not matrices:
         return tensor
     result = product(tensor, matrices, None, "auto", options)

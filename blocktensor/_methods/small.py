@@ -62,6 +62,11 @@ def _sizes(problem: Problem) -> list[tuple[int, int, int]]:
     return sizes
 
 
+def flops(problem: Problem) -> int:
+    """On unique entries alone, for a problem of any size."""
+    return sum(2 * n * rows * columns for n, rows, columns in _sizes(problem))
+
+
 def _room(problem: Problem) -> int:
     """Entries in each half of the workspace, which the temporaries use in turn."""
     sizes, itemsize = _sizes(problem), problem.dtype.itemsize
@@ -73,15 +78,15 @@ def _room(problem: Problem) -> int:
 def _cost(problem: Problem) -> Cost | None:
     source, target, itemsize = problem.source.n_entries, problem.target.n_entries, problem.dtype.itemsize
     sizes, room = _sizes(problem), _room(problem)
-    flops, tables = sum(2 * n * rows * columns for n, rows, columns in sizes), [n * rows for n, rows, _ in sizes]
+    work, tables = flops(problem), [n * rows for n, rows, _ in sizes]
     largest = max(room, source, target, *tables)
-    if largest > MOST_ENTRIES or flops > MOST_FLOPS:
+    if largest > MOST_ENTRIES or work > MOST_FLOPS:
         return None
     kept = 8 * (target + sum(tables) + 2 * sizes[0][1])
     working = (3 * room + 2 * source + 2 * target) * itemsize + 3 * problem.matrix_bytes
     building = _BUILDING_BYTES * largest + min(BATCH_BYTES, _LOOKUP_BYTES * problem.source.order * (source + target))
-    seconds = problem.seconds(flops, 2 * room + source + target, _STEP_CALLS * len(sizes))
-    return Cost(flops, seconds, target * itemsize, kept + max(working, building) + _OBJECT_BYTES)
+    seconds = problem.seconds(work, 2 * room + source + target, _STEP_CALLS * len(sizes))
+    return Cost(work, seconds, target * itemsize, kept + max(working, building) + _OBJECT_BYTES)
 
 
 def chosen(problem: Problem, method: str, memory_limit: int | None) -> Cost | None:
@@ -111,7 +116,7 @@ def _tables(problem: Problem) -> Tables:
     lengths, left = [source.shape[group[0]] for group in source.groups], [len(group) for group in source.groups]
     steps: list[Step] = []
     finished: dict[int, np.ndarray] = {}  # each mode's index in each column
-    columns, previous = 1, None
+    columns, previous = 1, -1
     for mode in problem.modes:
         g, j = source.groups.index(source.group_of(mode)), np.arange(target.shape[mode])
         left[g] -= 1
@@ -127,10 +132,9 @@ def _tables(problem: Problem) -> Tables:
 
     # The first step has one column, which would waste the vector lanes. So there X and A change places.
     unique = packed.pack(Blocks.within(source, np.arange(source.n_entries)), "colex")
-    (rows, stride), panel = steps[0].shape, unique[steps[0].table[::-1]]
+    rows, p, panel = len(steps[0].table), len(steps[0].width), unique[steps[0].table[::-1]]
     everything = np.arange(panel.shape[1], dtype=np.int32)[None]
-    starts = np.arange(rows - 1, -1, -1) * stride
-    steps[0] = Step(everything, np.full(rows, target.shape[problem.modes[0]]), starts, (rows, stride))
+    steps[0] = Step(everything, np.full(rows, p), np.arange(rows - 1, -1, -1) * p, (rows, p))
     return Tables(panel, steps, _result_places(problem, finished, steps[-1].shape), _room(problem))
 
 

@@ -51,12 +51,14 @@ def expand(blocks: Blocks, out: np.ndarray) -> None:
 
 
 def copy_sorted(array: np.ndarray, out: Blocks) -> None:
+    if array.shape != out.layout.shape:  # a task may open a file anew, and compiled code trusts the shape
+        raise ValueError(f"the array had shape {out.layout.shape}, but now has {array.shape}; was its file replaced?")
     if array.dtype == out.dtype and boxes.worthwhile(out.layout):
         strides = np.array(array.strides)
-        for index in index_chunks(out.layout, out.spans):
-            corners = index * out.layout.block_size
-            source = array.ctypes.data + corners @ strides, np.broadcast_to(strides, index.shape)
-            boxes.copy(array.itemsize, out.layout.extents(index), boxes.places(out, corners), source)
+        for chunk in index_chunks(out.layout, out.spans):
+            corners = chunk * out.layout.block_size
+            source = array.ctypes.data + corners @ strides, np.broadcast_to(strides, chunk.shape)
+            boxes.copy(array.itemsize, out.layout.extents(chunk), boxes.places(out, corners), source)
     elif out.layout.block_entries < SMALL_BLOCK:
         fill_by_index(out, lambda index: array[tuple(index)])
         return

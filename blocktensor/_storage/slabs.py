@@ -16,7 +16,7 @@ LEAST_SLAB_BYTES = 2048
 MOST_SLAB_BYTES = 8 << 20
 """A check holds two slabs."""
 
-_TENSOR = {"data": native.Array(), "facts": native.Array(np.int64), "array": int}
+_TENSOR: dict[str, type | native.Array] = {"data": native.Array(), "facts": native.Array(np.int64), "array": int}
 _EXPAND = native.Function("expand", None, **_TENSOR, start=int, stop=int)
 _AGREES = native.Function(
     "agrees",

@@ -73,7 +73,7 @@ def expand(layout: Layout, data: np.ndarray, out: np.ndarray, options: RunOption
     _in_parts(lambda *part: dense.expand(share(*part), out), "write", out.nbytes, tiles.n_blocks, options)
 
 
-def _rtol(given: Any, dtype: np.dtype) -> float:
+def checked_rtol(given: Any, dtype: np.dtype) -> float:
     """The default is loose enough for the rounding of long sums: 3.7e-11 for float64 and 2.4e-5 for float32."""
     if given is not None:
         return check.tolerance(given, "rtol")
@@ -92,7 +92,7 @@ def filler(
     array: np.ndarray, layout: Layout, dtype: np.dtype, rtol: Any, symmetrize: bool
 ) -> Callable[[np.ndarray, Blocks], None]:
     """Check the array a tile at a time, and return the function that fills blocks from it."""
-    rtol = _rtol(rtol, array.dtype)
+    rtol = checked_rtol(rtol, array.dtype)
     check.finite(array, "tensor")
     if symmetrize:
         return _averaged
@@ -101,14 +101,14 @@ def filler(
         return dense.copy_sorted
     twin = tuple(layout.sort(np.array(where)).tolist())
     groups = dense.symmetry_of(array, rtol * scale, dtype)
-    partly = advice(f"It does have symmetry={groups}; pass that ", spelt("to from_dense", "as --symmetry"), ". ")
+    partly = advice(f"It does have symmetry={groups}; pass that ", spelt("as symmetry=", "as --symmetry"), ". ")
     raise ValueError(
         advice(
             f"the tensor is not symmetric: entry {where} is {array[where]} but entry {twin} is {array[twin]}, "
             f"the worst difference, {worst / scale:.2g} of the largest entry (rtol is {rtol:.2g}). ",
             partly if len(groups) < array.ndim and groups != layout.groups else "",
             "To average over the permutations, ",
-            spelt("use from_dense with symmetrize=True", "pass --symmetrize (symmetrize=True in Python)"),
+            spelt("pass symmetrize=True to from_dense or load", "pass --symmetrize (symmetrize=True in Python)"),
             "; to allow more, raise ",
             option("rtol"),
         )
@@ -140,7 +140,7 @@ def stored_data(
     options: RunOptions = _DEFAULTS,
 ) -> np.ndarray:
     """The array's stored blocks back to back, once every entry is known to be finite and symmetric."""
-    rtol, work = _rtol(rtol, array.dtype), _for_numpy(layout) if symmetrize else layout
+    rtol, work = checked_rtol(rtol, array.dtype), _for_numpy(layout) if symmetrize else layout
     data = check.allocate(work, dtype)
     slabs = None if symmetrize else Slabs.of(layout, data, array)
     fill = dense.copy_sorted if slabs else filler(array, layout, dtype, rtol, symmetrize)

@@ -6,9 +6,10 @@ from typing import Any
 
 from blocktensor import _checks as check
 from blocktensor._options import RunOptions
+from blocktensor._tensors.base import written_groups
+from blocktensor._tensors.classes import BlockTensor
 from blocktensor._tensors.converting import filler as filler
 from blocktensor._tensors.converting import stored_data
-from blocktensor._tensors.memory import BlockTensor
 
 
 def from_dense(
@@ -49,5 +50,6 @@ def from_dense(
     options = RunOptions.checked(scheduler, workers, None, progress)
     array = check.numbers(array, "the tensor")
     dtype = check.working_dtype(array.dtype)
+    symmetry = written_groups(symmetry)
     layout = check.checked_layout(array.shape, symmetry, block_size, dtype)
-    return BlockTensor(layout, stored_data(array, layout, dtype, rtol, symmetrize, options))
+    return BlockTensor(layout, stored_data(array, layout, dtype, rtol, symmetrize, options))._as_written(symmetry)

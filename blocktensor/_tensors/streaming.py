@@ -20,7 +20,7 @@ from blocktensor._storage import windows
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor, filled
-from blocktensor._tensors.converting import _rtol, filler
+from blocktensor._tensors.converting import checked_rtol, filler
 
 _SAMPLE_BYTES = 1 << 20
 """A file larger than this cannot be read and written again within one tick of the file system's clock."""
@@ -107,7 +107,7 @@ def from_dataset(
     dataset: Dataset, layout: Layout, dtype: np.dtype, rtol: float | None, symmetrize: bool, lazy: bool
 ) -> BlockTensor | LazyBlockTensor:
     version = _Version.of(dataset.path)
-    rtol = _rtol(rtol, dataset.dtype)
+    rtol = checked_rtol(rtol, dataset.dtype)
     if not lazy:
         check.allocate(layout, dtype)  # refuses a tensor that cannot fit, before any reading
     if not symmetrize:

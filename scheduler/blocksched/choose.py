@@ -72,6 +72,12 @@ def threads_here(scheduler: Any, workers: int | None) -> int:
     return 1 if isinstance(scheduler, str) and _NAMES.get(scheduler) == "sync" else workers or _default_workers()
 
 
+def may_stay_in_thread(scheduler: Any) -> bool:
+    """Whether a lone task may be called directly: the scheduler is "sync", or threads by default."""
+    names, scheduler = (("sync", "threads"), _dask_default()) if scheduler is None else (("sync",), scheduler)
+    return isinstance(scheduler, str) and _NAMES.get(scheduler) in names
+
+
 def runner_for(scheduler: Any, workers: int | None, progress: bool | None, package: str) -> Runner:
     """`package` is what the tasks import. A cluster that already exists keeps its size."""
     asked_for = scheduler is not None or workers is not None

@@ -1,0 +1,114 @@
+"""sttsm(..., verify=True) passes what is right and stops what is not."""
+
+import dask
+import numpy as np
+import pytest
+from helpers import METHODS, normal, same_bits, sorted_twin
+
+import blocktensor as bt
+from blocktensor._kernels import probing
+from blocktensor._lazy.verified import Probed
+from blocktensor._storage.blocks import ranks_of
+
+
+def damage(monkeypatch, rank, change):
+    """Change the stored block of this rank once it is made, as faulty memory would."""
+    finish = Probed.finish
+
+    def faulty(sink, blocks):
+        if rank in ranks_of(blocks.spans):
+            change(next(blocks.views(blocks.layout.indices(rank, rank + 1))))
+        return finish(sink, blocks)
+
+    monkeypatch.setattr(Probed, "finish", faulty)
+
+
+def zero(block):
+    block[...] = 0
+
+
+def hard_case(kind, order, n, dtype):
+    rng, X = np.random.default_rng(0), normal((n + 2, n))
+    w = rng.standard_normal(n)
+    units, signs = 10 ** rng.uniform(-12 / order, 12 / order, n), (-1.0) ** np.arange(n)
+    A = bt.random(order, n, seed=0, dtype=dtype)
+
+    def made(f):
+        return bt.from_function(f, order, n, dtype=dtype)
+
+    match kind:
+        case "constant":  # rounding errors all have one sign
+            return made(lambda *i: 0 * i[0] + 0.1), 0 * X + 0.3
+        case "mixed units":
+            return A * made(lambda *i: np.prod([units[k] for k in i], axis=0)), X / units * rng.choice(
+                units, (n + 2, 1)
+            )
+        case "large temporaries":  # and yet C is zero
+            return made(lambda *i: 0.1 * sum(signs[k] for k in i)), abs(X) - np.outer(abs(X) @ signs, signs) / n
+        case "null space":
+            return made(lambda *i: np.prod([w[k] for k in i], axis=0)), X - np.outer(X @ w, w) / (w @ w)
+        case "subnormal":
+            return A * float(100 * np.finfo(dtype).smallest_subnormal), 100 * X
+        case "huge":
+            return A * float(np.finfo(dtype).max ** 0.75), X
+        case "zeros":
+            X[1], X[:, 2] = 0, 0
+    return A, X
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+@pytest.mark.parametrize(
+    "kind", ["constant", "mixed units", "large temporaries", "null space", "subnormal", "huge", "zeros"]
+)
+def test_no_false_alarm(monkeypatch, kind, dtype):
+    errors, seen = probing.errors, []
+    monkeypatch.setattr(probing, "errors", lambda *arguments: seen.append(errors(*arguments)) or seen[-1])
+    for (order, n), method in zip([(2, 200), (3, 20), (4, 10), (6, 4)], (*METHODS, "auto"), strict=True):
+        A, X = hard_case(kind, order, n, dtype)
+        bt.sttsm(A, X.astype(dtype), method=method, verify=True, scheduler="sync")
+    assert len(seen) == 4
+    assert all(difference <= allowed / 4 for difference, allowed in seen)
+
+
+@pytest.mark.parametrize("method", ["auto", *METHODS])
+def test_the_result_is_unchanged(scheduler, method):
+    A, X = bt.random(3, 20, 6, seed=0), normal((17, 20))
+    expected = bt.sttsm(A, X, method=method, scheduler="sync")
+    assert same_bits(bt.sttsm(A, X, method=method, verify=True, scheduler=scheduler), expected)
+
+
+@pytest.mark.parametrize("method", ["auto", *METHODS])
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex64"])
+def test_each_damaged_block_is_caught(monkeypatch, method, dtype):
+    A, X = bt.random(3, 12, 4, seed=0, dtype=dtype), normal((12, 12), dtype)
+    X *= np.logspace(-3, 3, 12)[:, None]  # so that some blocks of C are tiny beside others
+    for rank in range(0, A.n_blocks, 3):
+        with monkeypatch.context() as patch:
+            damage(patch, rank, zero)
+            with pytest.raises(ValueError, match="failed verification"):
+                bt.sttsm(A, X, method=method, verify=True, scheduler="sync")
+
+
+@pytest.mark.parametrize("factor", [1 + 1e-7, -1, 1e300, np.nan])
+def test_one_wrong_entry_is_caught_with_mode_groups(monkeypatch, factor):
+    groups = ((0, 2), (1, 3))
+    A = bt.from_dense(sorted_twin(normal((7, 5, 7, 5)), groups), 3, symmetry=groups)
+    matrices = [normal((6, 7)), normal((8, 5), "complex128")]
+    bt.sttsm(A, matrices, 3, verify=True)
+    damage(monkeypatch, 4, lambda block: block.flat.__setitem__(1, block.flat[1] * factor))
+    with pytest.raises(ValueError, match="failed verification"):
+        bt.sttsm(A, matrices, 3, verify=True)
+
+
+def test_a_lazy_result_is_checked_however_it_is_used(monkeypatch, tmp_path):
+    A, X = bt.random(3, 12, 4, seed=0, lazy=True), normal((12, 12))
+    C = bt.sttsm(A, X, verify=True, method="packed")
+    assert C.name != bt.sttsm(A, X, method="packed").name
+    C.save(tmp_path / "c.zarr")
+    good = C.compute()
+    damage(monkeypatch, 9, zero)
+    uses = (C.compute, C.persist, C[0, 0, 0].compute, (2 * C).compute, lambda: dask.compute(C))
+    for use in (*uses, lambda: C.save(tmp_path / "c.zarr", overwrite=True)):
+        with pytest.raises(ValueError, match="failed verification"):
+            use()
+    assert same_bits(bt.load(tmp_path / "c.zarr"), good)
