@@ -79,7 +79,7 @@ def test_contract_takes_the_last_modes():
 
 def test_a_small_result_is_summed_in_shares(monkeypatch):
     monkeypatch.setattr(recipes, "_TASK_READS", 2000)
-    large, B = bt.random(4, 24, 3, seed=1, lazy=True), bt.random(3, 24, seed=2)
+    large, B = bt.random(4, 24, 4, seed=1, lazy=True), bt.random(3, 24, seed=2)
     C = bt.contract(large, B)
     assert_close(C.compute(scheduler="sync"), np.einsum("ijkl,jkl", large.to_dense(), B.to_dense()))
     assert len(C._recipe.operands) > 10

@@ -177,10 +177,13 @@ def test_pandas_and_dask_see_the_entries(kind):
     assert np.array_equal(da.asarray(kind(A)).compute(), DENSE)
 
 
-def test_dask_from_array():
-    assert np.array_equal(da.from_array(A, chunks=2).compute(), DENSE)
-    with pytest.raises(TypeError, match="to_dask_array"), pytest.warns(UserWarning, match="Dask collection"):
-        da.from_array(A.lazy())
+@pytest.mark.filterwarnings("ignore:.*already a Dask collection")
+def test_dask_from_array(kind):
+    assert np.array_equal(da.from_array(kind(A), chunks=4).compute(), DENSE)
+
+
+def test_a_tensor_serves_as_a_matrix(kind):
+    assert_close(bt.sttsm(R, kind(bt.from_dense(np.eye(7)))), R)
 
 
 @pytest.mark.parametrize("chunks", [None, 4, (2, -1, 5), "auto"])

@@ -14,6 +14,8 @@ from blocktensor._lazy import algebra as recipes
 from blocktensor._lazy import running
 from blocktensor._lazy.recipes import Recipe
 from blocktensor._options import RunOptions
+from blocktensor._storage.dense import SMALL_BLOCK
+from blocktensor._storage.layout import default_block_size
 from blocktensor._storage.sink import SHARD_BYTES
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 from blocktensor._tensors.construct import as_tensor
@@ -26,6 +28,8 @@ MOST_SPLITS = 50_000
 """Terms in each entry of an outer product. Every result up to order 18 is within it."""
 _SUMS_BYTES = 32 * SHARD_BYTES
 """For the shards' shares of the values at some points, unless `memory_limit` is given."""
+_POINTS_PER_PASS, _PRODUCTS_PER_PASS = 512, 1 << 30
+"""Enough to outweigh reading the blocks again, and starting more tasks. Passes run side by side."""
 
 AnyTensor = BlockTensor | LazyBlockTensor
 
@@ -34,6 +38,12 @@ def _result(recipe: Recipe, options: RunOptions, operand: AnyTensor) -> AnyTenso
     if isinstance(operand, LazyBlockTensor):
         return LazyBlockTensor(recipe, options)
     return BlockTensor(recipe.layout, running.compute(recipe, options))
+
+
+def _workable_block_size(tensor: AnyTensor) -> int:
+    """Its own, unless the blocks are too small to visit one by one."""
+    small = tensor._layout.block_entries < SMALL_BLOCK
+    return max(tensor.block_size, default_block_size(tensor.shape, tensor.symmetry) if small else 1)
 
 
 @overload
@@ -160,7 +170,7 @@ def contract(
     left, right = as_tensor(A), as_tensor(B)
     options = run_options(left, Run(scheduler=scheduler, workers=workers, memory_limit=memory_limit, progress=progress))
     modes = _contracted_modes(left.shape, right.shape, modes)
-    left, right = left._aligned(right, left.block_size)
+    left, right = left._aligned(right, _workable_block_size(left))
     result = _result(recipes.contracted(left._recipe, right._recipe, modes), left._defaults(options, right), left)
     return result if right.ndim < left.ndim else result[0]
 
@@ -223,13 +233,15 @@ def evaluate(
     options = run_options(
         tensor, Run(scheduler=scheduler, workers=workers, memory_limit=memory_limit, progress=progress)
     )
-    keep, recipe = check.whole_number(keep, "keep", 0, tensor.ndim), tensor._recipe
+    keep = check.whole_number(keep, "keep", 0, tensor.ndim)
     points = _checked_points(points, tensor.shape, keep)
     dtype = np.result_type(tensor.dtype, check.working_dtype(points.dtype))
     each = math.prod(tensor.shape[:keep]) * np.promote_types(dtype, float).itemsize
     check.fits_in_memory(2 * len(points) * each, f"the values at {len(points):,} points", "pass fewer, or lower keep")
-    shares = each * (len(recipe.even_shards(4)) + 2)
+    tensor = tensor.reblock(_workable_block_size(tensor))
+    shares = each * (len(tensor._recipe.even_shards(4)) + 2)
     within_limit(shares, options)
-    step = max(1, (options.memory_limit or _SUMS_BYTES) // shares)
+    step = max(_POINTS_PER_PASS, _PRODUCTS_PER_PASS // tensor._layout.n_entries)
+    step = max(1, min(step, (options.memory_limit or _SUMS_BYTES) // shares))
     columns = [points[at : at + step].T.astype(dtype, order="C") for at in range(0, len(points), step)]
     return tensor._value(options, recipes.form_values, columns, keep)

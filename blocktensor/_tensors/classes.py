@@ -28,6 +28,7 @@ from blocktensor._storage.layout import Groups, Layout
 from blocktensor._storage.sink import Sink
 from blocktensor._tensors import converting
 from blocktensor._tensors.base import NO_OPTIONS, Tensor
+from blocktensor._tensors.numpy_functions import OnClassOnly
 from blocktensor._tensors.run_keywords import Run, run_options
 
 if TYPE_CHECKING:
@@ -193,13 +194,8 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
     def __hash__(self) -> int:
         return hash(self.name)
 
-    if not TYPE_CHECKING:  # or editors would take any attribute to exist
-
-        def __getattr__(self, name: str) -> Any:
-            # dask.array.from_array asks for this, and would go on to take our delayed slices for arrays.
-            if name == "chunks":
-                raise TypeError("a lazy tensor is not a chunked array; use its to_dask_array() or compute()")
-            return super().__getattribute__(name)
+    # Dask takes the slices of whatever has this attribute for arrays, and ours are delayed.
+    __array_function__: Any = OnClassOnly(Tensor.__array_function__)
 
     @property
     def _recipe(self) -> Recipe:

@@ -12,6 +12,18 @@ import numpy as np
 from blocktensor._kernels.entrywise import every
 
 
+class OnClassOnly:
+    """A special method that NumPy finds, since it looks on the class, and that ``hasattr`` of an instance does not."""
+
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self._method = method
+
+    def __get__(self, instance: Any, owner: type) -> Callable[..., Any]:
+        if instance is not None:
+            raise AttributeError(self._method.__name__)
+        return self._method
+
+
 def _now(value: Any) -> Any:
     """NumPy's functions give numbers, also for a lazy tensor."""
     return value.compute() if hasattr(value, "compute") else value
