@@ -89,7 +89,7 @@ def test_a_bad_cell_anywhere_is_named(saved, bad, delimiter, margins):
         ("1.5,2\n3,4,5\n6,7", "row 2 has 3 cells"),
         ("a,b\n1.5,\n2.5,", "row 2, column 2"),
         ("a,b\n1.5,NA\n2.5,NA", "row 2, column 2"),
-        ("a,b\n1.5,5%\n2.5,6%", "percent"),
+        ("a,b\n1.5,5%\n2.5,6%\n3.5,7", "row 4, column 2.*percent"),
         ("NA,NA\n1.5,2\n3,4.5", "row 1, column 1"),
         ("when,a,b\nJan,,\nFeb,1.5,2\nMar,3,4.5", "row 2, column 2"),
         ("when,a\nJan,1.5\nFeb,2.5\nTotal,4.0", "row 4 .*'Total'"),

@@ -4,52 +4,65 @@ from __future__ import annotations
 
 import csv
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
+from blocktensor._advice import advice, option
 from blocktensor._files import text
 
-Row = tuple[int, list[str]]
-"""A row's line number and its cells."""
-
 DELIMITERS = (";", "\t", ",", "|", " ")
-_SAMPLE = 40
+LONG_LINE = 1 << 16
+"""Characters. Longer lines are cut into pieces, since a cell as a string takes ten times its room in the file."""
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 40, 400
 
 
-def split(lines: Iterable[text.Line], delimiter: str) -> Iterator[Row]:
-    """A space stands for any run of white space."""
-    number = 0
+@dataclass(frozen=True)
+class Dialect:
+    """A space for `delimiter` stands for any run of white space."""
 
-    def texts() -> Iterator[str]:
-        nonlocal number
-        for number, line in lines:  # noqa: B007
-            yield (" ".join(line.split()) if delimiter == " " else line) + "\n"
+    delimiter: str
+    decimal: str = "."
 
-    try:
-        for cells in csv.reader(texts(), delimiter=delimiter, skipinitialspace=True, strict=False):
-            if any(cell.count("\n") > 1 for cell in cells if len(cell) > 8):
-                raise csv.Error("a quoted cell runs over many lines")
-            yield number, [cell.strip() for cell in cells]
-    except csv.Error as error:
-        raise ValueError(f"a quotation mark is not closed at or before row {number} ({error}); close it") from None
+    def cells(self, line: str) -> list[str]:
+        """If a quotation mark is not closed, the last cell ends in a newline."""
+        if '"' not in line:
+            return line.split() if self.delimiter == " " else [cell.strip() for cell in line.split(self.delimiter)]
+        line = " ".join(line.split()) if self.delimiter == " " else line.rstrip("\n")
+        try:
+            *cells, last = next(csv.reader([line + "\n"], delimiter=self.delimiter, skipinitialspace=True))
+        except csv.Error:
+            return [line[:_SAMPLE_CHARACTERS] + "\n"]
+        return [*map(str.strip, cells), last if last.endswith("\n") else last.strip()]
+
+    def pieces(self, line: str) -> Iterator[str]:
+        """Runs of whole cells, each about `LONG_LINE` characters long."""
+        start, mark = 0, re.compile(r"\s+(?=\S)" if self.delimiter == " " else re.escape(self.delimiter))
+        found = mark.search(line, LONG_LINE)
+        while found:
+            if line.count('"', start, found.start()) % 2 and found.start() - start < 2 * LONG_LINE:
+                found = mark.search(line, found.end())
+                continue
+            yield line[start : found.start()]
+            start, found = found.end(), mark.search(line, found.end() + LONG_LINE)
+        yield line[start:]
+
+    def count(self, piece: str) -> int:
+        return len(self.cells(piece)) if '"' in piece or self.delimiter == " " else piece.count(self.delimiter) + 1
 
 
-def _cells(lines: Sequence[text.Line], delimiter: str) -> list[str]:
-    return [cell for line in lines for _, row in split([line], delimiter) for cell in row if cell]
-
-
-def find_delimiter(lines: Sequence[text.Line], decimal: str | None) -> str:
+def find_delimiter(lines: Sequence[str], decimal: str | None) -> str:
     """The one that leaves the fewest cells that are neither numbers nor names."""
-    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0][1]):
+    if declared := re.fullmatch(r'"?sep=(.)"?\n?', lines[0]):
         return declared[1]
-    lines = [line for line in lines if line[1].strip()] or lines
-    sample = lines[-min(_SAMPLE, -(-len(lines) // 2)) :]
-    present = [d for d in DELIMITERS[:-1] if 2 * sum(d in line.strip(" ") for _, line in sample) >= len(sample)]
-    if decimal == "," and not any('"' in line for _, line in sample):
+    lines = [line[:_SAMPLE_CHARACTERS].strip(" \n") for line in lines]
+    lines = [line for line in lines if re.search(r"[0-9](?![^,;\t|]*[a-z]{3})", line)] or lines  # not sentences
+    sample = lines[-min(_SAMPLE_LINES, -(-len(lines) // 2)) :]
+    present = [d for d in DELIMITERS[:-1] if 2 * sum(d in line for line in sample) >= len(sample)]
+    if decimal == "," and not any('"' in line for line in sample):
         present = [d for d in present if d != ","]
 
     def score(delimiter: str) -> float:
-        cells = _cells(sample, delimiter)
+        cells = [cell.rstrip("% ") for line in sample for cell in Dialect(delimiter).cells(line) if cell]
         mark = decimal or text.decimal_mark(cells)
         numbers = sum(text.is_number(cell, mark) for cell in cells)
         # A cell with two numbers in it was not split where it should have been.
@@ -58,24 +71,16 @@ def find_delimiter(lines: Sequence[text.Line], decimal: str | None) -> str:
 
     if present and present[0] == ";":
         return ";"
-    best = max([*present, " "], key=score)
+    scores = {delimiter: score(delimiter) for delimiter in [*present, " "]}
+    best = max(scores, key=scores.__getitem__)
     # White space would hide an empty cell, so a delimiter that does about as well is preferred.
-    return next((d for d in present if score(d) > max(0.0, score(best) - 0.1)), best)
+    return next((d for d in present if scores[d] > max(0.0, scores[best] - 0.1)), best)
 
 
-def usual_width(rows: Sequence[Row]) -> int:
-    """Rows of names do not vote. In a tie the longer wins, since cells get lost more often than added."""
-    filled = [cells for _, cells in rows if not all(text.is_word(cell) or not cell for cell in cells)]
-    widths = Counter(map(len, filled[-10 * _SAMPLE :]))
-    return max(widths, key=lambda width: (widths[width], width), default=0)
-
-
-def find_decimal(rows: Sequence[Row], delimiter: str) -> str:
-    cells = [cell for _, row in rows for cell in row]
-    mark = text.decimal_mark(cells)
+def find_decimal(cells: Sequence[str], delimiter: str) -> str:
+    cells = [cell.rstrip("% \xa0") for cell in cells]
+    mark = text.decimal_mark(cells) if any("," in cell for cell in cells) else "."
     if mark != ("," if delimiter == ";" else ".") and (example := text.may_group_thousands(cells, mark)):
-        raise ValueError(
-            f"it is not clear whether the {mark!r} in {example} is a decimal mark or separates thousands; "
-            f'pass decimal="{mark}", or save the file without thousands separators'
-        )
+        unclear = f"it is not clear whether the {mark!r} in {example} is a decimal mark or separates thousands; pass "
+        raise ValueError(advice(unclear, option("decimal", mark), ", or save the file without thousands separators"))
     return mark

@@ -1,216 +1,169 @@
-"""Find what surrounds a table's numbers: title lines, a header and label columns."""
+"""Find what surrounds a table's numbers: titles, a header, and columns of text."""
 
 from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
+from blocktensor._advice import advice, option
+from blocktensor._files import text
 
-from blocktensor._files.dialect import Row, usual_width
-from blocktensor._files.text import is_number, is_whole, is_word, to_numbers
+LABEL_NAME = re.compile(r"|#|unnamed: 0|date|datum|datetime|timestamp|year|month|period|index|id|label|name|row", re.I)
+"""Names that programs rely on to mark labels. The list does not grow: other columns are judged by their values."""
+_DIGITS = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+(?:[eE][-+]?[0-9]+)?")
+_DATE = re.compile(r"[0-9][-/.0-9T: ]*")
 
-_LABEL_NAME = re.compile(r"|#|unnamed: 0|date|datum|datetime|timestamp|year|month|period|index|id|label|name|row", re.I)
-_YEAR = re.compile(r"(?:19|20)[0-9]{2}[.,]")
-_DATE = re.compile(r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.0-9T: ]*")
-_COMPACT_DATE = re.compile(r"(?:19|20)[0-9]{2}(?:0[1-9]|1[0-2])(?:0[1-9]|[12][0-9]|3[01])?")
+
+class Row(NamedTuple):
+    """`kinds` has a letter for each cell: n for a number, even a spoilt one, w for words, and g for a gap."""
+
+    number: int
+    cells: list[str]
+    kinds: str
+
+    @classmethod
+    def of(cls, number: int, cells: list[str], gaps: Collection[str]) -> Row:
+        def kind(cell: str) -> str:
+            return "g" if cell in gaps or text.is_missing(cell) else "w" if text.is_word(cell) else "n"
+
+        return cls(number, cells, "".join(["n" if _DIGITS.fullmatch(cell) else kind(cell) for cell in cells]))
+
+    @property
+    def filled(self) -> int:
+        """The width without delimiters at the end."""
+        return next((k for k in range(len(self.cells), 0, -1) if self.cells[k - 1]), 0)
+
+    def is_prose(self, width: int, labels: Collection[int]) -> bool:
+        """Whether it is a title, a header or a footer, and not a row of data, even a broken one."""
+        words = self.kinds.count("w") - sum(self.kinds[k : k + 1] == "w" for k in labels)
+        if "w" not in self.kinds or (words < 2 and _DATE.fullmatch(self.cells[0])):
+            return False
+        if len(self.cells) != width:
+            return self.kinds.count("w") > self.kinds.count("n") and (words > 0 or "n" not in self.kinds)
+        numbers = (cell for cell, kind in zip(self.cells, self.kinds, strict=True) if kind == "n")
+        return words > min(1, self.kinds.count("n")) and all(map(text.is_whole, numbers))
+
+
+class Pattern(NamedTuple):
+    """How most labels in a column begin, up to their first digit: "0" for 2020-01-31, and "a-0" for Jan-20."""
+
+    column: int
+    start: str
+
+    @staticmethod
+    def start_of(label: str) -> str:
+        found = re.match(r"\D*\d", label.strip())
+        return re.sub(r"[^\W\d]+", "a", found[0][:-1]) + "0" if found else ""
+
+    @classmethod
+    def find(cls, rows: Sequence[Row], columns: Sequence[int]) -> Pattern | None:
+        for column in columns:
+            starts = Counter(cls.start_of(row.cells[column]) for row in rows if column < len(row.cells))
+            if any((start := common) and count > max(1, len(rows) / 2) for common, count in starts.most_common(1)):
+                return cls(column, start)
+        return None
+
+    def fits(self, cells: Sequence[str]) -> bool:
+        return self.column < len(cells) and self.start_of(cells[self.column]) == self.start
 
 
 @dataclass(frozen=True)
 class Margins:
-    """The numbers start in row `first` of the rows given. `labels` and `kept` are columns, from 0.
+    """The first table among some rows. `labels` are its columns of text, from 0.
 
-    `dated` are the label columns that hold dates.
+    It is `indexed` if its first column holds whole numbers that rise.
     """
 
-    first: int
+    titles: Sequence[Row]
+    header: Sequence[Row]
+    body: Sequence[Row]
     width: int
-    names: list[str] | None
     labels: list[int]
-    kept: list[int]
-    dated: list[int]
-    notes: list[str]
-
-    def name(self, column: int) -> str:
-        return _column(column, self.names)
+    indexed: bool
 
 
-def _column(column: int, names: list[str] | None) -> str:
-    return f"column {column + 1}" + (f" ({names[column]!r})" if names and names[column] else "")
+def _steps(cells: Sequence[str]) -> set[int]:
+    return {int(b) - int(a) for a, b in itertools.pairwise(cells)} if all(map(text.is_whole, cells)) else set()
 
 
-def _trimmed(cells: list[str]) -> list[str]:
-    return cells[: max((k + 1 for k, cell in enumerate(cells) if cell), default=0)]
-
-
-def _of_words(cells: Sequence[str]) -> bool:
-    return any(map(is_word, cells)) and all(is_word(cell) or not cell for cell in cells)
-
-
-def _counts(cells: Sequence[str]) -> bool:
-    return all(map(is_whole, cells)) and all(int(b) - int(a) == 1 for a, b in itertools.pairwise(cells))
-
-
-def _fractional(cells: Sequence[str]) -> bool:
-    return 2 * sum(map(is_whole, cells)) < len(cells)
-
-
-def _monotonic(cells: Sequence[str], decimal: str) -> bool:
-    if not all(is_number(cell, decimal) and "j" not in cell for cell in cells):
-        return False
-    steps = np.diff(to_numbers(cells, decimal, lambda _: "a cell"))
-    return bool((steps > 0).all() or (steps < 0).all())
-
-
-def _is_header(cells: list[str], below: list[list[str]], numeric: list[int], number: int) -> bool:
-    """For a row that has numbers where the rows below have."""
-    own = [cells[k] for k in numeric[not cells[0] and numeric[0] == 0 :]]
-    others, named = [row[k] for row in below for k in numeric], all(is_whole(c) or is_word(c) for c in own)
-    if not below:
-        return False
-    if cells[0] and _LABEL_NAME.fullmatch(cells[0]) and (named or numeric[0] > 0):
+def _names_columns(row: Row, below: Sequence[Row], labels: list[int], pattern: Pattern | None) -> bool:
+    """For a first row that has numbers where the rows below have."""
+    corner, cornered = row.cells[0], row.kinds[0] != "n"
+    own = [cell for k, cell in enumerate(row.cells[: row.filled]) if k not in labels and (k or not cornered)]
+    others = [cell for r in below[:20] for cell, kind in zip(r.cells, r.kinds, strict=True) if kind == "n"][:1000]
+    whole, distinct = all(map(text.is_whole, own)), len(set(own)) == len(own) > 0
+    counts = whole and distinct and _steps(own) <= {1}
+    if corner and LABEL_NAME.fullmatch(corner) and (whole or 0 in labels):
         return True
-    if not cells[0] and own[:1] in (["0"], ["1"]) and _counts(own):  # as pandas writes a table with no names
-        return all(is_word(row[0]) or is_whole(row[0]) for row in below)
-    if not cells[0]:
-        unclear = _of_words([row[0] for row in below])
-    elif not all(map(is_whole, own)) or len(set(own)) < max(2, len(own)):
-        unclear = False
-    elif _counts(own):
-        unclear = _fractional(others) and (len(below) > 1 or (own[0] == "0" and len(own) > 2))
+    if not corner and counts and int(own[0]) < 2:  # as pandas writes a table with no names
+        return all(r.kinds[0] == "w" or text.is_whole(r.cells[0]) for r in below)
+    if cornered and distinct and len(below) > 2:
+        breaks = pattern is not None and not pattern.fits(row.cells)
+        sorts = len(own) > 1 and own == sorted(own, key=lambda cell: (len(cell), cell))
+        if (breaks and (whole or not corner or (sorts and "-" not in own[-1]))) or (counts and len(own[0]) == 4):
+            return True
+    wholes = sum(map(text.is_whole, others)) / max(1, len(others))
+    if not corner:
+        unclear = 0 in labels
+    elif counts:
+        unclear = len(own) > 1 and wholes < 0.5 and (len(below) > 1 or (own[0] == "0" and len(own) > 2))
     else:
-        unclear = (
-            len(below) > 2 and 10 * sum(map(is_whole, others)) < len(others) and set(own) - {"0", "1", "-1"} != set()
-        )
-    if unclear:
-        raise ValueError(
-            f"it is not clear whether row {number} names the columns or is data; pass header=True or header=False"
-        )
+        unclear = whole and distinct and len(below) > 2 and wholes < 0.1 and bool(set(own) - {"0", "1", "-1"})
+    if unclear and (len(own) > 1 or not corner):
+        question = f"it is not clear whether row {row.number} names the columns or is data; pass "
+        raise ValueError(advice(question, option("header", True), " or ", option("header", False)))
     return False
 
 
-def _top(rows: Sequence[Row], width: int, decimal: str, header: bool | None) -> tuple[int, list[str] | None]:
-    """Where the data start, and the row above them if it may name the columns."""
-    full = [cells for _, cells in rows if len(cells) == width]
-    lower = full[len(full) // 2 :]
-    numeric = [k for k in range(width) if not _of_words([cells[k] for cells in lower]) and any(c[k] for c in lower)]
-    if not numeric:
-        raise ValueError("no column holds only numbers; check the file, or pass delimiter= and decimal=")
+def _model(rows: Sequence[Row]) -> int:
+    """The first row of the commonest form, unless a smaller table with a header of its own comes before it."""
+    forms = [row.kinds.replace("g", "n") if "n" in row.kinds else "" for row in rows]
+    if not (counts := Counter(filter(None, forms))):
+        advised = option("delimiter"), " and ", option("decimal")
+        raise ValueError(advice("found no rows of numbers; check the file, or pass ", *advised))
+    usual = forms.index(max(counts, key=lambda form: (counts[form], form.count("n"))))
+    headed = (k for k in range(1, usual) if forms[k] == forms[k + 1] and rows[k - 1].filled == len(forms[k]) > 1)
+    return next((k for k in headed if not forms[k - 1] and forms[k]), usual)
 
-    def is_data(cells: list[str]) -> bool:
-        return len(cells) > numeric[-1] and all(is_number(cells[k], decimal) for k in numeric)
 
-    def is_title(cells: list[str]) -> bool:
-        own = _trimmed(cells)
-        return _of_words(own) or (len(own) != numeric[-1] + 1 and 2 * sum(map(is_word, own)) > len(own))
+def find_margins(rows: Sequence[Row], header: bool | None, levels: bool) -> Margins:
+    """`levels` is whether the header may have several rows."""
+    first = _model(rows)
+    width, labels = len(rows[first].cells), [k for k, kind in enumerate(rows[first].kinds) if kind == "w"]
+    last = rows[first].kinds.rindex("n")
+    stop = next((k for k in range(first + 1, len(rows)) if rows[k].is_prose(width, labels)), len(rows))
 
-    sound = next((k for k, (_, cells) in enumerate(rows) if is_data(cells)), min(len(rows) - 1, 20))
-    # A row of data whose values are all missing must not pass for a title.
-    first = max((k + 1 for k in range(sound) if is_title(rows[k][1])), default=0)
-    while first and _is_record(rows[first - 1][1], width, numeric, rows[: first - 1]):
+    def covers(k: int) -> bool:
+        return k >= 0 and rows[k].filled >= max(last, min(2, last + 1))
+
+    # Broken rows belong to the table, so that they are reported. A bare label does only under a header.
+    while first and not (above := rows[first - 1]).is_prose(width, labels):
+        if above.kinds.strip("g") == "w" and not _DATE.fullmatch(above.cells[0]) and not covers(first - 2):
+            break
         first -= 1
-    above = rows[first - 1][1] if first else None
-    named = above is not None and len(_trimmed(above)) >= max(numeric[-1], min(2, numeric[-1] + 1))
+    index = [row.cells[0] for row in rows[first + 1 : stop] if row.kinds[0] == "n"]
+    indexed = min(_steps(index), default=0) > 0
+    pattern = Pattern.find(rows[first:stop], [0] if indexed else labels)
+    # Under several rows of names, pandas puts the name of the labels in a row of its own.
+    odd = list(itertools.takewhile(lambda row: pattern and not pattern.fits(row.cells), rows[first:stop]))
+    first += len(odd) if odd and odd[-1].kinds.strip("g") == "w" else 0
+    top = first - 1 if covers(first - 1) else first - 2 if odd and covers(first - 2) else first
+    below = [row for row in rows[first + 1 : stop] if len(row.cells) == width]
     if header is False:
-        return first, None
-    number, cells = rows[first]
-    if not named and len(cells) == width and len(rows) > first + 1:
-        below = [row for _, row in rows[first + 1 :] if len(row) == width]
-        if header or _is_header(cells, below, numeric, number):
-            return first + 1, cells
-    return first, above if named else None
+        top = first
+    elif top == first and below and len(rows[first].cells) == width:
+        first += header or _names_columns(rows[first], below, labels, pattern)
+    while levels and 0 < top < first and (width > 2 or odd) and rows[top - 1].number + 1 == rows[top].number:
+        if len(rows[top - 1].cells) != width or not any(rows[top - 1].cells[1:]):
+            break
+        top -= 1
 
-
-def _is_record(cells: list[str], width: int, numeric: list[int], above: Sequence[Row]) -> bool:
-    if len(cells) == width and numeric[0] > 0 and _DATE.fullmatch(cells[0]):
-        return True
-    if len(cells) != width or any(cells[k] for k in numeric):
-        return False
-    return any(len(row) == width and all(row[k] for k in numeric) for _, row in above)
-
-
-def _chosen(labels: Sequence[int | str], names: list[str] | None, width: int) -> list[int]:
-    columns = set()
-    for label in labels:
-        if names and label in names:
-            columns.add(names.index(str(label)))
-        elif is_whole(str(label)) and 1 <= int(label) <= width:
-            columns.add(int(label) - 1)
-        else:
-            raise ValueError(f"there is no column {label!r}; give labels by name, or by number from 1 to {width}")
-    return sorted(columns)
-
-
-def _label_columns(columns: list[list[str]], names: list[str] | None, decimal: str) -> list[int]:
-    def labels(k: int) -> bool:
-        cells = columns[k]
-        if _of_words(cells):
-            return True
-        if (
-            k == 0
-            and names
-            and (_LABEL_NAME.fullmatch(names[0]) or names[0].lower() == "time")
-            and _monotonic(cells, decimal)
-        ):
-            return True
-        if names is not None and _LABEL_NAME.fullmatch(names[k]) and (k == 0 or names[k]):
-            return not _fractional([cell for cell in cells if not is_word(cell)]) or names[k].lower().startswith("dat")
-        return k == 0 and len(cells) > 2 and all(map(_COMPACT_DATE.fullmatch, cells)) and len(set(cells)) == len(cells)
-
-    found = [k for k in range(len(columns)) if labels(k)] if len(columns) > 1 else []
-    k, *others = [k for k in range(len(columns)) if k not in found] or [0]
-    cells = columns[k]
-    years = all(is_whole(c) and 1900 <= int(c) <= 2100 for c in cells) and cells in (sorted(cells), sorted(cells)[::-1])
-    times = len(cells) >= 12 and _monotonic(cells, decimal) and all(is_whole(c) or _YEAR.match(c) for c in cells)
-    if (
-        len(cells) > 2
-        and (_counts(cells) or years or times)
-        and others
-        and all(_fractional(columns[j]) for j in others)
-    ):
-        without = [j + 1 for j in found]
-        raise ValueError(
-            f"it is not clear whether {_column(k, names)} labels the rows or is data; pass "
-            f"labels={sorted([*without, k + 1])} to leave it out, or labels={without} to keep it"
-        )
-    return found
-
-
-def find_margins(rows: Sequence[Row], decimal: str, header: bool | None, labels: Sequence[int | str] | None) -> Margins:
-    if not (width := usual_width(rows)):
-        raise ValueError("found no rows of numbers; check the file, or pass delimiter= and decimal=")
-    first, names = _top(rows, width, decimal, header)
-    body = [cells for _, cells in rows[first:] if len(cells) == width]
-    # Delimiters at the end of every line add no column, unless the header names one.
-    width = max(len(_trimmed(cells)) for cells in [*body, (names or [])[:width]])
-    columns = [[cells[k] for cells in body] for k in range(width)]
-    if names is not None:
-        names = _trimmed(names)
-        if len(names) == width - 1 and (_of_words(columns[0]) or _counts(columns[0])):  # as R writes row names
-            names = ["", *names]
-        names = names if len(names) == width else None
-    blank = [k for k in range(width) if not any(columns[k]) and not (names and names[k])]
-    indent = [k for position, k in enumerate(blank) if k == position]
-    left_out = _label_columns(columns, names, decimal) if labels is None else _chosen(labels, names, width)
-    left_out = [k for k in left_out if k not in indent]
-    if not (kept := [k for k in range(width) if k not in left_out and k not in indent]):
-        raise ValueError("every column is a label, which leaves no numbers; pass labels= to choose them")
-
-    notes = [f"skipped row {number} as a title" for number, _ in rows[: first - (names is not None)]]
-    if names is not None:
-        notes.append(f"read row {rows[first - 1][0]} as the header")
-    notes += [f"left out {_column(k, names)} as labels, such as {columns[k][0][:40]!r}" for k in left_out]
-    notes += [f"left out column {k + 1}, which is empty" for k in indent]
-    if names is None and all(len(cells) > width for cells in body):
-        notes.append(f"left out column {width + 1}, which is empty")
-    if (
-        names is None
-        and len(body) > 1
-        and len(kept) > 2
-        and [body[0][k] for k in kept] == list(map(str, range(len(kept))))
-    ):
-        notes.append(f"read row {rows[first][0]} as data; if it numbers the columns, pass header=True")
-    dated = [k for k in left_out if 2 * sum(map(bool, map(_DATE.fullmatch, columns[k]))) > len(body)]
-    return Margins(first, width, names, left_out, kept, dated, notes)
+    full = [row for row in rows[first:stop] if len(row.cells) == width]
+    width = min(width, max(row.filled for row in [*full, *rows[top:first]]))
+    columns = list(map(set, zip(*(row.kinds[:width] for row in full), strict=True)))
+    labels = [k for k, kinds in enumerate(columns) if "w" in kinds and ("n" not in kinds or labels[:1] == [k] == [0])]
+    return Margins(rows[:top], rows[top:first], rows[first:stop], width, labels, indexed)

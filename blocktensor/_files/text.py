@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import codecs
 import contextlib
 import importlib
@@ -134,6 +135,17 @@ def is_number(cell: str, decimal: str) -> bool:
     return bool(_REAL.fullmatch(plain) or _COMPLEX.fullmatch(plain))
 
 
+def to_number(cell: str, decimal: str) -> complex | None:
+    """A float unless it is written as complex, and None unless it is a finite number."""
+    plain = cell.translate(_PLAIN[decimal])
+    value = float(plain) if _REAL.fullmatch(plain) else complex(plain) if _COMPLEX.fullmatch(plain) else cmath.nan
+    return value if cmath.isfinite(value) else None
+
+
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell))
+
+
 def is_whole(cell: str) -> bool:
     return bool(re.fullmatch(r"[-+]?[0-9]{1,18}", cell))
 
@@ -174,21 +186,23 @@ def to_numbers(cells: Sequence[str], decimal: str, where: Callable[[int], str]) 
     if values is None or len(values) != len(cells):
         for k, cell in enumerate(cells):
             if not is_number(cell, decimal):
-                raise ValueError(f"{where(k)} {_complaint(cell, decimal)}")
+                raise ValueError(f"{where(k)} {complaint(cell, decimal)}")
         values = np.array([complex(cell.translate(_PLAIN[decimal])) for cell in cells])
     if not (finite := np.isfinite(values)).all():
         k = int(finite.argmin())
-        raise ValueError(f"{where(k)} holds {cells[k]!r}, which is too large for float64; scale the values")
+        raise ValueError(f"{where(k)} {complaint(cells[k], decimal)}")
     return values
 
 
-def _complaint(cell: str, decimal: str) -> str:
+def complaint(cell: str, decimal: str) -> str:
     if not cell:
         return "is empty; fill it in or remove the row"
     if _MISSING.fullmatch(cell):
         return f"holds {cell!r}, a missing or infinite value; fill it in or remove the row"
+    if is_number(cell, decimal):
+        return f"holds {cell!r}, which is too large for float64; scale the values"
     if is_number(cell, "," if decimal == "." else "."):
         return f"holds {cell!r}, but the decimal mark of this file is taken to be {decimal!r}; use one mark throughout"
     if _DECORATED.fullmatch(cell):
-        return f"holds {cell!r}, not a plain number; remove units, percent signs and thousands separators"
+        return f"holds {cell!r}, not a plain number; remove units and thousands separators"
     return f"holds {cell[:40]!r}, which is not a number; correct it, or start the line with # to skip it"

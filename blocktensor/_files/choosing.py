@@ -1,0 +1,92 @@
+"""Choose the columns of a table to read: those that the user names, or those that are data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from blocktensor._advice import advice, option
+from blocktensor._files import judging, text
+from blocktensor._files.body import Columns
+from blocktensor._files.margins import Margins, Pattern
+from blocktensor._files.notes import Concern, Notes
+
+Column = int | str
+"""A name, or a number from 1."""
+
+_EDGE_COLUMNS = 50
+"""Axes are looked for this far from each side."""
+
+
+def find(columns: Columns, wanted: Sequence[Column], name: str) -> list[int]:
+    """Their positions from 0. A name in any row of the header stands for all the columns under it."""
+    width, found = len(columns.used), []
+    named: dict[str, list[int]] = {}
+    for k in range(width if columns.levels and wanted else 0):
+        for own in {columns.name(k), *(level[k] for level in columns.levels)}:
+            named.setdefault(own, []).append(k)
+    for column in wanted:
+        numbered = text.is_whole(str(column)) and 1 <= int(column) <= width
+        if column in named or (not numbered and str(column) in named):
+            found += named[str(column)]
+        elif numbered:
+            found.append(int(column) - 1)
+        else:
+            names = ", ".join(repr(columns.name(k)) for k in range(min(width, 12)) if columns.name(k))
+            by_name = f"by name ({names}{', ...' * (width > 12)}), or " if names else ""
+            raise ValueError(
+                advice(f"there is no column {column!r}; give ", option(name), f" {by_name}by number from 1 to {width}")
+            )
+    return list(dict.fromkeys(found))
+
+
+def _sample(margins: Margins, among: Sequence[int], decimal: str) -> dict[int, np.ndarray]:
+    """The real columns of the first rows, without those at the end that lack a number in one, as totals do."""
+    rows = [row.cells for row in margins.body if len(row.cells) >= margins.width]
+    columns = {k: np.array([text.to_number(cells[k], decimal) for cells in rows], complex) for k in among}
+    filled = {k: np.isfinite(x) for k, x in columns.items() if not x.imag[np.isfinite(x)].any()}
+    sound = {k: own for k, own in filled.items() if own[: max(1, len(own) - 4)].all()}
+    keep = np.logical_and.reduce(list(sound.values()))
+    return {k: columns[k].real[keep] for k in sound if keep.any()}
+
+
+def may_be_names(margins: Margins, decimal: str) -> bool:
+    among = [k for k in range(min(margins.width, _EDGE_COLUMNS)) if k not in margins.labels]
+    sample = _sample(margins, among, decimal)
+    with np.errstate(all="ignore"):
+        return len(sample) > 1 and judging.stands_apart(np.column_stack(list(sample.values())))
+
+
+def leave_out(columns: Columns, margins: Margins, decimal: str, spared: Sequence[int], notes: Notes) -> list[int]:
+    """The columns of text, and those of numbers that certainly are not data."""
+    among = [k for k in range(margins.width) if not _EDGE_COLUMNS <= k < margins.width - _EDGE_COLUMNS]
+    sample = _sample(margins, [k for k in among if k not in margins.labels and k not in spared], decimal)
+    names = [columns.name(k) for k in range(margins.width)] if columns.levels else None
+    with np.errstate(all="ignore"):
+        verdicts = judging.axes(sample, names, margins.width - len(margins.labels) + bool(margins.labels))
+    certain = [k for k, verdict in verdicts.items() if verdict.certain]
+    certain = certain if len(certain) + len(columns.labels) < len(columns.used) or names else []
+    out = sorted({*columns.labels, *certain} - {*spared})
+
+    def settle(k: int) -> tuple[str, ...]:
+        without, also = [j + 1 for j in out], sorted(j + 1 for j in [*out, k])
+        return "; pass ", option("labels", also), " to leave it out, or ", option("labels", without), " to keep it"
+
+    first, *others = [k for k in sample if k not in out] or [0]
+    if others and not certain and judging.may_number_rows(sample[first], [sample[k] for k in others]):
+        raise ValueError(
+            advice(f"it is not clear whether {columns.describe(first)} labels the rows or is data", *settle(first))
+        )
+    for k in sorted(set(verdicts) - set(out)):
+        notes.add(
+            Concern.DOUBT, f"{columns.describe(k)} looks like {verdicts[k].what}, but was read as data", *settle(k)
+        )
+    for k in out:
+        what = verdicts[k].what if k in verdicts else "labels"
+        example = "".join(f", such as {cell[:40]!r}" for cell in margins.body[0].cells[k : k + 1])
+        surprising = "axis" in what or (what == "labels" and k > 0 and not Pattern.find(margins.body, [k]))
+        notes.add(
+            Concern.MATTERS if surprising else Concern.ROUTINE, f"left out {columns.describe(k)} as {what}{example}"
+        )
+    return out

@@ -1,0 +1,167 @@
+"""Tell by their values which columns, rows and cells of a table are not data.
+
+Each verdict is certain or a doubt. What is certain is left out, and what is in doubt stays, with a warning.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from blocktensor._files.margins import LABEL_NAME
+
+_ENOUGH_ROWS = 8
+"""Fewer may fall into a pattern by chance."""
+_COMPACT_DATE = re.compile(r"(1[7-9]|20)\d\d(0[1-9]|1[0-2])((0[1-9]|[12]\d|3[01])(([01]\d|2[0-4])([0-5]\d){0,2})?)?")
+_CALENDAR_DAYS = ((1, 6), (7, 7), (26, 35), (88, 94), (362, 368))  # between trading days, weeks, months and so on
+_SPREADSHEET_DAYS = (18_264, 54_789)  # 1950 to 2050
+_UNIX_SECONDS = (3e8, 2.5e9)  # 1979 to 2049
+_NINES = [float("9" * whole + "." + "9" * places) for whole in range(1, 10) for places in range(5)]
+_CODES = np.array([-nines for nines in _NINES] + [nines for nines in _NINES if nines >= 99])
+_SAMPLE_ROWS, _SLAB_COLUMNS = 2048, 4096
+
+
+class Verdict(NamedTuple):
+    what: str
+    certain: bool
+
+
+def _within(x: np.ndarray, low: float, high: float) -> bool:
+    return bool(low <= x.min() and x.max() <= high)
+
+
+def _is_whole(x: np.ndarray) -> bool:
+    return bool((x == np.round(x)).all())
+
+
+def _rises(x: np.ndarray) -> np.ndarray:
+    """The steps, counted in the direction that most of them take."""
+    steps = np.diff(x)
+    return steps if np.sign(steps).sum() >= 0 else -steps
+
+
+def _is_serial_date(x: np.ndarray) -> bool:
+    steps = _rises(x)
+    calendar = any(_within(steps, *days) for days in _CALENDAR_DAYS) and not 1 < np.median(steps) < 7
+    return calendar and _within(x, *_SPREADSHEET_DAYS)
+
+
+def _calendar(columns: Mapping[int, np.ndarray], year: int) -> list[int]:
+    """A column of years in order, and those near it that order its rows further: months, days, hours."""
+    steps = _rises(x := columns[year])
+    if not (_is_whole(x) and _within(x, 1700, 2100) and np.isin(steps, (0, 1)).mean() >= 0.8):
+        return []
+    parts, tied = [year], steps == 0
+    found = [] if tied.all() else [year]
+    near = [k for k in sorted(columns, key=lambda k: abs(k - year))[1:8] if _within(columns[k], 0, 366)]
+    for k in near * 2:  # twice, since days may stand before their months
+        own = _rises(columns[k])[tied]
+        if k not in parts and len(own) and _is_whole(columns[k]) and (own >= 0).mean() >= 0.95:
+            if not own.any() and (abs(k - year) > 2 or not _within(columns[k], 1, 31)):
+                continue
+            parts.append(k)
+            tied &= np.diff(columns[k]) == 0
+            found = list(parts) if len(set(columns[k])) > 2 or not tied.any() else found  # a dummy has two values
+    return found
+
+
+def _axis(x: np.ndarray, first: bool, tall: bool) -> Verdict | None:
+    whole, steps = _is_whole(x), _rises(x)
+    telling = whole and np.ptp(x) and (first or len(x) >= _ENOUGH_ROWS)
+    if telling and all(_COMPACT_DATE.fullmatch(f"{value:.0f}") for value in x):
+        return Verdict("dates", True)
+    if len(x) < _ENOUGH_ROWS or steps.max() <= 0:
+        return None
+    usual, ordered = np.median(steps), steps.min() >= 0
+    if whole and _is_serial_date(x):
+        return Verdict("a spreadsheet's dates", True)
+    for seconds in (x / 1000.0**power for power in range(4)):
+        if ordered and _within(seconds, *_UNIX_SECONDS):
+            if np.ptp(steps) == 0 or not (_rises(seconds) % 3600).any():
+                return Verdict("Unix times", True)
+            if np.ptp(seconds) < 1e-4 * len(x) * seconds[0]:  # at most two days apart: amounts grow faster
+                return Verdict("Unix times", False)
+    if (steps == 1).all() and x.min() in (0, 1):
+        return Verdict("a count of the rows", True)
+    from_zero = abs(x[0]) <= 1.5 * usual
+    if np.ptp(steps) <= 0.01 * usual:
+        return Verdict("an evenly spaced axis", first and tall and from_zero)
+    jitters = (from_zero or _within(x, 1700, 2100)) and _within(steps, 0.7 * usual, 1.3 * usual)
+    skips = usual > 0 and len(set(x)) > 6 and np.isclose(steps, usual, rtol=1e-3, atol=0).mean() >= 0.75
+    return Verdict("an axis or a counter", False) if jitters or skips else None
+
+
+def axes(columns: Mapping[int, np.ndarray], names: Sequence[str] | None, width: int) -> dict[int, Verdict]:
+    """Calendars, counters and axes among these columns of numbers."""
+    rows = max(map(len, columns.values()), default=0)
+    tall, found = rows > 2 * width, {}
+    for k, x in columns.items():
+        verdict = _axis(x, k == 0, tall) if rows > 2 else None
+        if verdict and (names or tall or verdict.what == "dates"):  # else it is a matrix, as likely as not
+            found[k] = verdict._replace(certain=verdict.certain and (bool(names) or verdict.what == "dates"))
+    rest = [x for k, x in columns.items() if k not in found]
+    if not any(_rises(x).min(initial=0) < 0 for x in rest):  # as in a grid, or the powers of a column
+        found = {k: v._replace(certain=v.certain and "axis" not in v.what) for k, v in found.items() if rest}
+    for k, x in columns.items():
+        if rows >= _ENOUGH_ROWS and (parts := _calendar(columns, k)) and (names or len(parts) > 1):
+            found |= dict.fromkeys(parts, Verdict("a calendar", True))
+        name = names[k].lower() if names else "none"
+        timed = k == 0 and name != "index" and (_rises(x) > 0).all()
+        named = LABEL_NAME.fullmatch(name) and (name or k == 0) and (timed or _is_whole(x) or name.startswith("dat"))
+        if (named or (timed and name == "time")) and not (k in found and found[k].certain):
+            found[k] = Verdict("labels", True)
+    return found if width > 1 else {}
+
+
+def may_number_rows(x: np.ndarray, others: Sequence[np.ndarray]) -> bool:
+    """Whether a first column that is not certainly a label is still too like one to be read as data."""
+    years = len(x) > 2 and _within(x, 1900, 2100) and _within(_rises(x), 0, 10) and len(set(_rises(x))) < 3
+    counts = (np.diff(x) == 1).all() or (len(x) >= _ENOUGH_ROWS and _is_serial_date(x))
+    return len(x) > 2 and _is_whole(x) and bool(years or counts) and not any(map(_is_whole, others))
+
+
+def stands_apart(rows: np.ndarray) -> bool:
+    """Whether the first row is in order, and far from the others in every column, as wavelengths are from spectra."""
+    if len(rows) < _ENOUGH_ROWS or _rises(rows[0]).min() <= 0:
+        return False
+    spread = np.ptp(rows[1:])
+    return bool(spread and (abs(rows[0] - rows[1:].mean()) > 5 * spread).all())
+
+
+def summary(above: np.ndarray, total: np.ndarray, count: int, row: np.ndarray, unit: float) -> Verdict | None:
+    """Whether `row` is the `total` or the mean of `count` rows, all rounded to `unit`. `above` are the last of them."""
+    rounding = unit * (0.51 + (unit < 1) * np.sqrt(count) / 2) + 1e-12 * abs(total)
+    for what, expected, error in ("sum", total, rounding), ("mean", total / count, unit * (0.51 + (unit < 1) / 2)):
+        if (abs(row - expected) <= error).all():
+            spread = np.nanstd(above, axis=0) + abs(expected - total / count)
+            chance = np.prod(np.minimum(1, 2 * error / np.maximum(spread, 1e-300)))  # that a row of data does this
+            if chance < 1e-3 or (what == "sum" and count >= _ENOUGH_ROWS and (above > 0).all()):
+                return Verdict(f"the {what} of the rows above", what == "sum" or chance < 1e-6)
+    return None
+
+
+def is_classic(value: np.ndarray | float) -> np.ndarray:
+    """As -99.99 and -999 are."""
+    return np.isin(value, _CODES[_CODES < -99])
+
+
+def codes(values: np.ndarray) -> Iterator[tuple[int, float, bool]]:
+    """Columns whose least or greatest value seems to mark gaps, with that value and whether it certainly does."""
+    for start in range(0, values.shape[1] if len(values) > 2 else 0, _SLAB_COLUMNS):
+        slab = values[:, start : start + _SLAB_COLUMNS]
+        sample, ends = slab[:: 1 + len(slab) // _SAMPLE_ROWS], (np.fmin.reduce(slab), np.fmax.reduce(slab))
+        coded = np.isin(sample, _CODES) if np.isin(ends, _CODES).any() else False
+        for end in ends:
+            rest = np.where((sample == end) | coded, np.nan, sample)
+            low, high, nines = np.fmin.reduce(rest), np.fmax.reduce(rest), np.isin(end, _CODES)
+            far = np.maximum(low - end, end - high) / np.where(high > low, high - low, np.inf)  # in ranges of the rest
+            classic = is_classic(end) & ((far > 0.05) | ~(low < 0))
+            odd = (nines & (far > np.where(end < 0, 1, 3))) | ((far > 10) & (end != 0) & (len(slab) >= _ENOUGH_ROWS))
+            for k in np.flatnonzero(classic | odd).tolist():
+                repeats = np.count_nonzero(slab[:, k] == end[k])
+                sure = classic[k] or (nines[k] and (end[k] == -99 or (end[k] > 999 and far[k] > 10)))
+                if classic[k] or (repeats > 1 and (nines[k] or 2 * repeats <= len(slab))):
+                    yield start + k, float(end[k]), bool(sure and repeats > 1)
