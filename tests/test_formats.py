@@ -209,7 +209,7 @@ def test_a_dense_matrix_is_never_taken_for_a_packed_one(n, width, order, noise):
 
 def test_the_format_settles_whether_36_values_are_dense():
     np.savetxt("h.txt", np.eye(6).reshape(-1, 3))
-    with pytest.raises(ValueError, match='format="spectro".*format="text"'):
+    with pytest.raises(ValueError, match=r'format="spectro".*format="text"'):
         bt.load("h.txt", order=2, layout="lex")
     assert np.array_equal(bt.load("h.txt", format="spectro").to_dense(), np.eye(6))
     assert bt.load("h.txt", format="text", order=2, layout="lex").shape == (8, 8)

@@ -156,7 +156,7 @@ def test_saved_integrals_keep_their_bits(n, zeros, core):
 def test_the_commands(capsys):
     read(dump())
     np.savetxt("x.txt", X := normal((2, 3)))
-    assert run("sttsm FCIDUMP x.txt -o out.fcidump --scale 2".split()) == 0
+    assert run(["sttsm", "FCIDUMP", "x.txt", "-o", "out.fcidump", "--scale", "2"]) == 0
     assert capsys.readouterr().err.startswith("Warning: the rows of the matrix are not orthonormal")
     found = bt.read_fcidump("out.fcidump")
     assert_close(found.two_electron, 2 * times(ERI, X))
@@ -168,7 +168,7 @@ def test_the_commands(capsys):
     assert np.array_equal(np.loadtxt("eri.txt"), s8(ERI)) and np.array_equal(np.load("eri.npy"), ERI)
     np.save("s4.npy", s4(ERI))
     assert np.array_equal(bt.load("s4.npy", layout="s4").to_dense(), ERI)
-    assert run("convert eri.txt no.fcidump".split()) == 1 and not Path("no.fcidump").exists()
+    assert run(["convert", "eri.txt", "no.fcidump"]) == 1 and not Path("no.fcidump").exists()
     for matrix, message in [(X[:1], "do not fit"), (1j * X, "complex")]:
         with pytest.raises(ValueError, match=message):
             bt.Integrals(H, ERI, electrons=4).transform(matrix)
@@ -188,7 +188,7 @@ def test_pyscf_reads_our_file_and_finds_the_same_energy():
         molecule = gto.M(atom="Li 0 0 0; H 0 0 1.6", basis="sto-3g", symmetry=True, verbose=0)
         fcidump.from_scf(scf.RHF(molecule).run(), "FCIDUMP")
         np.savetxt("u.txt", U := np.linalg.qr(normal((6, 6)))[0])
-        assert run("sttsm FCIDUMP u.txt -o out.fcidump".split()) == 0
+        assert run(["sttsm", "FCIDUMP", "u.txt", "-o", "out.fcidump"]) == 0
         (before, given), (after, rotated) = energy("FCIDUMP"), energy("out.fcidump")
         assert after == pytest.approx(before, abs=1e-9)
         assert len(set(given["ORBSYM"])) > 1 and rotated["ORBSYM"] == [1] * 6
