@@ -48,7 +48,7 @@ def to_array(value: Any, name: str) -> np.ndarray:
     for holder in (value, array):
         mask = getattr(holder, "mask", None)
         if isinstance(mask, np.ndarray | np.bool_) and mask.dtype == bool and mask.any():
-            first = np.unravel_index(mask.argmax(), mask.shape)
+            first = tuple(map(int, np.unravel_index(mask.argmax(), mask.shape)))
             raise ValueError(
                 f"{name} has masked entries, the first at {_by_index(name)(first)}; fill them or drop them first"
             )
@@ -179,7 +179,7 @@ def _number(item: Any, index: tuple[int, ...], where: Where) -> complex:
     if isinstance(item, np.longdouble | np.clongdouble) and np.finfo(item.dtype).eps < np.finfo(float).eps:
         raise ValueError(f"{where(index)} has the unsupported type {item.dtype}; convert it to float64 or complex128")
     try:
-        if isinstance(item, str | bytes | np.datetime64 | np.timedelta64) or getattr(item, "ndim", 0):
+        if isinstance(item, str | bytes | np.datetime64 | np.timedelta64) or getattr(item, "shape", ()) != ():
             raise TypeError
         number = complex(item)
         in_range = (number != 0 and not cmath.isinf(number)) or number == item

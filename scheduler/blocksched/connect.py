@@ -48,7 +48,7 @@ def _interrupt_held_back() -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         if threading.current_thread() is threading.main_thread() and callable(signal.getsignal(signal.SIGINT)):
             caught: list[int] = []
-            stack.callback(lambda: caught and signal.raise_signal(signal.SIGINT))
+            stack.callback(lambda: signal.raise_signal(signal.SIGINT) if caught else None)
             stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, lambda n, _: caught.append(n)))
         if hasattr(signal, "pthread_sigmask"):
             from multiprocessing import resource_tracker

@@ -73,7 +73,8 @@ def _memory_limits() -> dict[Path, int]:
     """The groups that allow less than the machine has."""
     import psutil
 
-    machine, limits = psutil.virtual_memory().total, {}
+    machine = psutil.virtual_memory().total
+    limits: dict[Path, int] = {}
     for group in reversed(_groups("memory")):
         # Version 1 also tells of limits on groups that a container cannot see.
         inherited = int(_statistics(group).get("hierarchical_memory_limit", machine))
