@@ -55,6 +55,12 @@ def _copied(options: Any) -> Any:
     return {key: _copied(value) for key, value in options.items()} if isinstance(options, Mapping) else options
 
 
+def _refuse(odd: list[str], label: str) -> None:
+    """For marks that would make the file system take a URL for another."""
+    if odd:
+        raise ValueError(f"{odd[0]!r} cannot be part of a name in a URL such as {label}; choose a name without it")
+
+
 @dataclass(frozen=True, repr=False)
 class Place:
     """`root` means the same on every worker. Messages use `str(place)`, which holds no secret."""
@@ -86,6 +92,10 @@ class Place:
         if "://" not in last or last.startswith("file://"):  # workers have working folders of their own
             last = "file://" + _real(last.removeprefix("file://"))
         try:
+            kept = fsspec.core.strip_protocol(last)
+            _refuse(
+                [mark for mark in "?#" if mark in last.split("://")[-1].partition("/")[2] and mark not in kept], label
+            )
             given, root = fsspec.core.url_to_fs("::".join([*outer, last]), **_copied(storage_options or {}))
         except ImportError as error:
             raise ValueError(f"cannot open {label}: {error}") from None
@@ -95,19 +105,16 @@ class Place:
         if isinstance(fs, LocalFileSystem):
             return cls(fs, _real(root), _real(root))
         place = cls(fs, root.rstrip("/"), label, None if fs is given or writing else given)
-        place._check_spelling(name)
+        place._check_spelling()
         return place
 
-    def _check_spelling(self, url: str) -> None:
-        """Refuse a URL that the file system would take for another."""
-        odd = [mark for mark in "?#" if mark in url.split("://")[-1].partition("/")[2] and mark not in self.root]
-        odd += re.findall("[?#]" if self.speaks("http", "https") else r"\?versionId=", self.root)
+    def _check_spelling(self) -> None:
+        odd = re.findall("[?#]" if self.speaks("http", "https") else r"\?versionId=", self.root)
         if self.concurrent:  # these go by HTTP, where some servers and proxies resolve dots and some do not
             odd += [part for part in self.root.split("/") if part in (".", "..")]
         if "fo" in self.fs.storage_options and "fo" not in inspect.signature(type(self.fs).__init__).parameters:
             odd.append("::")
-        if odd:
-            raise ValueError(f"{odd[0]!r} cannot be part of a name in a URL such as {self}; choose a name without it")
+        _refuse(odd, self.label)
 
     def __repr__(self) -> str:
         return self.label
