@@ -2,11 +2,14 @@
 
 import functools
 
+import dask
 import numpy as np
 import pytest
-from hypothesis import given
+from helpers import assert_close
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import blocktensor as bt
 from blocktensor._names import token
 from blocktensor._storage.layout import Layout
 
@@ -47,3 +50,52 @@ NESTED = st.recursive(st.integers(0, 17) | st.text("1;<'", max_size=2), lambda i
 @given(st.lists(NESTED, min_size=8, max_size=8))
 def test_nested_parts_share_a_name_only_if_equal(parts):
     assert len(set(map(token, parts))) == len(set(map(repr, parts)))
+
+
+A = bt.random(3, 4, 2, seed=0)
+FROM_NUMBERS = {
+    "factor": lambda T, v: T * v[1, 2, ...],
+    "divisor": lambda T, v: T / v[1, 2],
+    "X": bt.sttsm,
+    "ttm": lambda T, v: bt.ttm(T, v, 1),
+    "ttsv": lambda T, v: bt.ttsv(T, v[1], keep=1),
+    "points": lambda T, v: bt.evaluate(T, v),
+    "outer": lambda T, v: bt.outer(T, v[1]),
+    "contract": lambda T, v: bt.contract(T, v[1]),
+    "samples": lambda T, v: bt.moment(v, 2, lazy=T is not A),
+    "cumulant": lambda T, v: bt.cumulant(v, 4, lazy=T is not A),
+}
+FROM_INDICES = {
+    "take": lambda T, i: T.take(i),
+    "entries": lambda T, i: T[i, 0, i],
+    "entry": lambda T, i: T[i[0, ...], 1, 2],
+    "slice": lambda T, i: T[i[0] :, 1],
+}
+
+
+def check_keys(make, first, second):
+    """Both keep the value that they were built for, in one graph, whatever becomes of the arrays."""
+    with np.printoptions(precision=1, threshold=1, edgeitems=0):
+        expected, lazy = ([make(T, given) for given in (first, second)] for T in (A, A.lazy()))
+    assert set(dask.core.flatten(lazy[0].__dask_keys__())).isdisjoint(dask.core.flatten(lazy[1].__dask_keys__()))
+    first[...] = second[...] = 1
+    for got, right in zip(dask.compute(*lazy, scheduler="sync"), expected, strict=True):
+        assert_close(got, right)
+
+
+@pytest.mark.parametrize("use", FROM_NUMBERS)
+@settings(max_examples=4)
+@given(st.integers(0, 99), st.sampled_from(["one bit", "a little", "transposed"]))
+def test_different_numbers_give_different_keys(use, seed, change):
+    first = np.random.default_rng(seed).uniform(1, 2, (4, 4))
+    second = first.T if change == "transposed" else first.copy()
+    if change != "transposed":
+        second[1, 2] += np.spacing(first[1, 2]) if change == "one bit" else 1e-9
+    check_keys(FROM_NUMBERS[use], first, second)
+
+
+@pytest.mark.parametrize("use", FROM_INDICES)
+@settings(max_examples=4)
+@given(st.permutations(range(4)))
+def test_different_indices_give_different_keys(use, order):
+    check_keys(FROM_INDICES[use], np.array(order), np.roll(order, 1))

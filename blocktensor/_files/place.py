@@ -29,6 +29,7 @@ REQUESTS = 10
 _READ_ONLY = {"zip", "tar", "libarchive", "http", "https", "reference", "git", "github", "data"}
 _RENAMING = {"sftp", "ssh"}
 _WRITTEN_IN_PLACE = {"ftp", "smb", "hdfs", "arrow_hdfs", "webhdfs"}
+_PARSED_AS_URL = {"http", "https", *_RENAMING, *_WRITTEN_IN_PLACE}
 _one_at_a_time = threading.RLock()
 
 
@@ -92,7 +93,7 @@ class Place:
         if "://" not in last or last.startswith("file://"):  # workers have working folders of their own
             last = "file://" + _real(last.removeprefix("file://"))
         try:
-            kept = fsspec.core.strip_protocol(last)
+            kept = "" if last.split("://")[0] in _PARSED_AS_URL else fsspec.core.strip_protocol(last)
             _refuse(
                 [mark for mark in "?#" if mark in last.split("://")[-1].partition("/")[2] and mark not in kept], label
             )
@@ -109,7 +110,7 @@ class Place:
         return place
 
     def _check_spelling(self) -> None:
-        odd = re.findall("[?#]" if self.speaks("http", "https") else r"\?versionId=", self.root)
+        odd = re.findall(r"\?versionId=", self.root)
         if self.concurrent:  # these go by HTTP, where some servers and proxies resolve dots and some do not
             odd += [part for part in self.root.split("/") if part in (".", "..")]
         if "fo" in self.fs.storage_options and "fo" not in inspect.signature(type(self.fs).__init__).parameters:

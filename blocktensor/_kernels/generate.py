@@ -39,7 +39,7 @@ def fill_random(seeds: Sequence[int], out: Blocks) -> None:
     fill_by_index(out, entries)
 
 
-def _call(f: Callable[..., Any], index: Sequence[np.ndarray]) -> Any:
+def call(f: Callable[..., Any], index: Sequence[np.ndarray]) -> Any:
     if not isinstance(f, np.vectorize) or f.otypes is not None or f.signature is not None:
         return f(*index)
     # Left alone, it would cast every value to the type of the first, which may be the integer 0.
@@ -49,7 +49,7 @@ def _call(f: Callable[..., Any], index: Sequence[np.ndarray]) -> Any:
 def evaluate(f: Callable[..., Any], index: Sequence[np.ndarray]) -> np.ndarray:
     index = [np.broadcast_to(i, np.broadcast_shapes(*(i.shape for i in index))) for i in index]
     try:
-        result = _call(f, index)
+        result = call(f, index)
     except (TypeError, ValueError) as error:
         if not re.search("truth value of an array|converted to (a |Python )?scalar", str(error)):
             raise
