@@ -19,6 +19,7 @@ Where = Callable[[tuple[int, ...]], str]
 """Names the entry at an index, for a message."""
 
 _PLAIN = (int, float, complex, np.number, np.bool_)
+_ORDINARY = {bool, int, float, complex, np.float64, np.int64}
 _MOST_DEPTH = 64  # NumPy's limit on the number of dimensions
 _EXACT_INTEGERS = 2**53
 # Rounding errs by 1e-16 of the values, so a spread below this share of them keeps fewer than ten digits.
@@ -162,13 +163,16 @@ def _column(values: np.ndarray, label: Any, name: str, where: Where) -> np.ndarr
 def _as_numbers(array: np.ndarray, where: Where) -> np.ndarray:
     if array.dtype != object:
         return array
-    values, is_complex = np.empty(array.shape, complex), False
-    for index, item in np.ndenumerate(array):
-        values[index] = number = _number(item, index, where)
-        is_complex |= number.imag != 0 or isinstance(item, complex | np.complexfloating)
-    if is_complex:
+    kinds = set(map(type, array.flat))
+    try:
+        values = array.astype(complex) if kinds <= _ORDINARY else None
+    except OverflowError:
+        values = None
+    if values is None:
+        values = np.array([_number(item, at, where) for at, item in np.ndenumerate(array)]).reshape(array.shape)
+    if values.imag.any() or any(issubclass(kind, complex | np.complexfloating) for kind in kinds):
         return values
-    if np.isfinite(values).all():
+    if np.isfinite(values).all() and np.abs(values.real).max(initial=0) >= _EXACT_INTEGERS:
         _check_rounding(array, where)
     return values.real.copy()
 
