@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ import numpy as np
 from blocktensor import _checks as check
 from blocktensor._advice import advice, option
 from blocktensor._jobs.ascent import SAME_POINT, Ascent, Points, unit
-from blocktensor._jobs.iterating import ConvergenceWarning, summed, symmetric_input
+from blocktensor._jobs.iterating import ConvergenceWarning, symmetric_input
+from blocktensor._jobs.pieces import pieces, sum_of_pieces
 from blocktensor._kernels.sums import add_hessians
 from blocktensor._lazy import reductions, running
 from blocktensor._lazy.recipes import Build, Recipe
@@ -25,8 +26,6 @@ MOST_STARTS = 100_000
 _BATCH_BYTES = 16 << 20
 """Of the n x n matrices of the runs that go side by side. A step holds about `_COPIES` such arrays."""
 _COPIES = 16
-_PIECE_ENTRIES = 1 << 17
-"""A task takes this much of A at a time, so that it and its absolute values stay in cache."""
 _LOOSEST_TOL = 1e-10
 """Curvature can be judged only this close to a pair. It costs Newton's method a step or two."""
 _WIDEST_RANGE = 1e-200
@@ -36,16 +35,6 @@ _ROUGH = 1e-4
 _SIGNS = {"both": (1, -1), "max": (1,), "min": (-1,)}
 
 
-def _piece_blocks(layout: Layout) -> int:
-    return min(1024, layout.n_blocks, max(1, _PIECE_ENTRIES // layout.block_entries))
-
-
-def _pieces(layout: Layout, blocks: Range, fetch: Fetch) -> Iterator[tuple[Range, np.ndarray]]:
-    for start in range(*blocks, step := _piece_blocks(layout)):
-        span = (start, min(start + step, blocks[1]))
-        yield span, next(fetch((span,)).runs((span,)))
-
-
 def _extremes(sizes: Any) -> tuple[float, float]:
     """The least and the largest of the sizes that are not zero; zeros if none is."""
     sizes = np.asarray(sizes)
@@ -53,7 +42,7 @@ def _extremes(sizes: Any) -> tuple[float, float]:
 
 
 def _sizes_part(layout: Layout, blocks: Range, fetch: Fetch) -> tuple[float, float]:
-    return _extremes([_extremes(np.abs(values)) for _, values in _pieces(layout, blocks, fetch)])
+    return _extremes([_extremes(np.abs(piece.buffers[0])) for piece in pieces(layout, blocks, fetch)])
 
 
 def _entry_sizes(build: Build, recipe: Recipe) -> Any:
@@ -61,25 +50,17 @@ def _entry_sizes(build: Build, recipe: Recipe) -> Any:
     return reductions.reduction(build, "sizes", [recipe], parts, _extremes)
 
 
-def _hessians_part(layout: Layout, vectors: np.ndarray, blocks: Range, fetch: Fetch) -> np.ndarray:
-    hessians = np.zeros((2, vectors.shape[1], *layout.shape[:2]))
-    for span, values in _pieces(layout, blocks, fetch):
-        index = layout.indices(*span)
-        add_hessians(hessians[0], Blocks.wrap(layout, (span,), values), index, vectors)
-        add_hessians(hessians[1], Blocks.wrap(layout, (span,), np.abs(values)), index, np.abs(vectors))
-    return hessians
+def _add_hessians(columns: np.ndarray, total: np.ndarray, piece: Blocks) -> None:
+    index = piece.layout.indices(*piece.spans[0])
+    add_hessians(total[0], piece, index, columns)
+    add_hessians(total[1], dataclasses.replace(piece, buffers=[np.abs(piece.buffers[0])]), index, np.abs(columns))
 
 
 def _hessians(recipe: Recipe, options: RunOptions, scale: float, vectors: np.ndarray) -> np.ndarray:
     """A x^(m-2) and |A| |x|^(m-2), over `scale`, for each row x of `vectors`."""
-    layout, columns, b = recipe.layout, np.ascontiguousarray(vectors.T), recipe.layout.block_size
-
-    def part(blocks: Range) -> reductions.Part:
-        return functools.partial(_hessians_part, layout, columns, blocks), (blocks,)
-
-    pieces = (3 if recipe.reader else 1) * _piece_blocks(layout) * layout.block_entries
-    scratch = 8 * (pieces + 2 * layout.block_entries + 2 * len(vectors) * (b ** (layout.order - 2) + b * b))
-    return summed(recipe, options, layout.n_blocks, part, 16 * vectors.size * layout.shape[0], scratch) / scale
+    layout, add = recipe.layout, functools.partial(_add_hessians, np.ascontiguousarray(vectors.T))
+    entries = 2 * len(vectors) * (layout.block_size ** (layout.order - 2) + layout.block_size**2)
+    return sum_of_pieces(recipe, options, add, (2, len(vectors), *layout.shape[:2]), entries) / scale
 
 
 def _distinct(points: Points, tol: float) -> Points:

@@ -1,0 +1,271 @@
+"""Symmetric CP: the subspace power method gives a start, and Gauss-Newton steps refine it."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from blocktensor import _checks as check
+from blocktensor._advice import advice, option
+from blocktensor._jobs import subspace_power
+from blocktensor._jobs.ascent import unit
+from blocktensor._jobs.factors import sum_of_powers
+from blocktensor._jobs.gauss_newton import Terms, refined
+from blocktensor._jobs.gram import gram_of, unfolding_svd
+from blocktensor._jobs.iterating import ConvergenceWarning, symmetric_input
+from blocktensor._jobs.pieces import sum_of_pieces
+from blocktensor._jobs.products import product
+from blocktensor._kernels.algebra import form_values
+from blocktensor._kernels.powers import Monomials, add_flattened
+from blocktensor._lazy import reductions, running
+from blocktensor._lazy.recipes import Recipe
+from blocktensor._options import RunOptions
+from blocktensor._storage.blocks import Blocks
+from blocktensor._storage.tuples import count
+from blocktensor._tensors.lazy import LazyBlockTensor
+from blocktensor._tensors.memory import BlockTensor
+
+MOST_RANK = 2000
+"""Each step inverts a matrix of this size."""
+_ATTEMPTS = 12
+_AGREEING = 4
+"""So many attempts that end at the least error are taken to show that it is the optimum."""
+_SAME_ERROR = 1e-4
+_SURELY_GOOD, _GOOD = 1.1, 2
+"""Errors over that of the flattening, which is the least to hope for: to stop at once, and to give no warning."""
+_EXACT = 100
+"""An error within this many roundings of A's entries is none."""
+_UNRESOLVED = 1e-14
+"""What rounding adds to a difference of squares near 1."""
+_POOR = 0.5
+"""A fit that leaves more of A's norm gets a warning, however good it is for its rank."""
+_CANCELLING = 1e3
+"""Weights this far above A's norm are the sign of a rank that has no best fit."""
+_EVEN, _BALANCING_STEPS = 4, 32
+"""Balancing ends when the singular values are within this ratio, or after so many products."""
+_SKETCH_COPIES = 8
+"""Arrays of the sketch's size that the caller holds at once."""
+
+
+def _add_pulls(columns: np.ndarray, total: np.ndarray, piece: Blocks) -> None:
+    total += form_values(columns, 1, piece)
+
+
+@dataclass(frozen=True)
+class _Tensor:
+    """A tensor on the workers, divided by its norm. sttsm with `back` takes it to A over A's norm."""
+
+    recipe: Recipe
+    options: RunOptions
+    norm: float
+    back: np.ndarray
+
+    @property
+    def order(self) -> int:
+        return self.recipe.layout.order
+
+    @property
+    def rounding(self) -> float:
+        return 16 * self.order * float(np.finfo(self.recipe.dtype).eps)
+
+    def singular_pairs(self, rank: int) -> tuple[np.ndarray, np.ndarray]:
+        return unfolding_svd(functools.partial(gram_of, self.recipe, self.norm, self.options), rank)
+
+    @contextlib.contextmanager
+    def changed(self, matrix: np.ndarray) -> Iterator[_Tensor]:
+        """sttsm with a matrix of orthogonal rows, in double precision."""
+        matrices = dict.fromkeys(range(self.order), matrix / self.norm ** (1 / self.order))
+        result = product(LazyBlockTensor(self.recipe), matrices, None, "auto", self.options)
+        with running.resident(result._recipe, self.options) as (recipe, options):
+            norm = running.evaluate(recipe, options, reductions.norm)
+            inverse = matrix.T / np.vecdot(matrix, matrix)
+            yield _Tensor(recipe, options, norm, self.back @ inverse * norm ** (1 / self.order))
+
+    def pulls(self, vectors: np.ndarray) -> np.ndarray:
+        layout, add = self.recipe.layout, functools.partial(_add_pulls, np.ascontiguousarray(vectors.T))
+        entries = 2 * vectors.size + 3 * len(vectors) * layout.block_size ** (self.order - self.order // 2)
+        return sum_of_pieces(self.recipe, self.options, add, vectors.shape[::-1], entries).T / self.norm
+
+    def flattening(self, rank: int, noise: float, rng: np.random.Generator) -> subspace_power.Flattening:
+        layout = self.recipe.layout
+
+        def multiply(target: Monomials, source: Monomials, columns: np.ndarray) -> np.ndarray:
+            add = functools.partial(add_flattened, target.layout, source.layout, source.to_blocks(columns))
+            shape, entries = (target.layout.n_entries, columns.shape[1]), 2 * target.layout.block_entries
+            total = sum_of_pieces(self.recipe, self.options, add, shape, entries * columns.shape[1])
+            return target.from_blocks(total) / self.norm
+
+        halves = (self.order - self.order // 2, self.order // 2)
+        rows, columns = (Monomials(layout.shape[0], k, layout.block_size) for k in halves)
+        size = 8 * _SKETCH_COPIES * rows.layout.n_entries * min(rank, len(columns))
+        check.fits_in_memory(size, f"the search for {rank} terms", "use a lower rank")
+        return subspace_power.Flattening.sketched(multiply, rows, columns, rank, noise, rng)
+
+    def error(self, terms: Terms) -> float:
+        """From the entries of the difference, so that it is exact when it is small."""
+        model = sum_of_powers(terms.weights * self.norm, terms.vectors.T, self.recipe.layout, np.dtype(float))
+        difference = LazyBlockTensor(self.recipe) - LazyBlockTensor(model)
+        return running.evaluate(difference._recipe, self.options, reductions.norm) / self.norm
+
+
+@dataclass(frozen=True)
+class _Fit:
+    terms: Terms
+    converged: bool
+    error: float
+
+
+def _cores(whole: _Tensor, rank: int, stack: contextlib.ExitStack) -> list[_Tensor]:
+    """A in the space that `rank` vectors can span; and before it, if they are uneven, with its variables balanced.
+
+    Mixed units or correlated variables make the vectors nearly parallel, and a change of variables undoes that.
+    It also magnifies noise, so both are tried.
+    """
+    n = whole.recipe.layout.shape[0]
+    vectors, values = whole.singular_pairs(min(rank, n))
+    kept = min(rank, np.count_nonzero(values > whole.rounding * values[0]))
+    plain = balanced = whole if kept == n else stack.enter_context(whole.changed(vectors[:, :kept].T))
+    vectors, values = vectors if kept == n else np.eye(kept), values[:kept]
+    last = stack.enter_context(contextlib.ExitStack())
+    for _ in range(_BALANCING_STEPS):
+        if not 0 < _EVEN * values[-1] < values[0]:
+            break
+        with last.pop_all():  # the one before is let go
+            balanced = last.enter_context(balanced.changed((vectors * values ** (-1 / whole.order)).T))
+        vectors, values = balanced.singular_pairs(kept)
+    return [plain] if balanced is plain else [balanced, plain]
+
+
+def _attempt(whole: _Tensor, core: _Tensor, vectors: np.ndarray, tol: float, max_iter: int) -> _Fit:
+    order = whole.order
+    terms, converged = refined(Terms.weighed(vectors, core.pulls, order), core.pulls, order, tol, max_iter)
+    if core is not whole:
+        terms, converged = refined(terms.mapped(core.back, order), whole.pulls, order, tol, max_iter)
+    return _Fit(terms, converged, whole.error(terms))
+
+
+def _search(
+    whole: _Tensor, cores: list[_Tensor], rank: int, rng: np.random.Generator, tol: float, max_iter: int
+) -> tuple[_Fit, bool]:
+    """The best fit from several starts, and whether there is reason to think that none is much better."""
+    flats = [core.flattening(rank, whole.rounding, rng) for core in cores]
+    # As a matrix, a sum of `rank` terms has at most that rank, so it misses what the flattening's leading part does.
+    held = np.linalg.norm(flats[-1].values) * np.linalg.norm(cores[-1].back[:, 0]) ** whole.order
+    hope, fits = math.sqrt(max(0, 1 - held**2 - _UNRESOLVED)), []
+    for number in range(_ATTEMPTS):
+        core, flat = cores[number % len(cores)], flats[number % len(cores)]
+        if number < len(cores) or flat.separates(rank):
+            vectors = subspace_power.terms(flat, rng)
+        else:
+            vectors = unit(rng.standard_normal((rank, core.back.shape[1])))
+        fits.append(_attempt(whole, core, vectors, tol, max_iter))
+        limit = min(fit.error for fit in fits) * (1 + _SAME_ERROR) + whole.rounding
+        equal = [fit for fit in fits if fit.error <= limit]
+        best = max(equal, key=lambda fit: fit.converged)
+        if best.converged and (len(equal) >= _AGREEING or best.error <= _SURELY_GOOD * hope + _EXACT * whole.rounding):
+            return best, True
+    return best, best.error <= _GOOD * hope
+
+
+def _complaint(fit: _Fit, trusted: bool, max_iter: int) -> str | None:
+    error = f"a relative error of {fit.error:.2g}"
+    if (largest := np.abs(fit.terms.weights).max()) > _CANCELLING:
+        return f"cp's terms cancel, with weights {largest:.0e} times the tensor's norm and {error}; try another rank"
+    if not fit.converged:
+        return advice(
+            f"cp did not converge in {max_iter} steps, with {error}; raise ", option("max_iter"), " or try another rank"
+        )
+    if fit.error > _POOR:
+        return f"cp's fit is poor, with {error}; the tensor needs a higher rank"
+    if not trusted:
+        return f"cp's attempts ended at different fits, the best with {error}; a better one may exist, so try another seed or rank"
+    return None
+
+
+def _in_standard_form(terms: Terms, rank: int, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Heaviest first, with signs fixed, and with weights of 0 for the terms that are not needed."""
+    spare, n = rank - len(terms.weights), terms.vectors.shape[1]
+    weights, vectors = np.pad(terms.weights, (0, spare)), np.vstack([terms.vectors, np.eye(n)[np.arange(spare) % n]])
+    signs = np.copysign(1, weights if order % 2 else vectors[np.arange(rank), np.abs(vectors).argmax(axis=1)])
+    heaviest = np.argsort(-np.abs(weights), kind="stable")
+    return (weights * signs**order)[heaviest], (vectors * signs[:, None])[heaviest].T
+
+
+def cp(
+    A: Any,
+    rank: int,
+    *,
+    seed: Any = None,
+    tol: float = 1e-6,
+    max_iter: int = 300,
+    scheduler: Any = None,
+    workers: int | None = None,
+    memory_limit: int | str | None = None,
+    progress: bool | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Write a symmetric tensor as a weighted sum of outer powers of unit vectors, or come as close as that rank can.
+
+    ``from_factors(weights, vectors, A.ndim)`` is the fit. The subspace power method finds the terms, and Gauss-Newton
+    steps lower the error in the Frobenius norm. Unless the fit is plainly the best, it tries several starts.
+
+    Parameters
+    ----------
+    A : BlockTensor, LazyBlockTensor or ndarray
+        Real and fully symmetric, of order m and dimension n. A lazy one is computed as needed.
+    rank : int
+        The number of terms. It may exceed n, up to ``math.comb(n + m - 2, m - 1)`` and to 2,000.
+    seed : int or numpy.random.Generator, optional
+    tol : float
+        Stop when a step would change the fit by less than this share of its error.
+    max_iter : int
+        The most steps of one refinement, each one pass over A.
+    scheduler, workers, memory_limit, progress
+        Run options; see `sttsm`.
+
+    Returns
+    -------
+    weights : ndarray
+        Of length `rank`, by descending size. With an odd order none is negative. Terms that are not needed get 0.
+    vectors : ndarray
+        Of shape (n, rank), with a unit vector in each column. With an even order its largest entry is positive.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the steps ran out, the terms cancel, the starts disagree, or the error is more than half of A's norm.
+
+    Examples
+    --------
+    >>> weights, vectors = cp(from_packed([1, 0, 1, 0], order=3), rank=2, seed=0)
+    >>> (weights**2).round(12)
+    array([2., 2.])
+    """
+    recipe, options = symmetric_input(A, "cp", RunOptions.checked(scheduler, workers, memory_limit, progress))
+    if recipe.dtype.kind == "c":
+        raise ValueError("cp needs a real tensor, but this one is complex; decompose its real and imaginary parts")
+    n, order, rng = recipe.layout.shape[0], recipe.layout.order, check.generator(seed)
+    name = f"the rank of a tensor of order {order} and dimension {n}"
+    rank = check.whole_number(rank, name, 1, min(count(n, order - 1), MOST_RANK))
+    tol, max_iter = check.tolerance(tol, "tol"), check.whole_number(max_iter, "max_iter")
+    if order == 2:  # the terms are not unique, and the eigenvectors give the best fit
+        values, vectors = np.linalg.eigh(
+            BlockTensor(recipe.layout, running.compute(recipe, options)).to_dense().astype(float)
+        )
+        heaviest = np.argsort(-np.abs(values), kind="stable")[:rank]
+        return _in_standard_form(Terms(values[heaviest], vectors.T[heaviest]), rank, order)
+    with contextlib.ExitStack() as stack:
+        recipe, options = stack.enter_context(running.resident(recipe, options))
+        whole = _Tensor(recipe, options, running.evaluate(recipe, options, reductions.norm), np.eye(n))
+        if not whole.norm:
+            return _in_standard_form(Terms(np.zeros(0), np.zeros((0, n))), rank, order)
+        fit, trusted = _search(whole, _cores(whole, rank, stack), rank, rng, tol, max_iter)
+    if complaint := _complaint(fit, trusted, max_iter):
+        warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
+    return _in_standard_form(Terms(fit.terms.weights * whole.norm, fit.terms.vectors), rank, order)
