@@ -40,7 +40,7 @@ _AGREEING = 4
 _SAME_ERROR = 1e-4
 _SURELY_GOOD, _GOOD = 1.1, 2
 """Errors over that of the flattening, which is the least to hope for: to stop at once, and to give no warning."""
-_EXACT = 100
+_EXACT = 10
 """An error within this many roundings of A's entries is none."""
 _UNRESOLVED = 1e-14
 """What rounding adds to a difference of squares near 1."""
@@ -169,7 +169,8 @@ def _search(
         limit = min(fit.error for fit in fits) * (1 + _SAME_ERROR) + whole.rounding
         equal = [fit for fit in fits if fit.error <= limit]
         best = max(equal, key=lambda fit: fit.converged)
-        if best.converged and (len(equal) >= _AGREEING or best.error <= _SURELY_GOOD * hope + _EXACT * whole.rounding):
+        good = len(equal) >= _AGREEING or best.error <= _SURELY_GOOD * hope + _EXACT * whole.rounding
+        if good and (best.converged or len(fits) >= _AGREEING):
             return best, True
     return best, best.error <= _GOOD * hope
 

@@ -76,7 +76,7 @@ def _power_iteration(rows: Monomials, basis: np.ndarray, x: np.ndarray) -> np.nd
 def _across(matrix: np.ndarray, direction: np.ndarray) -> np.ndarray:
     """matrix @ Q, where Q is an orthonormal basis of the vectors at right angles to `direction`."""
     normal = direction.copy()
-    normal[0] += math.copysign(np.linalg.norm(direction), direction[0])
+    normal[0] += math.copysign(np.linalg.norm(direction) or 1, direction[0])
     return matrix[:, 1:] - np.outer(matrix @ normal, normal[1:] * (2 / (normal @ normal)))
 
 
