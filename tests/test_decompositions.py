@@ -104,3 +104,85 @@ def test_lazy_tensors_on_every_scheduler(scheduler):
     assert_close(bt.sttsm(core, U), A.compute())
     found = bt.eigenpairs(A, 2, seed=0, which="max", scheduler=scheduler)[0]
     assert_close(found, bt.eigenpairs(A.compute(), 2, seed=0, which="max")[0])
+
+
+@pytest.mark.parametrize("large", [1e3, 1e10, 1e30])
+def test_the_least_eigenvalue_beside_a_huge_one(large):
+    assert bt.eigenpairs(np.diag([large, 2, 1]), 5, seed=0)[0] == pytest.approx([large, 1], rel=1e-12)
+
+
+@pytest.mark.parametrize("units", [[1e3, 1, 1], [1, 1e-4, 1], [1e-5, 1e5, 1]])
+def test_a_sum_of_fourth_powers_in_mixed_units(units):
+    """The maxima of sum w_i x_i^4 are the w_i. The four minima have x_i^2 = value / w_i."""
+    weights = np.array(units, float) ** 4
+    A = bt.from_factors(weights, np.eye(3), 4)
+    values, vectors = bt.eigenpairs(A, 30, seed=0, which="min")
+    assert values == pytest.approx([1 / (1 / weights).sum()] * len(values), rel=1e-9, abs=0) and 1 <= len(values) <= 4
+    assert (vectors**2)[weights.argmin()] == pytest.approx(values / weights.min())
+    assert bt.eigenpairs(A, np.eye(3), which="max")[0] == pytest.approx(np.sort(weights)[::-1], abs=0)
+
+
+@pytest.mark.parametrize("units", [[1e3, 1, 1, 1], [1, 1, 1e8, 1], [1e-4, 1, 1e4, 1]])
+def test_the_minima_of_a_cokurtosis_in_mixed_units(units):
+    from scipy.optimize import minimize
+
+    samples = np.random.default_rng(1).laplace(size=(500, 4))
+    samples -= samples.mean(axis=0)
+
+    def log_form(y):  # of the portfolio y / units
+        return np.log(np.mean((samples @ y) ** 4) / np.sum((y / units) ** 2) ** 2)
+
+    with warnings.catch_warnings(action="error"):
+        values, vectors = bt.eigenpairs(bt.moment(samples * units, 4), 20, seed=0, which="min")
+    assert 1 <= len(values) <= 3
+    for value, y in zip(values, vectors.T * units, strict=True):
+        nearby = y / np.linalg.norm(y) + 0.01 * normal(4)
+        assert np.exp(minimize(log_form, nearby).fun) == pytest.approx(value, rel=1e-7, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("entries", "order", "start", "which", "value"),
+    [
+        ([1, 0, 0, 0, 1], 4, [1, 0], "min", 0.5),  # from a maximum of x^4 + y^4
+        ([1, 0, 0, 0, 1], 4, [1, 1], "max", 1),
+        ([3, 0, 0, 2, 0, 1], 2, [0, 1, 0], "max", 3),  # from a saddle
+        ([1, 0, 0, 0], 3, [0, 1], "max", 1),  # from an inflection of x^3, which has no curvature
+        ([1, 0, 0, 0], 3, [-1, 3], "max", 1),  # through it
+        ([1, 0, 0, 0, 0], 4, [0, 1], "max", 1),  # from a flat minimum
+        ([1, 0, 0, 0, 0], 4, [0, 1], "min", 0),
+    ],
+)
+def test_a_stationary_point_is_kept_only_if_it_is_of_the_kind_asked_for(entries, order, start, which, value):
+    with warnings.catch_warnings(action="error"):
+        assert bt.eigenpairs(bt.from_packed(entries, order), start, which=which, seed=0)[0] == pytest.approx([value])
+
+
+def test_a_value_that_rounding_leaves_few_digits_gets_a_warning():
+    turn = np.linalg.qr(normal((3, 3)))[0]
+    with warnings.catch_warnings(action="error"):
+        assert bt.eigenpairs(turn * [1e9, 2, 1] @ turn.T, 5, seed=0)[0] == pytest.approx([1e9, 1], rel=1e-6)
+    with pytest.warns(bt.ConvergenceWarning, match="cancel"):
+        bt.eigenpairs(turn * [1e14, 2, 1] @ turn.T, 5, seed=0)
+
+
+@pytest.mark.parametrize("starts", [10**7, 10**12, np.broadcast_to(1.0, (3, 10**9))], ids=["many", "more", "given"])
+def test_absurd_numbers_of_starts_are_refused(starts):
+    with pytest.raises(bt.TooLargeError, match="limit of 100,000"):
+        bt.eigenpairs(bt.random(3, 3), starts)
+
+
+@pytest.mark.parametrize("order", [3, 4])
+@pytest.mark.parametrize("units", [[1, 1, 1e3, 1, 1], [1, 1, 1, 1e7, 1], [1, 1e3, 1e6, 1e-3, 1]])
+def test_tucker_recovers_the_small_entries_in_mixed_units(order, units):
+    plain = sorted_twin(times(symmetric(order, 3), normal((5, 3))))
+    core, U = bt.tucker(sorted_twin(times(plain, np.diag(units))), 3)
+    assert_close(bt.sttsm(core, U / np.array(units)[:, None]), plain, 1e-10)
+
+
+def test_tucker_improves_the_weak_directions_beside_a_huge_one():
+    weak = symmetric(3, 5)
+    dense = np.pad(weak, (0, 1))
+    dense[5, 5, 5] = 1e9
+    core, U = bt.tucker(dense, 3)
+    left = np.linalg.norm(dense - np.asarray(bt.sttsm(core, U)))
+    assert left**2 == pytest.approx(np.sum(weak**2) - bt.tucker(weak, 2)[0].norm() ** 2, rel=1e-5)

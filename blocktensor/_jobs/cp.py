@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import math
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,21 +14,13 @@ from blocktensor import _checks as check
 from blocktensor._advice import advice, option
 from blocktensor._jobs import subspace_power
 from blocktensor._jobs.ascent import unit
-from blocktensor._jobs.factors import sum_of_powers
+from blocktensor._jobs.cores import Scaled, cores_of
 from blocktensor._jobs.gauss_newton import Terms, refined
-from blocktensor._jobs.gram import gram_of, unfolding_svd
 from blocktensor._jobs.iterating import ConvergenceWarning, symmetric_input
-from blocktensor._jobs.pieces import sum_of_pieces
-from blocktensor._jobs.products import product
-from blocktensor._kernels.algebra import form_values
-from blocktensor._kernels.powers import Monomials, add_flattened
 from blocktensor._lazy import reductions, running
-from blocktensor._lazy.recipes import Recipe
 from blocktensor._options import RunOptions
-from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.tuples import count
-from blocktensor._tensors.lazy import LazyBlockTensor
-from blocktensor._tensors.memory import BlockTensor
+from blocktensor._tensors.classes import BlockTensor
 
 MOST_RANK = 2000
 """Each step inverts a matrix of this size."""
@@ -48,71 +38,6 @@ _POOR = 0.5
 """A fit that leaves more of A's norm gets a warning, however good it is for its rank."""
 _CANCELLING = 1e3
 """Weights this far above A's norm are the sign of a rank that has no best fit."""
-_EVEN, _BALANCING_STEPS = 4, 32
-"""Balancing ends when the singular values are within this ratio, or after so many products."""
-_SKETCH_COPIES = 8
-"""Arrays of the sketch's size that the caller holds at once."""
-
-
-def _add_pulls(columns: np.ndarray, total: np.ndarray, piece: Blocks) -> None:
-    total += form_values(columns, 1, piece)
-
-
-@dataclass(frozen=True)
-class _Tensor:
-    """A tensor on the workers, divided by its norm. sttsm with `back` takes it to A over A's norm."""
-
-    recipe: Recipe
-    options: RunOptions
-    norm: float
-    back: np.ndarray
-
-    @property
-    def order(self) -> int:
-        return self.recipe.layout.order
-
-    @property
-    def rounding(self) -> float:
-        return 16 * self.order * float(np.finfo(self.recipe.dtype).eps)
-
-    def singular_pairs(self, rank: int) -> tuple[np.ndarray, np.ndarray]:
-        return unfolding_svd(functools.partial(gram_of, self.recipe, self.norm, self.options), rank)
-
-    @contextlib.contextmanager
-    def changed(self, matrix: np.ndarray) -> Iterator[_Tensor]:
-        """sttsm with a matrix of orthogonal rows, in double precision."""
-        matrices = dict.fromkeys(range(self.order), matrix / self.norm ** (1 / self.order))
-        result = product(LazyBlockTensor(self.recipe), matrices, None, "auto", self.options)
-        with running.resident(result._recipe, self.options) as (recipe, options):
-            norm = running.evaluate(recipe, options, reductions.norm)
-            inverse = matrix.T / np.vecdot(matrix, matrix)
-            yield _Tensor(recipe, options, norm, self.back @ inverse * norm ** (1 / self.order))
-
-    def pulls(self, vectors: np.ndarray) -> np.ndarray:
-        layout, add = self.recipe.layout, functools.partial(_add_pulls, np.ascontiguousarray(vectors.T))
-        entries = 2 * vectors.size + 3 * len(vectors) * layout.block_size ** (self.order - self.order // 2)
-        return sum_of_pieces(self.recipe, self.options, add, vectors.shape[::-1], entries).T / self.norm
-
-    def flattening(self, rank: int, noise: float, rng: np.random.Generator) -> subspace_power.Flattening:
-        layout = self.recipe.layout
-
-        def multiply(target: Monomials, source: Monomials, columns: np.ndarray) -> np.ndarray:
-            add = functools.partial(add_flattened, target.layout, source.layout, source.to_blocks(columns))
-            shape, entries = (target.layout.n_entries, columns.shape[1]), 2 * target.layout.block_entries
-            total = sum_of_pieces(self.recipe, self.options, add, shape, entries * columns.shape[1])
-            return target.from_blocks(total) / self.norm
-
-        halves = (self.order - self.order // 2, self.order // 2)
-        rows, columns = (Monomials(layout.shape[0], k, layout.block_size) for k in halves)
-        size = 8 * _SKETCH_COPIES * rows.layout.n_entries * min(rank, len(columns))
-        check.fits_in_memory(size, f"the search for {rank} terms", "use a lower rank")
-        return subspace_power.Flattening.sketched(multiply, rows, columns, rank, noise, rng)
-
-    def error(self, terms: Terms) -> float:
-        """From the entries of the difference, so that it is exact when it is small."""
-        model = sum_of_powers(terms.weights * self.norm, terms.vectors.T, self.recipe.layout, np.dtype(float))
-        difference = LazyBlockTensor(self.recipe) - LazyBlockTensor(model)
-        return running.evaluate(difference._recipe, self.options, reductions.norm) / self.norm
 
 
 @dataclass(frozen=True)
@@ -122,28 +47,7 @@ class _Fit:
     error: float
 
 
-def _cores(whole: _Tensor, rank: int, stack: contextlib.ExitStack) -> list[_Tensor]:
-    """A in the space that `rank` vectors can span; and before it, if they are uneven, with its variables balanced.
-
-    Mixed units or correlated variables make the vectors nearly parallel, and a change of variables undoes that.
-    It also magnifies noise, so both are tried.
-    """
-    n = whole.recipe.layout.shape[0]
-    vectors, values = whole.singular_pairs(min(rank, n))
-    kept = min(rank, np.count_nonzero(values > whole.rounding * values[0]))
-    plain = balanced = whole if kept == n else stack.enter_context(whole.changed(vectors[:, :kept].T))
-    vectors, values = vectors if kept == n else np.eye(kept), values[:kept]
-    last = stack.enter_context(contextlib.ExitStack())
-    for _ in range(_BALANCING_STEPS):
-        if not 0 < _EVEN * values[-1] < values[0]:
-            break
-        with last.pop_all():  # the one before is let go
-            balanced = last.enter_context(balanced.changed((vectors * values ** (-1 / whole.order)).T))
-        vectors, values = balanced.singular_pairs(kept)
-    return [plain] if balanced is plain else [balanced, plain]
-
-
-def _attempt(whole: _Tensor, core: _Tensor, vectors: np.ndarray, tol: float, max_iter: int) -> _Fit:
+def _attempt(whole: Scaled, core: Scaled, vectors: np.ndarray, tol: float, max_iter: int) -> _Fit:
     order = whole.order
     terms, converged = refined(Terms.weighed(vectors, core.pulls, order), core.pulls, order, tol, max_iter)
     if core is not whole:
@@ -152,7 +56,7 @@ def _attempt(whole: _Tensor, core: _Tensor, vectors: np.ndarray, tol: float, max
 
 
 def _search(
-    whole: _Tensor, cores: list[_Tensor], rank: int, rng: np.random.Generator, tol: float, max_iter: int
+    whole: Scaled, cores: list[Scaled], rank: int, rng: np.random.Generator, tol: float, max_iter: int
 ) -> tuple[_Fit, bool]:
     """The best fit from several starts, and whether there is reason to think that none is much better."""
     flats = [core.flattening(rank, whole.rounding, rng) for core in cores]
@@ -186,7 +90,7 @@ def _complaint(fit: _Fit, trusted: bool, max_iter: int) -> str | None:
     if fit.error > _POOR:
         return f"cp's fit is poor, with {error}; the tensor needs a higher rank"
     if not trusted:
-        return f"cp's attempts ended at different fits, the best with {error}; a better one may exist, so try another seed or rank"
+        return f"cp's starts ended at different fits, the best with {error}; another seed or rank may do better"
     return None
 
 
@@ -263,10 +167,10 @@ def cp(
         return _in_standard_form(Terms(values[heaviest], vectors.T[heaviest]), rank, order)
     with contextlib.ExitStack() as stack:
         recipe, options = stack.enter_context(running.resident(recipe, options))
-        whole = _Tensor(recipe, options, running.evaluate(recipe, options, reductions.norm), np.eye(n))
+        whole = Scaled(recipe, options, running.evaluate(recipe, options, reductions.norm), np.eye(n))
         if not whole.norm:
             return _in_standard_form(Terms(np.zeros(0), np.zeros((0, n))), rank, order)
-        fit, trusted = _search(whole, _cores(whole, rank, stack), rank, rng, tol, max_iter)
+        fit, trusted = _search(whole, cores_of(whole, rank, stack), rank, rng, tol, max_iter)
     if complaint := _complaint(fit, trusted, max_iter):
         warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
     return _in_standard_form(Terms(fit.terms.weights * whole.norm, fit.terms.vectors), rank, order)

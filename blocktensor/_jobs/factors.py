@@ -15,8 +15,8 @@ from blocktensor._methods.problem import FLOPS_PER_SECOND
 from blocktensor._names import token
 from blocktensor._options import RunOptions
 from blocktensor._storage.layout import Layout
-from blocktensor._tensors.lazy import LazyBlockTensor
-from blocktensor._tensors.memory import BlockTensor
+from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
+from blocktensor._tensors.run_keywords import Run
 
 _WRITE_SECONDS = 5e-9
 """For each entry, beside its arithmetic."""
@@ -30,6 +30,24 @@ def sum_of_powers(weights: np.ndarray, vectors: np.ndarray, layout: Layout, dtyp
     return Filled(layout, dtype, name, fill, "input", _WRITE_SECONDS + flops / FLOPS_PER_SECOND, flops)
 
 
+@overload
+def from_factors(
+    weights: Any,
+    vectors: Any,
+    order: int,
+    block_size: int | None = None,
+    *,
+    lazy: Literal[False] = False,
+    **run: Unpack[Run],
+) -> BlockTensor: ...
+@overload
+def from_factors(
+    weights: Any, vectors: Any, order: int, block_size: int | None = None, *, lazy: Literal[True], **run: Unpack[Run]
+) -> LazyBlockTensor: ...
+@overload
+def from_factors(
+    weights: Any, vectors: Any, order: int, block_size: int | None = None, *, lazy: bool, **run: Unpack[Run]
+) -> BlockTensor | LazyBlockTensor: ...
 def from_factors(
     weights: Any,
     vectors: Any,

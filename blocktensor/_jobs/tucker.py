@@ -17,8 +17,7 @@ from blocktensor._jobs.iterating import ConvergenceWarning, symmetric_input
 from blocktensor._jobs.products import product
 from blocktensor._lazy import reductions, running
 from blocktensor._options import RunOptions
-from blocktensor._tensors.lazy import LazyBlockTensor
-from blocktensor._tensors.memory import BlockTensor
+from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 
 
 @dataclass(frozen=True)
