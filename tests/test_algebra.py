@@ -30,6 +30,12 @@ def tensors(draw, least=1, cube=False):
     return bt.from_dense(dense, draw(st.integers(2, 6)), symmetry=groups), dense
 
 
+@pytest.fixture(autouse=True)
+def many_tasks(monkeypatch):
+    """So that each task of a small tensor gets only some blocks, as those of a large one do."""
+    monkeypatch.setattr(recipes, "_TASK_SECONDS", 1e-7)
+
+
 def run(kind, call, *operands):
     """In the calling thread, as tasks on tensors in memory, or lazily."""
     if kind == "lazy":
@@ -50,6 +56,12 @@ def test_outer_averages_over_permutations(first, second, n, dtype, kind):
     product, order = np.multiply.outer(left, right), first + second
     expected = sum(map(product.transpose, itertools.permutations(range(order)))) / math.factorial(order)
     check(run(kind, bt.outer, bt.from_dense(left, 2), bt.from_dense(right, 5)), expected)
+
+
+@pytest.mark.parametrize(("first", "second", "n"), [(7, 6, 2), (2, 2, 30)])
+def test_outer_multiplies_the_forms(first, second, n):
+    left, right, x = bt.random(first, n, seed=1), bt.random(second, n, seed=2), normal(n)
+    assert bt.ttsv(bt.outer(left.lazy(), right).compute(), x) == pytest.approx(bt.ttsv(left, x) * bt.ttsv(right, x))
 
 
 def test_isserlis_gives_the_moments_of_a_gaussian():

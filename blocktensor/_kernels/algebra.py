@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections import Counter
@@ -23,6 +24,8 @@ _CACHED_ENTRIES = 1 << 15
 """Of a temporary that should stay in cache."""
 _FEWEST_POINTS = 64
 """Fewer points at a time would leave a matrix product waiting for memory."""
+_FEW_ENTRIES = 256
+"""NumPy spends longer on a call than on this many entries."""
 
 
 def _stored(layout: Layout, spans: Spans) -> np.ndarray:
@@ -71,19 +74,16 @@ class Contraction:
         mirror(out)
 
 
-def _splits(order: int, first: int) -> Iterator[tuple[list[int], list[int]]]:
-    """Each way to give `first` of the modes to one factor and the rest to the other."""
-    for chosen in itertools.combinations(range(order), first):
-        yield list(chosen), [mode for mode in range(order) if mode not in chosen]
+@functools.lru_cache(maxsize=4)
+def _splits(order: int, first: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each way to give `first` of the modes to one factor, in a row, and the modes left for the other."""
+    chosen, rest = (np.array(list(itertools.combinations(range(order), k))) for k in (first, order - first))
+    return chosen, rest[::-1]
 
 
 def outer_needs(left: Layout, right: Layout, target: Layout, spans: Spans) -> list[Spans]:
-    index = _stored(target, spans)
-    sides = zip(*_splits(target.order, left.order), strict=True)
-    return [
-        holding(layout, index[:, np.array(modes)].reshape(-1, layout.order))
-        for layout, modes in zip((left, right), sides, strict=True)
-    ]
+    index, sides = _stored(target, spans), zip((left, right), _splits(target.order, left.order), strict=True)
+    return [holding(layout, index[:, modes].reshape(-1, layout.order)) for layout, modes in sides]
 
 
 # C[I] = the mean, over the ways to split I into S and T, of A[S] B[T]
@@ -91,11 +91,18 @@ def outer_needs(left: Layout, right: Layout, target: Layout, spans: Spans) -> li
 def outer(left: Blocks, right: Blocks, out: Blocks) -> None:
     """All three have one block size, so that the parts of a stored block's index are stored too."""
     first, second, wide = Lookup(left), Lookup(right), np.promote_types(out.dtype, float)
-    share = np.ones((), wide) / math.comb(out.layout.order, left.layout.order)
+    own, other = _splits(out.layout.order, left.layout.order)
+    share = np.ones((), wide) / len(own)
     for batch in batches(out):
         index, total = batch.coordinates(), np.zeros(batch.shape, wide)
-        for own, other in _splits(out.layout.order, left.layout.order):
-            total += (share * first([index[k] for k in own])) * second([index[k] for k in other])
+        if total.size > _FEW_ENTRIES:
+            for s, t in zip(own, other, strict=True):
+                total += (share * first([index[k] for k in s])) * second([index[k] for k in t])
+        else:  # a high order has many splits and few entries, so take many splits at a time
+            flat, step = np.array([np.broadcast_to(i, total.shape).ravel() for i in index]), _FEW_ENTRIES
+            for at in range(0, len(own), step):
+                terms = (share * first([*flat[own[at : at + step].T]])) * second([*flat[other[at : at + step].T]])
+                total += terms.sum(axis=0).reshape(total.shape)
         batch.write(no_overflow(total.astype(out.dtype, copy=False)))
     mirror(out)
 

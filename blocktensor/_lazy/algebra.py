@@ -15,7 +15,7 @@ from blocktensor._checks import addressable, no_overflow
 from blocktensor._kernels import algebra, entrywise
 from blocktensor._lazy import reductions
 from blocktensor._lazy.product import Product
-from blocktensor._lazy.recipes import LEAST_SHARDS, Build, Filled, Recipe
+from blocktensor._lazy.recipes import LEAST_SHARDS, MOST_SHARDS, Build, Filled, Recipe
 from blocktensor._methods.problem import Problem
 from blocktensor._names import token
 from blocktensor._storage.blocks import Spans, even_spans
@@ -29,13 +29,13 @@ _LOOKUP_SECONDS = 3e-8
 _TASK_SECONDS = 2e-3
 
 _TASK_READS = 8 * SHARD_BYTES
-"""About the most that one task of a contraction reads."""
+"""About the most that one task should read."""
 
 
 def _parts(recipe: Filled, least: int = 1) -> list[Spans]:
     """A small job gets few tasks, since each has a cost of its own."""
     worth = int(recipe.seconds_per_entry * recipe.layout.n_entries / _TASK_SECONDS)
-    return recipe.even_shards(max(least, min(LEAST_SHARDS, worth)))
+    return recipe.even_shards(max(least, min(LEAST_SHARDS, worth)), max(least, MOST_SHARDS))
 
 
 def by_entry(label: Any, fill: Callable[..., None], dtype: np.dtype, *operands: Recipe) -> Filled:
@@ -70,7 +70,10 @@ def regrouped(source: Recipe, layout: Layout) -> Recipe:
 def _gathered(source: Recipe, indices: Sequence[np.ndarray], layout: Layout) -> Filled:
     name, fill = f"take-{token(source.name, layout, *indices)}", functools.partial(algebra.take, indices)
     needs = functools.partial(algebra.take_needs, source.layout, indices, layout)
-    return Filled(layout, source.dtype, name, fill, "write", _LOOKUP_SECONDS, operands=(source,), needs=needs)
+    recipe, old = Filled(layout, source.dtype, name, fill, "write", _LOOKUP_SECONDS), source.layout
+    met = math.prod(len(np.unique(own // old.block_size)) / n for own, n in zip(indices, old.grid, strict=True))
+    parts = _parts(recipe, int(met * source.nbytes / _TASK_READS) + 1)
+    return dataclasses.replace(recipe, operands=(source,), parts=parts, needs=needs)
 
 
 def shuffled(source: Recipe, indices: Sequence[np.ndarray], memory_limit: int | None) -> Recipe:

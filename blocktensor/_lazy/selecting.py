@@ -28,6 +28,9 @@ if TYPE_CHECKING:
 
 MOST_CHUNKS = 200_000
 """Of a Dask array. Their graph takes about a minute to build."""
+_USUAL_CHUNKS = 1000
+_LARGEST_CHUNK = 128 << 20
+"""Dask's own default."""
 
 Window = tuple[slice, ...]
 
@@ -107,7 +110,9 @@ def dense_array(build: Build, recipe: Recipe, chunks: Any) -> dask.array.Array:
 
     layout, dtype = recipe.layout, recipe.dtype
     if chunks is None:
-        chunks = layout.block_size * int(_blocks_per_task(layout, dtype) ** (1 / layout.order))
+        size = min(_LARGEST_CHUNK, max(SHARD_BYTES, math.prod(layout.shape) * dtype.itemsize // _USUAL_CHUNKS))
+        chunks = max(1, int((size / dtype.itemsize) ** (1 / layout.order)))
+        chunks -= chunks % layout.block_size if chunks > layout.block_size else 0
     chunks = dask.array.core.normalize_chunks(chunks, layout.shape, dtype=dtype)
     if (count := math.prod(map(len, chunks))) > MOST_CHUNKS:
         raise TooLargeError(

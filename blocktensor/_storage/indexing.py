@@ -19,6 +19,11 @@ def _in_range(item: Any, length: int, mode: int, what: str) -> np.ndarray:
     return index.astype(np.int64) % length
 
 
+def _sliced(length: int, item: slice) -> range:
+    indices = range(length)[item]
+    return indices if len(indices) > 1 else range(indices.start, indices.start + len(indices))  # a step may be huge
+
+
 def selection(layout: Layout, key: Any) -> Selection:
     """The entries that `key` selects as it would in NumPy."""
     items = list(key) if isinstance(key, tuple) else [key]
@@ -28,7 +33,7 @@ def selection(layout: Layout, key: Any) -> Selection:
         raise IndexError(f"{len(items)} indices are too many for a tensor of order {layout.order}")
     items[dots:dots] = [slice(None)] * (layout.order - len(items))
     axes: list[Any] = [
-        range(n)[item] if isinstance(item, slice) else _in_range(item, n, mode, "index")
+        _sliced(n, item) if isinstance(item, slice) else _in_range(item, n, mode, "index")
         for mode, (item, n) in enumerate(zip(items, layout.shape, strict=True))
     ]
     sliced = [axis for axis in axes if isinstance(axis, range)]
@@ -45,7 +50,7 @@ def diagonal(layout: Layout, pattern: Any) -> Selection:
     """The entries whose indices are equal where the pattern's letters are."""
     pattern = "i" * layout.order if pattern is None else pattern
     if not isinstance(pattern, str) or not pattern.isalpha() or len(pattern) != layout.order:
-        example = "".join(chr(ord("a") + mode // 2) for mode in range(layout.order))
+        example = "".join(chr(ord("i") + mode // 2) for mode in range(layout.order))
         raise ValueError(
             f'pattern must have a letter for each of the {layout.order} modes, as in "{example}"; got {pattern!r}'
         )

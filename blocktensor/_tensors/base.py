@@ -486,7 +486,7 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         Parameters
         ----------
         chunks : int, tuple or str, optional
-            As in ``dask.array.from_array``. The default is whole blocks, about 8 MB of them.
+            As in ``dask.array.from_array``. The default is up to 8 MB, or 128 MB for a very large tensor.
         """
         return self.lazy().to_dask_array(chunks)
 
