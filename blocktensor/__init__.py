@@ -5,7 +5,9 @@ from blocktensor import cost, reference
 from blocktensor._checks import TooLargeError
 from blocktensor._files.table import Table, read_table
 from blocktensor._jobs.algebra import contract, evaluate, outer
+from blocktensor._jobs.cp import cp
 from blocktensor._jobs.eigen import eigenpairs
+from blocktensor._jobs.factors import from_factors
 from blocktensor._jobs.integrals import Integrals, read_fcidump
 from blocktensor._jobs.iterating import ConvergenceWarning
 from blocktensor._jobs.moments import cumulant, moment
@@ -35,10 +37,12 @@ __all__ = [
     "__version__",
     "contract",
     "cost",
+    "cp",
     "cumulant",
     "eigenpairs",
     "evaluate",
     "from_dense",
+    "from_factors",
     "from_function",
     "from_packed",
     "kernel",

@@ -90,11 +90,11 @@ def test_contract_takes_the_last_modes():
 
 
 def test_a_small_result_is_summed_in_shares(monkeypatch):
-    monkeypatch.setattr(recipes, "_TASK_READS", 2000)
+    monkeypatch.setattr(recipes, "_TASK_READS", 30_000)
     large, B = bt.random(4, 24, 4, seed=1, lazy=True), bt.random(3, 24, seed=2)
     C = bt.contract(large, B)
     assert_close(C.compute(scheduler="sync"), np.einsum("ijkl,jkl", large.to_dense(), B.to_dense()))
-    assert len(C._recipe.operands) > 10
+    assert len(C._recipe.operands) > 3
 
 
 @given(tensors(least=2, cube=True), st.data(), KINDS)

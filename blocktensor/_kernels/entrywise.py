@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from blocktensor._checks import first_not_finite, no_overflow, numbers
+from blocktensor._kernels import generate
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.symmetry import mirror
 
@@ -44,20 +45,15 @@ def imag(values: np.ndarray, out: np.ndarray) -> np.ndarray:
     return cast(values.imag, out)
 
 
-def keeping_types(f: Callable[..., Any]) -> Callable[..., Any]:
-    """``np.vectorize`` would cast all results to the type of the first."""
-    return np.vectorize(f.pyfunc, [object]) if isinstance(f, np.vectorize) and f.otypes is None else f
-
-
 @np.errstate(all="ignore")
 def applied(f: Callable[..., Any], values: np.ndarray) -> np.ndarray:
     """A user's function gets a copy, which it may change."""
     try:
-        result = f(values.copy())
+        result = generate.call(f, [values.copy()])
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"f failed on an array of {values.dtype} entries ({error}); if it takes single numbers, write it with "
-            "NumPy functions such as numpy.exp and numpy.where, or wrap it in numpy.vectorize"
+            "NumPy functions such as numpy.exp and numpy.where, or wrap it as numpy.vectorize(f, otypes=[float])"
         ) from error
     result = numbers(result, "the result of f")
     if result.shape != values.shape and result.ndim:

@@ -270,7 +270,6 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         options = run_options(self, run)
         if not callable(f):
             raise ValueError(f"f must be a function of an array of entries, not {type(f).__name__}")
-        f = entrywise.keeping_types(f)
         if dtype is None:
             entry = np.full(1, 1 if self._is_lazy else self[(0,) * self.ndim], self.dtype)
             dtype = check.working_dtype(entrywise.applied(f, entry).dtype)
