@@ -44,7 +44,7 @@ if hasattr(os, "register_at_fork"):
 
 def without_secrets(url: str) -> str:
     """With no user, password or query, any of which may be a credential."""
-    return re.sub(r"\?[^/]*=.*", "?...", re.sub(r"://[^/]*@", "://", url))
+    return re.sub(r"\?[^/]*=.*", "?...", re.sub(r"://[^/]*@", "://", url)) if "://" in url else url
 
 
 def _real(path: str) -> str:
@@ -193,7 +193,11 @@ class Place:
             with self.turn():
                 # Without a range, s3fs first asks for the size, or takes it from an old listing.
                 return bytes(self.fs.cat_file(self.path(name), start=0 if self.speaks("s3") else None))
-        except (FileNotFoundError, NotADirectoryError, IsADirectoryError, KeyError):  # KeyError is from archives
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return None
+        except KeyError:  # as an archive says it
+            if self.info(name):
+                raise
             return None
         except OSError as error:
             if error.errno == errno.EINVAL and self.info(name).get("size") == 0:  # which has no range
