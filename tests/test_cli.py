@@ -1,15 +1,20 @@
 import csv
+import json
 import shlex
+import warnings
 from pathlib import Path
 
+import fsspec
 import numpy as np
 import pytest
 from helpers import assert_close, normal, sorted_twin, symmetric, times, unique_indices
 
 import blocktensor as bt
+from blocktensor._advice import advice, option
 from blocktensor._cli import inputs
 from blocktensor._cli.main import commands, run
 from blocktensor._files import packed_text
+from blocktensor._lazy import running
 
 DENSE, X = symmetric(3, 5), normal((4, 5))
 EXPECTED = times(DENSE, X)
@@ -41,7 +46,8 @@ def cli(tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize("scheduler", ["sync", "threads", "processes"])
 def test_packed_text_in_and_out(cli, scheduler):
-    cli(f"sttsm a.txt x.csv --order 3 --layout colex -o c.txt --scheduler {scheduler} --workers 2")
+    printed = cli(f"sttsm a.txt x.csv --order 3 --layout colex -o c.txt --scheduler {scheduler} --workers 2")
+    assert ("to start" in printed.out) == (scheduler == "processes")
     assert_close(np.loadtxt("c.txt"), packed(EXPECTED, "colex"))
 
 
@@ -67,6 +73,44 @@ def test_a_dense_file_too_large_for_memory_streams(cli, monkeypatch, client):
     assert_close(bt.load("c.zarr"), EXPECTED)
     cli("convert skew.npy s.zarr --symmetrize -b 2")
     assert_close(bt.load("s.zarr"), bt.from_dense(np.load("skew.npy"), symmetrize=True))
+
+
+def test_a_new_block_size_does_not_need_the_tensor_in_memory(cli, monkeypatch):
+    cli("convert a.npy a.zarr -b 2")
+    with monkeypatch.context() as patch:
+        patch.delattr(running, "compute")
+        cli("convert a.zarr b.zarr -b 3")
+    assert bt.load("b.zarr").block_size == 3
+    assert np.array_equal(bt.load("b.zarr").to_dense(), DENSE)
+
+
+def test_storage_options_reach_the_file_system(cli):
+    cli("convert a.npy dir://a.zarr --storage-option target_protocol=memory --storage-option path=/cli")
+    assert "(5, 5, 5)" in cli("info memory://cli/a.zarr").out
+    assert "KEY=VALUE" in cli("info a.npy --storage-option anon", succeeds=False).err
+    fsspec.filesystem("memory").rm("/cli", recursive=True)
+
+
+def test_the_version_names_the_kernel(cli, monkeypatch):
+    assert f"{bt.__version__}\nkernel: {bt.kernel()}" in cli("--version").out
+    monkeypatch.setenv("BLOCKTENSOR_KERNEL", "numpy")
+    assert "kernel: numpy\n" in (printed := cli("--version").out)
+    assert "BLOCKTENSOR_KERNEL" in printed
+
+
+def test_a_warning_is_one_line_that_names_flags(cli, monkeypatch):
+    def warning(*arguments, real=bt.sttsm, **options):
+        warnings.warn(advice("slow;\npass ", option("block_size", 8)), stacklevel=1)
+        return real(*arguments, **options)
+
+    monkeypatch.setattr(bt, "sttsm", warning)
+    assert cli("sttsm a.npy x.npy -o c.npy").err == "Warning: slow; pass --block-size 8\n"
+
+
+def test_a_run_may_be_verified_and_traced(cli):
+    cli("sttsm a.npy x.npy -o c.npy --verify --trace t.json")
+    assert_close(np.load("c.npy"), EXPECTED)
+    assert json.loads(Path("t.json").read_text())["traceEvents"]
 
 
 def test_mode_groups(cli):

@@ -336,6 +336,15 @@ def test_unique_entries_may_be_a_vector_in_an_array_file():
         bt.load("v.mat", order=3)
 
 
+def test_a_damaged_mat_file_does_not_crash_its_parser():
+    scipy.io.savemat("a.mat", {"A": DENSE[3], "B": DENSE[2]})
+    whole = Path("a.mat").read_bytes()
+    for at, byte in [(184, 200), (184, 14), (145, 8)]:  # the type of A's values, and its flag for complex ones
+        Path("a.mat").write_bytes(whole[:at] + bytes([byte]) + whole[at + 1 :])
+        with pytest.raises(ValueError, match="damaged"):
+            bt.load("a.mat", variable="A")
+
+
 class Trap:
     def __reduce__(self):
         return os.mkdir, ("unpickled",)

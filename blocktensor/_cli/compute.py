@@ -35,7 +35,7 @@ def _random_problem(given: dict[str, Any], to_disk: bool) -> tuple[Any, np.ndarr
 def _product(A: Any, X: np.ndarray, given: dict[str, Any], lazy: bool) -> Any:
     """A `lazy` product lets the output be checked before any work."""
     block_size, scale = given["out_block_size"] or given["block_size"], given["scale"]
-    how = pick(given, "method", *RUN) | ({"verify": True} if given["verify"] else {})
+    how = pick(given, "method", "verify", *RUN)
     if isinstance(A, Integrals):
         result = A.transform(X, block_size, **how)
         warn_unless_orthonormal(X)

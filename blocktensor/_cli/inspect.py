@@ -10,6 +10,7 @@ import blocktensor as bt
 from blocksched.units import format_bytes
 from blocktensor._cli import options
 from blocktensor._cli.inputs import Input
+from blocktensor._files.place import without_secrets
 
 
 @click.command()
@@ -37,4 +38,4 @@ def info(tensor: str, verify: bool, **given: Any) -> None:
         facts["norm"] = A.norm()
     elif verify:
         facts |= {"norm": A.norm().compute(), "verified": "every block was read"}
-    click.echo("\n".join([tensor, *(f"  {name:<16}{value}" for name, value in facts.items())]))
+    click.echo("\n".join([without_secrets(tensor), *(f"  {name:<16}{value}" for name, value in facts.items())]))

@@ -12,6 +12,7 @@ from blocktensor._cli.inputs import storage_options
 from blocktensor._cli.options import RUN, pick
 from blocktensor._files import formats
 from blocktensor._files.packed_text import write_packed
+from blocktensor._files.place import without_secrets
 from blocktensor._jobs.integrals import Integrals
 from blocktensor._options import RunOptions
 from blocktensor._tensors import saving
@@ -66,4 +67,4 @@ def summary(name: str | None, result: object, began: float, cluster: Overhead | 
         seconds -= cluster.start + cluster.close
         start, close = format_seconds(cluster.start), format_seconds(cluster.close)
         apart = f"; the cluster took another {start} to start and {close} to close"
-    return f"{name or 'result'}: {facts}, in {format_seconds(seconds)}{apart}"
+    return f"{without_secrets(name or 'result')}: {facts}, in {format_seconds(seconds)}{apart}"

@@ -33,6 +33,13 @@ def _chosen(path: Path, found: Mapping[str, Any], variable: str | None, ndim: in
     raise ValueError(advice(f"{path} holds {problem}; name one of these with ", option(keyword), f": {listed}"))
 
 
+def _variables(path: Path, format: str, wanted: str | None) -> Mapping[str, Any]:
+    if format == "npz":
+        return npy.read_npz(path, wanted)
+    with values.named(path):
+        return matlab.variables(path) if format == "mat" and not matlab.is_hdf5(path) else hdf5.datasets(path)
+
+
 def open_array(
     path: Path, format: str, variable: str | None, ndim: int | None, keyword: str = "variable"
 ) -> np.ndarray | hdf5.Dataset:
@@ -44,12 +51,7 @@ def open_array(
             raise ValueError(advice(f"{path} holds one array with no name; leave out ", option(keyword)))
         with values.named(path):
             return npy.open_npy(path) if format == "npy" else tns.read_tns(path)
-    with open(path, "rb") as file:
-        is_hdf5 = format == "hdf5" or file.read(10).startswith((b"MATLAB 7.3", b"\x89HDF"))
-    found: Mapping[str, Any]
-    with values.named(path):
-        found = hdf5.datasets(path) if is_hdf5 else matlab.variables(path) if format == "mat" else {}
-    array = _chosen(path, npy.read_npz(path, variable) if format == "npz" else found, variable, ndim, keyword)
+    array = _chosen(path, _variables(path, format, variable), variable, ndim, keyword)
     return array if isinstance(array, hdf5.Dataset) else check.numbers(array, str(path))
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from blocktensor._advice import advice, option
 from blocktensor._checks import one_of
 from blocktensor._files import fcidump, phonopy, spectro, store, tns, values
+from blocktensor._files.place import without_secrets
 
 FORMATS = ("zarr", "npy", "npz", "mat", "tns", "hdf5", "text", "spectro", "phonopy", "fcidump")
 ARRAYS = ("npy", "npz", "mat", "tns", "hdf5")
@@ -17,7 +18,8 @@ ARRAYS = ("npy", "npz", "mat", "tns", "hdf5")
 
 _SUFFIXES = {f".{name}": name for name in ("zarr", *ARRAYS)} | {".h5": "hdf5"}
 _SUFFIXES |= dict.fromkeys((".txt", ".csv", ".dat"), "text")
-_SIGNATURES = {b"\x93NUMPY": "npy", b"MATLAB 5.0 MAT": "mat", b"MATLAB 7.3 MAT": "mat", b"\x89HDF\r\n": "hdf5"}
+_SIGNATURES = {b"\x93NUMPY": "npy", b"\x89HDF\r\n": "hdf5"}
+_SIGNATURES |= {b"MATLAB %.1f MAT" % version: "mat" for version in (5, 7, 7.3)}
 
 
 def is_url(path: store.Path) -> bool:
@@ -55,6 +57,8 @@ def _by_signature(path: Path) -> str | None:
 
 
 def _by_first_lines(path: Path) -> str | None:
+    if path.suffix.lower() == ".xlsx":  # its first lines would cost as much as all of them
+        return None
     try:
         lines = values.head(path)
     except ValueError:  # not text
@@ -91,8 +95,8 @@ def of_input(path: store.Path, format: str | None) -> str | None:
 def unknown(path: store.Path, keyword: str) -> ValueError:
     return ValueError(
         advice(
-            f"cannot tell the format of {path}; end its name in .npy (dense), .txt (unique entries) or .zarr (blocks), "
-            "or pass ",
+            f"cannot tell the format of {without_secrets(str(path))}; end its name in .npy (dense), "
+            ".txt (unique entries) or .zarr (blocks), or pass ",
             option(keyword),
             f" as one of {', '.join(FORMATS)}",
         )

@@ -136,7 +136,7 @@ class Integrals:
             raise ValueError("X is complex, but a FCIDUMP holds real orbitals only; use sttsm or ttm on the parts")
         _check_electrons(self.electrons, self.ms2 or 0, len(X))
         run: dict[str, Any] = vars(RunOptions.checked(scheduler, workers, memory_limit, progress))
-        two = sttsm(self.two_electron, X, block_size, method=method, **run | ({"verify": True} if verify else {}))
+        two = sttsm(self.two_electron, X, block_size, method=method, verify=verify, **run)
         one = sttsm(self.one_electron, X, scheduler="sync").to_dense()
         return Integrals(one, two, electrons=self.electrons, core_energy=self.core_energy, ms2=self.ms2)
 

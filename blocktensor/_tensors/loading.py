@@ -13,24 +13,24 @@ import numpy as np
 from blocktensor import _checks as check
 from blocktensor._advice import advice, option
 from blocktensor._files import arrays, fcidump, formats, hdf5, packed_text, phonopy, spectro, store, values
+from blocktensor._files.place import without_secrets
 from blocktensor._lazy.recipes import Filled, read_seconds
 from blocktensor._names import token
 from blocktensor._storage import windows
-from blocktensor._storage.layout import Layout
+from blocktensor._storage.layout import Groups, Layout
 from blocktensor._storage.pairs import PAIR_LAYOUTS, PAIRS
 from blocktensor._tensors import streaming
+from blocktensor._tensors.base import written_groups
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 from blocktensor._tensors.construct import made
 from blocktensor._tensors.from_array import from_dense
 from blocktensor._tensors.from_unique import from_packed
 from blocktensor._tensors.saving import LAYOUTS, loose_rtol
 
-__all__ = ["Request", "from_packed", "load"]
-
 
 def _warn(path: Path, notes: Sequence[str]) -> None:
     for note in notes:
-        warnings.warn(advice(f"{path}: ", note), stacklevel=5)
+        warnings.warn(advice(f"{path}: ", note), stacklevel=6)
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,8 @@ class Request:
             check.whole_number(self.order, "order", 1, check.MAX_ORDER)
         if self.layout is not None:
             check.one_of(self.layout, "layout", LAYOUTS)
+        if self.rtol is not None:
+            check.tolerance(self.rtol, "rtol")
         if self.decimal is not None:
             check.one_of(self.decimal, "decimal", (".", ","))
 
@@ -65,50 +67,46 @@ class Request:
         return format or "text"
 
     def read(self, path: store.Path) -> BlockTensor | LazyBlockTensor:
-        format = self.format_of(path)
+        format, name = self.format_of(path), without_secrets(str(path))
         if self.variable is not None and format not in formats.ARRAYS:
-            raise ValueError(advice(f"{path} holds one tensor with no name; leave out ", option("variable")))
-        if format == "zarr":
-            tensor = self._zarr(path)
-        else:
-            read = self._array if format in formats.ARRAYS else getattr(self, f"_{format}")
-            tensor = read(formats.local(path, format), format)
+            raise ValueError(advice(f"{name} holds one tensor with no name; leave out ", option("variable")))
+        tensor = self._zarr(path) if format == "zarr" else self._file(formats.local(path, format), format)
         if self.order not in (None, tensor.ndim):
-            raise ValueError(
-                advice(
-                    f"{path} has order {tensor.ndim}, not {self.order}; correct ", option("order"), " or leave it out"
-                )
-            )
-        if self.symmetry is not None and check.mode_groups(self.symmetry, tensor.ndim) != tensor.symmetry:
-            raise ValueError(advice(f"{path} has the mode groups {tensor.symmetry}; leave out ", option("symmetry")))
-        return tensor
+            said = f"{name} has order {tensor.ndim}, not {self.order}; correct "
+            raise ValueError(advice(said, option("order"), " or leave it out"))
+        if self.symmetry is None:
+            return tensor
+        if check.mode_groups(self.symmetry, tensor.ndim) != tensor.symmetry:
+            raise ValueError(advice(f"{name} has the mode groups {tensor.symmetry}; leave out ", option("symmetry")))
+        return tensor._as_written(written_groups(self.symmetry))
 
-    def _exact(self, path: store.Path) -> None:
-        if self.symmetrize or self.rtol is not None:
-            raise ValueError(
-                advice(
-                    f"{path} has each entry once, so it is exactly symmetric; leave out ",
-                    option("symmetrize"),
-                    " and ",
-                    option("rtol"),
-                )
-            )
+    def _file(self, path: Path, format: str) -> BlockTensor | LazyBlockTensor:
+        if format in formats.ARRAYS:
+            return self._array(path, format)
+        readers = {"text": self._text, "spectro": self._spectro, "phonopy": self._phonopy, "fcidump": self._fcidump}
+        return readers[format](path)
+
+    def _check_nothing_to_average(self, path: store.Path, groups: Groups) -> None:
+        """A file with each entry once is exactly symmetric already, but only within its mode groups."""
+        if self.symmetrize and len(groups) > 1:
+            said = f"{without_secrets(str(path))} has the mode groups {groups}, which reading cannot merge; leave out "
+            raise ValueError(advice(said, option("symmetrize")))
 
     def _zarr(self, path: store.Path) -> BlockTensor | LazyBlockTensor:
-        self._exact(path)
         try:
             reader = store.Reader.open(path, self.storage_options)
         except ValueError:
             if formats.is_url(path) and self.format is None and (named := formats.by_name(path)) not in (None, "zarr"):
                 formats.local(path, str(named))
             raise
+        self._check_nothing_to_average(path, reader.layout.groups)
         name, seconds = f"load-{token(reader.place.root, reader.array)}", read_seconds(reader.layout)
         recipe = Filled(reader.layout, reader.dtype, name, reader.fill, seconds_per_entry=seconds)
         tensor = made(recipe, self.stays(reader.layout, reader.dtype))
         return tensor if self.block_size is None else tensor.reblock(self.block_size)
 
     def _packed(self, path: Path, entries: np.ndarray, order: int, layout: str) -> BlockTensor:
-        self._exact(path)
+        self._check_nothing_to_average(path, PAIRS if layout in PAIR_LAYOUTS else ())
         with values.named(path):
             return from_packed(entries, order, layout, self.block_size)
 
@@ -116,7 +114,7 @@ class Request:
         with values.named(path):
             return from_dense(array, self.block_size, symmetry=self.symmetry, rtol=rtol, symmetrize=self.symmetrize)
 
-    def _text(self, path: Path, _format: str) -> BlockTensor:
+    def _text(self, path: Path) -> BlockTensor:
         order, dim, layout = packed_text.declared(path) or (self.order, None, self.layout)
         order = 4 if order is None and layout in PAIR_LAYOUTS else order
         if layout is None:
@@ -139,7 +137,7 @@ class Request:
         _warn(path, notes)
         return tensor
 
-    def _spectro(self, path: Path, _format: str) -> BlockTensor:
+    def _spectro(self, path: Path) -> BlockTensor:
         with values.named(path):
             entries, order, notes = spectro.read_spectro(path, self.order, self.decimal)
         if order > 2 and self.layout not in (None, "colex"):
@@ -150,13 +148,13 @@ class Request:
             return self._packed(path, entries, order, "colex")
         return self._dense(path, entries, loose_rtol(self.rtol, entries.dtype))
 
-    def _phonopy(self, path: Path, _format: str) -> BlockTensor:
+    def _phonopy(self, path: Path) -> BlockTensor:
         with values.named(path):
             matrix, notes = phonopy.read_force_constants(path, self.decimal)
         _warn(path, notes)
         return self._dense(path, matrix, loose_rtol(self.rtol, matrix.dtype))
 
-    def _fcidump(self, path: Path, _format: str) -> BlockTensor:
+    def _fcidump(self, path: Path) -> BlockTensor:
         dump = fcidump.read_dump(path, loose_rtol(self.rtol, np.dtype(float)), self.symmetrize, self.decimal)
         return from_packed(dump.two_electron, 4, "s8", self.block_size)
 
