@@ -32,6 +32,7 @@ _POINTS_PER_PASS, _PRODUCTS_PER_PASS = 512, 1 << 30
 """Enough to outweigh reading the blocks again, and starting more tasks. Passes run side by side."""
 
 AnyTensor = BlockTensor | LazyBlockTensor
+AtHand = BlockTensor | ArrayLike
 
 
 def _result(recipe: Recipe, options: RunOptions, operand: AnyTensor) -> AnyTensor:
@@ -51,9 +52,7 @@ def outer(A: LazyBlockTensor, B: ArrayLike, **run: Unpack[Run]) -> LazyBlockTens
 @overload
 def outer(A: ArrayLike, B: LazyBlockTensor, **run: Unpack[Run]) -> LazyBlockTensor: ...
 @overload
-def outer(
-    A: BlockTensor | np.ndarray | Sequence[Any], B: BlockTensor | np.ndarray | Sequence[Any], **run: Unpack[Run]
-) -> BlockTensor: ...
+def outer(A: AtHand, B: AtHand, **run: Unpack[Run]) -> BlockTensor: ...
 def outer(
     A: Any,
     B: Any,
@@ -128,11 +127,7 @@ def contract(
 ) -> LazyBlockTensor | Delayed: ...
 @overload
 def contract(
-    A: BlockTensor | np.ndarray | Sequence[Any],
-    B: BlockTensor | np.ndarray | Sequence[Any],
-    *,
-    modes: Sequence[int] | None = None,
-    **run: Unpack[Run],
+    A: AtHand, B: AtHand, *, modes: Sequence[int] | None = None, **run: Unpack[Run]
 ) -> BlockTensor | np.inexact: ...
 def contract(
     A: Any,
@@ -193,9 +188,7 @@ def _checked_points(given: Any, shape: tuple[int, ...], keep: int) -> np.ndarray
 @overload
 def evaluate(A: LazyBlockTensor, points: ArrayLike, keep: int = 0, **run: Unpack[Run]) -> Delayed: ...
 @overload
-def evaluate(
-    A: BlockTensor | np.ndarray | Sequence[Any], points: ArrayLike, keep: int = 0, **run: Unpack[Run]
-) -> np.ndarray: ...
+def evaluate(A: AtHand, points: ArrayLike, keep: int = 0, **run: Unpack[Run]) -> np.ndarray: ...
 def evaluate(
     A: Any,
     points: Any,

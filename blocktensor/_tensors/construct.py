@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import uuid
 from collections.abc import Callable
-from typing import Any, Literal, overload
+from typing import Any, Literal, TypedDict, Unpack, overload
 
 import numpy as np
 
@@ -16,6 +16,15 @@ from blocktensor._names import token
 from blocktensor._tensors.base import written_groups
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor, filled
 from blocktensor._tensors.from_array import from_dense
+
+
+class _Kind(TypedDict, total=False):
+    dtype: Any
+    symmetry: Any
+
+
+class _SeededKind(_Kind, total=False):
+    seed: Any
 
 
 def made(recipe: Filled, lazy: bool) -> BlockTensor | LazyBlockTensor:
@@ -34,8 +43,7 @@ def from_function(
     block_size: int | None = None,
     *,
     lazy: Literal[False] = False,
-    dtype: Any = None,
-    symmetry: Any = None,
+    **options: Unpack[_Kind],
 ) -> BlockTensor: ...
 @overload
 def from_function(
@@ -45,19 +53,11 @@ def from_function(
     block_size: int | None = None,
     *,
     lazy: Literal[True],
-    dtype: Any = None,
-    symmetry: Any = None,
+    **options: Unpack[_Kind],
 ) -> LazyBlockTensor: ...
 @overload
 def from_function(
-    f: Callable[..., Any],
-    order: int,
-    dim: int,
-    block_size: int | None = None,
-    *,
-    lazy: bool,
-    dtype: Any = None,
-    symmetry: Any = None,
+    f: Callable[..., Any], order: int, dim: int, block_size: int | None = None, *, lazy: bool, **options: Unpack[_Kind]
 ) -> BlockTensor | LazyBlockTensor: ...
 def from_function(
     f: Callable[..., Any],
@@ -103,36 +103,15 @@ def from_function(
 
 @overload
 def random(
-    order: int,
-    dim: int,
-    block_size: int | None = None,
-    *,
-    lazy: Literal[False] = False,
-    seed: Any = None,
-    dtype: Any = "float64",
-    symmetry: Any = None,
+    order: int, dim: int, block_size: int | None = None, *, lazy: Literal[False] = False, **options: Unpack[_SeededKind]
 ) -> BlockTensor: ...
 @overload
 def random(
-    order: int,
-    dim: int,
-    block_size: int | None = None,
-    *,
-    lazy: Literal[True],
-    seed: Any = None,
-    dtype: Any = "float64",
-    symmetry: Any = None,
+    order: int, dim: int, block_size: int | None = None, *, lazy: Literal[True], **options: Unpack[_SeededKind]
 ) -> LazyBlockTensor: ...
 @overload
 def random(
-    order: int,
-    dim: int,
-    block_size: int | None = None,
-    *,
-    lazy: bool,
-    seed: Any = None,
-    dtype: Any = "float64",
-    symmetry: Any = None,
+    order: int, dim: int, block_size: int | None = None, *, lazy: bool, **options: Unpack[_SeededKind]
 ) -> BlockTensor | LazyBlockTensor: ...
 def random(
     order: int,
