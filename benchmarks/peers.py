@@ -1,18 +1,32 @@
 """sttsm on one core, against tuned dense and other libraries."""
 
 import functools
+import importlib.util
 import string
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from timing import Run, agree, digits, gemm, problem, race, seconds, table, with_peak
+from timing import (
+    Case,
+    Run,
+    agree,
+    digits,
+    gemm,
+    label,
+    problem,
+    race,
+    ratio,
+    seconds,
+    table,
+    timed,
+    tuned_dense,
+    with_peak,
+)
 
 import blocktensor as bt
-from blocktensor._scaling.dense import CHAINS
 
 CASES = [(3, 512, 512), (4, 128, 128), (5, 40, 40), (6, 24, 24), (7, 16, 16), (4, 128, 8), (4, 128, 1)]
-LIBRARIES = ("opt_einsum", "TensorLy", "dask.array")
 
 
 def libraries(dense: np.ndarray, X: np.ndarray) -> dict[str, Run]:
@@ -31,12 +45,20 @@ def libraries(dense: np.ndarray, X: np.ndarray) -> dict[str, Run]:
         T = T.rechunk((-1, "auto") + (-1,) * (dense.ndim - 2))
         return dask.array.tensordot(T, X, axes=(0, 1)).compute(scheduler="sync")
 
-    runs = (
-        lambda: opt_einsum.contract(formula, dense, *[X] * dense.ndim),
-        lambda: multi_mode_dot(dense, [X] * dense.ndim),
-        with_dask,
-    )
-    return dict(zip(LIBRARIES, runs, strict=True))
+    def with_tblis() -> np.ndarray:
+        import pytblis
+
+        pytblis.set_num_threads(1)
+        T = dense
+        for _ in range(dense.ndim):
+            T = pytblis.tensordot(X, T, axes=([1], [dense.ndim - 1]))
+        return T
+
+    return {
+        "opt_einsum": lambda: opt_einsum.contract(formula, dense, *[X] * dense.ndim),
+        "TensorLy": lambda: multi_mode_dot(dense, [X] * dense.ndim),
+        "dask.array": with_dask,
+    } | ({"pytblis": with_tblis} if importlib.util.find_spec("pytblis") else {})
 
 
 def one_case(order: int, n: int, p: int, rounds: int, with_libraries: bool) -> dict[str, Any]:
@@ -45,20 +67,17 @@ def one_case(order: int, n: int, p: int, rounds: int, with_libraries: bool) -> d
     first = seconds(ours)
     C, peak = with_peak(ours)
     dense, (multiply, flops) = A.to_dense(), gemm()
-    sizes = [n ** (order - k) * p**k for k in range(1, order + 1)]
-    buffers = [np.ones(max(sizes[start::2], default=1)) for start in (0, 1)]
-    chains = {chain.__name__: functools.partial(chain, dense, X, buffers) for chain in CHAINS}
-    for name, run in chains.items():
-        agree(run(), C, name)
+    chains, buffer_bytes = tuned_dense(dense, X, C)
     times = race({"blocktensor": ours, "gemm": multiply} | chains, rounds)
     times["tuned dense"] = min(times.pop(name) for name in chains)
-    memory = {"blocktensor": A.nbytes + peak, "tuned dense": dense.nbytes + sum(b.nbytes for b in buffers)}
-    del buffers, chains, run
+    memory = {"blocktensor": A.nbytes + peak, "tuned dense": dense.nbytes + buffer_bytes}
+    del chains
     for name, run in libraries(dense, X).items() if with_libraries else ():
-        result, peak = with_peak(run)
+        # They are slow, so each runs once. Counting a few large arrays costs no time to speak of.
+        (result, times[name]), peak = with_peak(functools.partial(timed, run))
         agree(result, C, name)
         del result
-        memory[name], times[name] = dense.nbytes + peak, min(seconds(run) for _ in range(2))
+        memory[name] = dense.nbytes + peak
     rate = flops / times.pop("gemm")
     limit = bt.cost.minimum_flops(order, n, p) / rate
     method = bt.plan(order, n, p, scheduler="sync").method
@@ -78,12 +97,14 @@ def plot(results: list[dict[str, Any]], filename: Path) -> None:
 
     figure = Figure(figsize=(10, 3.9), layout="constrained")
     axes, names = figure.subplots(), [name for name in results[0]["times"] if name != "tuned dense"]
-    for k, (name, colour) in enumerate(zip(names, ("#1f6fb2", "#8d99a4", "#b4bdc5", "#d5dadf"), strict=False)):
+    for k, (name, colour) in enumerate(
+        zip(names, ("#1f6fb2", "#6b7883", "#8d99a4", "#b4bdc5", "#d5dadf"), strict=False)
+    ):
         ratios = np.array([result["times"]["tuned dense"] / result["times"][name] for result in results])
         bars = axes.bar(
-            np.arange(len(results)) + 0.2 * (k - (len(names) - 1) / 2), ratios - 1, 0.19, 1, color=colour, label=name
+            np.arange(len(results)) + 0.17 * (k - (len(names) - 1) / 2), ratios - 1, 0.16, 1, color=colour, label=name
         )
-        axes.bar_label(bars, [f"{ratio:.1f}x" * (k == 0) for ratio in ratios], fontsize=9)
+        axes.bar_label(bars, [ratio(value) * (k == 0) for value in ratios], fontsize=9)
     axes.axhline(1, color="black", linewidth=0.8)
     axes.set_xticks(
         range(len(results)), ["m = {}\nn = {}\np = {}".format(*result["case"]) for result in results], fontsize=9
@@ -96,21 +117,27 @@ def plot(results: list[dict[str, Any]], filename: Path) -> None:
     figure.savefig(filename, dpi=130)
 
 
-def main(cases: list[tuple[int, int, int]], rounds: int, with_libraries: bool, picture: Path | None) -> None:
-    seconds(lambda: bt.sttsm(*problem(2, 2, 2), scheduler="sync"))  # imports Dask
+def main(cases: list[Case], rounds: int, with_libraries: bool, picture: Path | None) -> None:
+    A, X = problem(3, 4, 4)  # so that no import is timed
+    bt.sttsm(A, X, scheduler="sync", method="packed")
+    for run in libraries(A.to_dense(), X).values() if with_libraries else ():
+        run()
     results = [one_case(*case, rounds, with_libraries) for case in cases]
     speed, memory = [], []
     for result in results:
-        times, case = result["times"], {"m, n, p": ", ".join(map(str, result["case"]))}
+        times, case = result["times"], label(result["case"])
         speed.append(
             case
-            | {"method": result["method"], "first call": digits(result["first"])}
+            | {"method": result["method"]}
             | {name: f"{digits(time)} ({result['limit'] / time:.0%})" for name, time in times.items()}
-            | {"against tuned dense": f"{times['tuned dense'] / times['blocktensor']:.1f}x"}
+            | {"against tuned dense": ratio(times["tuned dense"] / times["blocktensor"])}
         )
         memory.append(case | {name: f"{size / 1e9:.2f}" for name, size in result["memory"].items()})
     rates = sorted(result["rate"] / 1e9 for result in results)
-    table(f"Seconds on one core (and share of the limit, at {rates[0]:.0f} to {rates[-1]:.0f} Gflop/s)", speed)
+    runs = f"best of {rounds}" + ", other libraries once" * with_libraries
+    table(f"Seconds on one core, {runs} (and share of the limit, at {rates[0]:.0f} to {rates[-1]:.0f} Gflop/s)", speed)
+    firsts = [label(result["case"]) | {"seconds": digits(result["first"])} for result in results]
+    table("A first call, which plans and builds tables: one run, not comparable with a best time", firsts)
     table("Peak memory in GB, with input and output", memory)
     if picture:
         plot(results, picture)

@@ -1,17 +1,14 @@
-"""How sttsm holds up across shapes: odd ones, large ones, small ones, and the choice of method."""
+"""How sttsm holds up across shapes: odd ones, large ones, and the choice of method."""
 
 import functools
 import itertools
-import subprocess
-import sys
 from typing import Any
 
 import numpy as np
-from timing import digits, gemm, median_seconds, probe, problem, race, seconds, table, with_peak
+from timing import Case, digits, gemm, label, probe, problem, race, seconds, table, with_peak
 
 import blocktensor as bt
 
-Case = tuple[int, int, int]
 GRID = [
     *[(2, 1500, 1500), (3, 256, 256), (3, 251, 251), (3, 256, 97), (3, 97, 256), (3, 400, 4), (3, 400, 20)],
     *[(4, 80, 80), (4, 79, 79), (4, 79, 37), (4, 37, 79), (4, 96, 2), (4, 96, 12), (4, 96, 24)],
@@ -19,10 +16,6 @@ GRID = [
 ]
 LARGE = [(8, 16, 16), (5, 45, 45), (5, 72, 72), (3, 464, 464), (3, 1000, 1000)]
 METHODS = ("panels", "packed", "onepass")
-
-
-def _label(case: Case) -> dict[str, str]:
-    return {"m, n, p": ", ".join(map(str, case))}
 
 
 def methods(cases: list[Case], rounds: int) -> None:
@@ -41,7 +34,7 @@ def methods(cases: list[Case], rounds: int) -> None:
         times = race(runs | {"gemm": multiply}, rounds)
         limit = bt.cost.minimum_flops(*case) / flops * times.pop("gemm")
         rows.append(
-            _label(case)
+            label(case)
             | {method: digits(1e3 * times[method]) if method in times else "" for method in (*METHODS, "auto")}
             | {"chose": chosen.method, "auto / best": f"{times['auto'] / min(times.values()):.2f}"}
             | {"share of the limit": f"{limit / times['auto']:.0%}"}
@@ -60,7 +53,7 @@ def large(cases: list[Case]) -> None:
         del C
         time = min(seconds(run) for _ in range(2))
         rows.append(
-            _label(case)
+            label(case)
             | {"dense GB": digits(8e-9 * case[1] ** case[0]), "blocks GB": digits(A.nbytes / 1e9)}
             | {"seconds": digits(time), "Gflop/s": digits(plan.flops / time / 1e9)}
             | {"measured / model time": f"{time / plan.seconds:.2f}"}
@@ -97,7 +90,7 @@ def against_loop(order: int = 5, n: int = 64, block_size: int = 8) -> None:
     A, X = problem(order, n, n)
     A, blocks = A.reblock(block_size), {}
     looped = seconds(lambda: blocks.update(per_block_loop(A, X)))
-    row: dict[str, Any] = _label((order, n, n)) | {"tensordot per block": digits(looped)}
+    row: dict[str, Any] = label((order, n, n)) | {"tensordot per block": digits(looped)}
     for method in ("panels", "auto"):
         run = functools.partial(bt.sttsm, A, X, scheduler="sync", method=method)
         C = run()
@@ -106,10 +99,3 @@ def against_loop(order: int = 5, n: int = 64, block_size: int = 8) -> None:
         time = min(seconds(run) for _ in range(2))
         row[method] = f"{digits(time)} ({time / looped:.0%})"
     table(f"Seconds on one core against a plain loop over blocks of {block_size}", [row])
-
-
-def small() -> None:
-    code = "import time; began = time.perf_counter(); import blocktensor; print(time.perf_counter() - began)"
-    importing = min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))
-    call = median_seconds(functools.partial(bt.sttsm, *problem(4, 9, 3)), 300)
-    table("Small problems", [{"import, ms": digits(1e3 * importing), "4, 9, 3 with defaults, ms": digits(1e3 * call)}])

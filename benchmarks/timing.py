@@ -1,7 +1,7 @@
 """What the benchmarks share: fair timing, memory, and a description of the machine."""
 
+import functools
 import platform
-import statistics
 import time
 import tracemalloc
 from collections.abc import Callable, Iterable, Mapping
@@ -13,16 +13,14 @@ import psutil
 from threadpoolctl import threadpool_info
 
 import blocktensor as bt
+from blocktensor._scaling.dense import CHAINS
 
 Run = Callable[[], Any]
+Case = tuple[int, int, int]
 
 
 def seconds(run: Run) -> float:
-    began = time.perf_counter()
-    result = run()
-    elapsed = time.perf_counter() - began
-    del result
-    return elapsed
+    return timed(run)[1]
 
 
 def race(runs: Mapping[str, Run], rounds: int, pick: Callable[[Iterable[float]], float] = min) -> dict[str, float]:
@@ -31,8 +29,9 @@ def race(runs: Mapping[str, Run], rounds: int, pick: Callable[[Iterable[float]],
     return {name: pick(own[name] for own in times) for name in runs}
 
 
-def median_seconds(run: Run, rounds: int) -> float:
-    return statistics.median(seconds(run) for _ in range(rounds))
+def timed(run: Run) -> tuple[Any, float]:
+    began = time.perf_counter()
+    return run(), time.perf_counter() - began
 
 
 def with_peak(run: Run) -> tuple[Any, int]:
@@ -63,6 +62,20 @@ def agree(found: Any, expected: Any, what: str) -> None:
         raise SystemExit(f"{what} disagrees, by {error:.1e}")
 
 
+def tuned_dense(dense: np.ndarray, X: np.ndarray, C: Any) -> tuple[dict[str, Run], int]:
+    """The chains of matrix products that may be the fastest, each checked against C, and the bytes of their buffers."""
+    (p, n), order = X.shape, dense.ndim
+    sizes = [n ** (order - k) * p**k for k in range(1, order + 1)]
+    buffers = [np.ones(max(sizes[start::2], default=1)) for start in (0, 1)]
+    runs, times = {chain.__name__: functools.partial(chain, dense, X, buffers) for chain in CHAINS}, {}
+    for name, run in runs.items():
+        result, times[name] = timed(run)
+        agree(result, C, name)
+    # Short runs are cheap, and too noisy to judge by one.
+    close = {name: run for name, run in runs.items() if times[name] < 1.15 * min(times.values()) + 0.1}
+    return close, sum(buffer.nbytes for buffer in buffers)
+
+
 def probe(A: Any, X: np.ndarray, C: Any) -> None:
     """For sizes with no dense answer: C y^m = A (X^T y)^m, which involves every entry."""
     y = np.random.default_rng(3).standard_normal(len(X))
@@ -79,6 +92,14 @@ def table(title: str, rows: list[dict[str, Any]]) -> None:
 
 def digits(value: float) -> str:
     return f"{value:.3g}" if value < 1000 else f"{value:,.0f}"
+
+
+def ratio(value: float) -> str:
+    return f"{value:.2f}x" if value < 10 else f"{digits(value)}x"
+
+
+def label(case: Case) -> dict[str, str]:
+    return {"m, n, p": ", ".join(map(str, case))}
 
 
 def machine() -> str:
