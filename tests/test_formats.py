@@ -165,6 +165,13 @@ def test_files_are_written_as_other_programs_expect():
     assert np.array_equal(np.loadtxt("same.txt"), colex(DENSE[3]))
 
 
+def test_a_count_line_is_kept_even_where_its_numbers_touch():
+    spectro("quartic", array := symmetric(4, 21).round(10), "    710626\n")
+    assert run(["convert", "quartic", "fort.40"]) == 0
+    assert Path("fort.40").read_text().startswith("    710626\n")
+    assert np.array_equal(bt.load("fort.40").to_dense(), array)
+
+
 def test_save_goes_by_name_only_where_zarr_never_did():
     A = bt.from_dense(DENSE[3])
     A.save("a.npy"), A.save("a.npz"), A.save("a.txt", layout="colex")

@@ -129,6 +129,12 @@ def test_other_dialects_and_mistakes_are_named(text, message):
         read(text)
 
 
+def test_a_lattice_model_may_have_no_core_energy():
+    with pytest.warns(UserWarning, match="no core energy"):
+        found = read("&FCI NORB=2 ,NELEC=2 ,MS2=0,\nORBSYM=1,1,\n&END\n-1 1 2 0 0\n-1 2 1 0 0\n4 1 1 1 1\n4 2 2 2 2\n")
+    assert (found.one_electron.tolist(), found.two_electron[1, 1, 1, 1]) == ([[0, -1], [-1, 0]], 4)
+
+
 def test_rows_that_differ_may_be_averaged():
     found = read(dump(HEADER + "0.5 1 1 2 1\n"), symmetrize=True)
     assert found.two_electron[0, 0, 0, 1] == pytest.approx((0.5 + ERI[0, 0, 0, 1]) / 2)

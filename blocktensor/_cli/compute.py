@@ -80,7 +80,7 @@ def sttsm(tensor: str | None, matrix: str | None, **given: Any) -> None:
     if tensor is not None and (given["n"] or given["p"] or given["seed"] is not None or given["dtype"] != "float64"):
         raise click.UsageError("-n, -p, --seed and --dtype describe a random problem; leave them out with files")
     source = None if tensor is None else Input(tensor, given)
-    output = Output(given, source.layout if source else None)
+    output = Output(given, source)
     if given["trace"]:
         suffix_of(given["trace"], tracing.FORMATS)
         check_folder(given["trace"])
@@ -121,7 +121,7 @@ def convert(source: str, target: str | None, **given: Any) -> None:
     if (target is None) == (given["output"] is None):
         raise click.UsageError("give the output once: as TARGET or with -o")
     began, file = time.perf_counter(), Input(source, given)
-    output = Output(given | {"output": target or given["output"]}, file.layout)
+    output = Output(given | {"output": target or given["output"]}, file)
     result = file.integrals() if output.format == "fcidump" else file.tensor(to_disk=output.in_blocks)
     if given["block_size"] and not isinstance(result, Integrals):
         result = result.reblock(given["block_size"])

@@ -12,7 +12,7 @@ from blocksched.limits import free_memory
 from blocktensor._advice import for_commands
 from blocktensor._cli.messages import in_flags
 from blocktensor._cli.options import TABLE, pick
-from blocktensor._files import arrays, formats, packed_text
+from blocktensor._files import arrays, formats, packed_text, spectro
 from blocktensor._jobs.integrals import Integrals, read_fcidump
 from blocktensor._storage.layout import Layout
 from blocktensor._tensors.loading import Request
@@ -56,6 +56,11 @@ class Input:
         if self._given["layout"] is None and self.format == "text":
             return (packed_text.declared(formats.local(self.name, "text")) or [None])[-1]
         return self._given["layout"] or _OWN_LAYOUTS.get(self.format)
+
+    @property
+    def count_line(self) -> bool:
+        """Whether it is SPECTRO's and has one, which output in that format keeps."""
+        return self.format == "spectro" and spectro.has_count_line(formats.local(self.name, "spectro"))
 
     def tensor(self, to_disk: bool = False) -> bt.BlockTensor | bt.LazyBlockTensor:
         """Lazy if it is in blocks on disk, or can be read in pieces and is either too large or bound `to_disk`."""

@@ -8,7 +8,7 @@ from typing import Any
 
 from blocksched.startup import Overhead
 from blocksched.units import format_seconds
-from blocktensor._cli.inputs import storage_options
+from blocktensor._cli.inputs import Input, storage_options
 from blocktensor._cli.options import RUN, pick
 from blocktensor._files import formats
 from blocktensor._files.packed_text import write_packed
@@ -22,12 +22,13 @@ from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 class Output:
     """Checks the destination at once, so that no work is wasted. With no path, text goes to standard output.
 
-    Text has the input's `layout`, unless another is asked for.
+    Text is written in the manner of the `source`, unless another is asked for.
     """
 
-    def __init__(self, given: dict[str, Any], layout: str | None = None) -> None:
+    def __init__(self, given: dict[str, Any], source: Input | None = None) -> None:
         self.name, self._given = given["output"], given
-        self._layout = given["out_layout"] or layout or given["layout"] or "lex"
+        self._layout = given["out_layout"] or (source.layout if source else given["layout"]) or "lex"
+        self._count_line = source is not None and source.count_line
         format = given["out_format"] or ("text" if self.name is None else formats.by_name(self.name))
         if format is None:
             raise formats.unknown(self.name, "out_format")
@@ -52,7 +53,8 @@ class Output:
         if self.in_blocks:
             saving.save(recipe, self.name, given["overwrite"], options, "zarr", None, storage_options(self.name, given))
         elif self.name is not None:
-            saving.File(formats.local(self.name, self.format), self.format, self._layout, rtol).write(recipe, options)
+            path = formats.local(self.name, self.format)
+            saving.File(path, self.format, self._layout, rtol, self._count_line).write(recipe, options)
         else:
             saving.check_text(recipe.layout, self._layout)
             values = saving.to_packed(recipe, self._layout, rtol, options)

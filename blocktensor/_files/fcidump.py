@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import itertools
 import re
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -151,6 +152,15 @@ class _Listed:
             )
 
 
+def _no_core_energy(path: Path, usual_order: bool) -> None:
+    """Programs end with it, after the one-electron rows. Scripts for lattice models may have neither habit."""
+    said = f"the file ends at row {values.last_row(path)} with no core energy, so it"
+    remedy = "if it is whole and that energy is zero, add the row 0.0 0 0 0 0"
+    if usual_order:
+        raise ValueError(f"{said} is cut short; {remedy}")
+    warnings.warn(f"{path}: {said} may be cut short; {remedy}", stacklevel=5)
+
+
 def _read_rows(path: Path, body: list[text.Line], n: int, decimal: str | None, average: bool) -> _Listed:
     if not body:
         raise ValueError("the file ends after its header; it is cut short")
@@ -159,7 +169,7 @@ def _read_rows(path: Path, body: list[text.Line], n: int, decimal: str | None, a
     decimal, pairs = decimal or values.find_decimal(body), tuples.count(n, 2)
     size = tuples.count(pairs, 2) + pairs + n + 1
     fits_in_memory(9 * size, f"the integrals of NORB={n} orbitals", "check the header, or use a smaller active space")
-    listed = _Listed(size, average)
+    listed, last_place = _Listed(size, average), 0
     for piece in values.pieces(path, body[0][0]):
 
         def row_of(row: int, piece: values.Piece = piece) -> int:
@@ -173,11 +183,10 @@ def _read_rows(path: Path, body: list[text.Line], n: int, decimal: str | None, a
             if len(cores := np.flatnonzero(places == size - 1)) + listed.counts[-1] > 1:
                 raise _refused(_UNRESTRICTED, f"the repeated 0 0 0 0 at row {row_of(int(cores[-1]))}")
             listed.add(places, rows[:, 0], row_of)
+            last_place = places[-1]
     if not listed.counts[-1]:
-        raise ValueError(
-            f"the file ends at row {values.last_row(path)} with no core energy, so it is cut short; "
-            "if it is whole and that energy is zero, add the row 0.0 0 0 0 0"
-        )
+        two = tuples.count(pairs, 2)
+        _no_core_energy(path, usual_order=last_place >= two or not listed.counts[two:].any())
     return listed
 
 

@@ -28,10 +28,19 @@ def order_in(name: str) -> int | None:
 
 def atoms_in(lines: Sequence[text.Line]) -> int | None:
     """From the count line, if the first line is one."""
-    if len(lines) < 2 or len(counts := values.whole_numbers(lines[0][1])) != 2 or min(counts) < 1:
+    if len(lines) < 2:
+        return None
+    first = lines[0][1].rstrip()
+    if re.fullmatch(r" +[0-9]{6,9}", first) and first[4].isdigit() and len(first) >= 10:
+        first = f"{first[:5]} {first[5:]}"  # in fields of five columns, a long count touches the number of atoms
+    if len(counts := values.whole_numbers(first)) != 2 or min(counts) < 1:
         return None
     below = values.cells(lines[1][1]), values.cells(lines[1][1], ",")
     return counts[0] if any(len(row) == 3 and not all(map(text.is_whole, row)) for row in below) else None
+
+
+def has_count_line(path: Path) -> bool:
+    return atoms_in(values.below_titles(values.head(path))[0]) is not None
 
 
 def _count(atoms: int, order: int) -> int:
@@ -67,6 +76,11 @@ def _field(value: float) -> str:
     """As many digits as leave a space in the field, so that readers by column and by word both succeed."""
     written = f"{value:{_FIELD}.12e}"
     return written if written[0] == " " else f"{value:{_FIELD}.11e}"
+
+
+def write_count_line(file: TextIO, atoms: int, order: int) -> None:
+    """The second number is what SPECTRO's usual writers put there."""
+    file.write(f"{atoms:5d}{6 * atoms if order == 2 else _count(atoms, order):5d}\n")
 
 
 def write_spectro(file: TextIO, parts: Iterable[np.ndarray]) -> None:

@@ -32,6 +32,7 @@ _BY_ATOM = {"spectro": (2, 3, 4), "phonopy": (2,), "hdf5": (2, 3, 4)}
 """Formats of force constants, with the orders that they hold."""
 _SAVED_BY_NAME = (".npy", ".npz", ".txt", ".csv")
 """Under any other name `save` has always made a Zarr group, so it still does."""
+_BINARY = ("npy", "npz", "mat", "hdf5")
 _TEXT_BYTES = 20
 
 
@@ -101,6 +102,7 @@ class File:
     format: str
     layout: str
     rtol: float | None = None
+    count_line: bool = False
 
     def _check_fit(self, blocked: Layout, dtype: np.dtype) -> None:
         if self.format == "fcidump":
@@ -113,7 +115,8 @@ class File:
         if dtype.kind == "c" and self.format in ("tns", *_BY_ATOM):
             raise ValueError(f"the {self.format} format holds no complex numbers; write a .npy, .mat or .zarr file")
         if orders := _BY_ATOM.get(self.format):
-            orders = (spectro.order_in(self.path.name) or 0,) if formats.by_name(self.path) == "spectro" else orders
+            if self.format == "spectro" and (named := spectro.order_in(self.path.name)):
+                orders = (named,)
             if blocked.order not in orders or len(blocked.groups) > 1 or blocked.shape[0] % 3:
                 raise ValueError(
                     f"{self.path} is for force constants: a symmetric tensor of order {' or '.join(map(str, orders))} "
@@ -124,7 +127,7 @@ class File:
 
     def _check_room(self, blocked: Layout, dtype: np.dtype) -> None:
         count = blocked.n_unique if self.format in ("text", "spectro") else math.prod(blocked.shape)
-        size = count * (dtype.itemsize if self.format in ("npy", "npz", "mat", "hdf5") else _TEXT_BYTES)
+        size = count * (dtype.itemsize if self.format in _BINARY else _TEXT_BYTES)
         if self.format == "mat" and size > matlab.MOST_BYTES:
             raise ValueError(f"{self.path} would need {format_bytes(size)}, but a .mat file takes 2 GB; write .npy")
         if size > (free := shutil.disk_usage(self.path.parent).free):
@@ -135,33 +138,33 @@ class File:
         if self.format in ("npz", "mat"):
             check.fits_in_memory(size * (2 if self.format == "mat" else 1), "the dense array", "write .npy or .zarr")
 
-    def check(self, blocked: Layout, dtype: np.dtype) -> None:
-        self._check_fit(blocked, dtype)
-        self._check_room(blocked, dtype)
-
     def write(self, recipe: Recipe, options: RunOptions) -> None:
-        blocked, shape = recipe.layout, recipe.layout.shape
-        self.check(blocked, recipe.dtype)
-        if self.format == "text" or (self.format == "spectro" and blocked.order > 2):
-            values = to_packed(recipe, self.layout if self.format == "text" else "colex", self.rtol, options)
-            with new_text(self.path) as file:
-                if self.format == "text":
-                    packed_text.write_packed(file, values, blocked.order, shape[0], self.layout)
-                else:
-                    spectro.write_spectro(file, [values])
-            return
-        data = running.compute(recipe, options)
-        if self.format in ("npy", "npz", "mat", "hdf5"):
+        self._check_fit(recipe.layout, recipe.dtype)
+        self._check_room(recipe.layout, recipe.dtype)
+        if self.format in _BINARY:
+            data = running.compute(recipe, options)
             with replacing(self.path) as draft:
-                self._write_binary(draft, blocked, data, options)
-            return
-        with new_text(self.path) as file:
-            if self.format == "tns":
-                tns.write_tns(file, shape, windows.slabs(blocked, data, blocked.order - 1))
-            elif self.format == "phonopy":
-                phonopy.write_force_constants(file, shape[0] // 3, windows.slabs(blocked, data, 0, 3))
-            else:
-                spectro.write_spectro(file, windows.slabs(blocked, data, 0, 3))
+                self._write_binary(draft, recipe.layout, data, options)
+        else:
+            with new_text(self.path) as file:
+                self._write_text(file, recipe, options)
+
+    def _write_text(self, file: TextIO, recipe: Recipe, options: RunOptions) -> None:
+        order, n = recipe.layout.order, recipe.layout.shape[0]
+
+        def slabs(axis: int, step: int) -> Iterator[np.ndarray]:
+            return windows.slabs(recipe.layout, running.compute(recipe, options), axis, step)
+
+        if self.format == "text":
+            packed_text.write_packed(file, to_packed(recipe, self.layout, self.rtol, options), order, n, self.layout)
+        elif self.format == "tns":
+            tns.write_tns(file, recipe.layout.shape, slabs(order - 1, 1))
+        elif self.format == "phonopy":
+            phonopy.write_force_constants(file, n // 3, slabs(0, 3))
+        else:
+            if self.count_line:
+                spectro.write_count_line(file, n // 3, order)
+            spectro.write_spectro(file, slabs(0, 3) if order == 2 else [to_packed(recipe, "colex", None, options)])
 
     def _write_binary(self, draft: Path, blocked: Layout, data: np.ndarray, options: RunOptions) -> None:
         if self.format == "hdf5":
