@@ -99,7 +99,7 @@ def cores_of(whole: Scaled, rank: int, stack: contextlib.ExitStack) -> list[Scal
     """
     n = whole.recipe.layout.shape[0]
     vectors, values = whole.singular_pairs(min(rank, n))
-    kept = min(rank, np.count_nonzero(values > whole.rounding * values[0]))
+    kept = int(np.count_nonzero(values[:rank] > whole.rounding * values[0]))
     plain = balanced = whole if kept == n else stack.enter_context(whole.changed(vectors[:, :kept].T))
     vectors, values = vectors if kept == n else np.eye(kept), values[:kept]
     last = stack.enter_context(contextlib.ExitStack())

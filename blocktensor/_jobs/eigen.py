@@ -46,7 +46,7 @@ def _sizes_part(layout: Layout, blocks: Range, fetch: Fetch) -> tuple[float, flo
 
 
 def _entry_sizes(build: Build, recipe: Recipe) -> Any:
-    parts = [(functools.partial(_sizes_part, recipe.layout, *spans), spans) for spans in recipe.even_shards(1)]
+    parts = [(functools.partial(_sizes_part, recipe.layout, spans[0]), spans) for spans in recipe.even_shards(1)]
     return reductions.reduction(build, "sizes", [recipe], parts, _extremes)
 
 

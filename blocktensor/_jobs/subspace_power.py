@@ -66,7 +66,7 @@ def _power_iteration(rows: Monomials, basis: np.ndarray, x: np.ndarray) -> np.nd
         here = x[:, active]
         entries = basis @ (basis.T @ rows.of(here)) / rows.roots[:, None]
         pull = np.einsum("jis,js->is", entries[inserted], shorter.of(here) * shorter.roots[:, None])
-        pull += shift * np.sqrt(np.abs(np.vecdot(pull, here, axis=0))) * here
+        pull += shift * np.sqrt(np.abs(np.vecdot(pull.T, here.T))) * here
         x[:, active] = moved = pull / np.linalg.norm(pull, axis=0)
         if not len(active := active[np.linalg.norm(moved - here, axis=0) > _AT_REST]):
             break
