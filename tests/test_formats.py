@@ -220,7 +220,7 @@ def test_the_format_settles_whether_36_values_are_dense():
         bt.load("h.txt", order=2, layout="lex")
     assert np.array_equal(bt.load("h.txt", format="spectro").to_dense(), np.eye(6))
     assert bt.load("h.txt", format="text", order=2, layout="lex").shape == (8, 8)
-    for entries in (normal(36), np.ones(36), np.arange(36) / 7, colex(np.eye(8))):
+    for entries in (normal(36), np.ones(36), np.arange(36) / 7, colex(np.eye(8)), *np.eye(36)):
         np.savetxt("p.txt", entries.reshape(-1, 3))
         assert np.array_equal(bt.load("p.txt", order=2, layout="colex").to_packed("colex"), entries)
 

@@ -71,7 +71,7 @@ def check_not_dense(entries: np.ndarray, order: int) -> None:
     if n < 3 or n**order != len(entries):
         return
     array = entries.reshape(n, n, -1)
-    asymmetry, spread, usual = 0.0, 0.0, array[1, 0, 0]
+    asymmetry, spread, usual = 0.0, 0.0, np.median(array[1:, 0, 0])
     for i in range(1, n):
         asymmetry += np.abs(array[i, :i] - array[:i, i]).sum()
         spread += np.abs(array[i, :i] - usual).sum()
