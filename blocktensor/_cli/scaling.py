@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from pathlib import Path
 from typing import Any
 
 import click
@@ -27,31 +26,38 @@ def _counts(_context: Any, _option: Any, value: str | None) -> Any:
     "experiments",
     type=click.Choice(EXPERIMENTS),
     multiple=True,
-    help="May be repeated.  [default: all]",
+    help="May be repeated.  [default: all; on a cluster, strong and weak]",
 )
+@click.option("--resume/--no-resume", default=True, help="Take finished cases from the folder.  [default: resume]")
 @click.option("--paper", is_flag=True, help="Use the paper's sizes, which need many minutes and gigabytes.")
 @options.count("-m", "--order", default=4, show_default=True, help="For strong, weak and simulated scaling.")
 @options.count("-n", "--n", "--dim", "n", help="Their dimension.  [default: about half a second of work]")
 @options.block_size
 @click.option(
-    "-w", "--workers", metavar="LIST", callback=_counts, help="As in 1,2,4.  [default: powers of two to the cores]"
+    "-w", "--workers", metavar="LIST", callback=_counts, help="As in 1,2,4.  [default: powers of two, up to all]"
 )
 @click.option(
-    "--scheduler", "schedulers", type=click.Choice(["threads", "processes"]), multiple=True, help="[default: both]"
+    "--scheduler",
+    "schedulers",
+    metavar="NAME|ADDRESS",
+    multiple=True,
+    help="threads, processes, or the address of a cluster. May be repeated.  [default: threads and processes]",
 )
 @options.method
 @options.count("--repeats", default=3, show_default=True, help="Timed runs of each case.")
 @options.count("--simulated-n", help="The dimension of the large simulated problem.  [default: 400 at order 4]")
-@click.option("--bandwidth", type=float, help="Simulated bytes a second to a worker.  [default: as on loopback]")
-@click.option("--task-seconds", type=float, help="The simulated cost of a task.  [default: as measured here]")
+@click.option("--bandwidth", type=float, help="Simulated bytes a second to a worker.  [default: as measured]")
+@click.option("--task-seconds", type=float, help="The simulated cost of a task.  [default: as measured]")
 def scaling(output: str, experiments: tuple[str, ...], schedulers: tuple[str, ...], **given: Any) -> None:
     """Run scaling tests, and write their table and plots.
 
     "strong" and "weak" vary the workers, and "simulated" replays the graph on up to 1,024. The other four are
-    the paper's experiments, with dense beside blocks. Every result is checked. All take about a minute.
+    the paper's experiments, with dense beside blocks. Every result is checked. All take about half a minute.
+    Each case is kept as it ends, and running the command again resumes.
+
+    \b
+      blocktensor scaling --scheduler tcp://127.0.0.1:8786 -n 200
     """
-    if Path(output).is_file():
-        raise ValueError(f"{output} is a file; give -o a folder")
-    results = bt.scaling(experiments or None, schedulers=schedulers or None, **given)
+    results = bt.scaling(experiments or None, schedulers=schedulers or None, output=output, **given)
     click.echo(results)
     click.echo(f"\nwrote {', '.join(map(str, results.save(output)))}")

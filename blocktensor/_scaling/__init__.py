@@ -1,1 +1,1 @@
-"""Scaling tests: measured on this machine, and simulated for larger ones."""
+"""Scaling tests: measured on this machine or on a cluster, and simulated for larger ones."""

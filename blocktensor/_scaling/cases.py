@@ -9,6 +9,10 @@ from blocktensor import cost
 
 PAPER_EXPERIMENTS = ("order", "dimension", "block-size-5", "block-size-3")
 EXPERIMENTS = ("strong", "weak", "simulated", *PAPER_EXPERIMENTS)
+LOCAL_SCHEDULERS = ("threads", "processes")
+
+# Two kinds of rows that end up as columns of others: a method, and an experiment.
+DENSE, REPLAYED = "dense", "strong, replayed"
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,18 @@ class Row:
     relative_error: float | None = None
     simulation_error: float | None = None
     note: str = ""
+    bytes_moved: int | None = None
+    bytes_spilled: int | None = None
+    resident_peaks: tuple[int, ...] = ()
+    managed_peaks: tuple[int, ...] = ()
+
+    @classmethod
+    def pending(cls, experiment: str, case: Case, method: str, scheduler: str, workers: int) -> Row:
+        return cls(experiment, "pending", case.order, case.n, case.block_size, method, scheduler, workers)
+
+    @property
+    def case(self) -> Case:
+        return Case(self.order, self.n, self.block_size)
 
 
 def paper_cases(experiment: str, full: bool) -> list[Case]:
@@ -56,10 +72,20 @@ def paper_cases(experiment: str, full: bool) -> list[Case]:
             [Case(5, 64, b) for b in (1, 2, 4, 8, 16, 32, 64)] if full else [Case(5, 24, b) for b in (3, 4, 6, 12, 24)]
         )
     if full:
-        return [Case(3, 1000, b) for b in (5, 10, 20, 40, 50, 100, 200, 250, 500, 1000)]
+        return [Case(3, 1000, b) for b in (10, 40, 200, 500, 1000)]  # each takes a minute or more
     return [Case(3, 160, b) for b in (10, 20, 40, 80, 160)]
 
 
 def dimension_for(order: int, flops: float) -> int:
     """The least dimension with this much work."""
     return 1 + bisect.bisect_left(range(1, 100_000), flops, key=lambda n: cost.minimum_flops(order, n, n))
+
+
+def quick_n(order: int) -> int:
+    """The dimension with about half a second of work, or with a matrix of 134 MB if that comes first."""
+    return min(4096, dimension_for(order, cost.minimum_flops(4, 96, 96)))
+
+
+def large_n(order: int) -> int:
+    """The dimension with the work of a tensor that is 205 GB when dense."""
+    return dimension_for(order, cost.minimum_flops(4, 400, 400))

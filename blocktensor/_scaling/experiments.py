@@ -1,75 +1,100 @@
-"""Run the scaling tests."""
+"""Run the scaling tests: check the options, say how long they will take, and keep each case as it ends."""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Sequence
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
-from blocksched.connect import local_cluster
+from blocksched.choose import check_scheduler, runner_for
+from blocksched.cluster import ClusterRunner
 from blocksched.limits import cores
 from blocksched.progress import Progress
 from blocktensor import _checks as check
-from blocktensor import cost
+from blocktensor._advice import advice, option, spelt
 from blocktensor._planning.choosing import METHODS
-from blocktensor._scaling import simulation
-from blocktensor._scaling.cases import EXPERIMENTS, PAPER_EXPERIMENTS, Case, Row, dimension_for, paper_cases
-from blocktensor._scaling.measure import Specimen, measure
-from blocktensor._scaling.results import ScalingResults
+from blocktensor._scaling.cases import (
+    EXPERIMENTS,
+    LOCAL_SCHEDULERS,
+    PAPER_EXPERIMENTS,
+    Case,
+    large_n,
+    paper_cases,
+    quick_n,
+)
+from blocktensor._scaling.comparing import compared
+from blocktensor._scaling.forecast import CLUSTER_START_SECONDS
+from blocktensor._scaling.journal import Journal
+from blocktensor._scaling.results import ScalingResults, write_csv
+from blocktensor._scaling.steps import Bench, Step
 
-_SCHEDULERS = ("threads", "processes")
-_QUICK_FLOPS = cost.minimum_flops(4, 96, 96)
-_LARGE_FLOPS = cost.minimum_flops(4, 400, 400)
-
-
-def _over_workers(
-    wanted: Sequence[str], specimen: Specimen, method: str, scheduler: str, counts: Sequence[int], repeats: int
-) -> Iterator[Row]:
-    """Speed-up is in flops a second over the first count's, so that it serves weak scaling too."""
-    case = specimen.case
-    first: dict[str, float] = {}
-    for workers in counts:
-        work = cost.minimum_flops(case.order, case.n, case.n) * workers / counts[0]
-        grown = dataclasses.replace(case, n=dimension_for(case.order, work))
-        cluster: Any = local_cluster(workers) if scheduler == "processes" else contextlib.nullcontext(scheduler)
-        with cluster as client:
-            for experiment in wanted:
-                own = specimen if experiment == "strong" or grown == case else Specimen(grown)
-                row = measure(experiment, own, method, client, workers, repeats)
-                if row.seconds and row.flops:
-                    first.setdefault(experiment, row.flops / row.seconds / workers)
-                    speedup, note = row.flops / row.seconds / first[experiment], "more workers than cores"
-                    row = dataclasses.replace(
-                        row, speedup=speedup, model_speedup=workers, note=note * (workers > cores())
-                    )
-                yield row
+_PARALLEL = ("strong", "weak")
 
 
-def _against_dense(experiment: str, full: bool, method: str, repeats: int) -> Iterator[Row]:
-    """On one core: the paper's algorithm, and `method` where that is another."""
-    dense: dict[tuple[int, int], float] = {}
-    for case in paper_cases(experiment, full):
-        specimen, size, note = Specimen(case), (case.order, case.n), ""
-        rows = [measure(experiment, specimen, "panels", "sync", 1, repeats)]
-        if (
-            method != "panels"
-            and (other := measure(experiment, specimen, method, "sync", 1, repeats)).method != "panels"
-        ):
-            rows.append(other)
-        if size not in dense and any(row.seconds for row in rows):
+def _announce(expected: dict[str, float], finished: int, journal: Journal) -> None:
+    seconds = sum(expected.values())
+    duration = f"{seconds / 60:.0f} minutes" if seconds > 120 else f"{max(1, seconds):.0f} s"
+    words = f"Expected time: about {duration}, for {len(expected)} case{'s' * (len(expected) != 1)}."
+    resumed = f" {finished} finished before and will be read from {journal.path}." * (finished > 0)
+    print(words + resumed, file=sys.stderr, flush=True)
+
+
+def _run(steps: Sequence[Step], journal: Journal, progress: bool | None) -> ScalingResults:
+    left = {step.key: step for step in steps if step.key not in journal.rows}
+    expected = dict.fromkeys(left, 0.0)
+    if progress is not False:
+        expected = {key: step.expected(step.row) for key, step in left.items()}
+        if starting := next((key for key, step in left.items() if step.row.scheduler == "processes"), None):
+            expected[starting] += CLUSTER_START_SECONDS
+        _announce(expected, len({step.key for step in steps}) - len(left), journal)
+    rows = []
+    with contextlib.closing(Progress(sum(expected.values()), progress)) as bar:
+        for step in steps:
             try:
-                dense[size] = specimen.dense_seconds(repeats)
-            except check.TooLargeError as error:
-                note = f"skipped dense: {error}"
-        for row in rows:
-            if row.seconds and row.flops:
-                speedup = dense[size] / row.seconds if size in dense else None
-                model = cost.dense_flops(*size, case.n) / row.flops
-                row = dataclasses.replace(
-                    row, dense_seconds=dense.get(size), speedup=speedup, model_speedup=model, note=note
-                )
-            yield row
+                if step.key not in journal.rows:
+                    journal.add(step.key, step.run(step.row))
+                rows.append(dataclasses.replace(journal.rows[step.key], experiment=step.row.experiment))
+            except check.TooLargeError as error:  # it is not kept, as there may be room the next time
+                rows.append(dataclasses.replace(step.row, status="skipped", note=str(error)))
+            if journal.path is not None:
+                write_csv(compared(rows), journal.path.parent)
+            bar.advance(expected.pop(step.key, 0))
+    return ScalingResults(compared(rows))
+
+
+def _connected(scheduler: Any, stack: contextlib.ExitStack) -> Any:
+    """A Client, from itself, a cluster or an address."""
+    with contextlib.suppress(ValueError) if isinstance(scheduler, str) else contextlib.nullcontext():
+        check_scheduler(scheduler)
+        runner = stack.enter_context(runner_for(scheduler, None, False, "blocktensor"))
+        if isinstance(runner, ClusterRunner) and scheduler != "multiprocessing":
+            return runner.client
+    kinds = f' must be "threads", "processes" or a cluster, such as "tcp://127.0.0.1:8786", not {scheduler!r}'
+    raise ValueError(advice(spelt("schedulers", "--scheduler"), kinds))
+
+
+def _counts(workers: Any, client: Any) -> list[int]:
+    most = cores() if client is None else len(client.nthreads())
+    if not most:
+        raise ValueError(f"the cluster at {client.scheduler.address} has no workers; start them, and wait for them")
+    powers = [*(2**k for k in range(most.bit_length())), most]
+    counts = sorted({1, *(check.whole_number(count, "workers") for count in _listed(workers, powers, "workers"))})
+    if client is not None and counts[-1] > most:
+        raise ValueError(advice(option("workers"), f" asks for {counts[-1]}, but the cluster has {most}"))
+    return counts
+
+
+def _folder(output: str | os.PathLike[str] | None) -> Path | None:
+    if output is None:
+        return None
+    if Path(output).is_file():
+        raise ValueError(advice(f"{output} is a file; give ", spelt("output", "-o"), " a folder"))
+    Path(output).mkdir(parents=True, exist_ok=True)
+    return Path(output)
 
 
 def _listed(value: Any, default: Sequence[Any], name: str) -> list[Any]:
@@ -89,15 +114,18 @@ def scaling(
     n: int | None = None,
     block_size: int | None = None,
     workers: int | Sequence[int] | None = None,
-    schedulers: str | Sequence[str] | None = None,
+    schedulers: Any = None,
     method: str = "auto",
     repeats: int = 3,
     simulated_n: int | None = None,
     bandwidth: float | None = None,
     task_seconds: float | None = None,
     progress: bool | None = None,
+    scheduler: Any = None,
+    output: str | os.PathLike[str] | None = None,
+    resume: bool = True,
 ) -> ScalingResults:
-    """Run scaling tests, checking every result. All of them take about a minute.
+    """Run scaling tests, checking every result. All of them take about half a minute.
 
     Worker processes are started, so a script needs an ``if __name__ == "__main__":`` guard.
 
@@ -107,63 +135,68 @@ def scaling(
         "strong" and "weak" vary the workers, with fixed work and with work in proportion. "simulated" replays
         the graph of a large problem on up to 1,024 workers, and runs "strong" to find its own error. "order",
         "dimension", "block-size-5" and "block-size-3" are the paper's experiments, against dense on one core.
+        The default is all of them, or the first two if the only scheduler is a cluster.
     paper : bool
         Run those four at the paper's sizes. What does not fit is marked as skipped.
     order, n, block_size : int, optional
         The problem for the first three. The default n gives about half a second of work.
     workers : int or sequence of int, optional
-        The numbers to try; one worker is always tried. By default, powers of two up to the number of cores.
-    schedulers : {"threads", "processes"} or a sequence of them, optional
-        Processes are timed with A and C persisted on them, and without their start-up.
+        The numbers to try; one worker is always tried. By default, powers of two up to the number of cores,
+        or of a cluster's workers.
+    schedulers : "threads", "processes", a Client, an address, or a sequence of them, optional
+        A cluster is tested on subsets of its workers, and is left as it was. Workers are timed with A and C
+        persisted on them, and without their start-up.
     method : str
         See `sttsm`. The paper's experiments time "panels", its own algorithm, as well.
     repeats : int
-        Timed runs of each case, after one that is not timed.
+        Timed runs of each case, after one that is not timed. In the paper's experiments, a case that takes
+        over a second is run once.
     simulated_n : int, optional
         The dimension of the large problem. The default has the work of order 4 with n = 400.
     bandwidth, task_seconds : float, optional
         The bytes a second that a simulated worker receives, and the scheduler's time for a task.
-        By default they are measured on a local cluster.
+        By default they are measured on the given cluster, or else on a local one.
     progress : bool, optional
-        See `sttsm`.
+        See `sttsm`. Unless it is False, the expected time is first printed to stderr.
+    scheduler : optional
+        Another name for `schedulers`.
+    output : path, optional
+        A folder in which each case is kept, and ``scaling.csv`` is written, as the case ends.
+    resume : bool
+        Take the cases that `output` already holds from there. If False, they are replaced.
 
     Returns
     -------
     ScalingResults
     """
-    wanted = [check.one_of(e, "experiments", EXPERIMENTS) for e in _listed(experiments, EXPERIMENTS, "experiments")]
-    kinds = [check.one_of(s, "schedulers", _SCHEDULERS) for s in _listed(schedulers, _SCHEDULERS, "schedulers")]
-    powers = [*(2**k for k in range(cores().bit_length())), cores()]
-    counts = sorted({1, *(check.whole_number(w, "workers") for w in _listed(workers, powers, "workers"))})
+    if scheduler is not None and schedulers is not None:
+        raise ValueError("scheduler and schedulers are the same option; pass one of them")
+    places = _listed(schedulers if scheduler is None else scheduler, LOCAL_SCHEDULERS, "schedulers")
+    usual = EXPERIMENTS if paper or any(place in LOCAL_SCHEDULERS for place in places) else _PARALLEL
+    wanted = [check.one_of(name, "experiments", EXPERIMENTS) for name in _listed(experiments, usual, "experiments")]
     order, repeats = check.whole_number(order, "order", 1, check.MAX_ORDER), check.whole_number(repeats, "repeats")
     check.one_of(method, "method", METHODS)
     if bandwidth is not None and not check.tolerance(bandwidth, "bandwidth"):
-        raise ValueError("bandwidth must be a positive number of bytes a second, not 0")
+        raise ValueError(advice(option("bandwidth"), " must be a positive number of bytes a second, not 0"))
     if task_seconds is not None:
         check.tolerance(task_seconds, "task_seconds")
-    block_size = check.optional_number(block_size, "block_size")
-    small = Case(order, check.optional_number(n, "n") or min(4096, dimension_for(order, _QUICK_FLOPS)), block_size)
-    large = Case(order, check.optional_number(simulated_n, "simulated_n") or dimension_for(order, _LARGE_FLOPS))
-    check.fits_in_memory(8 * small.n**2, "the matrix", "lower n")
+    small = Case(
+        order, check.optional_number(n, "n") or quick_n(order), check.optional_number(block_size, "block_size")
+    )
+    large = Case(order, check.optional_number(simulated_n, "simulated_n") or large_n(order))
+    check.fits_in_memory(8 * small.n**2, "the matrix", advice("lower ", spelt("n", "-n")))
 
-    rows: list[Row] = []
-    parallel = [e for e in ("strong", "weak") if e in wanted or (e == "strong" and "simulated" in wanted)]
-    serial, specimen = [e for e in wanted if e in PAPER_EXPERIMENTS], Specimen(small)
-    steps = len(kinds) * bool(parallel) + ("simulated" in wanted) + len(serial)
-    with contextlib.closing(Progress(steps, progress)) as bar:
-        for scheduler in kinds if parallel else ():
-            rows += _over_workers(parallel, specimen, method, scheduler, counts, repeats)
-            bar.advance(1)
-        if "simulated" in wanted:
-            if strong := [row for row in rows if row.experiment == "strong" and row.seconds]:
-                machine = simulation.calibrated(specimen, method, bandwidth, task_seconds)
-                rows += simulation.simulated(small, large, method, machine, strong)
-            else:
-                note = "there is no measured run to take rates from"
-                rows.append(Row("simulated", "skipped", order, large.n, None, method, "processes", 1, note=note))
-            bar.advance(1)
-        del specimen
-        for experiment in serial:
-            rows += _against_dense(experiment, paper, method, repeats)
-            bar.advance(1)
-    return ScalingResults(tuple(sorted(rows, key=lambda row: EXPERIMENTS.index(row.experiment))))
+    with contextlib.ExitStack() as connections, contextlib.ExitStack() as started:
+        given = [_connected(place, connections) for place in places if place not in LOCAL_SCHEDULERS]
+        clients = {client.scheduler.address: client for client in given}
+        names = [*(place for place in places if place in LOCAL_SCHEDULERS), *clients]
+        counts = {name: _counts(workers, clients.get(name)) for name in names}
+        bench, steps = Bench(small, method, repeats, counts, clients, bandwidth, task_seconds, started), list[Step]()
+        for name in EXPERIMENTS:
+            if name in _PARALLEL and (name in wanted or (name == "strong" and "simulated" in wanted)):
+                steps += bench.over_workers(name)
+            elif name in wanted and name in PAPER_EXPERIMENTS:
+                steps += bench.against_dense(name, paper_cases(name, paper), paper)
+            elif name in wanted:
+                steps += bench.simulated(large)
+        return _run(steps, Journal(_folder(output), resume), progress)

@@ -1,85 +1,59 @@
-"""Time and check one problem."""
+"""Time and check one problem: on a core, on threads, on some workers of a cluster, or dense.
+
+Each function raises TooLargeError for a case that does not fit or would take too long.
+"""
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 import functools
-import math
 import statistics
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
 from blocksched.blas import one_blas_thread
+from blocksched.cluster import ClusterRunner
 from blocksched.limits import free_memory
+from blocksched.meter import Sampler, Usage, metered
 from blocksched.units import format_bytes, format_seconds
 from blocktensor import cost
 from blocktensor._checks import TooLargeError
 from blocktensor._jobs.plan import Plan, plan
 from blocktensor._jobs.products import sttsm
-from blocktensor._scaling.cases import Case, Row
+from blocktensor._lazy.recipes import Persisted
+from blocktensor._scaling.cases import DENSE, Case, Row
 from blocktensor._scaling.dense import CHAINS
-from blocktensor._tensors.construct import from_function
+from blocktensor._scaling.specimen import Specimen
+from blocktensor._tensors.classes import LazyBlockTensor
 
-_TERMS = 2
-_TOLERANCE = 1e-9
+LONG_SECONDS = 1.0
+"""On one core, a run this long gains nothing from a warm-up and varies little, so it is timed once."""
+
 _LONGEST_SECONDS = 120
+"""By the time model, for one run."""
+
+_USABLE = 0.9
+"""Of the free memory."""
+
+_CHOOSING_FLOPS = 1e10
+"""Above this, the faster dense chain is found on a problem of this size, and only that chain is timed."""
+
+_RELEASE_SECONDS = 5
+Result = TypeVar("Result")
 
 
-def _entries(vectors: np.ndarray, *index: np.ndarray) -> np.ndarray:
-    return functools.reduce(np.add, (functools.reduce(np.multiply, (vector[i] for i in index)) for vector in vectors))
-
-
-class Specimen:
-    """A = sum_r v_r x ... x v_r, so that C = sum_r X v_r x ... x X v_r is known without a dense tensor."""
-
-    def __init__(self, case: Case) -> None:
-        self.case, self._rng = case, np.random.default_rng(0)
-        self._vectors = self._rng.standard_normal((_TERMS, case.n))
-        self.X = self._rng.standard_normal((case.n, case.n)) / np.sqrt(case.n)
-
-    @functools.cached_property
-    def A(self) -> Any:
-        entries = functools.partial(_entries, self._vectors)
-        return from_function(entries, self.case.order, self.case.n, self.case.block_size)
-
-    def error(self, C: Any) -> float:
-        """Of the norm, which every entry affects, and of a sample of entries. Raises if it is not rounding."""
-        images, order = self._vectors @ self.X.T, self.case.order
-        index = tuple(self._rng.integers(self.case.n, size=(order, 1000)))
-        expected, norm = _entries(images, *index), np.sqrt(((images @ images.T) ** order).sum())
-        found = np.linalg.norm(C.reshape(-1)) if isinstance(C, np.ndarray) else C.norm()
-        error = float(np.max([np.abs(C[index] - expected).max() / np.abs(expected).max(), abs(found / norm - 1)]))
-        if not error <= _TOLERANCE:
-            raise RuntimeError(f"the result for {self.case} is wrong, with a relative error of {error:.2g}")
-        return error
-
-    def dense_seconds(self, repeats: int) -> float:
-        """The median of the faster chain on one core."""
-        shape = (self.case.n,) * self.case.order
-        _require(2 * 8 * math.prod(shape), "dense")
-        spare, array, medians = np.ones(math.prod(shape)), np.empty(shape), []
-        for chain in CHAINS:
-            times = []
-            for _ in range(repeats):
-                self.A._expand(array)
-                with one_blas_thread():
-                    seconds, C = timed(functools.partial(chain, array, self.X, (spare, array.reshape(-1))))
-                times.append(seconds)
-            self.error(C)
-            medians.append(statistics.median(times))
-        return min(medians)
-
-
-def timed(run: Callable[[], Any]) -> tuple[float, Any]:
+def timed(run: Callable[[], Result]) -> tuple[float, Result]:
     began = time.perf_counter()
     result = run()
     return time.perf_counter() - began, result
 
 
-def _require(size: int, what: str) -> None:
-    if size > 0.9 * (free := free_memory()):
+def _require(size: int, what: str, free: int) -> None:
+    if size > _USABLE * free:
         raise TooLargeError(f"{what} needs {format_bytes(size)}, but {format_bytes(free)} is free")
 
 
@@ -88,36 +62,145 @@ def plan_for(case: Case, method: str, scheduler: Any, workers: int, memory_limit
     return plan(*sizes, method=method, scheduler=scheduler, workers=workers, memory_limit=memory_limit, on_disk=False)
 
 
-def measure(experiment: str, specimen: Specimen, method: str, scheduler: Any, workers: int, repeats: int) -> Row:
-    """`scheduler` is "threads" or a Client, whose workers then hold A and C."""
-    case, remote = specimen.case, not isinstance(scheduler, str)
-    setting = ("processes" if remote else scheduler, workers)
+def feasible_plan(case: Case, method: str, scheduler: str | ClusterRunner, workers: int) -> Plan:
+    planned = plan_for(case, method, scheduler, workers)
+    free = free_memory() if isinstance(scheduler, str) else scheduler.resources().memory
+    _require(2 * 8 * cost.storage(case.order, case.n, planned.block_size) + planned.peak_memory, "it", free)
+    if planned.seconds / workers > _LONGEST_SECONDS:
+        raise TooLargeError(f"the model expects {format_seconds(planned.seconds / workers)} a run")
+    return planned
+
+
+def require_dense(case: Case) -> None:
+    _require(2 * 8 * case.n**case.order, DENSE, free_memory())
+
+
+def _measured(row: Row, runs: Sequence[tuple[float, float]], planned: Plan | None = None) -> Row:
+    """Each run is its seconds and its error. The first filled caches, and counts only if it is alone."""
+    times, errors = [seconds for seconds, _ in runs[1:] or runs], [error for _, error in runs]
+    row = dataclasses.replace(row, status="measured", seconds=statistics.median(times), relative_error=max(errors))
+    if len(runs) > 1:
+        row = dataclasses.replace(row, min_seconds=min(times), max_seconds=max(times))
+    if planned is None:
+        return row
+    saving = cost.dense_storage(row.order, row.n) / cost.storage(row.order, row.n, planned.block_size)
+    return dataclasses.replace(
+        row, block_size=planned.block_size, method=planned.method, storage_saving=saving, flops=planned.flops
+    )
+
+
+def _with_usage(row: Row, usages: Sequence[Usage]) -> Row:
+    return dataclasses.replace(
+        row,
+        bytes_moved=sum(usage.received for usage in usages),
+        bytes_spilled=sum(usage.spilled for usage in usages),
+        resident_peaks=tuple(usage.peak_resident for usage in usages),
+        managed_peaks=tuple(usage.peak_managed for usage in usages if usage.peak_managed),
+    )
+
+
+def _unless_long(run: Callable[[], tuple[float, float]], repeats: int) -> list[tuple[float, float]]:
+    first = run()
+    return [first, *(run() for _ in range(repeats if first[0] < LONG_SECONDS else 0))]
+
+
+def _product_here(row: Row) -> Callable[[], tuple[float, float]]:
+    specimen = Specimen(row.case)
+    A = specimen.A.compute(scheduler="threads", progress=False)
+    options: Any = {"method": row.method, "scheduler": row.scheduler, "workers": row.workers, "progress": False}
+
+    def run() -> tuple[float, float]:
+        seconds, C = timed(lambda: sttsm(A, specimen.X, **options))
+        return seconds, specimen.error(C)
+
+    return run
+
+
+def on_one_core(row: Row, repeats: int) -> Row:
+    planned = feasible_plan(row.case, row.method, row.scheduler, 1)
+    return _measured(row, _unless_long(_product_here(row), repeats), planned)
+
+
+def on_threads(row: Row, repeats: int) -> Row:
+    """Memory is measured in the run that is not timed."""
+    planned, run = feasible_plan(row.case, row.method, row.scheduler, row.workers), _product_here(row)
+    sampler = Sampler()
     try:
-        planned = plan_for(case, method, scheduler, workers)
-        stored = cost.storage(case.order, case.n, planned.block_size)
-        _require(8 * stored * (2 + remote * (workers + 2)) + planned.peak_memory, "it")
-        if planned.seconds > _LONGEST_SECONDS:
-            raise TooLargeError(f"the model expects {format_seconds(planned.seconds)} a run")
-        A = specimen.A.lazy().persist(scheduler=scheduler, progress=False) if remote else specimen.A
+        first = run()
+    finally:
+        usage = sampler.stop()
+    return _with_usage(_measured(row, [first, *(run() for _ in range(repeats))], planned), [usage])
 
-        def run() -> Any:
-            C = sttsm(A, specimen.X, method=method, scheduler=scheduler, workers=workers, progress=False)
-            return C.persist() if remote else C
 
-        times, errors = [], []
-        for _ in range(repeats + 1):  # the first run fills caches and is not counted
-            seconds, C = timed(run)
-            times.append(seconds)
-            errors.append(specimen.error(C.compute(progress=False) if remote else C))
-            del C
-    except TooLargeError as error:
-        return Row(experiment, "skipped", case.order, case.n, case.block_size, method, *setting, note=str(error))
-    return Row(
-        *(experiment, "measured", case.order, case.n, planned.block_size, planned.method, *setting),
-        seconds=statistics.median(times[1:]),
-        min_seconds=min(times[1:]),
-        max_seconds=max(times[1:]),
-        storage_saving=cost.dense_storage(case.order, case.n) / stored,
-        flops=planned.flops,
-        relative_error=max(errors),
+@contextlib.contextmanager
+def _persisted(tensor: LazyBlockTensor, runner: ClusterRunner) -> Iterator[LazyBlockTensor]:
+    """Waits at the end until the workers have dropped the blocks, which would count towards the next peak."""
+    held = tensor.persist(scheduler=runner)
+    assert isinstance(held._recipe, Persisted)
+    try:
+        yield held
+    finally:
+        keys, deadline = {future.key for future in held._recipe.values}, time.monotonic() + _RELEASE_SECONDS
+        for future in held._recipe.values:
+            future.release()
+        while runner.client.status == "running" and time.monotonic() < deadline:
+            if all(keys.isdisjoint(own) for own in runner.client.has_what().values()):
+                break
+            time.sleep(0.01)
+
+
+def subset(client: Any, count: int) -> tuple[ClusterRunner, list[str]]:
+    """A runner for the first workers by address, so that a host fills before the next is used."""
+    addresses = sorted(client.nthreads())[:count]
+    if len(addresses) < count:
+        raise ConnectionError(f"the cluster has lost workers: {len(addresses)} are left, and this case needs {count}")
+    start = functools.partial(contextlib.nullcontext, client)
+    return ClusterRunner(start, "blocktensor", False, lasting=True, only=addresses), addresses
+
+
+def on_cluster(row: Row, repeats: int, client: Any) -> Row:
+    """A is made anew for each run, or the copies that one run fetched would serve the next."""
+    runner, addresses = subset(client, row.workers)
+    planned, specimen = feasible_plan(row.case, row.method, runner, row.workers), Specimen(row.case)
+
+    def run(watch: contextlib.AbstractContextManager[Any]) -> tuple[tuple[float, float], Any]:
+        with contextlib.ExitStack() as held:
+            A = held.enter_context(_persisted(specimen.A, runner))
+            with watch as reading:
+                product = sttsm(A, specimen.X, method=row.method, scheduler=runner)
+                seconds, C = timed(lambda: held.enter_context(_persisted(product, runner)))
+            return (seconds, specimen.error_on(runner, C)), reading
+
+    first, reading = run(metered(client, addresses))
+    runs = [first, *(run(contextlib.nullcontext())[0] for _ in range(repeats))]
+    return _with_usage(_measured(row, runs, planned), list(reading.workers.values()))
+
+
+def _dense_runs(
+    case: Case, chains: Sequence[Callable[..., np.ndarray]], repeats: int
+) -> list[list[tuple[float, float]]]:
+    specimen, shape = Specimen(case), (case.n,) * case.order
+    spare, array = np.ones(case.n**case.order), np.empty(shape)  # touched, so that page faults are not timed
+
+    def run(chain: Callable[..., np.ndarray]) -> tuple[float, float]:
+        specimen.write_dense(array)
+        with one_blas_thread():
+            seconds, C = timed(lambda: chain(array, specimen.X, (spare, array.reshape(-1))))
+        return seconds, specimen.dense_error(C)
+
+    return [_unless_long(functools.partial(run, chain), repeats) for chain in chains]
+
+
+def dense(row: Row, repeats: int) -> Row:
+    """The faster chain on one core."""
+    require_dense(row.case)
+    chains, shrink = (
+        list(CHAINS),
+        (_CHOOSING_FLOPS / cost.dense_flops(row.order, row.n, row.n)) ** (1 / (row.order + 1)),
+    )
+    if shrink < 1:
+        trials = _dense_runs(Case(row.order, int(row.n * shrink)), chains, 1)
+        chains = [chains[trials.index(min(trials, key=min))]]
+    return min(
+        (_measured(row, runs) for runs in _dense_runs(row.case, chains, repeats)), key=lambda own: own.seconds or 0
     )

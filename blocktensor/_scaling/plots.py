@@ -1,12 +1,14 @@
-"""Plot the rows of one scaling experiment."""
+"""Plot the rows of scaling experiments."""
 
 from __future__ import annotations
 
+import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, NullFormatter
 
 from blocksched.figures import new_figure, save_figure
 from blocktensor._scaling.cases import PAPER_EXPERIMENTS, Row
@@ -18,6 +20,7 @@ _COLOURS = {
     "packed": "#1f6fb2",
     "onepass": "#2e8b57",
 }
+_CLUSTERS = ("#2e8b57", "#7b4fb0", "#8c564b")
 _GREY = "#6b7680"
 _VARIED = {"order": "order", "dimension": "n", "block-size-5": "block_size", "block-size-3": "block_size"}
 _SYMBOLS = {"order": "order m", "n": "dimension n", "block_size": "block size b", "workers": "workers"}
@@ -29,10 +32,10 @@ def _line(axes: Any, rows: Sequence[Row], x: str, y: str, **looks: Any) -> None:
         axes.plot(list(points), list(points.values()), **{"marker": "o", "markersize": 4} | looks)
 
 
-def _times(axes: Any, rows: Sequence[Row], x: str, name: str) -> None:
-    _line(axes, rows, x, "seconds", color=_COLOURS[name], label=name)
+def _times(axes: Any, rows: Sequence[Row], x: str, name: str, colour: str) -> None:
+    _line(axes, rows, x, "seconds", color=colour, label=name)
     if spread := [(getattr(row, x), row.min_seconds, row.max_seconds) for row in rows if row.min_seconds]:
-        axes.vlines(*zip(*spread, strict=True), color=_COLOURS[name])
+        axes.vlines(*zip(*spread, strict=True), color=colour)
 
 
 def _finish(axes: Any, rows: Sequence[Row], x: str, label: str, log: bool) -> None:
@@ -58,34 +61,42 @@ def _against_dense(figure: Any, rows: Sequence[Row], x: str) -> None:
     time, speedup, storage = figure.subplots(1, 3)
     _line(time, rows, x, "dense_seconds", color=_GREY, label="dense")
     for method in dict.fromkeys(row.method for row in rows):
-        own, colour = [row for row in rows if row.method == method], _COLOURS[method]
-        _times(time, own, x, method)
+        own, colour = [row for row in rows if row.method == method], _COLOURS.get(method, _CLUSTERS[1])
+        _times(time, own, x, method, colour)
         _line(speedup, own, x, "speedup", color=colour, label=method)
         _line(speedup, own, x, "model_speedup", color=colour, linestyle=":", marker="", label=f"{method}, flop model")
+    speedup.axhline(1, color="black", linewidth=0.8)
     _line(storage, rows, x, "storage_saving", color=_GREY)
     for axes, label in ((time, "seconds"), (speedup, "times faster than dense"), (storage, "times smaller than dense")):
         _finish(axes, rows, x, label, log=True)
 
 
 def _over_workers(figure: Any, rows: Sequence[Row], simulated: bool) -> None:
-    time, speedup = figure.subplots(1, 2)
+    time, speedup, moved, *peak = figure.subplots(1, 3 if simulated else 4)
+    others = itertools.cycle(_CLUSTERS)
     for scheduler in dict.fromkeys(row.scheduler for row in rows):
-        own = [row for row in rows if row.scheduler == scheduler]
-        _times(time, own, "workers", scheduler)
-        _line(speedup, own, "workers", "speedup", color=_COLOURS[scheduler], label=scheduler)
+        own, colour = [row for row in rows if row.scheduler == scheduler], _COLOURS.get(scheduler) or next(others)
+        _times(time, own, "workers", scheduler, colour)
+        _line(speedup, own, "workers", "speedup", color=colour, label=scheduler)
+        _line(moved, own, "workers", "bytes_moved", color=colour)
+        if points := [(row.workers, size) for row in own for size in row.resident_peaks]:
+            peak[0].plot(*zip(*points, strict=True), "o", markersize=4, alpha=0.7, color=colour)
     _line(speedup, rows, "workers", "workers", color=_GREY, linestyle="--", marker="", label="ideal")
     if simulated:
         _line(speedup, rows, "workers", "model_speedup", color=_GREY, linestyle=":", marker="", label="critical path")
     prefix = "simulated " * simulated
     _finish(time, rows, "workers", f"{prefix}seconds", log=simulated)
     _finish(speedup, rows, "workers", f"{prefix}speed-up over one worker", log=simulated)
+    for axes, label in zip((moved, *peak), ("moved between workers", "peak of each process"), strict=False):
+        _finish(axes, rows, "workers", prefix + label, log=False)
+        axes.set_ylim(top=max(1e3, 1.08 * axes.dataLim.y1))
+        axes.yaxis.set_major_formatter(EngFormatter("B"))
 
 
-def draw(all_rows: Sequence[Row], title: str, filename: str | os.PathLike[str] | None) -> Any:
+def draw_experiment(figure: Any, all_rows: Sequence[Row], title: str) -> None:
+    """Into a figure or a subfigure."""
     rows = [row for row in all_rows if row.seconds and row.simulation_error is None]
-    if not rows:
-        raise ValueError(f"every case was skipped, so there is nothing to plot: {all_rows[-1].note}")
-    experiment, figure = rows[0].experiment, new_figure(11, 3.9)
+    experiment = rows[0].experiment
     fixed: dict[str, set[Any]] = {
         "m": {r.order for r in rows},
         "n = p": {r.n for r in rows},
@@ -103,4 +114,12 @@ def draw(all_rows: Sequence[Row], title: str, filename: str | os.PathLike[str] |
     ]
     below = f"\n{rows[0].note}; error against measured runs: {', '.join(checks[:6])}" if checks else ""
     figure.suptitle(f"{title} ({facts}){below}", x=0.01, ha="left", fontsize=11)
+
+
+def draw(experiments: Mapping[str, Sequence[Row]], filename: str | os.PathLike[str] | None) -> Figure:
+    """One below the other, each under its title."""
+    figure = new_figure(11, 3.9 * len(experiments))
+    parts = figure.subfigures(len(experiments), squeeze=False).flat
+    for part, (title, rows) in zip(parts, experiments.items(), strict=True):
+        draw_experiment(part, rows, title)
     return save_figure(figure, filename)

@@ -5,13 +5,20 @@ from __future__ import annotations
 import csv
 import dataclasses
 import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
+from blocksched import cards
 from blocksched.atomic import replacing
-from blocksched.units import format_seconds
+from blocksched.units import format_bytes, format_seconds
 from blocktensor._checks import one_of
 from blocktensor._scaling.cases import PAPER_EXPERIMENTS, Row
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_PEAKS = 4
 
 TITLES = {
     "strong": "Strong scaling: the same problem on more workers",
@@ -28,6 +35,12 @@ def _times(ratio: float | None) -> str:
     return "" if ratio is None else f"{ratio:,.2f}x"
 
 
+def _peaks(peaks: Sequence[int]) -> str:
+    if len(peaks) > _MOST_PEAKS:
+        return f"{format_bytes(min(peaks))} to {format_bytes(max(peaks))}"
+    return ", ".join(map(format_bytes, peaks))
+
+
 def _cells(row: Row) -> dict[str, str]:
     cells = {"m": str(row.order), "n": str(row.n), "b": str(row.block_size or ""), "method": row.method}
     if row.experiment not in PAPER_EXPERIMENTS:
@@ -39,19 +52,37 @@ def _cells(row: Row) -> dict[str, str]:
         "dense": "" if row.dense_seconds is None else format_seconds(row.dense_seconds),
         "speed-up": _times(row.speedup),
         "model": _times(row.model_speedup),
-        "storage saving": _times(row.storage_saving),
+        "moved": "" if row.bytes_moved is None else format_bytes(row.bytes_moved),
+        "peak of each process": _peaks(row.resident_peaks),
+        "spilled": format_bytes(row.bytes_spilled) if row.bytes_spilled else "",
+        "storage saving": _times(row.storage_saving) * (row.experiment in PAPER_EXPERIMENTS),
         "error to measured": "" if row.simulation_error is None else f"{row.simulation_error:+.0%}",
     }
 
 
-def _table(rows: list[Row]) -> str:
+def _table(rows: list[Row]) -> list[list[str]]:
+    """A header and a line for each row, without the columns that are empty. The notes are last."""
     cells = [_cells(row) for row in rows]
     shown = [name for name in cells[0] if any(own[name] for own in cells)]
-    widths = {name: max(len(name), *(len(own[name]) for own in cells)) for name in shown}
-    lines = ["  ".join(own[name].rjust(widths[name]) for name in shown) for own in [{n: n for n in shown}, *cells]]
-    return "\n".join(
-        f"  {line}  {note}".rstrip() for line, note in zip(lines, ["", *(r.note for r in rows)], strict=True)
-    )
+    return [[*shown, ""], *([*map(own.__getitem__, shown), row.note] for own, row in zip(cells, rows, strict=True))]
+
+
+def _text(table: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)][:-1]
+    return "\n".join("  ".join(["", *map(str.rjust, line, widths), line[-1]]).rstrip() for line in table)
+
+
+def _plottable(rows: Sequence[Row]) -> bool:
+    return any(row.seconds and row.simulation_error is None for row in rows)
+
+
+def write_csv(rows: Sequence[Row], folder: Path) -> Path:
+    with replacing(path := folder / "scaling.csv") as draft, draft.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(field.name for field in dataclasses.fields(Row))
+        for values in map(dataclasses.astuple, rows):
+            writer.writerow(" ".join(map(str, value)) if isinstance(value, tuple) else value for value in values)
+    return path
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,16 +102,25 @@ class ScalingResults:
         return {name: [row for row in self.rows if row.experiment == name] for name in names}
 
     def __repr__(self) -> str:
-        return "\n\n".join(f"{TITLES[name]}\n{_table(rows)}" for name, rows in self._by_experiment().items())
+        return "\n\n".join(f"{TITLES[name]}\n{_text(_table(rows))}" for name, rows in self._by_experiment().items())
 
-    def visualize(self, experiment: str, filename: str | os.PathLike[str] | None = None) -> Any:
-        """Plot one experiment.
+    def _repr_html_(self) -> str:
+        tables = {TITLES[name]: _table(rows) for name, rows in self._by_experiment().items()}
+        return "".join(
+            cards.card(title, cards.table(header, lines, words=[len(header) - 1]))
+            for title, (header, *lines) in tables.items()
+        )
+
+    def visualize(
+        self, experiment: str | os.PathLike[str] | None = None, filename: str | os.PathLike[str] | None = None
+    ) -> Figure:
+        """Plot one experiment, or all of them in one figure.
 
         Parameters
         ----------
-        experiment : str
+        experiment : str, optional
         filename : path, optional
-            A ``.svg``, ``.png`` or ``.pdf`` file to write.
+            A ``.svg``, ``.png`` or ``.pdf`` file to write. It may also be given alone, in the first place.
 
         Returns
         -------
@@ -88,20 +128,23 @@ class ScalingResults:
         """
         from blocktensor._scaling.plots import draw
 
-        experiments = self._by_experiment()
-        one_of(experiment, "experiment", tuple(experiments))
-        return draw(experiments[experiment], TITLES[experiment], filename)
+        if filename is None and isinstance(experiment, str | os.PathLike) and Path(experiment).suffix:
+            experiment, filename = None, experiment
+        chosen = self._by_experiment()
+        if experiment is not None:
+            name = one_of(experiment, "experiment", tuple(chosen))
+            chosen = {name: chosen[name]}
+        if not (drawn := {TITLES[name]: rows for name, rows in chosen.items() if _plottable(rows)}):
+            reason = next((f": {row.note}" for rows in chosen.values() for row in rows if not row.seconds), "")
+            raise ValueError(f"every case was skipped, so there is nothing to plot{reason}")
+        return draw(drawn, filename)
 
     def save(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write ``scaling.csv`` and a PNG for each experiment into a folder, and return their paths."""
         Path(folder).mkdir(parents=True, exist_ok=True)
-        paths = [Path(folder, "scaling.csv")]
-        with replacing(paths[0]) as draft, draft.open("w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file)
-            writer.writerow(field.name for field in dataclasses.fields(Row))
-            writer.writerows(map(dataclasses.astuple, self.rows))
+        paths = [write_csv(self.rows, Path(folder))]
         for name, rows in self._by_experiment().items():
-            if any(row.seconds and row.simulation_error is None for row in rows):
+            if _plottable(rows):
                 paths.append(Path(folder, f"{name}.png"))
                 self.visualize(name, paths[-1])
         return paths

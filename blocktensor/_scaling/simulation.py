@@ -1,63 +1,55 @@
-"""Replay real task graphs on more workers than there are, at rates measured here."""
+"""Replay real task graphs on more workers than there are, at measured rates."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator, Sequence
 
-from blocksched.calibrate import cluster_costs, slowdowns
+from blocksched.calibrate import slowdowns
 from blocksched.simulate import Machine, simulate
 from blocksched.tracing import trace
 from blocksched.units import format_bytes, format_seconds
-from blocktensor._checks import MAX_BYTES, TooLargeError
+from blocktensor._checks import MAX_BYTES
 from blocktensor._jobs.products import sttsm
 from blocktensor._scaling.cases import Case, Row
-from blocktensor._scaling.measure import Specimen, plan_for
+from blocktensor._scaling.measure import feasible_plan, plan_for
+from blocktensor._scaling.specimen import Specimen
 
-WORKERS = tuple(2**k for k in range(11))
+WORKERS = tuple(4**k for k in range(6))
 
 
-def calibrated(specimen: Specimen, method: str, bandwidth: float | None, task_seconds: float | None) -> Machine:
-    """Task rates from traced runs on one core; the rest from a cluster on loopback, unless given."""
-    sttsm(specimen.A, specimen.X, method=method, scheduler="sync", progress=False)
+def expected_seconds(row: Row) -> float:
+    """Roughly, to plan and replay a large problem, with a share of finding the rates."""
+    return 0.3 + 0.003 * row.workers
+
+
+def task_rates(case: Case, method: str) -> dict[str, float]:
+    """For each kind of task, measured over estimated seconds, from traced runs on one core."""
+    feasible_plan(case, method, "sync", 1)
+    specimen = Specimen(case)
+    A = specimen.A.compute(scheduler="sync", progress=False)
+    sttsm(A, specimen.X, method=method, scheduler="sync", progress=False)
     with trace() as traced:
-        for _ in range(3):
-            sttsm(specimen.A, specimen.X, method=method, scheduler="sync", progress=False)
-    if bandwidth is None or task_seconds is None:
-        measured = cluster_costs()
-        task_seconds = measured[0] if task_seconds is None else task_seconds
-        bandwidth = bandwidth or measured[1]
-    return Machine(1, task_seconds, bandwidth, slowdowns(traced.records))
+        for _ in range(2):
+            sttsm(A, specimen.X, method=method, scheduler="sync", progress=False)
+    return slowdowns(traced.records)
 
 
-def _replay(case: Case, method: str, machine: Machine, scheduler: str, workers: int) -> Row:
-    try:
-        planned = plan_for(case, method, scheduler, workers, MAX_BYTES)  # the cluster is taken to be large enough
-    except TooLargeError as error:
-        setting = (case.block_size, method, scheduler, workers)
-        return Row("simulated", "skipped", case.order, case.n, *setting, note=str(error))
-    shared = Machine(workers, slowdown=machine.slowdown)  # threads move nothing
-    used = dataclasses.replace(machine, workers=workers) if scheduler == "processes" else shared
-    rates = f"{format_seconds(used.task_seconds)} a task, {format_bytes(machine.bandwidth)}/s"
-    return Row(
-        *("simulated", "simulated", case.order, case.n, planned.block_size, planned.method, scheduler, workers),
-        seconds=simulate(planned._graph, used).seconds,
-        model_speedup=min(workers, planned.seconds / planned.critical_path_seconds),
+def replay(row: Row, machine: Machine) -> Row:
+    planned = plan_for(row.case, row.method, row.scheduler, row.workers, MAX_BYTES)  # memory is taken to suffice
+    if row.scheduler == "threads":  # they move nothing
+        machine, note = Machine(row.workers, slowdown=machine.slowdown), ""
+    else:
+        machine = dataclasses.replace(machine, workers=row.workers)
+        note = f"{format_seconds(machine.task_seconds)} a task, {format_bytes(machine.bandwidth)}/s"
+    outcome = simulate(planned._graph, machine)
+    return dataclasses.replace(
+        row,
+        status="simulated",
+        block_size=planned.block_size,
+        method=planned.method,
+        seconds=outcome.seconds,
+        model_speedup=min(row.workers, planned.seconds / planned.critical_path_seconds),
         flops=planned.flops,
-        note=rates if scheduler == "processes" else "",
+        bytes_moved=outcome.bytes_moved * (row.scheduler != "threads"),
+        note=note,
     )
-
-
-def simulated(small: Case, large: Case, method: str, machine: Machine, measured: Sequence[Row]) -> Iterator[Row]:
-    """The measured runs again, to show the error, and then a large problem on ever more workers."""
-    for real in measured:
-        row = _replay(small, method, machine, real.scheduler, real.workers)
-        if row.seconds and real.seconds:
-            yield dataclasses.replace(row, simulation_error=row.seconds / real.seconds - 1)
-    base = None
-    for workers in WORKERS:
-        row = _replay(large, method, machine, "processes", workers)
-        if row.seconds:
-            base = base or row.seconds * workers
-            row = dataclasses.replace(row, speedup=base / row.seconds)
-        yield row

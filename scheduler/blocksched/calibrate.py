@@ -5,12 +5,12 @@ from __future__ import annotations
 import statistics
 import time
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from blocksched.connect import local_cluster
 from blocksched.graph import identity
-from blocksched.tracing import Record
+from blocksched.records import Record
 
 _TASKS = 400
 _BYTES = 32 << 20
@@ -25,18 +25,17 @@ def slowdowns(records: Sequence[Record]) -> dict[str, float]:
     return ratios
 
 
-def cluster_costs() -> tuple[float, float]:
-    """On two local workers: the seconds that an empty task costs, and the bytes a second between them."""
+def cluster_costs(client: Any) -> tuple[float, float]:
+    """The seconds that an empty task costs, and the bytes a second between two workers."""
     tasks, transfers = [], []
-    with local_cluster(2) as client:
-        sender, receiver = client.nthreads()
-        for _ in range(3):
-            began = time.perf_counter()
-            client.gather(client.map(identity, range(_TASKS), pure=False))
-            tasks.append((time.perf_counter() - began) / _TASKS)
-            data = client.submit(np.ones, _BYTES, np.uint8, workers=[sender], pure=False)
-            client.submit(len, data, workers=[sender], pure=False).result()
-            began = time.perf_counter()
-            client.submit(len, data, workers=[receiver], pure=False).result()
-            transfers.append(_BYTES / (time.perf_counter() - began))
+    sender, *_, receiver = sorted(client.nthreads())  # on two hosts, if there are two
+    for _attempt in range(3):
+        began = time.perf_counter()
+        client.gather(client.map(identity, range(_TASKS), pure=False))
+        tasks.append((time.perf_counter() - began) / _TASKS)
+        data = client.submit(np.ones, _BYTES, np.uint8, workers=[sender], pure=False)
+        client.submit(len, data, workers=[sender], pure=False).result()
+        began = time.perf_counter()
+        client.submit(len, data, workers=[receiver], pure=False).result()
+        transfers.append(_BYTES / (time.perf_counter() - began))
     return statistics.median(tasks), statistics.median(transfers)

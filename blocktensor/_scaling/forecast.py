@@ -1,0 +1,60 @@
+"""How long a scaling test will take here: the time model, scaled by a moment's measuring."""
+
+from __future__ import annotations
+
+import functools
+
+from blocksched.limits import cores
+from blocktensor import cost
+from blocktensor._checks import TooLargeError
+from blocktensor._scaling import measure
+from blocktensor._scaling.cases import DENSE, PAPER_EXPERIMENTS, Case, Row
+
+CLUSTER_START_SECONDS = 2.5
+_CLUSTER_RUN_SECONDS = 0.25
+"""The round trips of making A, of the product and of checking C."""
+
+_ENTRY_SECONDS = 1e-8
+"""To make an entry of A, or to check one of C."""
+
+_PROBE, _DENSE_PROBE = Case(4, 48), Case(4, 40)
+"""Each takes some tens of milliseconds."""
+
+
+class Forecast:
+    def __init__(self, repeats: int) -> None:
+        self._repeats = repeats
+
+    @functools.cached_property
+    def _slowdown(self) -> float:
+        row = measure.on_one_core(Row.pending("", _PROBE, "auto", "sync", 1), 2)
+        return (row.min_seconds or row.seconds or 0) / measure.plan_for(_PROBE, "auto", "sync", 1).seconds
+
+    @functools.cached_property
+    def _dense_flop_seconds(self) -> float:
+        row = measure.dense(Row.pending("", _DENSE_PROBE, DENSE, "sync", 1), 1)
+        return (row.seconds or 0) / cost.dense_flops(row.order, row.n, row.n)
+
+    def seconds(self, row: Row) -> float:
+        """A cluster's workers are taken to be as fast as a core here, and to have room."""
+        try:
+            return self._dense(row) if row.method == DENSE else self._blocks(row)
+        except TooLargeError:
+            return 0.0
+
+    def _runs(self, row: Row, seconds: float) -> int:
+        return 1 if row.experiment in PAPER_EXPERIMENTS and seconds > measure.LONG_SECONDS else 1 + self._repeats
+
+    def _dense(self, row: Row) -> float:
+        measure.require_dense(row.case)
+        seconds = cost.dense_flops(row.order, row.n, row.n) * self._dense_flop_seconds
+        return self._runs(row, seconds) * (seconds + row.n**row.order * _ENTRY_SECONDS / 4)
+
+    def _blocks(self, row: Row) -> float:
+        here = row.scheduler in ("sync", "threads")
+        planned = (measure.feasible_plan if here else measure.plan_for)(row.case, row.method, "threads", row.workers)
+        at_once = min(row.workers, cores()) if here or row.scheduler == "processes" else row.workers
+        seconds = planned.seconds * self._slowdown / at_once
+        touching = cost.storage(row.order, row.n, planned.block_size) * _ENTRY_SECONDS
+        each = touching if here else 2 * touching / at_once + _CLUSTER_RUN_SECONDS
+        return self._runs(row, seconds) * (seconds + each) + touching * here

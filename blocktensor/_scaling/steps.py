@@ -1,0 +1,107 @@
+"""The cases of each experiment, each with the way to run it."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from blocksched.calibrate import cluster_costs
+from blocksched.connect import local_cluster
+from blocksched.simulate import Machine
+from blocktensor import _checks as check
+from blocktensor import cost
+from blocktensor._scaling import measure, simulation
+from blocktensor._scaling.cases import DENSE, LOCAL_SCHEDULERS, REPLAYED, Case, Row, dimension_for, quick_n
+from blocktensor._scaling.forecast import Forecast
+from blocktensor._scaling.journal import key_of
+
+
+class Step(NamedTuple):
+    """`run` fills in the pending row, and `expected` gives its seconds."""
+
+    row: Row
+    key: str
+    run: Callable[[Row], Row]
+    expected: Callable[[Row], float]
+
+
+@dataclasses.dataclass
+class Bench:
+    """Lists the steps, and holds what they share. It starts a local cluster only when a step needs it."""
+
+    small: Case
+    method: str
+    repeats: int
+    counts: dict[str, list[int]]
+    """The numbers of workers for each scheduler."""
+    clients: dict[str, Any]
+    """The caller's clusters, by address."""
+    bandwidth: float | None
+    task_seconds: float | None
+    started: contextlib.ExitStack
+
+    @functools.cached_property
+    def _forecast(self) -> Forecast:
+        return Forecast(self.repeats)
+
+    @functools.cached_property
+    def _local_client(self) -> Any:
+        return self.started.enter_context(local_cluster(max(2, *self.counts.get("processes", [2]))))
+
+    @functools.cached_property
+    def _machine(self) -> Machine:
+        quick = dataclasses.replace(self.small, n=min(self.small.n, quick_n(self.small.order)))
+        rates, task_seconds, bandwidth = simulation.task_rates(quick, self.method), self.task_seconds, self.bandwidth
+        if task_seconds is None or bandwidth is None:
+            given = [client for client in self.clients.values() if len(client.nthreads()) > 1]
+            measured = cluster_costs(given[0] if given else self._local_client)
+            task_seconds, bandwidth = measured[0] if task_seconds is None else task_seconds, bandwidth or measured[1]
+        return Machine(1, task_seconds, bandwidth, rates)
+
+    def _measure(self, row: Row) -> Row:
+        if row.scheduler == "sync":
+            self.started.close()  # idle workers would disturb the one core
+            return (measure.dense if row.method == DENSE else measure.on_one_core)(row, self.repeats)
+        if row.scheduler == "threads":
+            return measure.on_threads(row, self.repeats)
+        return measure.on_cluster(row, self.repeats, self.clients.get(row.scheduler) or self._local_client)
+
+    def _measuring(self, row: Row) -> Step:
+        return Step(row, key_of(row, self.repeats), self._measure, self._forecast.seconds)
+
+    def _replaying(self, row: Row) -> Step:
+        key = key_of(row, "simulated", self.small, self.bandwidth, self.task_seconds, *self.clients)
+        return Step(row, key, lambda own: simulation.replay(own, self._machine), simulation.expected_seconds)
+
+    def over_workers(self, experiment: str) -> Iterator[Step]:
+        order, n = self.small.order, self.small.n
+        for scheduler, counts in self.counts.items():
+            for workers in counts:
+                grown = dimension_for(order, cost.minimum_flops(order, n, n) * workers)
+                case = dataclasses.replace(self.small, n=grown) if experiment == "weak" else self.small
+                yield self._measuring(Row.pending(experiment, case, self.method, scheduler, workers))
+
+    def simulated(self, large: Case) -> Iterator[Step]:
+        """This machine's strong scaling again, to show the error, and then a large problem on ever more workers."""
+        for step in self.over_workers("strong"):
+            if step.row.scheduler in LOCAL_SCHEDULERS:
+                yield self._replaying(dataclasses.replace(step.row, experiment=REPLAYED))
+        for workers in simulation.WORKERS:
+            yield self._replaying(Row.pending("simulated", large, self.method, "processes", workers))
+
+    def against_dense(self, experiment: str, cases: Sequence[Case], full: bool) -> Iterator[Step]:
+        """On one core: dense, the paper's algorithm, and the chosen method where that is another."""
+        alone = full and experiment.startswith("block-size") and self.method == "auto"
+        for case in cases:
+            yield self._measuring(Row.pending(experiment, Case(case.order, case.n), DENSE, "sync", 1))
+            for method in dict.fromkeys(["panels"] if alone else ["panels", self._chosen(case)]):
+                yield self._measuring(Row.pending(experiment, case, method, "sync", 1))
+
+    def _chosen(self, case: Case) -> str:
+        try:
+            return measure.plan_for(case, self.method, "sync", 1).method
+        except check.TooLargeError:
+            return self.method
