@@ -1,11 +1,15 @@
+import csv
+
 import numpy as np
 import pytest
 from helpers import assert_close, normal, symmetric, times
 
 import blocktensor as bt
-from blocktensor._scaling import experiments, measure
+from blocktensor._cli.main import run
+from blocktensor._scaling import experiments, measure, simulation
 from blocktensor._scaling.cases import Case
 from blocktensor._scaling.dense import CHAINS
+from blocktensor._scaling.specimen import Specimen
 
 
 @pytest.mark.parametrize("chain", CHAINS)
@@ -15,8 +19,9 @@ def test_the_dense_baselines(chain, order, p):
     assert_close(chain(A, X, np.empty((2, 6**order))), times(A, X))
 
 
-def test_strong_weak_and_simulated(tmp_path):
-    results = bt.scaling(["weak", "simulated"], order=3, n=30, workers=2, repeats=2, simulated_n=600)
+def test_strong_weak_and_simulated(tmp_path, monkeypatch):
+    monkeypatch.setattr(simulation, "WORKERS", (1, 1024))
+    results = bt.scaling(["weak", "simulated"], order=3, n=30, workers=2, repeats=2, simulated_n=200)
     strong, weak, simulated = ([r for r in results.rows if r.experiment == e] for e in ("strong", "weak", "simulated"))
     assert [(r.scheduler, r.workers) for r in strong] == [(s, w) for s in ("threads", "processes") for w in (1, 2)]
     assert all(r.min_seconds <= r.seconds <= r.max_seconds and r.relative_error < 1e-12 for r in strong + weak)
@@ -27,6 +32,8 @@ def test_strong_weak_and_simulated(tmp_path):
     assert simulated[-1].workers == 1024
     assert "Simulated, not measured" in str(results)
     assert [path.name for path in results.save(tmp_path)] == ["scaling.csv", "strong.png", "weak.png", "simulated.png"]
+    assert len(results.visualize().subfigs) == 3
+    assert results._repr_html_().count("<tr") == len(results.rows) + 3
 
 
 def test_what_does_not_fit_is_skipped_with_the_reason(monkeypatch, tmp_path):
@@ -49,7 +56,102 @@ def test_a_wrong_result_is_caught(monkeypatch):
         bt.scaling("strong", n=8, schedulers="threads")
 
 
-@pytest.mark.parametrize("options", [{"experiments": "fast"}, {"workers": []}, {"repeats": 0}, {"bandwidth": -1}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"experiments": "fast"},
+        {"workers": []},
+        {"repeats": 0},
+        {"bandwidth": -1},
+        {"schedulers": "sync"},
+        {"schedulers": "many"},
+    ],
+)
 def test_bad_options(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         bt.scaling(**options)
+
+
+@pytest.mark.parametrize("wrong", [1e-6, np.nan])
+def test_one_wrong_entry_is_caught(wrong):
+    specimen, dense = Specimen(Case(3, 9, 4)), np.empty((9, 9, 9))
+    specimen.write_dense(dense)
+    assert_close(specimen.A.compute().to_dense(), dense)
+    C = bt.from_dense(times(dense, specimen.X), 4)
+    assert specimen.error(C) < 1e-13
+    data = C._data.copy()
+    data[77] += wrong
+    with pytest.raises(RuntimeError, match="is wrong"):
+        specimen.error(bt.BlockTensor(C._layout, data))
+
+
+def test_a_given_cluster_is_tested_on_subsets_and_left_as_it_was(client, tmp_path):
+    def state():
+        return client.has_what(), client.run(lambda dask_worker: sorted(dask_worker.plugins))
+
+    theirs = client.submit(np.ones, 5)
+    theirs.result()
+    before = state()
+    with bt.trace() as trace:
+        (alone,) = bt.scaling("strong", n=40, workers=1, scheduler=client, repeats=1, progress=False).rows
+    assert {record.worker.split()[0] for record in trace.records} == {min(client.nthreads())}
+    assert (alone.bytes_moved, len(alone.resident_peaks)) == (0, 1)
+    assert alone.resident_peaks[0] > alone.managed_peaks[0] > 2 * 8 * bt.cost.storage(4, 40, alone.block_size)
+
+    address = client.scheduler.address
+    assert run(["scaling", "--scheduler", address, "-n", "40", "--repeats", "1", "-o", str(tmp_path)]) == 0
+    rows = list(csv.DictReader((tmp_path / "scaling.csv").read_text().splitlines()))
+    assert [(r["experiment"], r["workers"]) for r in rows] == [(e, w) for e in ("strong", "weak") for w in "12"]
+    assert all(r["scheduler"] == address and len(r["resident_peaks"].split()) == int(r["workers"]) for r in rows)
+    assert int(rows[1]["bytes_moved"]) > 0
+    held, plugins = state()
+    assert plugins == before[1]
+    assert all(set(keys) <= set(before[0][worker]) for worker, keys in held.items())
+    assert theirs.result().sum() == 5
+    with pytest.raises(ValueError, match="asks for 3, but the cluster has 2"):
+        bt.scaling(workers=3, schedulers=client)
+
+
+def test_an_interrupted_test_keeps_its_cases_and_resumes(monkeypatch, tmp_path, capsys):
+    ran, stop_at, real = [], [3], measure.on_threads
+
+    def on_threads(row, repeats):
+        if row.workers in stop_at:
+            raise KeyboardInterrupt
+        ran.append((row.n, row.workers))
+        return real(row, repeats)
+
+    def scaling(n=10, **options):
+        ran.clear()
+        return bt.scaling("strong", n=n, workers=[2, 3], schedulers="threads", output=tmp_path, **options)
+
+    monkeypatch.setattr(measure, "on_threads", on_threads)
+    with pytest.raises(KeyboardInterrupt):
+        scaling()
+    assert capsys.readouterr().err.startswith("Expected time: about ")
+    kept = [float(row["seconds"]) for row in csv.DictReader((tmp_path / "scaling.csv").read_text().splitlines())]
+    stop_at.clear()
+    whole = scaling()
+    assert ran == [(10, 3)]
+    assert [row.seconds for row in whole.rows[:2]] == kept
+    assert "2 finished before" in capsys.readouterr().err
+    assert {row.n for row in scaling(11, progress=False).rows} == {11}
+    assert scaling() == whole
+    assert not ran
+
+    (tmp_path / "finished.json").write_text("[1")
+    with pytest.raises(ValueError, match="resume=False"):
+        scaling()
+    scaling(resume=False, progress=False).visualize(tmp_path / "all.svg")
+    assert len(ran) == 3
+    assert "Strong scaling" in (tmp_path / "all.svg").read_text()
+
+
+def test_a_long_case_runs_once_and_shared_cases_are_not_repeated(monkeypatch):
+    products = []
+    monkeypatch.setattr(experiments, "paper_cases", lambda *_: [Case(3, 12, 4)])
+    monkeypatch.setattr(measure, "LONG_SECONDS", 0)
+    monkeypatch.setattr(measure, "sttsm", lambda *given, **options: products.append(1) or bt.sttsm(*given, **options))
+    first, second = bt.scaling(["order", "dimension"], method="panels", progress=False).rows
+    assert len(products) == 1
+    assert (first.seconds, first.dense_seconds, first.note) == (second.seconds, second.dense_seconds, "timed once")

@@ -69,11 +69,11 @@ def paper_cases(experiment: str, full: bool) -> list[Case]:
         return [Case(5, n, 8) for n in range(16 if full else 8, 73 if full else 33, 8)]
     if experiment == "block-size-5":
         return (
-            [Case(5, 64, b) for b in (1, 2, 4, 8, 16, 32, 64)] if full else [Case(5, 24, b) for b in (3, 4, 6, 12, 24)]
+            [Case(5, 64, b) for b in (1, 2, 4, 8, 16, 32, 64)] if full else [Case(5, 20, b) for b in (2, 4, 5, 10, 20)]
         )
     if full:
         return [Case(3, 1000, b) for b in (10, 40, 200, 500, 1000)]  # each takes a minute or more
-    return [Case(3, 160, b) for b in (10, 20, 40, 80, 160)]
+    return [Case(3, 128, b) for b in (8, 16, 32, 64, 128)]
 
 
 def dimension_for(order: int, flops: float) -> int:
@@ -82,8 +82,8 @@ def dimension_for(order: int, flops: float) -> int:
 
 
 def quick_n(order: int) -> int:
-    """The dimension with about half a second of work, or with a matrix of 134 MB if that comes first."""
-    return min(4096, dimension_for(order, cost.minimum_flops(4, 96, 96)))
+    """The dimension with about a quarter of a second of work, or with a matrix of 134 MB if that comes first."""
+    return min(4096, dimension_for(order, cost.minimum_flops(4, 80, 80)))
 
 
 def large_n(order: int) -> int:

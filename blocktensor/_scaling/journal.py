@@ -38,7 +38,8 @@ class Journal:
 
 def _read(path: Path) -> dict[str, Row]:
     def row(fields: dict) -> Row:
-        return Row(**fields | {name: tuple(value) for name, value in fields.items() if isinstance(value, list)})
+        fields |= {name: tuple(value) for name, value in fields.items() if isinstance(value, list)}
+        return Row(**fields)
 
     try:
         return {key: row(fields) for key, fields in json.loads(path.read_text(encoding="utf-8")).items()}

@@ -39,11 +39,12 @@ _LONGEST_SECONDS = 120
 _USABLE = 0.9
 """Of the free memory."""
 
-_CHOOSING_FLOPS = 1e10
-"""Above this, the faster dense chain is found on a problem of this size, and only that chain is timed."""
+_CHOOSING_FLOPS = 2e9
+"""Enough that a dense tensor of order 3 or more is out of the fast caches."""
 
 _RELEASE_SECONDS = 5
 Result = TypeVar("Result")
+Chain = Callable[[np.ndarray, np.ndarray, Sequence[np.ndarray]], np.ndarray]
 
 
 def timed(run: Callable[[], Result]) -> tuple[float, Result]:
@@ -176,31 +177,28 @@ def on_cluster(row: Row, repeats: int, client: Any) -> Row:
     return _with_usage(_measured(row, runs, planned), list(reading.workers.values()))
 
 
-def _dense_runs(
-    case: Case, chains: Sequence[Callable[..., np.ndarray]], repeats: int
-) -> list[list[tuple[float, float]]]:
-    specimen, shape = Specimen(case), (case.n,) * case.order
-    spare, array = np.ones(case.n**case.order), np.empty(shape)  # touched, so that page faults are not timed
+def _dense_run(case: Case) -> Callable[[Chain], tuple[float, float]]:
+    specimen = Specimen(case)
+    spare, array = np.ones(case.n**case.order), np.empty((case.n,) * case.order)  # no page fault is timed
 
-    def run(chain: Callable[..., np.ndarray]) -> tuple[float, float]:
-        specimen.write_dense(array)
+    def run(chain: Chain) -> tuple[float, float]:
         with one_blas_thread():
+            specimen.write_dense(array)
             seconds, C = timed(lambda: chain(array, specimen.X, (spare, array.reshape(-1))))
         return seconds, specimen.dense_error(C)
 
-    return [_unless_long(functools.partial(run, chain), repeats) for chain in chains]
+    return run
+
+
+def _faster_chain(case: Case) -> Chain:
+    """By the best of two runs, on a smaller problem if this one is large."""
+    shrink = (_CHOOSING_FLOPS / cost.dense_flops(case.order, case.n, case.n)) ** (1 / (case.order + 1))
+    run = _dense_run(Case(case.order, int(case.n * min(1, shrink))))
+    return min(CHAINS * 2, key=run)
 
 
 def dense(row: Row, repeats: int) -> Row:
     """The faster chain on one core."""
     require_dense(row.case)
-    chains, shrink = (
-        list(CHAINS),
-        (_CHOOSING_FLOPS / cost.dense_flops(row.order, row.n, row.n)) ** (1 / (row.order + 1)),
-    )
-    if shrink < 1:
-        trials = _dense_runs(Case(row.order, int(row.n * shrink)), chains, 1)
-        chains = [chains[trials.index(min(trials, key=min))]]
-    return min(
-        (_measured(row, runs) for runs in _dense_runs(row.case, chains, repeats)), key=lambda own: own.seconds or 0
-    )
+    chain = _faster_chain(row.case)
+    return _measured(row, _unless_long(functools.partial(_dense_run(row.case), chain), repeats))

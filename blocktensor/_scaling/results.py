@@ -32,7 +32,7 @@ TITLES = {
 
 
 def _times(ratio: float | None) -> str:
-    return "" if ratio is None else f"{ratio:,.2f}x"
+    return "" if ratio is None else f"{ratio:,.2f}x" if ratio >= 0.1 else f"{ratio:.2g}x"
 
 
 def _peaks(peaks: Sequence[int]) -> str:
