@@ -1,8 +1,10 @@
 import csv
+import runpy
+import sys
 
 import numpy as np
 import pytest
-from helpers import assert_close, normal, symmetric, times
+from helpers import ROOT, assert_close, normal, symmetric, times
 
 import blocktensor as bt
 from blocktensor._cli.main import run
@@ -155,3 +157,12 @@ def test_a_long_case_runs_once_and_shared_cases_are_not_repeated(monkeypatch):
     first, second = bt.scaling(["order", "dimension"], method="panels", progress=False).rows
     assert len(products) == 1
     assert (first.seconds, first.dense_seconds, first.note) == (second.seconds, second.dense_seconds, "timed once")
+
+
+def test_the_comparison_with_the_paper_is_drawn_from_the_csv(monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr(experiments, "paper_cases", lambda *_: [Case(2, 8, 4), Case(3, 8, 4), Case(8, 64, 8)])
+    results = bt.scaling("order", paper=True, repeats=1, output=tmp_path, progress=False)
+    monkeypatch.setattr(sys, "argv", ["paper.py", str(tmp_path / "scaling.csv"), str(tmp_path / "paper.svg")])
+    runpy.run_path(str(ROOT / "benchmarks/paper.py"), run_name="__main__")
+    assert capsys.readouterr().out == f"{results}\n"
+    assert "The paper found" in (tmp_path / "paper.svg").read_text()
