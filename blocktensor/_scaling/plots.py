@@ -108,7 +108,7 @@ def draw_experiment(figure: Any, all_rows: Sequence[Row], title: str) -> None:
     else:
         _over_workers(figure, rows, experiment == "simulated")
     lines = {line.get_label(): line for axes in figure.axes for line in axes.lines if line.get_label()[0] != "_"}
-    figure.legend(lines.values(), lines, loc="outside lower center", ncols=len(lines), frameon=False)
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=len(lines), frameon=False, fontsize=9)
     checks = [
         f"{r.scheduler} x{r.workers} {r.simulation_error:+.0%}" for r in all_rows if r.simulation_error is not None
     ]
