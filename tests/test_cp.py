@@ -127,6 +127,11 @@ def test_a_noisy_tensor_is_fitted_better_than_by_its_own_terms(order, n, rank):
     assert_close(found[1], vectors, 0.02)
 
 
+def test_the_best_term_of_a_tensor_whose_leading_core_is_zero():
+    with pytest.warns(bt.ConvergenceWarning, match="poor"):  # 4 x^3 y is largest at x^2 = 3/4
+        assert abs(bt.cp(bt.from_packed([0, 1, 0, 0, 0], 4), 1, seed=0)[0]) == pytest.approx([27**0.5 / 4])
+
+
 def test_single_precision():
     weights, vectors = planted(4, 5, 7)
     assert_close(bt.cp(summed(weights, vectors, 4).astype("float32"), 7, seed=0)[1], vectors, 1e-5)

@@ -26,6 +26,8 @@ from blocktensor._tensors.classes import LazyBlockTensor
 
 _EVEN, _BALANCING_STEPS = 4, 32
 """Balancing ends when the singular values are within this ratio, or after so many products."""
+_LEAST_SHARE = 0.8
+"""A core with less of A's norm is a poor guide to the terms. With selection rules it may even be zero."""
 _SKETCH_COPIES = 8
 """Arrays of the sketch's size that the caller holds at once."""
 
@@ -50,6 +52,11 @@ class Scaled:
     @property
     def rounding(self) -> float:
         return 16 * self.order * float(np.finfo(self.recipe.dtype).eps)
+
+    @property
+    def share(self) -> float:
+        """Of A's norm, if this is A or its projection on some orthonormal vectors."""
+        return float(np.linalg.norm(self.back[:, 0])) ** self.order
 
     def singular_pairs(self, rank: int) -> tuple[np.ndarray, np.ndarray]:
         return unfolding_svd(functools.partial(gram_of, self.recipe, self.norm, self.options), rank)
@@ -101,6 +108,8 @@ def cores_of(whole: Scaled, rank: int, stack: contextlib.ExitStack) -> list[Scal
     vectors, values = whole.singular_pairs(min(rank, n))
     kept = int(np.count_nonzero(values[:rank] > whole.rounding * values[0]))
     plain = balanced = whole if kept == n else stack.enter_context(whole.changed(vectors[:, :kept].T))
+    if plain.share < _LEAST_SHARE:
+        return [whole]
     vectors, values = vectors if kept == n else np.eye(kept), values[:kept]
     last = stack.enter_context(contextlib.ExitStack())
     for _ in range(_BALANCING_STEPS):

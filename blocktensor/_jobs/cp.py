@@ -32,6 +32,8 @@ _SURELY_GOOD, _GOOD = 1.1, 2
 """Errors over that of the flattening, which is the least to hope for: to stop at once, and to give no warning."""
 _EXACT = 10
 """An error within this many roundings of A's entries is none."""
+_NEGLIGIBLE = 1e-8
+"""An error that needs no warning, even if other starts might lower it."""
 _UNRESOLVED = 1e-14
 """What rounding adds to a difference of squares near 1."""
 _POOR = 0.5
@@ -61,7 +63,7 @@ def _search(
     """The best fit from several starts, and whether there is reason to think that none is much better."""
     flats = [core.flattening(rank, whole.rounding, rng) for core in cores]
     # As a matrix, a sum of `rank` terms has at most that rank, so it misses what the flattening's leading part does.
-    held = np.linalg.norm(flats[-1].values) * np.linalg.norm(cores[-1].back[:, 0]) ** whole.order
+    held = np.linalg.norm(flats[-1].values) * cores[-1].share
     hope, fits = math.sqrt(max(0, 1 - held**2 - _UNRESOLVED)), []
     for number in range(_ATTEMPTS):
         core, flat = cores[number % len(cores)], flats[number % len(cores)]
@@ -76,7 +78,7 @@ def _search(
         good = len(equal) >= _AGREEING or best.error <= _SURELY_GOOD * hope + _EXACT * whole.rounding
         if good and (best.converged or len(fits) >= _AGREEING):
             return best, True
-    return best, best.error <= _GOOD * hope
+    return best, best.error <= _GOOD * hope + _NEGLIGIBLE
 
 
 def _complaint(fit: _Fit, trusted: bool, max_iter: int) -> str | None:
