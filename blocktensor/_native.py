@@ -11,11 +11,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from importlib.machinery import PathFinder
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-INTERFACE = 3
+INTERFACE = 4
 """As in compiled.c. Raise both when the arguments of a C function change, so that an old build is never called."""
 SLOW_FLOPS = 2e10
 """From here on a product takes about a second, so the time that the NumPy kernel loses is felt."""
@@ -156,7 +157,15 @@ class Function:
             return None
         return self._bound.get(key) or self._bound.setdefault(key, self._bind(*key))
 
-    def _bind(self, isa: str, dtype: np.dtype | None) -> Callable[..., int]:
+    def prepared(self, dtype: np.dtype, *arguments: Any) -> Callable[[], int]:
+        """A call of the compiled version, to be made many times. Its arguments are checked once, and kept alive."""
+        function = self._bind(kernel_for(dtype), dtype)
+        kinds, function.argtypes = function.argtypes, None
+        ready = [k.from_param(a) if isinstance(k, Array) else k(a) for k, a in zip(kinds, arguments, strict=True)]
+        function.alive = arguments
+        return functools.partial(function, *ready)
+
+    def _bind(self, isa: str, dtype: np.dtype | None) -> Any:
         def c_type(kind: type | Array | None) -> object:
             if isinstance(kind, Array):
                 own = dtype if kind.dtype is None else np.dtype(kind.dtype)
@@ -165,7 +174,7 @@ class Function:
 
         library = _library()
         assert not isinstance(library, str)
-        function = library[self.name if dtype is None else f"{self.name}_{isa}_{_C_TYPES[dtype.char]}"]
-        function.restype = c_type(self.returns)  # type: ignore[assignment]
-        function.argtypes = [c_type(kind) for kind in self.arguments.values()]  # type: ignore[misc]
+        function: Any = library[self.name if dtype is None else f"{self.name}_{isa}_{_C_TYPES[dtype.char]}"]
+        function.restype = c_type(self.returns)
+        function.argtypes = [c_type(kind) for kind in self.arguments.values()]
         return function

@@ -7,9 +7,10 @@ import functools
 import numpy as np
 
 from blocktensor import _native as native
-from blocktensor._storage import tuples
+from blocktensor._advice import advice, option
 from blocktensor._storage.blocks import Blocks
-from blocktensor._storage.layout import Layout, stored_entries
+from blocktensor._storage.layout import Layout
+from blocktensor._storage.offsets import offset_terms
 
 INTEGERS = native.Array(np.int64)
 INDICES = native.Array(np.int32)
@@ -21,7 +22,7 @@ _NO_MEMORY, _NO_BLOCK = 1, 2
 
 def succeed(status: int) -> None:
     if status == _NO_MEMORY:
-        raise MemoryError("no memory left for a kernel's buffer; set a lower memory_limit")
+        raise MemoryError(advice("no memory left for a kernel's buffer; set a lower ", option("memory_limit")))
     if status == _NO_BLOCK:
         raise KeyError("a task asked for a block that it was not given")
 
@@ -37,12 +38,7 @@ def row_stride(matrix: np.ndarray) -> int:
 @functools.lru_cache(maxsize=64)
 def _described(layout: Layout) -> np.ndarray:
     """The order, block size and longest grid, then `shape`, `sequence` and `before` of storage.h."""
-    before, later = np.zeros((layout.order, max(layout.grid)), np.int64), 1
-    for group in reversed(layout.groups):
-        n, grid = layout.shape[group[0]], layout.grid[group[0]]
-        for t, mode in enumerate(group, 1):
-            before[mode, :grid] = tuples.counts(grid, t)[:grid] * (min(layout.block_size, n) ** t * later)
-        later *= stored_entries(n, len(group), layout.block_size)
+    before = offset_terms(layout)
     sequence = [mode for group in layout.groups for mode in reversed(group)]
     return np.append([layout.order, layout.block_size, before.shape[1], *layout.shape, *sequence], before)
 

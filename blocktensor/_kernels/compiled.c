@@ -118,4 +118,4 @@ const char *instruction_set(void) {
 }
 
 /* As INTERFACE in _native.py, which refuses a build with another number. */
-int interface(void) { return 3; }
+int interface(void) { return 4; }

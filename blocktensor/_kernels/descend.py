@@ -56,7 +56,7 @@ class Product(NamedTuple):
 class Step(NamedTuple):
     """A contraction of `mode`, whose index does not exceed that of the step before if it is `tied`.
 
-    A chunk of its product has at most `room` columns, and is made in `buffer`, which allows two lines more a row.
+    A chunk of its product has at most `room` columns, and is made in `buffer`, where a row is an odd number of lines.
     """
 
     mode: int

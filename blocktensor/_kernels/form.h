@@ -12,37 +12,30 @@
  * Row r is entry u = inner[r] among a block's other axes. With the contracted axis put back, of stride `step`, it is
  * at u + (u / step) step (extent - 1). */
 
-/* `inner` has the tile's rows, and `ahead` is a later row. `right` has the strips of x side by side for each term. */
-TARGET INLINE void NAME(form_tile)(const NAME(Place) *place, const Run *run, const Run *end, const int32_t *inner,
-                                   int32_t ahead, const VECTOR *right, const int strips, const int parts) {
+/* The tile is `row` rows into its band. `right` has the strips of x side by side for each term. */
+TARGET INLINE void NAME(form_tile)(const NAME(Place) *place, const Run *run, const Run *end, idx row, Turns turns,
+                                   const VECTOR *right, const int strips, const int parts) {
     const int rows = TILE_ROWS;
     VECTOR sum[TILE_ROWS][STRIPS];
-    idx at[TILE_ROWS] = {0}, ahead_at = 0, step = 0, extent = 0;
     NAME(begin_tile)(place, rows, strips, sum);
     for (right += run->first * parts * strips; run < end; run++) {
-        if (run->step != step || run->extent != extent) {
-            step = run->step, extent = run->extent;
-            const idx gap = step * (extent - 1);
-            UNROLL for (int r = 0; r < rows; r++) at[r] = (inner[r] + quotient(inner[r], run->inverse) * gap) * parts;
-            ahead_at = (ahead + quotient(ahead, run->inverse) * gap) * parts;
-        }
         const REAL *factor = (const REAL *)run->address;
-        /* With a short step a tile's entries are consecutive. */
-        uintptr_t request = (uintptr_t)(factor + ahead_at), request_step = MAX(step, rows) * parts * sizeof(REAL);
-        for (const VECTOR *last = right + extent * parts * strips; right < last; factor += step * parts) {
+        const idx *at = run->at + row, step = run->step * parts;
+        Walk walk = walk_ahead(&turns, run->address, at, step * sizeof(REAL), rows, parts, sizeof(REAL));
+        for (const VECTOR *last = right + run->extent * parts * strips; right < last; factor += step) {
             UNROLL for (int part = 0; part < parts; part++, right += strips) {
-                prefetch_operand(request + part * rows * sizeof(REAL));
+                prefetch_operand(walk.address + part * rows * sizeof(REAL));
                 EACH_SUM sum[r][s] += factor[at[r] + part] * right[s];
             }
-            request += request_step;
+            walk.address += walk.step;
         }
     }
     NAME(end_tile)(place, rows, strips, sum);
 }
 
-TARGET OUTLINE void NAME(form_any_tile)(const NAME(Place) *place, const Run *run, const Run *end, const int32_t *inner,
-                                        int32_t ahead, const VECTOR *right, idx strips, idx parts) {
-#define CASE(s, p) if (strips == s && parts == p) NAME(form_tile)(place, run, end, inner, ahead, right, s, p); else
+TARGET OUTLINE void NAME(form_any_tile)(const NAME(Place) *place, const Run *run, const Run *end, idx row, Turns turns,
+                                        const VECTOR *right, idx strips, idx parts) {
+#define CASE(s, p) if (strips == s && parts == p) NAME(form_tile)(place, run, end, row, turns, right, s, p); else
     CASE(3, 1) CASE(2, 1) CASE(1, 1) CASE(3, 2) CASE(2, 2) CASE(1, 2) {}
 #undef CASE
 }
@@ -64,39 +57,56 @@ TARGET static void NAME(pack_right)(const REAL *x, idx n, idx width, idx x_parts
     }
 }
 
-/* Rows top to bottom - 1 of a panel that has `rows`, for the runs given. `out` is the panel's first row. */
-TARGET INLINE void NAME(form_band)(const Run *run, const Run *end, const int32_t *inner, idx top, idx bottom, idx rows,
-                                   const VECTOR *right, idx terms, idx width, idx parts, int resume, REAL *out,
-                                   idx stride) {
-    idx start[TILE_ROWS], widths[TILE_ROWS];
-    int32_t own[TILE_ROWS];
-    NAME(Place) place = {.start = start, .width = widths, .resume = resume};
-    for (idx r = top; r < bottom; r += TILE_ROWS) {
-        for (idx e = 0; e < TILE_ROWS; e++) { /* past the panel's end the last row is computed again, and dropped */
-            idx row = MIN(r + e, rows - 1);
-            own[e] = inner[row], start[e] = row * stride, widths[e] = row == r + e ? width : 0;
+/* Where a band's rows lie in each block, counted in parts. `inner` has the `rows` that remain in the panel.
+ * Past the last of them, that is read again, and the sums are dropped. Like blocks share a list from `lists`. */
+TARGET INLINE void NAME(place_rows)(Run *runs, idx count, const int32_t *inner, idx rows, idx parts, idx *lists) {
+    const idx known = MIN(rows, BAND_LIST), needed = MIN(rows + FORM_AHEAD + 2 * TILE_ROWS, BAND_LIST);
+    for (Run *run = runs; run < runs + count; run++) {
+        if (run > runs && run->step == run[-1].step && run->extent == run[-1].extent) {
+            run->at = run[-1].at;
+            continue;
         }
-        const int32_t ahead = inner[MIN(r + FORM_AHEAD + TILE_ROWS - 1, rows - 1)];
-        for (idx v = 0, vectors = ceiling(width, LANES), strips; v < vectors; v += strips) {
+        const double inverse = 1.0 / run->step;
+        const uint32_t step = run->step, more = run->extent - 1;
+        for (idx r = 0; r < known; r++)
+            lists[r] = (inner[r] + (idx)(quotient(inner[r], inverse) * step) * more) << (parts - 1);
+        for (idx r = known; r < needed; r++) lists[r] = lists[known - 1];
+        run->at = lists, lists += BAND_LIST;
+    }
+}
+
+/* A band of `rows`, for the runs given. The first `stored` parts of a row of `out` may be written. */
+TARGET INLINE void NAME(form_band)(const Run *run, const Run *end, idx rows, const VECTOR *right, idx terms, idx vectors,
+                                   idx parts, int resume, REAL *out, idx stored, idx stride) {
+    idx start[TILE_ROWS], width[TILE_ROWS];
+    NAME(Place) place = {.start = start, .width = width, .resume = resume};
+    for (idx r = 0; r < TILE_ROWS; r++) start[r] = r * stride, width[r] = stored;
+    for (idx row = 0; row < rows; row += TILE_ROWS) {
+        for (idx r = rows - row; r < TILE_ROWS; r++) start[r] = width[r] = 0;
+        Turns turns = {0, ceiling(vectors, STRIPS)};
+        for (idx v = 0, strips; v < vectors; v += strips, turns.wait++) {
             strips = NAME(strips_of)(vectors - v);
-            for (idx s = 0; s < strips; s++) place.column[s] = (v + s) * LANES, place.out[s] = out + (v + s) * LANES;
-            place.whole = widths[TILE_ROWS - 1] >= (v + strips) * LANES;
-            NAME(form_any_tile)(&place, run, end, own, ahead, right + v * terms, strips, parts);
+            for (idx s = 0; s < strips; s++)
+                place.column[s] = (v + s) * LANES, place.out[s] = out + row * stride + place.column[s];
+            place.whole = width[TILE_ROWS - 1] >= (v + strips) * LANES;
+            NAME(form_any_tile)(&place, run, end, row, turns, right + v * terms, strips, parts);
         }
     }
 }
 
 /* A has `parts`, and x and out have `x_parts`. The contracted mode is in the group of modes low to high - 1.
  * Each of the `count` rows of `chosen` is a panel q and its first and last block but one. The panel has the block index
- * others[q] and the rows first[q] to first[q + 1] - 1, of which `out` begins at row `top`. */
+ * others[q] and the rows first[q] to first[q + 1] - 1, of which `out` begins at row `top`.
+ * `out` has `out_columns`, and those past x's may be overwritten with zeros. */
 TARGET idx NAME(form)(const idx *layout, const Span *held, idx spans, idx parts, idx low, idx high, const idx *chosen,
                       idx count, const int32_t *others, const idx *first, const int32_t *inner, const REAL *x,
-                      idx columns, idx x_parts, idx resume, REAL *out, idx top, idx out_stride) {
+                      idx columns, idx x_parts, idx resume, REAL *out, idx top, idx out_columns, idx out_stride) {
     Storage storage = storage_of(layout, held, spans, parts * sizeof(REAL));
     const idx n = storage.shape[low], width = columns * x_parts, stride = out_stride * x_parts;
-    const idx grid = ceiling(n, storage.block_size), right_bytes = n * parts * ceiling(width, LANES) * VECTOR_BYTES;
+    const idx grid = ceiling(n, storage.block_size), vectors = ceiling(width, LANES);
+    const idx right_bytes = n * parts * vectors * VECTOR_BYTES, kinds = high - low + 1; /* each axis, and a short block */
     const idx slice = ceiling(grid, ceiling(n * parts, SLICE));
-    void *memory = malloc(LINE_BYTES + right_bytes + grid * sizeof(Run));
+    void *memory = malloc(LINE_BYTES + right_bytes + grid * sizeof(Run) + kinds * BAND_LIST * sizeof(idx));
     if (!memory) return NO_MEMORY;
     VECTOR *right = line_aligned(memory);
     Run *runs = (Run *)((char *)right + right_bytes);
@@ -109,9 +119,10 @@ TARGET idx NAME(form)(const idx *layout, const Span *held, idx spans, idx parts,
             if (!runs[k].address) return free(memory), NO_BLOCK;
         }
         for (idx r = 0; r < rows; r += FORM_BAND) {
+            NAME(place_rows)(runs, blocks, inner + first[q] + r, rows - r, parts, (idx *)(runs + grid));
             for (idx k = 0; k < blocks; k += slice)
-                NAME(form_band)(runs + k, runs + MIN(k + slice, blocks), inner + first[q], r, MIN(r + FORM_BAND, rows),
-                                rows, right, n * parts, width, parts, resume || k, out + (first[q] - top) * stride,
+                NAME(form_band)(runs + k, runs + MIN(k + slice, blocks), MIN(FORM_BAND, rows - r), right, n * parts,
+                                vectors, parts, resume || k, out + (first[q] + r - top) * stride, out_columns * x_parts,
                                 stride);
         }
     }

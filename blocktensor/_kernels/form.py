@@ -30,6 +30,7 @@ _FORM = native.Function(
     resume=int,
     out=native.Array(written=True, strided=True),
     top=int,
+    out_columns=int,
     out_stride=int,
 )
 
@@ -55,14 +56,17 @@ def reads_in_place(layout: Layout, mode: int, stored: np.dtype, dtype: np.dtype)
 def form(
     blocks: Blocks, mode: int, chosen: np.ndarray, rows: PanelRows, x: np.ndarray, out: np.ndarray, top: int, add: bool
 ) -> None:
-    """`chosen` lists panels and their blocks, as `whole_panels` does. With `add` the sums go on from those in `out`."""
+    """`chosen` lists panels and their blocks, as `whole_panels` does. With `add` the sums go on from those in `out`.
+
+    Columns of `out` past those of x are padding, and may be overwritten.
+    """
     compiled = _FORM.compiled(x.dtype)
 
     def multiply(blocks: Blocks, mode: int, chosen: np.ndarray, rows: PanelRows, x: np.ndarray) -> None:
         assert compiled is not None
         group = blocks.layout.group_of(mode)
         source = (*storage(blocks), parts_of(blocks.dtype), group[0], group[-1] + 1, chosen, len(chosen), *rows)
-        succeed(compiled(*source, x, len(x), parts_of(x.dtype), add, out, top, row_stride(out)))
+        succeed(compiled(*source, x, len(x), parts_of(x.dtype), add, out, top, out.shape[1], row_stride(out)))
 
     if compiled and reads_in_place(blocks.layout, mode, blocks.dtype, x.dtype):
         multiply(blocks, mode, chosen, rows, x)

@@ -7,36 +7,68 @@ INLINE void prefetch_operand(uintptr_t address) { __builtin_prefetch((const void
 INLINE void prefetch_result(uintptr_t address) { __builtin_prefetch((const void *)address, 1); }
 
 /* `form` asks for the rows this far below its tile: far enough to hide the memory's latency at one row of X. */
-enum { FORM_AHEAD = 32 };
+enum { FORM_AHEAD = 32, BAND_LIST = FORM_BAND + FORM_AHEAD };
 
-/* While `staircase` multiplies one band, its tiles walk through the rows that the next band gathers:
+/* The `tiles` side by side read the same entries of A, so they take turns, a block each, to ask for the later ones. */
+typedef struct {
+    int32_t wait, tiles;
+} Turns;
+
+typedef struct {
+    uintptr_t address;
+    volatile idx step; /* so it stays in memory: a tile has no register left */
+} Walk;
+
+/* Through one block, for a tile whose `rows` are at[0], at[1], ... reals into it, and whose terms are `step` bytes apart.
+ * With a short step, a tile's entries are consecutive. Out of turn, the walk stands on a line that is in cache. */
+INLINE Walk walk_ahead(Turns *turns, const char *block, const idx *at, idx step, idx rows, idx parts, idx real_bytes) {
+    const idx mine = turns->wait == 0;
+    turns->wait = (mine ? turns->tiles : turns->wait) - 1;
+    const uintptr_t later = (uintptr_t)block + at[FORM_AHEAD + rows - 1] * real_bytes;
+    return (Walk){mine ? later : (uintptr_t)at, mine * MAX(step, rows * parts * real_bytes)};
+}
+
+/* In `staircase` the tiles walk through the rows that are gathered, a line at a time, and on into the next band:
  *
- *              line 0     line 1
- *   rows[0]  +----------+----------+
- *            |  tile 0  |  tile 3  |     Term i of a tile asks for rows[i] + shift. A band with few tiles
- *            |  tile 1  |  tile 4  |     leaves the rest to be loaded when it is needed; one with many
- *            |  tile 2  |  ...     |     ends on `idle`, which is in cache.
- *            +----------+----------+
- */
+ *               this band                          the next
+ *             being used   +1 line   +2 lines
+ *   rows[0]  +----------+----------+----------+   +----------+--
+ *            |##########|  tile 0  |  tile 3  |   |               Term i of a tile asks for rows[i] + shift.
+ *            |##########|  tile 1  |  ...     |   |
+ *            |##########|  tile 2  |          |   |
+ *            +----------+----------+----------+   +----------+--
+ *
+ * With few tiles the walk falls behind and skips. With many it waits, asking for `idle`, which is in cache, since
+ * lines that come too early are evicted before they are used. */
+enum { LEAST_LINES_AHEAD = 2, LINES_AHEAD_IN_ALL = 1536 /* a fraction of the second-level cache */ };
+
 typedef struct {
     const char *const *rows;
     idx shift;
 } Requests;
 
+/* Lists of `count` rows, each readable for a further SLICE. The walk is `shift` bytes into the row `at`. */
 typedef struct {
-    const char *const *rows, *const *idle;
-    idx count, bytes, at, shift;
+    const char *const *rows[2], *const *idle;
+    idx count[2], bytes, lead, at, shift;
 } Lookahead;
 
-/* `bytes` of each of `count` rows. The list must be readable for a further SLICE. */
-INLINE void look_ahead(Lookahead *ahead, const char *const *rows, idx count, idx bytes) {
-    ahead->rows = rows, ahead->count = count, ahead->at = ahead->shift = 0;
-    ahead->bytes = count ? bytes + (idx)((uintptr_t)rows[0] % LINE_BYTES) : 0;
+/* A band begins, of which `bytes` of each row are read. The rows `next` follow it. */
+INLINE void look_ahead(Lookahead *walk, const char *const *next, idx count, idx bytes) {
+    walk->shift -= walk->bytes;
+    walk->rows[0] = walk->rows[1], walk->count[0] = walk->count[1], walk->rows[1] = next, walk->count[1] = count;
+    if (walk->bytes) return;
+    walk->bytes = ceiling(bytes + (uintptr_t)next[0] % LINE_BYTES, LINE_BYTES) * LINE_BYTES;
+    walk->lead = MAX(LEAST_LINES_AHEAD, LINES_AHEAD_IN_ALL / count) * LINE_BYTES;
 }
 
-INLINE Requests next_requests(Lookahead *ahead, idx terms) {
-    if (ahead->shift >= ahead->bytes) return (Requests){ahead->idle, 0};
-    Requests requests = {ahead->rows + ahead->at, ahead->shift};
-    if ((ahead->at += terms) >= ahead->count) ahead->at = 0, ahead->shift += LINE_BYTES;
+/* For a tile of so many terms, when the first `used` bytes of the rows are already in use. */
+INLINE Requests next_requests(Lookahead *walk, idx used, idx terms) {
+    if (walk->shift < used) walk->shift = (used + LINE_BYTES - 1) & -LINE_BYTES, walk->at = 0;
+    const int band = walk->shift >= walk->bytes;
+    const Requests requests = {walk->rows[band] + walk->at, walk->shift - band * walk->bytes};
+    if (walk->shift >= used + walk->lead || requests.shift >= walk->bytes || !walk->count[band])
+        return (Requests){walk->idle, 0};
+    if ((walk->at += terms) >= walk->count[band]) walk->at = 0, walk->shift += LINE_BYTES;
     return requests;
 }

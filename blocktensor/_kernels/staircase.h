@@ -22,7 +22,7 @@ typedef struct {
     Requests requests;
 } NAME(Tile);
 
-TARGET INLINE void NAME(stair_tile)(const NAME(Tile) *t, const int rows, const int gathers) {
+TARGET INLINE void NAME(stair_tile)(const NAME(Tile) *t, const int rows, const int gathers, const int keeps) {
     const int strips = STRIPS;
     VECTOR sum[TILE_ROWS][STRIPS], value[STRIPS];
     NAME(begin_tile)(&t->place, rows, strips, sum);
@@ -32,16 +32,17 @@ TARGET INLINE void NAME(stair_tile)(const NAME(Tile) *t, const int rows, const i
     for (idx i = 0; i < own.terms; i++, factor += TILE_ROWS, right += STRIPS) {
         UNROLL for (int s = 0; s < strips; s++)
             value[s] = gathers ? *(const VECTOR *)((const REAL *)own.source[s][i] + own.place.column[s]) : right[s];
-        UNROLL for (int s = 0; s < strips; s++) if (gathers && rows == TILE_ROWS) right[s] = value[s];
+        UNROLL for (int s = 0; s < strips; s++) if (keeps) right[s] = value[s];
         prefetch_operand((uintptr_t)own.requests.rows[i] + own.requests.shift);
         EACH_SUM sum[r][s] += factor[r] * value[s];
     }
     NAME(end_tile)(&t->place, rows, strips, sum);
 }
 
-TARGET OUTLINE void NAME(stair_any_tile)(const NAME(Tile) *t, idx rows, int gathers) {
-    switch (rows) {
-#define CASE(count) case count: gathers ? NAME(stair_tile)(t, count, 1) : NAME(stair_tile)(t, count, 0); break;
+TARGET OUTLINE void NAME(stair_any_tile)(const NAME(Tile) *t, idx rows, int gathers, int keeps) {
+    if (gathers && keeps) NAME(stair_tile)(t, TILE_ROWS, 1, 1);
+    else switch (rows) {
+#define CASE(count) case count: gathers ? NAME(stair_tile)(t, count, 1, 0) : NAME(stair_tile)(t, count, 0, 0); break;
         CASE(1) CASE(2) CASE(3) CASE(4)
 #if TILE_ROWS == 8
         CASE(5) CASE(6) CASE(7) CASE(8)
@@ -130,8 +131,9 @@ TARGET INLINE void NAME(stair_band)(NAME(Tile) *t, Lookahead *ahead, const char 
             for (idx j = 0; j < steps; j += TILE_ROWS) {
                 const idx own = MIN(TILE_ROWS, steps - j);
                 place->start = start + j, place->width = width + j, place->whole = reach <= width[j + own - 1];
-                t->left = left + (j * n + i * TILE_ROWS) * parts, t->requests = next_requests(ahead, t->terms);
-                NAME(stair_any_tile)(t, own, gathers && j == 0);
+                t->left = left + (j * n + i * TILE_ROWS) * parts;
+                t->requests = next_requests(ahead, MIN(reach, width[0]) * sizeof(REAL), t->terms);
+                NAME(stair_any_tile)(t, own, gathers && j == 0, steps > TILE_ROWS);
             }
         }
     }
@@ -146,14 +148,14 @@ TARGET OUTLINE void NAME(stairs)(NAME(Desk) *desk, const Pieces *pieces, const i
     int32_t *piece = (int32_t *)(next + STRIPS * n + SLICE);
     NAME(Tile) tile = {.right = desk->right};
     Lookahead ahead = {.idle = desk->idle};
-    for (idx r = -STRIPS; r < rows; r += STRIPS) {
+    for (idx r = -STRIPS; r < rows && rows > 0; r += STRIPS) {
         const idx coming = MAX(0, MIN(STRIPS, rows - r - STRIPS)), count = MIN(STRIPS, rows - r);
         for (idx e = 0, k = r + STRIPS; e < coming; e++, k++)
             NAME(find_rows)(pieces, table + (order ? order[k] : k) * n, n, piece, next + e * n);
+        look_ahead(&ahead, next, coming * n, width[0] * sizeof(REAL));
         if (r >= 0) {
             REAL *own[STRIPS];
             for (idx e = 0; e < count; e++) own[e] = out + (order ? order[r + e] : r + e) * stride;
-            look_ahead(&ahead, next, coming * n, width[0] * sizeof(REAL));
             NAME(stair_band)(&tile, &ahead, now, own, count, n, parts, left, steps, width, start, depth);
         }
         const char **done = now;

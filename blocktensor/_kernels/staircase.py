@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -73,16 +73,13 @@ def staircase(
     order: np.ndarray | None = None,
 ) -> None:
     """T is `pieces` stacked. `width` does not increase. Taking the rows in `order` is kinder to the cache."""
-    rows, n = table.shape
     if compiled := _STAIRCASE.compiled(x.dtype):
         stride = max(pieces, key=len).strides[0]  # NumPy may give a single row any stride
         if any(len(piece) > 1 and piece.strides[0] != stride for piece in pieces):
-            pieces, stride = [np.concatenate([piece[:, : width[0]] for piece in pieces])], width[0] * x.itemsize
-        address = np.array(list(map(native.Array(x.dtype, strided=True).address, pieces)), np.int64)
-        first = np.array([0, *itertools.accumulate(map(len, pieces))], np.int64)
-        gathered = (len(pieces), first, address, stride // x.itemsize, table, order, rows, n, parts_of(x.dtype))
-        succeed(compiled(*gathered, x, len(x), width, start, out, row_stride(out)))
+            pieces = [np.concatenate([piece[:, : width[0]] for piece in pieces])]
+        succeed(compiled(*_arguments(pieces, table, x, width, start, out, order)))
         return
+    rows, n = table.shape
     widths, starts = width.tolist(), start.tolist()
     parts = [piece[:, : widths[0]] for piece in pieces]
     source = np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.concatenate(parts)
@@ -99,6 +96,35 @@ def staircase(
             product = np.matmul(x[j:end], taken[..., :w])
             for k in range(j, end):
                 target[:, starts[k] : starts[k] + widths[k]] = product[:, k - j, : widths[k]]
+
+
+def _arguments(
+    pieces: Sequence[np.ndarray],
+    table: np.ndarray,
+    x: np.ndarray,
+    width: np.ndarray,
+    start: np.ndarray,
+    out: np.ndarray,
+    order: np.ndarray | None,
+) -> tuple[object, ...]:
+    address = np.array(list(map(native.Array(x.dtype, strided=True).address, pieces)), np.int64)
+    first = np.array([0, *itertools.accumulate(map(len, pieces))], np.int64)
+    gathered = (len(pieces), first, address, row_stride(max(pieces, key=len)), table, order, *table.shape)
+    return (*gathered, parts_of(x.dtype), x, len(x), width, start, out, row_stride(out))
+
+
+def prepared(
+    t: np.ndarray, table: np.ndarray, x: np.ndarray, width: np.ndarray, start: np.ndarray, out: np.ndarray
+) -> Callable[[], None]:
+    """`staircase` on one piece, for arrays that are filled anew before each call."""
+    if _STAIRCASE.compiled(x.dtype) is None:
+        return lambda: staircase([t], table, x, width, start, out)
+    call = _STAIRCASE.prepared(x.dtype, *_arguments([t], table, x, width, start, out, None))
+
+    def run(found_by_address: np.ndarray = t) -> None:  # which keeps it alive
+        succeed(call())
+
+    return run
 
 
 def _treads(widths: list[int]) -> list[tuple[int, int]]:

@@ -43,7 +43,7 @@ INLINE char *address_of(Storage *s, idx offset) {
 typedef struct {
     const char *address;
     idx first, extent, step;
-    double inverse; /* of step */
+    const idx *at; /* of each row in a band, when the contracted index is `first` */
 } Run;
 
 /* The block with the indices `others`, and `block` in the group of adjacent modes low to high - 1. */
@@ -57,7 +57,7 @@ static Run run_of(Storage *s, const int32_t *others, idx block, idx low, idx hig
         size *= extent;
         if (mode > axis) step *= extent;
     }
-    return (Run){address_of(s, offset), block * s->block_size, extent_of(s, axis, block), step, 1.0 / step};
+    return (Run){address_of(s, offset), block * s->block_size, extent_of(s, axis, block), step, NULL};
 }
 
 /* The entries that differ in one mode alone. Index i of that mode's block k is at

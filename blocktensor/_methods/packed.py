@@ -23,7 +23,7 @@ from blocktensor import _native as native
 from blocktensor._kernels.descend import TILE_ROWS, Product, Step, descend
 from blocktensor._kernels.form import form
 from blocktensor._kernels.panel import panels_within, whole_panels
-from blocktensor._kernels.staircase import padded_matrix, staircase, steps_for
+from blocktensor._kernels.staircase import padded_matrix, padded_width, staircase, steps_for
 from blocktensor._methods.packed_costs import Level, PackedCosts
 from blocktensor._methods.packed_tables import Tables, row_counts, table_bytes, tables_for
 from blocktensor._methods.panels import Panels
@@ -32,6 +32,7 @@ from blocktensor._methods.tree import Tree, Unit
 from blocktensor._storage.alignment import aligned
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.layout import stored_entries
+from blocktensor._storage.spare import borrowed
 from blocktensor._storage.tuples import count
 
 CHUNK_ENTRIES = 1 << 15
@@ -44,6 +45,10 @@ NUMPY_CHUNKS = 16, 3
 """NumPy's chunks have this many times the entries and the columns, to spread the cost of its calls."""
 INDEX_ENTRIES = 16
 """A column's index in C takes the room of this many entries, which limits the chunks that have few rows."""
+NARROW_UNIT, WIDE_UNIT, LONG_UNIT = 16, 48, 64
+"""Rows of X in a unit at full speed; see `Packed.unit_rows`."""
+UNITS_WIDEN_UNTIL = 128
+"""With fewer rows of X than this, units are narrower in proportion, so that there are several."""
 MOST_ROWS = 2**31 - 1
 """The tables hold 32-bit integers."""
 
@@ -67,8 +72,12 @@ class Packed(Tree):
 
     @property
     def unit_rows(self) -> Range:
-        """Whole vectors across, up to two tiles; and enough rows down to hide the reading of T^(m-1)."""
-        return min(48, max(8, self.everything.first.stop // 32 * 8)), 48
+        """A unit reads its columns of T^(m-1) whatever its second range, so that is long and the first is short.
+
+        But if T^(m-2) has few rows, the first range is all that makes packing X worth while.
+        """
+        p, most = self.everything.first.stop, WIDE_UNIT if self._rows[1] < TILE_ROWS else NARROW_UNIT
+        return min(most, max(1, p * most // UNITS_WIDEN_UNTIL // TILE_ROWS) * TILE_ROWS), LONG_UNIT
 
     @property
     def pass_rows(self) -> int:
@@ -111,7 +120,11 @@ class Packed(Tree):
 
     def reduce(self, unit: Unit, at: int, pieces: Sequence[np.ndarray], xs: Matrices) -> np.ndarray:
         tables, (_, width, start) = self._tables, self._stairs(unit)
-        out = padded_matrix(len(tables.order), start[0] + width[0], self.problem.dtype)
+        rows, columns, dtype = len(tables.order), start[0] + width[0], self.problem.dtype
+        # The units of a pass take turns with their memory. A plan counts the largest that are under way at once.
+        out = padded_matrix(
+            rows, columns, dtype, borrowed(rows * padded_width(columns, dtype.itemsize), dtype, pieces[0])
+        )
         own = [piece[:, at:] for piece in pieces]
         staircase(own, tables.gather[0], xs[1][slice(*unit.second)], width, start, out, tables.order)
         return out
@@ -120,16 +133,12 @@ class Packed(Tree):
         modes, tables, (first, width, start) = self.problem.modes, self._tables, self._stairs(unit)
         parents = np.zeros((len(first), out.layout.order), np.int32)
         parents[:, modes[0]] = first
+        levels = self._levels(unit, self.split_invariant)[2:]
+        sizes = [level.buffer for level in levels]  # in one piece, which the allocator keeps for the next task
+        buffers = np.split(aligned(sum(sizes), out.dtype), np.cumsum(sizes[:-1], dtype=int))
         steps = [
-            Step(
-                modes[k],
-                level.tied,
-                tables.gather[k - 1],
-                xs[k][: level.p],
-                level.room,
-                aligned(level.buffer, out.dtype),
-            )
-            for k, level in enumerate(self._levels(unit, self.split_invariant)[2:], 2)
+            Step(modes[k], level.tied, tables.gather[k - 1], xs[k][: level.p], level.room, buffers[k - 2])
+            for k, level in enumerate(levels, 2)
         ]
         product = Product(reduced, modes[1], parents, unit.second.start, width, start)
         descend(product, steps, _chunk(self.split_invariant)[1], tables.kept, out)

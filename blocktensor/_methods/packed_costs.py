@@ -91,8 +91,9 @@ class Level(NamedTuple):
 
     @classmethod
     def of(cls, n: int, p: int, tied: bool, rows: int, columns: int, room: int, dtype: np.dtype) -> Level:
-        padding = 2 * LINE // dtype.itemsize  # a row is an odd number of whole lines
-        return cls(n, p, tied, rows, columns, room, rows * (min(room, columns) + padding))
+        line = LINE // dtype.itemsize
+        odd_lines = -(-min(room, columns) // line) | 1
+        return cls(n, p, tied, rows, columns, room, rows * odd_lines * line)
 
     @property
     def flops(self) -> int:
