@@ -7,11 +7,12 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from blocktensor._kernels.staircase import padded_width, staircase
+from blocktensor import _native as native
+from blocktensor._kernels.staircase import padded_width, prepared, steps_for
 from blocktensor._methods.problem import Cost, Fetch, Matrices, Problem
 from blocktensor._storage import packed, tuples
 from blocktensor._storage.alignment import aligned
@@ -24,6 +25,8 @@ MOST_FLOPS = 2.5e8
 """A few milliseconds. More is worth sharing between threads."""
 KEPT_PROBLEMS = 12
 """Whose tables a process keeps: enough for an iteration that alternates between a few shapes."""
+KEPT_WORKSPACE_BYTES = 2 << 20
+"""A product that needs more takes far longer than setting up its workspace."""
 
 _STEP_CALLS = 30  # NumPy calls that take as long as starting a step
 _BUILDING_BYTES = 48  # for each entry of the largest array, while the tables are built
@@ -49,6 +52,8 @@ class Tables:
     steps: list[Step]
     result: np.ndarray
     room: int
+    idle: dict[str, Workspace] = field(default_factory=dict)
+    """By kernel. A call takes it out, so that no two threads share it."""
 
 
 def _sizes(problem: Problem) -> list[tuple[int, int, int]]:
@@ -83,7 +88,7 @@ def _cost(problem: Problem) -> Cost | None:
     if largest > MOST_ENTRIES or work > MOST_FLOPS:
         return None
     kept = 8 * (target + sum(tables) + 2 * sizes[0][1])
-    working = (3 * room + 2 * source + 2 * target) * itemsize + 3 * problem.matrix_bytes
+    working = (3 * room + 2 * source + 2 * target) * itemsize + (len(sizes) + 3) * problem.matrix_bytes
     building = _BUILDING_BYTES * largest + min(BATCH_BYTES, _LOOKUP_BYTES * problem.source.order * (source + target))
     seconds = problem.seconds(work, 2 * room + source + target, _STEP_CALLS * len(sizes))
     return Cost(work, seconds, target * itemsize, kept + max(working, building) + _OBJECT_BYTES)
@@ -116,17 +121,15 @@ def _tables(problem: Problem) -> Tables:
     lengths, left = [source.shape[group[0]] for group in source.groups], [len(group) for group in source.groups]
     steps: list[Step] = []
     finished: dict[int, np.ndarray] = {}  # each mode's index in each column
-    columns, previous = 1, -1
+    latest, previous = np.zeros(1, np.int64), -1
     for mode in problem.modes:
-        g, j = source.groups.index(source.group_of(mode)), np.arange(target.shape[mode])
+        g, p = source.groups.index(source.group_of(mode)), target.shape[mode]
         left[g] -= 1
-        width = np.full(len(j), columns)
-        if previous in target.group_of(mode):  # j is at most the previous index, which descends along the columns
-            width -= np.searchsorted(finished[previous][::-1], j)
-        columns, previous = int(width.sum()), mode
-        start = columns - width.cumsum()
+        width, start = steps_for(latest, 0, p, tied=previous in target.group_of(mode))
+        latest, previous = np.arange(p)[::-1].repeat(width[::-1]), mode
+        columns = len(latest)
         parent = np.arange(columns) - start[::-1].repeat(width[::-1])
-        finished = {k: index[parent] for k, index in finished.items()} | {mode: j[::-1].repeat(width[::-1])}
+        finished = {k: index[parent] for k, index in finished.items()} | {mode: latest}
         table = _insertions(lengths, left, g)
         steps.append(Step(table, width, start, (len(table), padded_width(columns, problem.dtype.itemsize))))
 
@@ -153,21 +156,39 @@ def _result_places(problem: Problem, finished: dict[int, np.ndarray], shape: tup
     return places
 
 
+class Workspace:
+    """Room for the matrices and temporaries, and each step's call on it."""
+
+    def __init__(self, problem: Problem, tables: Tables) -> None:
+        free, used = aligned(2 * tables.room, problem.dtype).reshape(2, -1)
+        shapes = [(problem.target.shape[mode], problem.source.shape[mode]) for mode in problem.modes]
+        transposed, *later = (np.empty(shape, problem.dtype) for shape in (shapes[0][::-1], *shapes[1:]))
+        self.matrices, self.panel = [transposed.T[::-1], *later], _matrix(free, tables.panel.shape)
+        first, t = tables.steps[0], _matrix(used, tables.steps[0].shape)
+        self.calls = [prepared(transposed, first.table, self.panel, first.width, first.start, t.reshape(1, -1))]
+        for step, x in zip(tables.steps[1:], later, strict=True):
+            product = _matrix(free, step.shape)
+            self.calls.append(prepared(t, step.table, x, step.width, step.start, product))
+            t, free, used = product, used, free
+        self.last = used
+
+
+def _matrix(buffer: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return buffer[: math.prod(shape)].reshape(shape)
+
+
 def multiply(problem: Problem, data: np.ndarray, xs: Matrices) -> np.ndarray:
     """The stored entries of C from those of A. Mirror images are read from one place, so they are equal."""
-    tables = _tables(problem)
-    first, panel = tables.steps[0], tables.panel
-    workspace = aligned(2 * tables.room, problem.dtype)  # in one piece, which the allocator keeps for the next call
-    free, used = workspace[: tables.room], workspace[tables.room :]
-    operand = free[: panel.size].reshape(panel.shape)
-    data.astype(problem.dtype, copy=False).take(panel, out=operand, mode="wrap")
-    t = used[: math.prod(first.shape)].reshape(first.shape)
-    staircase([xs[0][::-1].T.copy()], first.table, operand, first.width, first.start, t.reshape(1, -1))
-    for step, x in zip(tables.steps[1:], xs[1:], strict=True):
-        product = free[: math.prod(step.shape)].reshape(step.shape)
-        staircase([t], step.table, x, step.width, step.start, product)
-        t, free, used = product, used, free
-    return used.take(tables.result, mode="wrap")
+    tables, kernel = _tables(problem), native.kernel_for(problem.dtype)
+    space = tables.idle.pop(kernel, None) or Workspace(problem, tables)
+    data.astype(problem.dtype, copy=False).take(tables.panel, out=space.panel, mode="wrap")  # "raise" would buffer
+    for call, own, x in zip(space.calls, space.matrices, xs, strict=True):
+        own[...] = x
+        call()
+    result = space.last.take(tables.result, mode="wrap")
+    if 2 * space.last.nbytes <= KEPT_WORKSPACE_BYTES:
+        tables.idle[kernel] = space
+    return result
 
 
 def form(problem: Problem, fetch: Fetch, xs: Matrices) -> np.ndarray:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from blocktensor import _native as native
-from blocktensor._storage import tuples
-from blocktensor._storage.layout import Layout, stored_entries
+from blocktensor._storage.layout import Layout
+from blocktensor._storage.offsets import offset_terms
 
 LEAST_SLAB_BYTES = 2048
 """Shorter runs waste the memory's bandwidth. Longer ones leave more to be gathered from the blocks."""
@@ -58,8 +58,9 @@ class Slabs:
         numbers = [groups.index(layout.group_of(mode)) for mode in modes]
         strides = array.strides if not array.flags.c_contiguous else _packed_strides(array)
         facts = [array.itemsize, layout.block_size, layout.order, heads, max(layout.grid)]
-        facts += [*array.shape, *strides, *numbers, *(mode for group in groups for mode in group)]
-        return cls(data, array, heads, np.concatenate([facts, *_offset_terms(layout)]))
+        stored = [mode for group in groups for mode in group]
+        facts += [*array.shape, *strides, *numbers, *stored]
+        return cls(data, array, heads, np.append(facts, offset_terms(layout)[stored]))
 
     @property
     def writable(self) -> bool:
@@ -84,14 +85,3 @@ class Slabs:
 def _packed_strides(array: np.ndarray) -> tuple[int, ...]:
     """NumPy may give an axis of length 1 any stride."""
     return tuple(math.prod(array.shape[k + 1 :]) * array.itemsize for k in range(array.ndim))
-
-
-def _offset_terms(layout: Layout) -> list[np.ndarray]:
-    """For each stored axis, from the last group on, its term of `Layout.offset` for each block index."""
-    terms, later = [], 1
-    for group in reversed(layout.groups):
-        n = layout.shape[group[0]]
-        b = min(layout.block_size, n)
-        terms += [tuples.counts(max(layout.grid), t)[:-1] * (b**t * later) for t in range(1, len(group) + 1)]
-        later *= stored_entries(n, len(group), layout.block_size)
-    return terms

@@ -8,7 +8,6 @@ from blocktensor import _checks as check
 from blocktensor._options import RunOptions
 from blocktensor._tensors.base import written_groups
 from blocktensor._tensors.classes import BlockTensor
-from blocktensor._tensors.converting import filler as filler
 from blocktensor._tensors.converting import stored_data
 
 
