@@ -8,6 +8,9 @@ import click
 import numpy as np
 
 import blocktensor as bt
+from blocktensor._advice import advice, option
+from blocktensor._files import table as tables
+from blocktensor._files.notes import Concern
 from blocksched.limits import free_memory
 from blocktensor._advice import for_commands
 from blocktensor._cli.messages import in_flags
@@ -32,15 +35,19 @@ def storage_options(name: str, given: dict[str, Any]) -> dict[str, Any] | None:
 def read_array(name: str, given: dict[str, Any], keyword: str = "variable") -> np.ndarray:
     """A matrix or samples. `keyword` is the option that names it, in a file with several."""
     if arrays.is_array(name):
-        if given["labels"] is not None:
-            raise ValueError(f"--labels applies to text files only; drop the columns before you save {name}")
+        if flag := next((flag for flag in ("labels", "columns", "table", "footer", "na_values") if given[flag] is not None), None):
+            raise ValueError(advice(option(flag), f" applies to text files only; choose what to keep before you save {name}"))
         return arrays.read_array(name, given.get(keyword), keyword)
     if given.get(keyword) is not None:
         raise ValueError(f"--{keyword.replace('_', '-')} names an array in a .npz, .mat or HDF5 file, not in {name}")
-    table = bt.read_table(name, **pick(given, *TABLE))
-    for note in table.notes:
-        click.echo(f"{name}: " + in_flags(for_commands(note)), err=True)
-    return table.values
+    return read_table(name, tables.Request(**pick(given, *TABLE))).values
+
+
+def read_table(name: str, request: tables.Request) -> bt.Table:
+    table, notes = tables.read(name, request)
+    for concern, note in notes.said:
+        click.echo(f"{'Warning: ' * (concern == Concern.DOUBT)}{name}: {for_commands(note)}", err=True)
+    return table
 
 
 class Input:

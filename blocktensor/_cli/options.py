@@ -17,7 +17,7 @@ from blocktensor._tensors.saving import LAYOUTS
 Decorator = Callable[[Any], Any]
 COUNT = click.IntRange(min=1)
 RUN = ("scheduler", "workers", "memory_limit", "progress")
-TABLE = ("delimiter", "decimal", "header", "labels")
+TABLE = ("delimiter", "decimal", "header", "labels", "columns", "table", "footer", "comments", "na_values")
 
 
 def together(*options: Decorator) -> Decorator:
@@ -118,6 +118,11 @@ table_input = together(
         callback=_labels,
         help="Columns to leave out, by name or number from 1, or none.  [default: found]",
     ),
+    click.option("--columns", metavar="COLUMNS", callback=_labels, help="Columns to read, instead of --labels."),
+    count("--table", help="Which table to read, from 1, in a file with several."),
+    click.option("--footer", type=click.IntRange(min=0), metavar="N", help="Last rows to leave out.  [default: found]"),
+    click.option("--comments/--no-comments", default=None, help="Whether to skip rows that start with #."),
+    click.option("--na-values", metavar="CODES", callback=_labels, help="More marks of a gap, or none if all is data."),
 )
 output = together(
     click.option("-o", "--output", metavar="PATH", help="For the result. Its name gives the format."),

@@ -29,6 +29,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_PATHS = (str, bytes, os.PathLike)
 _COMPRESSED = {b"\x1f\x8b": "gzip", b"BZh9": "bz2", b"\xfd7zXZ": "lzma"}
 _UNSIGNED = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?"
 _REAL = re.compile(rf"[-+]?{_UNSIGNED}")
@@ -58,8 +59,8 @@ codecs.register_error("blocktensor-windows", _as_windows)
 
 
 def name_of(source: Source) -> str:
-    name = source if isinstance(source, str | os.PathLike) else getattr(source, "name", None)
-    return os.fspath(name) if isinstance(name, str | os.PathLike) else "the file"
+    name = source if isinstance(source, _PATHS) else getattr(source, "name", None)
+    return os.fsdecode(name) if isinstance(name, _PATHS) else "the file"
 
 
 def _peek(file: IO[bytes]) -> bytes:
@@ -100,9 +101,11 @@ def _unpacked(file: IO[bytes], name: str, stack: contextlib.ExitStack) -> IO[byt
 @contextlib.contextmanager
 def opened(source: Source) -> Iterator[TextIO]:
     """The text of a path or an open file, unpacked and decoded, with every line ending in "\\n"."""
+    if not (isinstance(source, _PATHS) or hasattr(source, "read")):
+        raise ValueError(f"expected a path or an open file, not {type(source).__name__}")
     name = name_of(source)
     with contextlib.ExitStack() as stack:
-        file: Any = source if hasattr(source, "read") else stack.enter_context(open(os.fspath(source), "rb"))
+        file: Any = source if hasattr(source, "read") else stack.enter_context(open(os.path.expanduser(name), "rb"))
         if isinstance(file.read(0), str):
             file = io.BytesIO(file.read().encode(errors="replace"))
         elif not (isinstance(file, io.IOBase) and file.seekable()):

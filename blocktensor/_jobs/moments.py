@@ -4,112 +4,136 @@ from __future__ import annotations
 
 import functools
 import uuid
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 
 from blocktensor import _checks as check
+from blocktensor._advice import advice, option
+from blocktensor._jobs import samples as inputs
 from blocktensor._kernels import moments as kernels
-from blocktensor._lazy import running
+from blocktensor._lazy import running, streaming
 from blocktensor._lazy.recipes import Filled
 from blocktensor._methods.problem import FLOPS_PER_SECOND
 from blocktensor._names import token
 from blocktensor._options import RunOptions
+from blocktensor._storage.blocks import Spans
 from blocktensor._storage.layout import Layout, stored_entries
-from blocktensor._tensors.lazy import LazyBlockTensor
-from blocktensor._tensors.memory import BlockTensor
+from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
+from blocktensor._tensors.run_keywords import Run
 
 _LEAST_CHUNK = 16
+_MOST_RIGHTS = 1 << 20
+"""Blocks of half the order. They are listed to cut the work, and a tensor with this many has over 10^10 blocks."""
+_FREE_CUMULANT_ORDER = 8
+_MOST_CUMULANT_TERMS = 1 << 28
+"""Above that order, a cumulant may have this many products to subtract, which take some tens of seconds."""
+_ENTRIES_PER_CALL = 4000
+"""NumPy's calls for one subset of the modes cost as much as this many entries."""
 
 
-def _from_frame(frame: Any) -> np.ndarray:
-    for name, dtype in frame.dtypes.items():
-        if dtype.kind not in "biufc":
-            raise ValueError(
-                f"column {name!r} of the samples holds {dtype}, not numbers; drop it, or make it the index "
-                "if it labels the rows"
-            )
-    plain = all(isinstance(dtype, np.dtype) and dtype.kind != "b" for dtype in frame.dtypes)
-    array = check.numbers(frame.to_numpy() if plain else frame.to_numpy(float, na_value=np.nan), "samples")
-    if (at := check.first_not_finite(array)) is not None:
-        raise ValueError(
-            f"the samples have {array[at]} in row {frame.index[at[0]]}, column {frame.columns[at[1]]!r}; NaN and "
-            "infinity are not accepted, so fill or drop such rows"
+def _check_size(layout: Layout, kind: str) -> None:
+    if kernels.count_rights(layout) > _MOST_RIGHTS:
+        raise check.TooLargeError(
+            f"{check.describe(layout)} has {layout.n_blocks:,} blocks, too many to compute; "
+            "lower the order, use fewer variables, or raise the block size"
         )
-    return array
-
-
-def _samples(given: Any) -> np.ndarray:
-    if hasattr(given, "columns") and hasattr(given, "iloc"):
-        return _from_frame(given)
-    array = check.numbers(given, "samples")
-    if array.ndim not in (1, 2):
-        raise ValueError(
-            f"samples must have a row for each sample and a column for each variable, not shape {array.shape}"
+    subsets = 2 ** (layout.order - 1)
+    terms = subsets * (layout.n_entries + _ENTRIES_PER_CALL)
+    if kind == "cumulant" and layout.order > _FREE_CUMULANT_ORDER and terms > _MOST_CUMULANT_TERMS:
+        raise check.TooLargeError(
+            f"a cumulant of order {layout.order} has {subsets:,} terms for each of {layout.n_entries:,} stored entries, "
+            "too many to compute; lower the order or the block size, use fewer variables, or compute the moment"
         )
-    return check.finite(array.reshape(len(array), -1), "samples")
 
 
-def _chunk(layout: Layout, shard_entries: int, workers: int, lower: int, limit: int | None) -> int:
-    """How many samples to take at a time: fewer than is fastest only if the limit demands it."""
+def _chunk(layout: Layout, shard_entries: int, workers: int, held: int, limit: int | None) -> tuple[int, int]:
+    """How many samples to take at a time, fewer than is fastest only if the limit demands it; and a task's bytes."""
     each = 8 * kernels.entries_per_sample(layout)
     fixed = 8 * 4 * shard_entries + 64 * min(layout.n_entries, 1 << 16) + (64 << 10)
     chunk = min(1024, max(128, (4 << 20) // each))
-    if limit is None:
-        return chunk
-    if (allowed := ((limit - lower) // workers - fixed) // each) < _LEAST_CHUNK:
-        least = lower + workers * (fixed + _LEAST_CHUNK * each)
+    if limit is not None and (chunk := min(chunk, ((limit - held) // workers - fixed) // each)) < _LEAST_CHUNK:
+        least = check.exact_bytes(held + workers * (fixed + _LEAST_CHUNK * each))
+        remedy = "; raise it, or use fewer workers, a smaller block size or smaller Dask chunks"
         raise check.TooLargeError(
-            f"this needs at least {check.exact_bytes(least)} of working memory, more than memory_limit; "
-            "raise it, or use fewer workers or a smaller block size"
+            advice(f"this needs at least {least} of working memory, more than ", option("memory_limit"), remedy)
         )
-    return min(chunk, allowed)
+    return chunk, fixed + chunk * each
 
 
-def _statistic(given: Any, order: Any, block_size: Any, kind: str, lazy: bool, options: RunOptions) -> Any:
-    samples = _samples(given)
-    dtype = check.working_dtype(samples.dtype)
+def _needs(lower: Sequence[Filled], spans: Spans) -> list[Spans]:
+    return [spans, *(((0, recipe.layout.n_blocks),) for recipe in lower)]
+
+
+def _statistic(
+    given: Any, given_weights: Any, order: Any, block_size: Any, kind: str, lazy: bool, options: RunOptions
+) -> BlockTensor | LazyBlockTensor:
+    check.whole_number(order, "order", 1, check.MAX_ORDER)
+    samples, weights = inputs.checked(given, given_weights)
+    dtype, streamed = check.working_dtype(samples.dtype, "samples"), not isinstance(samples, np.ndarray)
     layout = check.cube_layout(order, samples.shape[1], None, block_size, dtype)
+    _check_size(layout, kind)
     if not lazy:
         check.allocate(layout, dtype)
-    samples = samples.copy() if lazy else samples
-    key = f"samples-{token(samples) if lazy else uuid.uuid4().hex}"
-    wide = np.promote_types(dtype, float)
-    shifts = kernels.mean_parts(samples, wide) if kind == "central" or (kind == "cumulant" and layout.order > 1) else ()
+    wide, count = np.promote_types(dtype, float), samples.shape[0]
+    centred = kind == "central" or (kind == "cumulant" and layout.order > 1)
+    samples = samples.copy() if lazy or streamed else samples
+    key = f"samples-{token(samples.name if streamed else samples, weights) if lazy else uuid.uuid4().hex}"
+    pieces = streaming.Pieces.of(samples, weights) if streamed else None
+
+    @functools.cache
+    def shifts() -> Sequence[np.ndarray]:
+        if pieces:  # also when they are not centred, since this pass checks them
+            means = pieces.mean_parts(wide, options)
+            return means if centred else ()
+        return kernels.mean_parts(samples, weights, wide) if centred else ()
 
     @functools.cache
     def recipe(k: int, cumulant: bool, stored: np.dtype) -> Filled:
         own = Layout(layout.shape[:k], (tuple(range(k)),), layout.block_size)
-        parts, largest = kernels.shards(own, len(samples))
+        parts, largest = kernels.shards(own, pieces.most_rows if pieces else count)
         # Central moments and cumulants of orders 2 to k - 2; they are the same up to order 3.
         needs = [(t, own_kind and t > 3) for t in range(2, k - 1) for own_kind in (False, True) if cumulant]
         held = sum(stored_entries(layout.shape[0], t, layout.block_size) * wide.itemsize for t, _ in needs)
         limit, scale = options.memory_limit, wide.itemsize // 8
-        workers = min(len(parts), running.expected_resources(None, options).workers) if limit else 1
-        chunk = _chunk(own, largest, workers * scale, held, limit)  # first, so that a refusal names the largest need
-        lower = [recipe(*need, wide) for need in needs]
-        name, flops = f"{kind}-{token(key, own, cumulant, stored, chunk)}", 2 * len(samples)
-        fill = functools.partial(kernels.fill, shifts, chunk)
-        return Filled(
-            own, stored, name, fill, "write", flops / FLOPS_PER_SECOND, flops, {key: samples}, tuple(lower), True, parts
-        )
+        workers = running.expected_resources(None, options).workers if limit else 1
+        workers = min(workers, len(parts) * (pieces.chains(parts) if pieces else 1))
+        held += pieces.held(parts, own.n_entries * wide.itemsize, workers) if pieces else 0
+        # First, so that a refusal names the largest need.
+        chunk, scratch = _chunk(own, largest, workers * scale, held, limit)
+        lower = tuple(recipe(*need, wide) for need in needs)
+        name, flops = f"{kind}-{token(key, own, cumulant, stored, chunk, shifts())}", 2 * count
+        if pieces:
+            sums = streaming.Sums(own, wide, f"sums-{name}", pieces, shifts(), chunk, parts, scratch * scale)
+            wanted = functools.partial(_needs, lower)
+            return Filled(own, stored, name, kernels.fill_from_sums, "write", operands=(sums, *lower), parts=parts, needs=wanted)
+        fill, constants = functools.partial(kernels.fill, shifts(), chunk), {key: samples, f"weights-{key}": weights}
+        return Filled(own, stored, name, fill, "write", flops / FLOPS_PER_SECOND, flops, constants, lower, True, parts)
 
     result = recipe(layout.order, kind == "cumulant", dtype)
     return LazyBlockTensor(result, options) if lazy else BlockTensor(layout, running.compute(result, options))
 
 
+@overload
+def moment(samples: Any, order: int, center: bool = True, block_size: int | None = None, *, weights: Any = None, lazy: Literal[False] = False, **run: Unpack[Run]) -> BlockTensor: ...
+@overload
+def moment(samples: Any, order: int, center: bool = True, block_size: int | None = None, *, weights: Any = None, lazy: Literal[True], **run: Unpack[Run]) -> LazyBlockTensor: ...
+@overload
+def moment(samples: Any, order: int, center: bool = True, block_size: int | None = None, *, weights: Any = None, lazy: bool, **run: Unpack[Run]) -> BlockTensor | LazyBlockTensor: ...
 def moment(
     samples: Any,
     order: int,
     center: bool = True,
     block_size: int | None = None,
     *,
+    weights: Any = None,
     lazy: bool = False,
     scheduler: Any = None,
     workers: int | None = None,
     memory_limit: int | str | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> BlockTensor | LazyBlockTensor:
     """Compute the tensor of joint moments: covariance, coskewness, cokurtosis and so on.
 
     ``M[i, j, ...]`` is the mean over the samples of ``x[i] * x[j] * ...``. The sum is divided by the
@@ -117,15 +141,20 @@ def moment(
 
     Parameters
     ----------
-    samples : array_like or DataFrame
+    samples : array_like, DataFrame, Dask array or path
         A row for each sample and a column for each variable. A vector is one variable.
-        It is read a few rows at a time, so it may be a memory map.
+        It is read a few rows at a time, so it may be a memory map, or a Dask array larger than memory.
+        A path is an array's file, or a table for `read_table`, whose notes become warnings if they matter.
     order : int
     center : bool
         Subtract each variable's mean first.
     block_size : int, optional
+    weights : array_like, str or int, optional
+        One for each sample, none negative. They are scaled to sum to one, and weigh the mean too.
+        Or the column of the samples that holds them, by name or by number from 1.
     lazy : bool
-        Return a `LazyBlockTensor`, which keeps a copy of the samples.
+        Return a `LazyBlockTensor`, which keeps a copy of the samples. A Dask array is read once at the call,
+        to check it and find its mean.
     scheduler, workers, memory_limit, progress
         Run options; see `sttsm`.
 
@@ -138,20 +167,27 @@ def moment(
         raise ValueError(
             f"center must be True or False, not {center!r}; to centre on other values, subtract them first"
         )
-    return _statistic(samples, order, block_size, "central" if center else "raw", lazy, options)
+    return _statistic(samples, weights, order, block_size, "central" if center else "raw", lazy, options)
 
 
+@overload
+def cumulant(samples: Any, order: int, block_size: int | None = None, *, weights: Any = None, lazy: Literal[False] = False, **run: Unpack[Run]) -> BlockTensor: ...
+@overload
+def cumulant(samples: Any, order: int, block_size: int | None = None, *, weights: Any = None, lazy: Literal[True], **run: Unpack[Run]) -> LazyBlockTensor: ...
+@overload
+def cumulant(samples: Any, order: int, block_size: int | None = None, *, weights: Any = None, lazy: bool, **run: Unpack[Run]) -> BlockTensor | LazyBlockTensor: ...
 def cumulant(
     samples: Any,
     order: int,
     block_size: int | None = None,
     *,
+    weights: Any = None,
     lazy: bool = False,
     scheduler: Any = None,
     workers: int | None = None,
     memory_limit: int | str | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> BlockTensor | LazyBlockTensor:
     """Compute the tensor of joint cumulants of the samples' own distribution.
 
     Order 1 is the mean, and orders 2 and 3 are the central moments. Sums are divided by the number of
@@ -167,4 +203,4 @@ def cumulant(
     -2.125
     """
     options = RunOptions.checked(scheduler, workers, memory_limit, progress)
-    return _statistic(samples, order, block_size, "cumulant", lazy, options)
+    return _statistic(samples, weights, order, block_size, "cumulant", lazy, options)

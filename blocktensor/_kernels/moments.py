@@ -3,7 +3,7 @@
 Split the modes into a left half L and a right half R. With the Khatri-Rao products of the samples
 over each half as rows,
 
-    M[L, R] = products(L) products(R)^T / samples.
+    M[L, R] = products(L) diag(weights) products(R)^T.
 
 The blocks that share R lie back to back, and their L are a prefix of the left half's stored blocks.
 """
@@ -28,12 +28,18 @@ from blocktensor._storage.symmetry import mirror
 
 _RIGHT_ENTRIES = 2048
 """The most rows of products that a task forms for R, unless one block has more."""
+EQUAL = np.empty(0)
+"""For `weights`, where all samples count alike."""
 
 
 def _halves(layout: Layout) -> tuple[Layout, Layout]:
     sizes = (layout.order // 2, layout.order - layout.order // 2)
     left, right = (Layout(layout.shape[:k], (tuple(range(k)),) if k else (), layout.block_size) for k in sizes)
     return left, right
+
+
+def count_rights(layout: Layout) -> int:
+    return _halves(layout)[1].n_blocks
 
 
 def entries_per_sample(layout: Layout) -> int:
@@ -62,27 +68,46 @@ def shards(layout: Layout, samples: int) -> tuple[list[Spans], int]:
     return [tuple(sorted(spans)) for spans in parts], largest
 
 
-def _chunks(samples: np.ndarray, shifts: Sequence[np.ndarray], dtype: np.dtype, size: int) -> Iterator[np.ndarray]:
-    """Shifted samples, with a row for each variable."""
+def _chunks(
+    samples: np.ndarray, weights: np.ndarray, shifts: Sequence[np.ndarray], dtype: np.dtype, size: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Shifted samples, with a row for each variable, and their weights."""
     for start in range(0, len(samples), size):
-        chunk, rest = samples[start : start + size], shifts
+        chunk, own, rest = samples[start : start + size], weights[start : start + size], shifts
+        if not own.all():  # a sample with no weight must not overflow
+            chunk, own = chunk[own > 0], own[own > 0]
         if shifts and shifts[0].dtype.kind in "iu":  # the difference from the least is exact, also where it wraps
             chunk, rest = (chunk - shifts[0]).astype(np.uint64), shifts[1:]
         chunk = chunk.T.astype(dtype, order="C")
         for shift in rest:
             chunk -= shift[:, None]
-        yield chunk
+        if chunk.size:
+            yield chunk, own
 
 
 @np.errstate(all="ignore")
-def mean_parts(samples: np.ndarray, dtype: np.dtype) -> list[np.ndarray]:
+def mean_parts(samples: np.ndarray, weights: np.ndarray, dtype: np.dtype) -> list[np.ndarray]:
     """The mean, and what rounding left of it: that matters when the mean is huge beside the spread."""
-    too_long_for_floats = samples.dtype.kind in "iu" and samples.itemsize == 8
-    parts: list[np.ndarray] = [samples.min(axis=0)] if too_long_for_floats else []
+    parts: list[np.ndarray] = []
+    if samples.dtype.kind in "iu" and samples.itemsize == 8:  # too long for floats
+        counts = weights[:, None] > 0 if weights.size else True
+        parts.append(samples.min(axis=0, where=counts, initial=np.iinfo(samples.dtype).max))
+    total = weights.sum() if weights.size else len(samples)
     for _ in range(2):
-        chunks = _chunks(samples, tuple(parts), dtype, max(1, (1 << 14) // samples.shape[1]))
-        parts.append(functools.reduce(np.add, (chunk.sum(axis=1) for chunk in chunks)) / len(samples))
+        chunks = _chunks(samples, weights, tuple(parts), dtype, max(1, (1 << 14) // samples.shape[1]))
+        sums = ((chunk * own if own.size else chunk).sum(axis=1) for chunk, own in chunks)
+        parts.append(functools.reduce(np.add, sums) / total)
     return parts
+
+
+@np.errstate(all="ignore")
+def join_means(means: Sequence[Sequence[np.ndarray]], shares: np.ndarray, dtype: np.dtype) -> list[np.ndarray]:
+    """`mean_parts` of all samples, from those of pieces whose `shares` sum to one."""
+    coarse, *finer = map(np.array, zip(*means, strict=True))
+    *parts, last = mean_parts(coarse, shares, dtype)
+    for fine in finer[:-1]:  # the integers' means, which are far from negligible
+        parts[-1] = parts[-1] + shares @ fine
+    return [*parts, last + shares @ finer[-1]]
 
 
 def _products(chunk: np.ndarray, index: list[list[int]], block_size: int, buffer: np.ndarray) -> np.ndarray:
@@ -93,21 +118,38 @@ def _products(chunk: np.ndarray, index: list[list[int]], block_size: int, buffer
     return out[:done]
 
 
-@np.errstate(all="ignore")
-def fill(shifts: Sequence[np.ndarray], chunk_size: int, samples: np.ndarray, *tensors: Blocks) -> None:
-    """The last of `tensors` is filled; each of its spans is one R. Any others make it a cumulant."""
+def fill(shifts: Sequence[np.ndarray], chunk_size: int, samples: np.ndarray, weights: np.ndarray, *tensors: Blocks) -> None:
+    """The last of `tensors` is filled. Any others make it a cumulant."""
     *lower, out = tensors
-    layout, b, wide = out.layout, out.layout.block_size, np.promote_types(out.dtype, float)
+    wide = np.promote_types(out.dtype, float)
+    exact = out if out.dtype == wide else Blocks.empty(out.layout, out.spans, wide)
+    write_sums(shifts, chunk_size, samples, weights, 1 if weights.size else len(samples), exact)
+    _finish(exact, lower, out)
+
+
+def fill_from_sums(sums: Blocks, *tensors: Blocks) -> None:
+    """As `fill`, from moments that are summed already."""
+    *lower, out = tensors
+    exact = out if out.dtype == sums.dtype else Blocks.empty(out.layout, out.spans, sums.dtype)
+    exact.copy_from(sums)
+    _finish(exact, lower, out)
+
+
+@np.errstate(all="ignore")
+def write_sums(
+    shifts: Sequence[np.ndarray], chunk_size: int, samples: np.ndarray, weights: np.ndarray, divisor: int, out: Blocks
+) -> None:
+    """Each span of `out` is one R."""
+    layout, b, wide = out.layout, out.layout.block_size, out.dtype
     if layout.order == 1 and shifts:
         for values in out.runs(out.spans):
             values[...] = 0
         return
     left, _ = _halves(layout)
-    exact = out if out.dtype == wide else Blocks.empty(layout, out.spans, wide)
     # For each length of the prefix of L: the R that have it, and where their entries go.
     alike: dict[int, list[tuple[list[int], np.ndarray]]] = defaultdict(list)
     rights = layout.unrank(out.bounds[:, 0])[:, left.order :].tolist()
-    for (start, stop), right, values in zip(out.spans, rights, exact.runs(out.spans), strict=True):
+    for (start, stop), right, values in zip(out.spans, rights, out.runs(out.spans), strict=True):
         alike[stop - start].append((right, values))
     heights = {length: int(left.rank_offset(np.array([length]))[0]) for length in alike}
     totals = {
@@ -117,16 +159,22 @@ def fill(shifts: Sequence[np.ndarray], chunk_size: int, samples: np.ndarray, *te
     lefts, chunk_size = left.indices(0, max(alike)).tolist(), min(chunk_size, len(samples))
     left_buffer = np.empty(max(heights.values()) * chunk_size, wide)
     right_buffer = np.empty(max(total.shape[1] for total in totals.values()) * chunk_size, wide)
-    for chunk in _chunks(samples, shifts, wide, chunk_size):
+    for chunk, shares in _chunks(samples, weights, shifts, wide, chunk_size):
         rows = _products(chunk, lefts, b, left_buffer)
+        if shares.size:
+            rows *= shares
         for length, total in totals.items():
             total += rows[: len(total)] @ _products(chunk, [right for right, _ in alike[length]], b, right_buffer).T
     for length, total in totals.items():
         done = 0
         for _, values in alike[length]:
             target = values.reshape(len(total), -1)
-            np.divide(total[:, done : done + target.shape[1]], len(samples), out=target)
+            np.divide(total[:, done : done + target.shape[1]], divisor, out=target)
             done += target.shape[1]
+
+
+@np.errstate(all="ignore")
+def _finish(exact: Blocks, lower: Sequence[Blocks], out: Blocks) -> None:
     if lower:
         _subtract_products(exact, lower)
     if exact is not out:
