@@ -1,6 +1,7 @@
 import itertools
 import tracemalloc
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -105,3 +106,104 @@ def test_data_frames():
     frame.iloc[3, 1] = np.nan
     with pytest.raises(ValueError, match=r"row 2020-01-04.*column 'b'"):
         bt.cumulant(frame, 2)
+
+
+@pytest.mark.parametrize("statistic", [bt.moment, bt.cumulant])
+@pytest.mark.parametrize("order", range(1, 6))
+def test_whole_weights_repeat_samples(statistic, order):
+    samples, weights = skewed(40, 5), np.random.default_rng(1).integers(0, 4, 40)
+    expected = statistic(np.repeat(samples, weights, axis=0), order, block_size=2).to_dense()
+    samples[weights == 0] = 1e200
+    for given_samples in samples, da.from_array(samples, chunks=(7, 3)):
+        got = statistic(given_samples, order, block_size=2, weights=1e307 * weights).to_dense()
+        assert np.allclose(got, expected, rtol=1e-10, atol=1e-10)
+
+
+def test_a_column_of_weights(tmp_path):
+    frame = pd.DataFrame(skewed(20, 2), columns=["a", "b"])
+    frame.insert(0, "w", np.arange(1, 21))
+    frame.to_csv(tmp_path / "s.csv", index=False)
+    expected = np.cov(frame[["a", "b"]].T, aweights=frame.w, ddof=0)
+    for samples, column in (frame, "w"), (tmp_path / "s.csv", "w"), (frame.to_numpy(), 1):
+        assert_close(bt.moment(samples, 2, weights=column), expected)
+    with pytest.raises(ValueError, match="another order"):
+        bt.moment(frame, 2, weights=frame.w[::-1])
+
+
+@pytest.mark.parametrize(
+    ("weights", "message"),
+    [
+        ([1, -1, 1], r"weights\[1\].*negative"),
+        ([0, 0, 0], "all zero"),
+        ([1, np.nan, 1], "nan"),
+        ([1, 2], "each of the 3 samples"),
+        ([1, 1j, 1], "real"),
+        (np.ma.masked_equal([1, 2, 3], 2), "masked"),
+        ("w", "no single column 'w'"),
+    ],
+)
+def test_bad_weights_are_refused_before_any_sample_is_read(weights, message):
+    unreadable = da.ones((3, 2)).map_blocks(lambda _: 1 / 0, meta=np.empty((0, 0)))
+    with pytest.raises(ValueError, match=message):
+        bt.cumulant(unreadable, 2, weights=weights)
+
+
+def test_dask_samples_give_the_same_bits_on_every_scheduler(scheduler):
+    samples = skewed(300, 9)
+    pieces = da.from_array(samples, chunks=((100, 0, 30, 170), 4)) + 1
+    kappa = bt.cumulant(pieces, 4, 4, lazy=True, scheduler=scheduler).compute()
+    assert same_bits(kappa, bt.cumulant(pieces, 4, 4, scheduler="sync"))
+    assert_close(kappa, dense_cumulant(samples, 4), 1e-10)
+
+
+def test_dask_samples_on_a_cluster_and_of_unknown_length(client):
+    samples = skewed(200, 3)
+    pieces = da.from_array(samples, chunks=(50, 3))
+    assert_close(bt.moment(client.persist(pieces), 3), bt.moment(samples, 3))
+    assert_close(bt.moment(pieces[pieces[:, 0] > 0], 3), bt.moment(samples[samples[:, 0] > 0], 3))
+
+
+@pytest.mark.parametrize(("dtype", "mean"), [("float64", 2.0**44), ("float32", 2.0**16), ("int64", 2**60)])
+def test_a_huge_mean_costs_dask_samples_no_accuracy(dtype, mean):
+    small = np.round(8 * skewed(999, 4))
+    assert_close(bt.moment(da.from_array(small.astype(dtype) + mean, chunks=(100, 4)), 4), bt.moment(small, 4))
+
+
+def test_dask_samples_are_held_a_few_pieces_at_a_time():
+    samples = da.random.default_rng(0).standard_normal((600_000, 6), chunks=(12_000, 6))
+    bt.cumulant(samples[:9], 4)
+    tracemalloc.start()
+    kappa = bt.cumulant(samples, 4, scheduler="threads", workers=2, memory_limit="6MB")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 6e6 < samples.nbytes / 4
+    assert np.abs(kappa.to_packed()).max() < 0.05
+
+
+def test_bad_pieces_are_named():
+    raw = da.from_array(np.array([[1.0, 2], [2, 5], [3, -999]]), chunks=(2, 2))
+    with pytest.raises(ValueError, match=r"samples\[2:3\] has masked"):
+        bt.moment(da.ma.masked_equal(raw, -999), 2, center=False)
+    with pytest.raises(ValueError, match=r"samples\[2:3\]\[0, 1\] is nan"):
+        bt.moment(da.where(raw < 0, np.nan, raw), 2, lazy=True)
+    with pytest.raises(ValueError, match="promises float64"):
+        bt.moment(raw.map_blocks(lambda piece: 1j * piece, dtype=float), 2)
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
+def test_lazy_moments_are_named_by_their_inputs_and_keep_them(wrap):
+    samples, weights = skewed(5, 5), np.arange(5.0)
+    calls = [(samples, None), (samples.T, None), (samples + 1e-13, None), (samples, weights), (samples, weights[::-1])]
+    lazy = [bt.moment(wrap(x), 2, center, weights=w, lazy=True) for x, w in calls for center in (True, False)]
+    assert len({tensor.__dask_keys__()[0] for tensor in lazy}) == len(lazy)
+    expected = np.cov(samples.T, aweights=weights, ddof=0)
+    samples[:], weights[:] = 0, 1
+    assert_close(lazy[6].compute(), expected)
+
+
+@pytest.mark.parametrize(
+    ("statistic", "n", "order"), [(bt.cumulant, 2, 20), (bt.cumulant, 1, 32), (bt.moment, 2000, 6)]
+)
+def test_absurd_sizes_are_refused(statistic, n, order):
+    with pytest.raises(bt.TooLargeError, match="too many"):
+        statistic(normal((10, n)), order, lazy=True)

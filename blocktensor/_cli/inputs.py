@@ -8,14 +8,12 @@ import click
 import numpy as np
 
 import blocktensor as bt
-from blocktensor._advice import advice, option
-from blocktensor._files import table as tables
-from blocktensor._files.notes import Concern
 from blocksched.limits import free_memory
-from blocktensor._advice import for_commands
-from blocktensor._cli.messages import in_flags
+from blocktensor._advice import advice, for_commands, option
 from blocktensor._cli.options import TABLE, pick
 from blocktensor._files import arrays, formats, packed_text, spectro
+from blocktensor._files import table as tables
+from blocktensor._files.notes import Concern
 from blocktensor._jobs.integrals import Integrals, read_fcidump
 from blocktensor._storage.layout import Layout
 from blocktensor._tensors.loading import Request
@@ -35,8 +33,12 @@ def storage_options(name: str, given: dict[str, Any]) -> dict[str, Any] | None:
 def read_array(name: str, given: dict[str, Any], keyword: str = "variable") -> np.ndarray:
     """A matrix or samples. `keyword` is the option that names it, in a file with several."""
     if arrays.is_array(name):
-        if flag := next((flag for flag in ("labels", "columns", "table", "footer", "na_values") if given[flag] is not None), None):
-            raise ValueError(advice(option(flag), f" applies to text files only; choose what to keep before you save {name}"))
+        if flag := next(
+            (flag for flag in ("labels", "columns", "table", "footer", "na_values") if given[flag] is not None), None
+        ):
+            raise ValueError(
+                advice(option(flag), f" applies to text files only; choose what to keep before you save {name}")
+            )
         return arrays.read_array(name, given.get(keyword), keyword)
     if given.get(keyword) is not None:
         raise ValueError(f"--{keyword.replace('_', '-')} names an array in a .npz, .mat or HDF5 file, not in {name}")

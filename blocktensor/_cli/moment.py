@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 import time
 from typing import Any
 
 import click
+import numpy as np
 
 import blocktensor as bt
 from blocktensor._cli import options
-from blocktensor._cli.inputs import read_array
-from blocktensor._cli.options import RUN, pick
+from blocktensor._cli.inputs import read_array, read_table
+from blocktensor._cli.options import RUN, TABLE, pick
 from blocktensor._cli.outputs import Output, summary
+from blocktensor._files import arrays
+from blocktensor._files.notes import counted
+from blocktensor._files.table import Request
 from blocktensor._storage.packed import PACKED_ORDERS
+
+_MOST_NAMES = 100
 
 
 @click.command()
@@ -22,23 +30,48 @@ from blocktensor._storage.packed import PACKED_ORDERS
 @click.option("--center/--no-center", default=True, help="Subtract the means first.  [default: yes]")
 @options.output
 @click.option("--layout", type=click.Choice(PACKED_ORDERS), help="The same as --out-layout.")
+@click.option("--weights", metavar="COLUMN", help="The column of the samples' weights, by name or number from 1.")
+@click.option("--missing", type=click.Choice(["drop"]), help="Leave out the rows with gaps.  [default: refuse them]")
 @options.table_input
 @options.decimal
+@options.variable
 @options.block_size
 @options.run
-def moment(samples: str, order: int, cumulant: bool, center: bool, **given: Any) -> None:
+def moment(samples: str, order: int, cumulant: bool, center: bool, weights: str | None, **given: Any) -> None:
     """Compute the joint moments or cumulants of SAMPLES.
 
-    SAMPLES is a .npy, CSV or text file with a row for each sample and a column for each variable. Sums are
-    divided by the number of samples, not by one less. Without -o the unique entries are printed.
+    SAMPLES has a row for each sample and a column for each variable: CSV or text (also as .gz or .zip), .xlsx,
+    or an array's file such as .npy. Sums are divided by the number of samples, not by one less. Without -o the
+    unique entries are printed.
 
     \b
       blocktensor moment returns.csv --order 4 --cumulant -o kappa4.zarr
     """
     if cumulant and not center:
         raise click.UsageError("--no-center applies to moments only; leave it out with --cumulant")
-    output, values, began = Output(given), read_array(samples, given), time.perf_counter()
-    arguments = pick(given, "block_size", *RUN) | {"lazy": output.format == ".zarr"}
+    output = Output(given)
+    values, names, column = _read(samples, weights, given)
+    began, arguments = (
+        time.perf_counter(),
+        pick(given, "block_size", *RUN) | {"lazy": output.in_blocks, "weights": column},
+    )
     result = bt.cumulant(values, order, **arguments) if cumulant else bt.moment(values, order, center, **arguments)
     output.write(result)
-    click.echo(f"{summary(output.name, result, began)}, from {len(values):,} samples", err=output.name is None)
+    if len(names) > _MOST_NAMES:
+        names = [*names[: _MOST_NAMES - 1], "...", names[-1]]
+    used = f"{counted(len(values), 'sample')} of {counted(result.shape[0], 'column')}: {', '.join(names)}"
+    weighted = f"; weighted by column {weights}" if weights else ""
+    click.echo(f"{summary(output.name, result, began)}, from {used}{weighted}", err=output.name is None)
+
+
+def _read(name: str, weights: str | None, given: dict[str, Any]) -> tuple[np.ndarray, list[str], int | str | None]:
+    """The numbers, what to call their variables, and their column of weights."""
+    if arrays.is_array(name) or given["variable"] is not None:
+        if given["missing"]:
+            raise ValueError(f"--missing applies to text files only; drop the rows with gaps before you save {name}")
+        values = read_array(name, given)
+        numbers = map(str, range(1, math.prod(values.shape[1:2]) + 1))
+        return values, [number for number in numbers if number != weights], weights
+    table = read_table(name, Request(**pick(given, *TABLE, "missing"), weights=weights))
+    names = [own or str(number) for own, number in itertools.zip_longest(table.columns or (), table.positions)]
+    return (table.values, names[:-1], len(names)) if weights is not None else (table.values, names, None)

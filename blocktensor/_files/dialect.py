@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from blocktensor._advice import advice, option
 from blocktensor._files import text
 
-DELIMITERS = (";", "\t", ",", "|", " ")
+DELIMITERS = (";", "\t", "|", ",", " ")
 LONG_LINE = 1 << 16
 """Characters. Longer lines are cut into pieces, since a cell as a string takes ten times its room in the file."""
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 40, 400

@@ -5,17 +5,15 @@ Each verdict is certain or a doubt. What is certain is left out, and what is in 
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from blocktensor._files.margins import LABEL_NAME
+from blocktensor._files.margins import COMPACT_DATE, LABEL_NAME
 
 _ENOUGH_ROWS = 8
 """Fewer may fall into a pattern by chance."""
-_COMPACT_DATE = re.compile(r"(1[7-9]|20)\d\d(0[1-9]|1[0-2])((0[1-9]|[12]\d|3[01])(([01]\d|2[0-4])([0-5]\d){0,2})?)?")
 _CALENDAR_DAYS = ((1, 6), (7, 7), (26, 35), (88, 94), (362, 368))  # between trading days, weeks, months and so on
 _SPREADSHEET_DAYS = (18_264, 54_789)  # 1950 to 2050
 _UNIX_SECONDS = (3e8, 2.5e9)  # 1979 to 2049
@@ -71,7 +69,7 @@ def _calendar(columns: Mapping[int, np.ndarray], year: int) -> list[int]:
 def _axis(x: np.ndarray, first: bool, tall: bool) -> Verdict | None:
     whole, steps = _is_whole(x), _rises(x)
     telling = whole and np.ptp(x) and (first or len(x) >= _ENOUGH_ROWS)
-    if telling and all(_COMPACT_DATE.fullmatch(f"{value:.0f}") for value in x):
+    if telling and all(COMPACT_DATE.fullmatch(f"{value:.0f}") for value in x):
         return Verdict("dates", True)
     if len(x) < _ENOUGH_ROWS or steps.max() <= 0:
         return None
@@ -90,7 +88,12 @@ def _axis(x: np.ndarray, first: bool, tall: bool) -> Verdict | None:
     if np.ptp(steps) <= 0.01 * usual:
         return Verdict("an evenly spaced axis", first and tall and from_zero)
     jitters = (from_zero or _within(x, 1700, 2100)) and _within(steps, 0.7 * usual, 1.3 * usual)
-    skips = usual > 0 and len(set(x)) > 6 and np.isclose(steps, usual, rtol=1e-3, atol=0).mean() >= 0.75
+    skips = (
+        usual > 0
+        and (whole or ordered)
+        and len(set(x)) > 6
+        and np.isclose(steps, usual, rtol=1e-3, atol=0).mean() >= 0.75
+    )
     return Verdict("an axis or a counter", False) if jitters or skips else None
 
 
@@ -104,7 +107,8 @@ def axes(columns: Mapping[int, np.ndarray], names: Sequence[str] | None, width: 
             found[k] = verdict._replace(certain=verdict.certain and (bool(names) or verdict.what == "dates"))
     rest = [x for k, x in columns.items() if k not in found]
     if not any(_rises(x).min(initial=0) < 0 for x in rest):  # as in a grid, or the powers of a column
-        found = {k: v._replace(certain=v.certain and "axis" not in v.what) for k, v in found.items() if rest}
+        found = {k: v for k, v in found.items() if (rest or v.what == "dates") and (k == 0 or "axis" not in v.what)}
+        found = {k: v._replace(certain=v.certain and "axis" not in v.what) for k, v in found.items()}
     for k, x in columns.items():
         if rows >= _ENOUGH_ROWS and (parts := _calendar(columns, k)) and (names or len(parts) > 1):
             found |= dict.fromkeys(parts, Verdict("a calendar", True))

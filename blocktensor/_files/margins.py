@@ -14,6 +14,7 @@ from blocktensor._files import text
 
 LABEL_NAME = re.compile(r"|#|unnamed: 0|date|datum|datetime|timestamp|year|month|period|index|id|label|name|row", re.I)
 """Names that programs rely on to mark labels. The list does not grow: other columns are judged by their values."""
+COMPACT_DATE = re.compile(r"(1[7-9]|20)\d\d(0[1-9]|1[0-2])((0[1-9]|[12]\d|3[01])(([01]\d|2[0-4])([0-5]\d){0,2})?)?")
 _DIGITS = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+(?:[eE][-+]?[0-9]+)?")
 _DATE = re.compile(r"[0-9][-/.0-9T: ]*")
 
@@ -75,7 +76,7 @@ class Pattern(NamedTuple):
 class Margins:
     """The first table among some rows. `labels` are its columns of text, from 0.
 
-    It is `indexed` if its first column holds whole numbers that rise.
+    It is `indexed` if its first column counts the rows or holds dates such as 202001.
     """
 
     titles: Sequence[Row]
@@ -145,8 +146,8 @@ def find_margins(rows: Sequence[Row], header: bool | None, levels: bool) -> Marg
         if above.kinds.strip("g") == "w" and not _DATE.fullmatch(above.cells[0]) and not covers(first - 2):
             break
         first -= 1
-    index = [row.cells[0] for row in rows[first + 1 : stop] if row.kinds[0] == "n"]
-    indexed = min(_steps(index), default=0) > 0
+    index = [row.cells[0] for row in rows[first:stop] if row.kinds[0] == "n"]
+    indexed = _steps(index) == {1} or (len(index) > 1 and all(map(COMPACT_DATE.fullmatch, index)))
     pattern = Pattern.find(rows[first:stop], [0] if indexed else labels)
     # Under several rows of names, pandas puts the name of the labels in a row of its own.
     odd = list(itertools.takewhile(lambda row: pattern and not pattern.fits(row.cells), rows[first:stop]))

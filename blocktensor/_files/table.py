@@ -6,7 +6,7 @@ import itertools
 import re
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -40,12 +40,19 @@ class Table:
         The columns that were taken for labels.
     notes : tuple of str
         What was skipped or assumed, in words.
+    positions : ndarray
+        The number in the file, from 1, of each column of `values`.
     """
 
     values: np.ndarray
     columns: tuple[str, ...] | None
     left_out: tuple[str, ...]
     notes: tuple[str, ...]
+    _used: np.ndarray | list[int] = field(default_factory=list, repr=False)
+
+    @property
+    def positions(self) -> np.ndarray:
+        return 1 + (np.array(self._used, int) if isinstance(self._used, list) else np.flatnonzero(self._used))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype, copy=copy)
@@ -206,7 +213,7 @@ def _survey(lines: Lines, request: Request, header: bool | None) -> tuple[Dialec
         width = sum(map(dialect.count, dialect.pieces(line))) - (not end)
         labels += [width - 1] * (text.is_word(end) and width > len(first.cells))
     levels = [dialect.cells(head[row.number]) for row in margins.header]
-    if len(levels) == 1 and len(levels[0]) == width - 1 and (0 in labels or first.cells[0] == "1"):
+    if len(levels) == 1 and len(levels[0]) == width - 1 and (0 in labels or margins.indexed):
         levels[0].insert(0, "")  # R gives no name to the labels
     fitting = all(len(level) >= width and not any(level[width:]) for level in levels)
     _skip_to(lines, first.number)
@@ -363,4 +370,4 @@ def _read(lines: Lines, request: Request, notes: Notes) -> Table:
         values = np.take(values, np.argsort(np.argsort(order)), axis=1)
     names = tuple(map(columns.name, order or np.flatnonzero(columns.used).tolist())) if columns.levels else None
     left_out = tuple(columns.name(k) or f"column {k + 1}" for k in columns.labels)
-    return Table(values, names, left_out, tuple(notes.at_least(Concern.ROUTINE)))
+    return Table(values, names, left_out, tuple(notes.at_least(Concern.ROUTINE)), order or columns.used)

@@ -43,8 +43,8 @@ def _check_size(layout: Layout, kind: str) -> None:
     terms = subsets * (layout.n_entries + _ENTRIES_PER_CALL)
     if kind == "cumulant" and layout.order > _FREE_CUMULANT_ORDER and terms > _MOST_CUMULANT_TERMS:
         raise check.TooLargeError(
-            f"a cumulant of order {layout.order} has {subsets:,} terms for each of {layout.n_entries:,} stored entries, "
-            "too many to compute; lower the order or the block size, use fewer variables, or compute the moment"
+            f"a cumulant of order {layout.order} has {subsets:,} terms for each of {layout.n_entries:,} stored "
+            "entries, too many to compute; lower the order or the block size, or use fewer variables"
         )
 
 
@@ -107,7 +107,9 @@ def _statistic(
         if pieces:
             sums = streaming.Sums(own, wide, f"sums-{name}", pieces, shifts(), chunk, parts, scratch * scale)
             wanted = functools.partial(_needs, lower)
-            return Filled(own, stored, name, kernels.fill_from_sums, "write", operands=(sums, *lower), parts=parts, needs=wanted)
+            return Filled(
+                own, stored, name, kernels.fill_from_sums, "write", operands=(sums, *lower), parts=parts, needs=wanted
+            )
         fill, constants = functools.partial(kernels.fill, shifts(), chunk), {key: samples, f"weights-{key}": weights}
         return Filled(own, stored, name, fill, "write", flops / FLOPS_PER_SECOND, flops, constants, lower, True, parts)
 
@@ -116,11 +118,38 @@ def _statistic(
 
 
 @overload
-def moment(samples: Any, order: int, center: bool = True, block_size: int | None = None, *, weights: Any = None, lazy: Literal[False] = False, **run: Unpack[Run]) -> BlockTensor: ...
+def moment(
+    samples: Any,
+    order: int,
+    center: bool = True,
+    block_size: int | None = None,
+    *,
+    weights: Any = None,
+    lazy: Literal[False] = False,
+    **run: Unpack[Run],
+) -> BlockTensor: ...
 @overload
-def moment(samples: Any, order: int, center: bool = True, block_size: int | None = None, *, weights: Any = None, lazy: Literal[True], **run: Unpack[Run]) -> LazyBlockTensor: ...
+def moment(
+    samples: Any,
+    order: int,
+    center: bool = True,
+    block_size: int | None = None,
+    *,
+    weights: Any = None,
+    lazy: Literal[True],
+    **run: Unpack[Run],
+) -> LazyBlockTensor: ...
 @overload
-def moment(samples: Any, order: int, center: bool = True, block_size: int | None = None, *, weights: Any = None, lazy: bool, **run: Unpack[Run]) -> BlockTensor | LazyBlockTensor: ...
+def moment(
+    samples: Any,
+    order: int,
+    center: bool = True,
+    block_size: int | None = None,
+    *,
+    weights: Any = None,
+    lazy: bool,
+    **run: Unpack[Run],
+) -> BlockTensor | LazyBlockTensor: ...
 def moment(
     samples: Any,
     order: int,
@@ -171,11 +200,29 @@ def moment(
 
 
 @overload
-def cumulant(samples: Any, order: int, block_size: int | None = None, *, weights: Any = None, lazy: Literal[False] = False, **run: Unpack[Run]) -> BlockTensor: ...
+def cumulant(
+    samples: Any,
+    order: int,
+    block_size: int | None = None,
+    *,
+    weights: Any = None,
+    lazy: Literal[False] = False,
+    **run: Unpack[Run],
+) -> BlockTensor: ...
 @overload
-def cumulant(samples: Any, order: int, block_size: int | None = None, *, weights: Any = None, lazy: Literal[True], **run: Unpack[Run]) -> LazyBlockTensor: ...
+def cumulant(
+    samples: Any,
+    order: int,
+    block_size: int | None = None,
+    *,
+    weights: Any = None,
+    lazy: Literal[True],
+    **run: Unpack[Run],
+) -> LazyBlockTensor: ...
 @overload
-def cumulant(samples: Any, order: int, block_size: int | None = None, *, weights: Any = None, lazy: bool, **run: Unpack[Run]) -> BlockTensor | LazyBlockTensor: ...
+def cumulant(
+    samples: Any, order: int, block_size: int | None = None, *, weights: Any = None, lazy: bool, **run: Unpack[Run]
+) -> BlockTensor | LazyBlockTensor: ...
 def cumulant(
     samples: Any,
     order: int,

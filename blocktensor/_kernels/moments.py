@@ -118,7 +118,9 @@ def _products(chunk: np.ndarray, index: list[list[int]], block_size: int, buffer
     return out[:done]
 
 
-def fill(shifts: Sequence[np.ndarray], chunk_size: int, samples: np.ndarray, weights: np.ndarray, *tensors: Blocks) -> None:
+def fill(
+    shifts: Sequence[np.ndarray], chunk_size: int, samples: np.ndarray, weights: np.ndarray, *tensors: Blocks
+) -> None:
     """The last of `tensors` is filled. Any others make it a cumulant."""
     *lower, out = tensors
     wide = np.promote_types(out.dtype, float)

@@ -50,7 +50,11 @@ class Pieces:
         keys = [key for (key,) in samples.__dask_keys__()]
         graph = dict(samples.__dask_optimize__(samples.__dask_graph__(), keys))
         rows = itertools.starmap(range, itertools.pairwise([0, *itertools.accumulate(samples.chunks[0])]))
-        kept = [(key, own) for key, own in zip(keys, rows, strict=True) if own and (not weights.size or weights[own.start : own.stop].any())]
+        kept = [
+            (key, own)
+            for key, own in zip(keys, rows, strict=True)
+            if own and (not weights.size or weights[own.start : own.stop].any())
+        ]
         return cls(graph, [key for key, _ in kept], [own for _, own in kept], samples.shape[1], samples.dtype, weights)
 
     @property
@@ -92,9 +96,14 @@ class Pieces:
                 elif not all(need in own for need in get_dependencies(self.tasks, top)):
                     stack += sorted(get_dependencies(self.tasks, top), key=str)
                 else:
-                    needs, node = sorted(get_dependencies(self.tasks, top), key=str), Node((f"read-{name}", len(own)), "input", "samples", after=after)
+                    needs, node = (
+                        sorted(get_dependencies(self.tasks, top), key=str),
+                        Node((f"read-{name}", len(own)), "input", "samples", after=after),
+                    )
                     node.bytes, node.seconds = size, size / BYTES_PER_SECOND
-                    own[top] = graph.add(node, functools.partial(_run, top, task, needs), Refs(tuple(map(own.get, needs))))
+                    own[top] = graph.add(
+                        node, functools.partial(_run, top, task, needs), Refs(tuple(map(own.get, needs)))
+                    )
             yield Ref(own[key]), graph.add_constant((f"weights-{name}", k), self.weights[rows.start : rows.stop])
 
     def mean_parts(self, wide: np.dtype, options: RunOptions) -> list[np.ndarray]:
@@ -107,7 +116,9 @@ class Pieces:
             window = max(1, min(window, (options.memory_limit or window * piece) // piece))
             for rows, arguments in zip(self.rows, self.added(graph, name, window, users), strict=True):
                 node = Node((f"mean-{name}", rows.start), "reduce", "samples", seconds=piece / BYTES_PER_SECOND)
-                users.append([graph.add(node, functools.partial(_mean, rows, self.width, self.dtype, wide), *arguments)])
+                users.append(
+                    [graph.add(node, functools.partial(_mean, rows, self.width, self.dtype, wide), *arguments)]
+                )
             means = runner.compute(graph, [key for (key,) in users])
         shares = np.array([self.weights[r.start : r.stop].sum() if self.weights.size else len(r) for r in self.rows])
         return kernels.join_means(means, shares / shares.sum(), wide)
@@ -117,7 +128,8 @@ def _run(key: Key, task: Any, needs: Sequence[Key], values: Sequence[Any]) -> An
     from dask.core import get
     from dask.task_spec import DataNode
 
-    return get({need: DataNode(need, value) for need, value in zip(needs, values, strict=True)} | {key: task}, key)
+    known = {need: DataNode(need, value) for need, value in zip(needs, values, strict=True)}
+    return get(known | {key: task}, [key])[0]
 
 
 def _checked(piece: Any, rows: range, width: int, dtype: np.dtype) -> np.ndarray:
@@ -131,7 +143,9 @@ def _checked(piece: Any, rows: range, width: int, dtype: np.dtype) -> np.ndarray
     return check.finite(array, name).astype(dtype, copy=False)
 
 
-def _mean(rows: range, width: int, dtype: np.dtype, wide: np.dtype, piece: Any, weights: np.ndarray) -> list[np.ndarray]:
+def _mean(
+    rows: range, width: int, dtype: np.dtype, wide: np.dtype, piece: Any, weights: np.ndarray
+) -> list[np.ndarray]:
     return kernels.mean_parts(_checked(piece, rows, width, dtype), weights, wide)
 
 
@@ -160,7 +174,9 @@ class Sums(Recipe):
                 node = self.node((f"reduce-{name}", k, part), "reduce", spans)
                 node.flops = 2 * len(pieces.rows[k]) * node.bytes // self.dtype.itemsize
                 node.seconds, node.scratch = node.flops / FLOPS_PER_SECOND, self.scratch
-                add = functools.partial(_add, self.layout, spans, self.dtype, pieces.dtype, self.shifts, self.chunk, divisor)
+                add = functools.partial(
+                    _add, self.layout, spans, self.dtype, pieces.dtype, self.shifts, self.chunk, divisor
+                )
                 earlier = Refs((users[k - chains][part],) if k >= chains else ())
                 users[k].append(graph.add(node, add, *arguments, earlier))
         shards = []

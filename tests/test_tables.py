@@ -1,0 +1,268 @@
+"""Tables of samples in the forms of real downloads. A warning that is not expected fails the test."""
+
+import gzip
+import io
+import warnings
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from helpers import assert_close
+from hypothesis import given
+from hypothesis import strategies as st
+
+import blocktensor as bt
+from blocktensor._cli.moment import moment
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+N = 30
+K = np.arange(N)
+RNG = np.random.default_rng(0)
+R = RNG.normal(scale=5, size=(N, 2)).round(2)
+DAYS, MONTHS = pd.bdate_range("2019-12-10", periods=N), pd.date_range("2019-07-01", periods=N, freq="MS")
+HOURS = pd.date_range("2020-03-01", periods=N, freq="h")
+DATED = pd.DataFrame(R, DAYS.rename("day"), ["a", "b"]).to_csv()
+
+
+def read(text, **options):
+    return bt.read_table(io.StringIO(text), **options)
+
+
+def beside(position, *columns, **how):
+    frame = pd.DataFrame(R, columns=["a", "b"])
+    for k, column in enumerate(columns):
+        frame.insert(position + k, f"列{k}", np.asarray(column))
+    return frame.to_csv(index=False, **how)
+
+
+@pytest.mark.parametrize("position", [0, 1, 2])
+@pytest.mark.parametrize(
+    "columns",
+    [
+        [K],
+        [K + 1, DAYS],
+        [MONTHS.strftime("%Y%m")],
+        [HOURS.strftime("%Y%m%d%H")],
+        [DAYS[::-1].strftime("%Y%m%d")],
+        [1990 + K],
+        [MONTHS.year, MONTHS.month],
+        [DAYS.day, DAYS.month, DAYS.year],
+        [DAYS[::-1].year, DAYS[::-1].month, DAYS[::-1].day],
+        [HOURS.year, HOURS.month, HOURS.day, HOURS.hour],
+        [(DAYS - pd.Timestamp("1899-12-30")).days],
+        [DAYS.as_unit("s").astype(int)],
+        [HOURS.as_unit("ms").astype(int)],
+    ],
+)
+def test_calendars_and_counters_are_left_out(position, columns):
+    table = read(beside(position, *columns, sep=";", decimal=","))
+    assert (table.values.tolist(), table.columns) == (R.tolist(), ("a", "b"))
+    assert sum("left out column" in note for note in table.notes) == len(columns)
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        10 + K / 4,
+        (K / 100 + RNG.uniform(0, 0.001, N)).round(5),
+        (2000 + K / 12).round(3),
+        1.6e9 + RNG.integers(1, 500, N).cumsum(),
+        K % 12 + 1,
+        np.where(K % 9 == 3, -32768, R[:, 0]),
+        np.where(K % 9 == 3, 99, K % 5 + 1),
+    ],
+)
+def test_a_doubtful_column_stays_with_a_warning(column):
+    with pytest.warns(UserWarning, match="column 2 .*(labels|na_values)="):
+        assert read(beside(1, column)).values.shape == (N, 3)
+    assert read(beside(1, column), labels=[], na_values=[]).values.shape == (N, 3)
+    assert read(beside(1, column), columns=["b", 1]).values.tolist() == R[:, ::-1].tolist()
+
+
+@pytest.mark.parametrize("header", [True, False])
+@pytest.mark.parametrize(
+    "column",
+    [
+        (100 + RNG.exponential(size=N).cumsum()).round(2),
+        1950 + RNG.integers(1, 6, N).cumsum(),
+        30_000 + RNG.integers(1, 300, N).cumsum(),
+        (1e9 * (1 + RNG.uniform(0, 0.03, N)).cumprod()).round(),
+        (100 * 1.01**K).round(2),
+        RNG.integers(1, 6, N),
+        np.sort(RNG.integers(1, 6, N)),
+        RNG.poisson(0.3, N),
+        RNG.integers(1940, 2005, N),
+        RNG.choice([9.99, 49.99, 99.99], N),
+        K % 2,
+        K >= 20,
+        np.ones(N),
+    ],
+)
+def test_data_stay_data(column, header):
+    column = np.asarray(column) + 0
+    assert read(beside(0, column, header=header)).values.tolist() == np.column_stack([column, R]).tolist()
+
+
+@pytest.mark.parametrize(
+    "X",
+    [
+        np.eye(20),
+        np.arange(60.0).reshape(20, 3),
+        np.vander(np.linspace(0, 1, 20), 4),
+        np.tril(np.ones((12, 12))),
+        np.column_stack([np.linspace(0, 1, 10), RNG.normal(size=(10, 9))]),
+        np.array([[1.0, 0], [0, 1], [1, 1]]),
+        -999 * np.eye(10)[:2],
+    ],
+)
+def test_a_matrix_stays_whole(X):
+    frame = pd.DataFrame(X).add_prefix("c")
+    assert np.array_equal(read(frame.to_csv(index=False, header=False)), X)
+    with warnings.catch_warnings(action="ignore"):  # under a name, an evenly spaced column is in doubt
+        assert np.array_equal(read(frame.to_csv(index=False)), X)
+
+
+def test_a_library_of_returns(tmp_path):
+    returns = R.copy()
+    returns[:4, 1], returns[7, 0] = -99.99, -999
+    rows = "".join(f"{month:%Y%m},{a:8.2f},{b:8.2f}\r\n" for month, (a, b) in zip(MONTHS, returns, strict=True))
+    text = (
+        "Made from the 202401 database.\r\nGaps are -99.99 or -999, as before.\r\n\r\n  Returns -- Monthly\r\n"
+        f",Farms,Drinks\r\n{rows}\r\n  Returns -- Annual\r\n,Farms,Drinks\r\n"
+        "  2020, 1.50, 2.25\r\n  2021, -3.00, 4.00\r\n\r\nCopyright 2024 The Library\r\n"
+    )
+    with zipfile.ZipFile(path := tmp_path / "library.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("library.CSV", text)
+    for options, message in [
+        ({}, "second table starts at row 37; pass table=1"),
+        ({"table": 1}, r"row 6, column 3 \('Drinks'\) holds -99.99.*missing=\"drop\""),
+        ({"table": 3}, "no table 3: the file holds 2"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            bt.read_table(path, **options)
+    assert bt.read_table(path, table=1, missing="drop").values.tolist() == R[(K > 3) & (K != 7)].tolist()
+    assert bt.read_table(path, table=1, na_values=[]).values.tolist() == returns.tolist()
+    assert bt.read_table(path, table=2).values.tolist() == [[1.5, 2.25], [-3, 4]]
+    assert read(text.replace(",", " "), table=2).values.tolist() == [[1.5, 2.25], [-3, 4]]
+
+
+@pytest.mark.parametrize(("gap", "marks"), [(".", None), ("", None), ("NA", None), ("k.A.", ["k.A."]), ("-1", [-1])])
+def test_rows_with_gaps(gap, marks):
+    rows = [f"{DAYS[k % N].date()},{k / 7 % 1},{gap if k % 10 == 0 else k % 3}\n" for k in range(6000)]
+    text = "DATE,a,b\n" + "".join(rows)
+    with pytest.raises(ValueError, match=r'row 2, column 3.*missing="drop"'):
+        read(text, na_values=marks)
+    table = read(text, missing="drop", na_values=marks)
+    assert table.values.tolist() == [[k / 7 % 1, k % 3] for k in range(6000) if k % 10]
+    assert len(read(text, columns=["a"], na_values=marks).values) == 6000
+
+
+@pytest.mark.parametrize(
+    "end",
+    [
+        "Summe,1,2",
+        "合計,1,2\n平均,3,n/a",
+        ",1,2",
+        "Total 2020,1,2",
+        "\nSource: the exchange, 2024",
+        "Source: the exchange,,",
+        "Rows,30",
+    ],
+)
+def test_totals_and_footers(end):
+    assert read(DATED + end).values.tolist() == R.tolist()
+
+
+@pytest.mark.parametrize("how", ["sum", "mean"])
+def test_totals_among_names_are_found_by_their_values(how):
+    frame = pd.DataFrame(R, [chr(65 + k % 26) * (1 + k // 26) for k in K], ["a", "b"])
+    frame.loc["Yhteensä"] = frame.agg(how).round(4)
+    assert read(frame.to_csv()).values.tolist() == R.tolist()
+    assert len(read(frame.to_csv(), footer=0).values) == N + 1
+    with pytest.warns(UserWarning, match=f"row 32 holds the {how}.*footer=1"):
+        read(frame.to_csv(index=False))
+    assert read(frame.to_csv(index=False), footer=1).values.tolist() == R.tolist()
+
+
+@pytest.mark.parametrize("tickers", [["AA", "BB"], [7203, 6758]])
+def test_a_header_of_three_rows(tickers):
+    names = pd.MultiIndex.from_product([["Close", "Open"], tickers], names=["Price", "Ticker"])
+    text = pd.DataFrame(np.hstack([R, 2 * R]), DAYS.rename("Date"), names).to_csv()
+    table = read(text, columns=["Close"])
+    assert (table.values.tolist(), table.left_out) == (R.tolist(), ("Date",))
+    assert table.columns == tuple(f"Close {ticker}" for ticker in tickers)
+
+
+def test_percentages_are_hundredths():
+    table = read("when;a;b\nJan;1,1 %;2\nFeb;-0,07 %;3,5")
+    assert table.values.tolist() == [[0.011, 2], [-0.0007, 3.5]]
+    assert "read percentages as hundredths in column 2 ('a')" in table.notes
+
+
+def test_labels_that_start_like_comments():
+    text = "who,a\n#1,0.5\nAl,1.5\nBo,0.25\n"
+    with pytest.warns(UserWarning, match="row 2.*comments=False"):
+        read(text)
+    assert [len(read(text, comments=comments).values) for comments in (True, False)] == [2, 3]
+
+
+def test_packed_files_workbooks_and_open_files(tmp_path):
+    packed = gzip.compress(DATED.encode())
+    assert bt.read_table(file := io.BytesIO(packed)).values.tolist() == R.tolist()
+    assert not file.closed
+    with pytest.raises(ValueError, match="cut short"):
+        bt.read_table(io.BytesIO(packed[:-20]))
+    with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
+        for name, values in {"one": R, "two": 2 * R}.items():
+            pd.DataFrame(values, DAYS, ["a", "b"]).to_excel(book, sheet_name=name)
+    assert bt.read_table(tmp_path / "t.xlsx", table=2).values.tolist() == (2 * R).tolist()
+
+
+@pytest.mark.parametrize("delimiter", ", ")
+def test_very_long_lines(delimiter):
+    values = np.random.default_rng(1).normal(size=(3, 9000))
+    rows = [[name, *map(repr, row), "end"] for name, row in zip("xyz", values.tolist(), strict=True)]
+    assert np.array_equal(read("\n".join(map(delimiter.join, rows))), values)
+    rows[1][8000] = "oops"
+    with pytest.raises(ValueError, match="row 2, column 8001 holds 'oops'"):
+        read("\n".join(map(delimiter.join, rows)))
+
+
+@given(st.integers(0, 99), st.integers(1, 40), st.integers(1, 5), st.sampled_from([",.", ";,", "\t.", " .", "|,"]))
+def test_round_trip(seed, rows, columns, style):
+    rng = np.random.default_rng(seed)
+    values = rng.normal(size=(rows, columns)) * 10.0 ** rng.integers(-30, 30, columns)
+    frame = pd.DataFrame(values, pd.date_range("2020", periods=rows, name="when")).add_prefix("x")
+    assert np.array_equal(read(frame.to_csv(sep=style[0], decimal=style[1])), values)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@given(st.lists(st.tuples(st.integers(0, 200), st.integers(0, 30), st.text('019.,;"#%-ejx \t\n', max_size=4))))
+def test_a_mangled_table_is_read_or_refused_by_name(edits):
+    text = DATED[:200]
+    for start, length, new in edits:
+        text = text[:start] + new + text[start + length :]
+    try:
+        outcome = np.isfinite(read(text).values).all()
+    except ValueError as error:
+        outcome = str(error).startswith("the file: ") and "; " in str(error)
+    assert outcome
+
+
+def test_moment_of_a_path_warns_of_what_matters(tmp_path):
+    (path := tmp_path / "s.csv").write_text(DATED)
+    assert_close(bt.moment(path, 2), np.cov(R.T, ddof=0))
+    path.write_text(beside(0, K / 10))
+    with pytest.warns(UserWarning, match="left out column 1 .* evenly spaced") as caught:
+        assert_close(bt.cumulant(str(path), 2), np.cov(R.T, ddof=0))
+    assert caught[0].filename == __file__
+
+
+def test_the_command_says_what_it_used(tmp_path):
+    (path := tmp_path / "s.csv").write_text(beside(1, K + 1) + "1.5,31,NA\n")
+    done = CliRunner().invoke(moment, [str(path), *["-m", "2", "--weights", "列0", "--missing", "drop"]])
+    assert "30 samples of 2 columns: a, b; weighted by column 列0" in done.stderr
+    assert np.allclose(np.loadtxt(done.stdout.splitlines()), np.cov(R.T, aweights=K + 1, ddof=0)[np.triu_indices(2)])
