@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,7 @@ print(1024 * int(status["VmHWM"].split()[0]) - before)
 """
 
 
-def write(path, rows, columns, dated, gap):
+def write(path: Path, rows: int, columns: int, dated: bool, gap: str) -> None:
     rng = np.random.default_rng(0)
     cells = np.array([f"{value:.6f}" for value in rng.normal(size=1000)] + [gap] * bool(gap), object)
     with path.open("w") as file:
@@ -33,8 +34,8 @@ def write(path, rows, columns, dated, gap):
                 file.write("2020-01-31," * dated + ",".join(row) + "\n")
 
 
-def best_seconds(function, *arguments, **options):
-    def once():
+def best_seconds(function: Callable[..., object], *arguments: object, **options: object) -> float:
+    def once() -> float:
         began = time.process_time()
         function(*arguments, **options)
         return time.process_time() - began
@@ -42,7 +43,7 @@ def best_seconds(function, *arguments, **options):
     return min(once() for _ in range(2))
 
 
-def main(sizes):
+def main(sizes: list[int]) -> None:
     print("| MB | file | CPU time over loadtxt's | memory over the file's size |\n| --- | --- | --- | --- |")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table.csv")

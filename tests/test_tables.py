@@ -166,7 +166,7 @@ def test_rows_with_gaps(gap, marks):
         "Summe,1,2",
         "合計,1,2\n平均,3,n/a",
         ",1,2",
-        "Total 2020,1,2",
+        f"Total 2020,{R[:, 0].sum():.2f},{R[:, 1].sum():.2f}",
         "\nSource: the exchange, 2024",
         "Source: the exchange,,",
         "Rows,30",

@@ -13,7 +13,7 @@ from blocktensor._advice import advice, for_commands, option
 from blocktensor._cli.options import TABLE, pick
 from blocktensor._files import arrays, formats, packed_text, spectro
 from blocktensor._files import table as tables
-from blocktensor._files.notes import Concern
+from blocktensor._files.tables.notes import Concern
 from blocktensor._jobs.integrals import Integrals, read_fcidump
 from blocktensor._storage.layout import Layout
 from blocktensor._tensors.loading import Request
@@ -42,10 +42,10 @@ def read_array(name: str, given: dict[str, Any], keyword: str = "variable") -> n
         return arrays.read_array(name, given.get(keyword), keyword)
     if given.get(keyword) is not None:
         raise ValueError(f"--{keyword.replace('_', '-')} names an array in a .npz, .mat or HDF5 file, not in {name}")
-    return read_table(name, tables.Request(**pick(given, *TABLE))).values
+    return read_table(name, tables.TableOptions(**pick(given, *TABLE))).values
 
 
-def read_table(name: str, request: tables.Request) -> bt.Table:
+def read_table(name: str, request: tables.TableOptions) -> bt.Table:
     table, notes = tables.read(name, request)
     for concern, note in notes.said:
         click.echo(f"{'Warning: ' * (concern == Concern.DOUBT)}{name}: {for_commands(note)}", err=True)

@@ -16,8 +16,8 @@ from blocktensor._cli.inputs import read_array, read_table
 from blocktensor._cli.options import RUN, TABLE, pick
 from blocktensor._cli.outputs import Output, summary
 from blocktensor._files import arrays
-from blocktensor._files.notes import counted
-from blocktensor._files.table import Request
+from blocktensor._files.tables.notes import counted
+from blocktensor._files.tables.options import TableOptions
 from blocktensor._storage.packed import PACKED_ORDERS
 
 _MOST_NAMES = 100
@@ -51,10 +51,8 @@ def moment(samples: str, order: int, cumulant: bool, center: bool, weights: str 
         raise click.UsageError("--no-center applies to moments only; leave it out with --cumulant")
     output = Output(given)
     values, names, column = _read(samples, weights, given)
-    began, arguments = (
-        time.perf_counter(),
-        pick(given, "block_size", *RUN) | {"lazy": output.in_blocks, "weights": column},
-    )
+    arguments, began = pick(given, "block_size", *RUN), time.perf_counter()
+    arguments.update(lazy=output.in_blocks, weights=column)
     result = bt.cumulant(values, order, **arguments) if cumulant else bt.moment(values, order, center, **arguments)
     output.write(result)
     if len(names) > _MOST_NAMES:
@@ -72,6 +70,6 @@ def _read(name: str, weights: str | None, given: dict[str, Any]) -> tuple[np.nda
         values = read_array(name, given)
         numbers = map(str, range(1, math.prod(values.shape[1:2]) + 1))
         return values, [number for number in numbers if number != weights], weights
-    table = read_table(name, Request(**pick(given, *TABLE, "missing"), weights=weights))
+    table = read_table(name, TableOptions(**pick(given, *TABLE, "missing"), weights=weights))
     names = [own or str(number) for own, number in itertools.zip_longest(table.columns or (), table.positions)]
     return (table.values, names[:-1], len(names)) if weights is not None else (table.values, names, None)

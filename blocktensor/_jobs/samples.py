@@ -12,7 +12,7 @@ import numpy as np
 from blocktensor import _checks as check
 from blocktensor._advice import advice, option
 from blocktensor._files import arrays, table
-from blocktensor._files.notes import Concern
+from blocktensor._files.tables.notes import Concern
 from blocktensor._kernels.moments import EQUAL
 
 _CALLER = 5
@@ -27,7 +27,7 @@ def _from_file(path: str | os.PathLike[str], weights: Any) -> tuple[Any, Any]:
     if arrays.is_array(path):
         return arrays.read_array(path), weights
     try:
-        found, notes = table.read(path, table.Request(weights=weights if _is_column(weights) else None))
+        found, notes = table.read(path, table.TableOptions(weights=weights if _is_column(weights) else None))
     except ValueError as error:
         raise ValueError(f"{error}{_where_to_pass(str(error))}") from None
     for note in notes.at_least(Concern.MATTERS):
@@ -62,7 +62,7 @@ def _matrix(given: Any) -> Any:
     """An ndarray or a Dask array, with a row for each sample."""
     inner = given.data if type(given).__module__.startswith("xarray.") else given
     streamed = type(inner).__module__.startswith("dask.array") and inner.dtype != object
-    array = inner if streamed else check.numbers(given, "samples")
+    array: Any = inner if streamed else check.numbers(given, "samples")
     if streamed and any(map(math.isnan, array.shape)):
         array = array.copy().compute_chunk_sizes()
     if array.ndim not in (1, 2) or 0 in array.shape:

@@ -49,6 +49,7 @@ class Pieces:
         samples = samples.rechunk({1: -1})
         keys = [key for (key,) in samples.__dask_keys__()]
         graph = dict(samples.__dask_optimize__(samples.__dask_graph__(), keys))
+        graph |= {key: value for key, value in samples.dask.items() if is_future(value)}  # optimizing drops them
         rows = itertools.starmap(range, itertools.pairwise([0, *itertools.accumulate(samples.chunks[0])]))
         kept = [
             (key, own)

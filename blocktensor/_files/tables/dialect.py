@@ -27,7 +27,7 @@ class Dialect:
         """If a quotation mark is not closed, the last cell ends in a newline."""
         if '"' not in line:
             return line.split() if self.delimiter == " " else [cell.strip() for cell in line.split(self.delimiter)]
-        line = " ".join(line.split()) if self.delimiter == " " else line.rstrip("\n")
+        line = " ".join(line.split()) if self.delimiter == " " else line
         try:
             *cells, last = next(csv.reader([line + "\n"], delimiter=self.delimiter, skipinitialspace=True))
         except csv.Error:
@@ -52,9 +52,9 @@ class Dialect:
 
 def find_delimiter(lines: Sequence[str], decimal: str | None) -> str:
     """The one that leaves the fewest cells that are neither numbers nor names."""
-    if declared := re.fullmatch(r'"?sep=(.)"?\n?', lines[0]):
+    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):
         return declared[1]
-    lines = [line[:_SAMPLE_CHARACTERS].strip(" \n") for line in lines]
+    lines = [line[:_SAMPLE_CHARACTERS].strip(" ") for line in lines]
     lines = [line for line in lines if re.search(r"[0-9](?![^,;\t|]*[a-z]{3})", line)] or lines  # not sentences
     sample = lines[-min(_SAMPLE_LINES, -(-len(lines) // 2)) :]
     present = [d for d in DELIMITERS[:-1] if 2 * sum(d in line for line in sample) >= len(sample)]

@@ -54,10 +54,11 @@ class Pattern(NamedTuple):
 
     column: int
     start: str
+    dated: bool
 
     @staticmethod
     def start_of(label: str) -> str:
-        found = re.match(r"\D*\d", label.strip())
+        found = re.match(r"\D*\d", label.strip(" +-."))
         return re.sub(r"[^\W\d]+", "a", found[0][:-1]) + "0" if found else ""
 
     @classmethod
@@ -65,7 +66,8 @@ class Pattern(NamedTuple):
         for column in columns:
             starts = Counter(cls.start_of(row.cells[column]) for row in rows if column < len(row.cells))
             if any((start := common) and count > max(1, len(rows) / 2) for common, count in starts.most_common(1)):
-                return cls(column, start)
+                middle = "".join(rows[len(rows) // 2].cells[column : column + 1])
+                return cls(column, start, len(middle) > 4 and bool(_DATE.fullmatch(middle)))
         return None
 
     def fits(self, cells: Sequence[str]) -> bool:

@@ -6,7 +6,7 @@ import collections
 import itertools
 import re
 import string
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TextIO
 
@@ -14,12 +14,12 @@ import numpy as np
 
 from blocktensor._advice import advice, option, spelt
 from blocktensor._files import text
-from blocktensor._files.dialect import LONG_LINE, Dialect
-from blocktensor._files.margins import Pattern, Row
-from blocktensor._files.notes import counted
+from blocktensor._files.tables.dialect import LONG_LINE, Dialect
+from blocktensor._files.tables.margins import Pattern, Row
+from blocktensor._files.tables.notes import counted
 
 Batch = tuple[Sequence[int], list[str]]
-"""Lines, after their numbers in the file."""
+"""Lines, after their numbers in the file. Only the last may be longer than `LONG_LINE`."""
 
 TAIL_ROWS = 12
 """The most rows at the end of a table that are taken for totals and the like."""
@@ -45,16 +45,25 @@ class Lines:
     def __iter__(self) -> Iterator[text.Line]:
         return (line for batch in self.batches() for line in zip(*batch, strict=True))
 
+    def skip_to(self, wanted: Callable[[int, str], bool]) -> None:
+        """Leave unread the first line whose number and text are wanted."""
+        for numbers, lines in self.batches():
+            if (k := next((k for k, line in enumerate(lines) if wanted(numbers[k], line)), None)) is not None:
+                self.put_back(numbers[k:], lines[k:])
+                return
+
     def put_back(self, numbers: Sequence[int], lines: list[str]) -> None:
         self._unread.append((numbers, lines))
 
     def _read(self) -> bool:
-        lines = self._file.readlines(LONG_LINE)
-        first, whole = self._count + 1, "".join(lines)
+        if not (whole := self._file.read(LONG_LINE) + self._file.readline()):
+            return False
+        first, lines = self._count + 1, whole.split("\n")
+        del lines[len(lines) - whole.endswith("\n") :]
         self._count += len(lines)
-        if "\n" not in lines and not any(mark in whole for mark in "#\ufeff\x1a") and not _has_open_quote(whole, lines):
+        if all(lines) and not any(mark in whole for mark in "#\ufeff\x1a") and not _has_open_quote(whole, lines):
             self.put_back(range(first, self._count + 1), lines)
-            return bool(lines)
+            return True
         numbers: list[int] = []
         kept: list[str] = []
         for number, line in enumerate((line.strip("\ufeff\x1a") for line in lines), first):
@@ -65,11 +74,11 @@ class Lines:
                 and kept[-1].count('"') % 2
                 and _OPEN_QUOTE.search(kept[-1])
             ):
-                kept[-1] = kept[-1].replace("\n", " ") + line  # a cell of two lines
+                kept[-1] += " " + line  # a cell of two lines
             elif "#" in line and self._comments and text.is_comment(line):
                 if len(self.hashed) < TAIL_ROWS and line[1:2].strip():
                     self.hashed.append((number, line))
-            elif line.strip(" \n"):
+            elif line.strip(" "):
                 numbers.append(number)
                 kept.append(line)
         self.put_back(numbers, kept)
@@ -97,6 +106,9 @@ class Columns:
     def describe(self, column: int) -> str:
         return f"column {column + 1}" + (f" ({name!r})" if (name := self.name(column)) else "")
 
+    def describe_used(self, position: int | np.integer) -> str:
+        return self.describe(np.flatnonzero(self.used)[position])
+
 
 class Body:
     """Reads one table. A gap becomes NaN. The first fault is kept back, since its row may prove to be a footer."""
@@ -115,7 +127,7 @@ class Body:
     def read(self, lines: Lines) -> np.ndarray:
         """Up to the next line of prose, which is put back."""
         for numbers, batch in lines.batches():
-            values = self._parse(batch, self.columns.used, True) if max(map(len, batch)) <= LONG_LINE else None
+            values = self._parse(batch, self.columns.used, True) if len(batch[-1]) <= LONG_LINE else None
             if values is not None:
                 self._store(values)
                 self._count(numbers, batch)
@@ -144,7 +156,7 @@ class Body:
 
     def _plain(self, lines: list[str]) -> tuple[list[str], str]:
         """The lines and their delimiter, with numbers and gaps spelt as NumPy spells them."""
-        whole, mark = "".join(lines), self.dialect.delimiter
+        whole, mark = "\n".join(lines), self.dialect.delimiter
         if not (self._spellings or self.columns.percent or self.dialect.decimal == "," or "D" in whole or "d" in whole):
             return lines, mark
         if self._spellings:
@@ -157,15 +169,19 @@ class Body:
         if self.columns.percent:
             whole = whole.replace(" %", "%").replace("%", "e-2")
         spelling = _SPELLINGS[self.dialect.decimal]
-        lines = whole.encode().translate(spelling).decode().removesuffix("\n").split("\n")
+        lines = whole.encode().translate(spelling).decode().split("\n")
         return lines, mark.encode().translate(spelling).decode()
 
     def _parse(self, lines: list[str], used: np.ndarray, whole_rows: bool) -> np.ndarray | None:
         """None if any of the lines needs a closer look."""
         plain, mark = self._plain(lines)
-        if not plain[0].strip():
+        if not plain[0].strip() or not used.any():
             return None
-        extra = len(self.dialect.cells(lines[0])) - len(used) if lines[0].rstrip("\n ").endswith(mark) else 0
+        extra = (
+            len(self.dialect.cells(lines[0])) - len(used)
+            if lines[0].rstrip(" ").endswith(self.dialect.delimiter)
+            else 0
+        )
         edges = [0, *(np.flatnonzero(used[1:] != used[:-1]) + 1).tolist(), len(used)]
         runs = [(a, b, bool(used[a])) for a, b in itertools.pairwise(edges)]
         runs += [(len(used), len(used) + extra, False)] if extra > 0 and whole_rows else []
@@ -174,7 +190,7 @@ class Body:
             table = np.loadtxt(plain, dtype, comments=None, delimiter=mark.strip(" ") or None, quotechar='"', ndmin=1)
         except ValueError:
             return None
-        values = np.hstack([table[str(a)] for a, _, numeric in runs if numeric] or [np.empty((len(table), 0))])
+        values = np.hstack([table[str(a)] for a, _, numeric in runs if numeric])
         unsound = np.isinf(values).any() if self.drop else not np.isfinite(values).all()
         if len(table) != len(lines) or unsound or (extra > 0 and whole_rows and any(table[str(len(used))].flat)):
             return None

@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
 from blocktensor._advice import advice, option
-from blocktensor._files import judging, text
-from blocktensor._files.body import Columns
-from blocktensor._files.margins import Margins, Pattern
-from blocktensor._files.notes import Concern, Notes
-
-Column = int | str
-"""A name, or a number from 1."""
+from blocktensor._files import text
+from blocktensor._files.tables import judging
+from blocktensor._files.tables.body import Columns
+from blocktensor._files.tables.margins import Margins, Pattern
+from blocktensor._files.tables.notes import Concern, Notes
+from blocktensor._files.tables.options import Column, TableOptions
 
 _EDGE_COLUMNS = 50
 """Axes are looked for this far from each side."""
 
 
-def find(columns: Columns, wanted: Sequence[Column], name: str) -> list[int]:
+def _find(columns: Columns, wanted: Sequence[Column], name: str) -> list[int]:
     """Their positions from 0. A name in any row of the header stands for all the columns under it."""
     width, found = len(columns.used), []
     named: dict[str, list[int]] = {}
@@ -58,7 +58,7 @@ def may_be_names(margins: Margins, decimal: str) -> bool:
         return len(sample) > 1 and judging.stands_apart(np.column_stack(list(sample.values())))
 
 
-def leave_out(columns: Columns, margins: Margins, decimal: str, spared: Sequence[int], notes: Notes) -> list[int]:
+def _leave_out(columns: Columns, margins: Margins, decimal: str, spared: Sequence[int], notes: Notes) -> list[int]:
     """The columns of text, and those of numbers that certainly are not data."""
     among = [k for k in range(margins.width) if not _EDGE_COLUMNS <= k < margins.width - _EDGE_COLUMNS]
     sample = _sample(margins, [k for k in among if k not in margins.labels and k not in spared], decimal)
@@ -90,3 +90,48 @@ def leave_out(columns: Columns, margins: Margins, decimal: str, spared: Sequence
             Concern.MATTERS if surprising else Concern.ROUTINE, f"left out {columns.describe(k)} as {what}{example}"
         )
     return out
+
+
+def choose(columns: Columns, margins: Margins, decimal: str, request: TableOptions, notes: Notes) -> list[int] | None:
+    """Mark the columns to read, and return them if the user has put them in an order."""
+    weights = [] if request.weights is None else _find(columns, [request.weights], "weights")
+    if len(weights) > 1:
+        raise ValueError(
+            f"{len(weights)} columns are named {request.weights!r}; give that of the weights by its number"
+        )
+    filled = (
+        k for k in range(margins.width) if columns.name(k) or any(any(row.cells[k : k + 1]) for row in margins.body)
+    )
+    indent = list(range(next(filled, 0)))
+    order = None
+    if request.columns is not None:
+        order = [k for k in _find(columns, request.columns, "columns") if k not in weights] + weights
+        columns.used[:] = False
+        columns.used[order] = True
+        out = [k for k in sorted({0, *columns.labels}) if not columns.used[k]]
+        out = [k for k in out if k in columns.labels or margins.indexed]
+    else:
+        if request.labels is None:
+            out = _leave_out(columns, margins, decimal, weights, notes)
+        else:
+            out = sorted(set(_find(columns, request.labels, "labels")) - {*indent, *weights})
+            for k in out:
+                notes.add(Concern.ROUTINE, f"left out {columns.describe(k)} as labels")
+        columns.used[out + indent] = False
+        order = [k for k in np.flatnonzero(columns.used).tolist() if k not in weights] + weights if weights else None
+        for k in indent:
+            notes.add(Concern.ROUTINE, f"left out column {k + 1}, which is empty")
+    if np.count_nonzero(columns.used) <= len(weights):
+        raise ValueError(advice("that leaves no column of numbers; choose them with ", option("columns")))
+    columns.labels, columns.pattern = out, Pattern.find(margins.body, out)
+    return order
+
+
+def find_percent(columns: Columns, margins: Margins, notes: Notes) -> None:
+    marked = Counter(k for row in margins.body for k, cell in enumerate(row.cells) if cell.endswith("%"))
+    for k in sorted(k for k in marked if k < len(columns.used) and columns.used[k]):
+        if 2 * marked[k] > sum(row.kinds[k : k + 1] == "n" for row in margins.body):
+            columns.percent.append(k)
+    if columns.percent:
+        which = ", ".join(map(columns.describe, columns.percent[:3])) + " and more" * (len(columns.percent) > 3)
+        notes.add(Concern.MATTERS, f"read percentages as hundredths in {which}")

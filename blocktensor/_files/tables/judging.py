@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocktensor._files.margins import COMPACT_DATE, LABEL_NAME
+from blocktensor._files.tables.margins import COMPACT_DATE, LABEL_NAME
 
-_ENOUGH_ROWS = 8
+ENOUGH_ROWS = 8
 """Fewer may fall into a pattern by chance."""
 _CALENDAR_DAYS = ((1, 6), (7, 7), (26, 35), (88, 94), (362, 368))  # between trading days, weeks, months and so on
 _SPREADSHEET_DAYS = (18_264, 54_789)  # 1950 to 2050
 _UNIX_SECONDS = (3e8, 2.5e9)  # 1979 to 2049
 _NINES = [float("9" * whole + "." + "9" * places) for whole in range(1, 10) for places in range(5)]
 _CODES = np.array([-nines for nines in _NINES] + [nines for nines in _NINES if nines >= 99])
-_SAMPLE_ROWS, _SLAB_COLUMNS = 2048, 4096
+_SAMPLE_ROWS, _SLAB_ENTRIES = 2048, 1 << 17
 
 
 class Verdict(NamedTuple):
@@ -68,10 +68,10 @@ def _calendar(columns: Mapping[int, np.ndarray], year: int) -> list[int]:
 
 def _axis(x: np.ndarray, first: bool, tall: bool) -> Verdict | None:
     whole, steps = _is_whole(x), _rises(x)
-    telling = whole and np.ptp(x) and (first or len(x) >= _ENOUGH_ROWS)
+    telling = whole and np.ptp(x) and (first or len(x) >= ENOUGH_ROWS)
     if telling and all(COMPACT_DATE.fullmatch(f"{value:.0f}") for value in x):
         return Verdict("dates", True)
-    if len(x) < _ENOUGH_ROWS or steps.max() <= 0:
+    if len(x) < ENOUGH_ROWS or steps.max() <= 0:
         return None
     usual, ordered = np.median(steps), steps.min() >= 0
     if whole and _is_serial_date(x):
@@ -110,7 +110,7 @@ def axes(columns: Mapping[int, np.ndarray], names: Sequence[str] | None, width: 
         found = {k: v for k, v in found.items() if (rest or v.what == "dates") and (k == 0 or "axis" not in v.what)}
         found = {k: v._replace(certain=v.certain and "axis" not in v.what) for k, v in found.items()}
     for k, x in columns.items():
-        if rows >= _ENOUGH_ROWS and (parts := _calendar(columns, k)) and (names or len(parts) > 1):
+        if rows >= ENOUGH_ROWS and (parts := _calendar(columns, k)) and (names or len(parts) > 1):
             found |= dict.fromkeys(parts, Verdict("a calendar", True))
         name = names[k].lower() if names else "none"
         timed = k == 0 and name != "index" and (_rises(x) > 0).all()
@@ -123,13 +123,13 @@ def axes(columns: Mapping[int, np.ndarray], names: Sequence[str] | None, width: 
 def may_number_rows(x: np.ndarray, others: Sequence[np.ndarray]) -> bool:
     """Whether a first column that is not certainly a label is still too like one to be read as data."""
     years = len(x) > 2 and _within(x, 1900, 2100) and _within(_rises(x), 0, 10) and len(set(_rises(x))) < 3
-    counts = (np.diff(x) == 1).all() or (len(x) >= _ENOUGH_ROWS and _is_serial_date(x))
+    counts = (np.diff(x) == 1).all() or (len(x) >= ENOUGH_ROWS and _is_serial_date(x))
     return len(x) > 2 and _is_whole(x) and bool(years or counts) and not any(map(_is_whole, others))
 
 
 def stands_apart(rows: np.ndarray) -> bool:
     """Whether the first row is in order, and far from the others in every column, as wavelengths are from spectra."""
-    if len(rows) < _ENOUGH_ROWS or _rises(rows[0]).min() <= 0:
+    if len(rows) < ENOUGH_ROWS or _rises(rows[0]).min() <= 0:
         return False
     spread = np.ptp(rows[1:])
     return bool(spread and (abs(rows[0] - rows[1:].mean()) > 5 * spread).all())
@@ -142,7 +142,7 @@ def summary(above: np.ndarray, total: np.ndarray, count: int, row: np.ndarray, u
         if (abs(row - expected) <= error).all():
             spread = np.nanstd(above, axis=0) + abs(expected - total / count)
             chance = np.prod(np.minimum(1, 2 * error / np.maximum(spread, 1e-300)))  # that a row of data does this
-            if chance < 1e-3 or (what == "sum" and count >= _ENOUGH_ROWS and (above > 0).all()):
+            if chance < 1e-3 or (what == "sum" and count >= ENOUGH_ROWS and (above > 0).all()):
                 return Verdict(f"the {what} of the rows above", what == "sum" or chance < 1e-6)
     return None
 
@@ -154,8 +154,9 @@ def is_classic(value: np.ndarray | float) -> np.ndarray:
 
 def codes(values: np.ndarray) -> Iterator[tuple[int, float, bool]]:
     """Columns whose least or greatest value seems to mark gaps, with that value and whether it certainly does."""
-    for start in range(0, values.shape[1] if len(values) > 2 else 0, _SLAB_COLUMNS):
-        slab = values[:, start : start + _SLAB_COLUMNS]
+    step = _SLAB_ENTRIES // min(len(values), _SAMPLE_ROWS)
+    for start in range(0, values.shape[1] if len(values) > 2 else 0, step):
+        slab = values[:, start : start + step]
         sample, ends = slab[:: 1 + len(slab) // _SAMPLE_ROWS], (np.fmin.reduce(slab), np.fmax.reduce(slab))
         coded = np.isin(sample, _CODES) if np.isin(ends, _CODES).any() else False
         for end in ends:
@@ -163,7 +164,7 @@ def codes(values: np.ndarray) -> Iterator[tuple[int, float, bool]]:
             low, high, nines = np.fmin.reduce(rest), np.fmax.reduce(rest), np.isin(end, _CODES)
             far = np.maximum(low - end, end - high) / np.where(high > low, high - low, np.inf)  # in ranges of the rest
             classic = is_classic(end) & ((far > 0.05) | ~(low < 0))
-            odd = (nines & (far > np.where(end < 0, 1, 3))) | ((far > 10) & (end != 0) & (len(slab) >= _ENOUGH_ROWS))
+            odd = (nines & (far > np.where(end < 0, 1, 3))) | ((far > 10) & (end != 0) & (len(slab) >= ENOUGH_ROWS))
             for k in np.flatnonzero(classic | odd).tolist():
                 repeats = np.count_nonzero(slab[:, k] == end[k])
                 sure = classic[k] or (nines[k] and (end[k] == -99 or (end[k] > 999 and far[k] > 10)))

@@ -1,0 +1,1 @@
+"""The parts of `read_table`."""

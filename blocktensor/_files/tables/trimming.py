@@ -1,0 +1,167 @@
+"""Take from a table's numbers the rows that are not samples: totals at the end, and rows with gaps."""
+
+from __future__ import annotations
+
+import itertools
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from blocktensor._advice import advice, option
+from blocktensor._files.tables import judging
+from blocktensor._files.tables.body import DROP_ADVICE, Body
+from blocktensor._files.tables.judging import Verdict
+from blocktensor._files.tables.notes import Concern, Notes, counted
+from blocktensor._files.tables.options import TableOptions
+
+_TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|mean|average):?", re.I)
+"""Programs rely on these being refused. The list does not grow: other rows are judged by their values."""
+_SUMMED_COLUMNS, _SPREAD_ROWS, _MOST_DOUBTS = 64, 200, 5
+_SLAB_ENTRIES = 1 << 16
+
+
+def _unit(cells: Sequence[str]) -> float:
+    """Of the last decimal place."""
+    places = (len(found[1]) + 2 * ("%" in cell) for cell in cells if (found := re.search(r"[.,]([0-9]+)", cell)))
+    return 10.0 ** -min(300, max(places, default=0))
+
+
+def _by_labels(values: np.ndarray, body: Body, labels: Mapping[int, str]) -> tuple[int, Verdict] | None:
+    """The first of the last rows, if their labels are unlike all others."""
+    pattern, start = body.columns.pattern, len(values)
+    empty = {k for k, label in labels.items() if " " in label and not pattern and np.isnan(values[k]).all()}
+    while start > 1 and (start - 1 in body.odd or start - 1 in empty):
+        start -= 1
+    if start - 1 not in labels or start == len(values) or len(body.odd) > len(values) - start:
+        return None
+    # After s1 and s2, or with a digit of its own, a label may well be a sample's.
+    named = any(map(str.isdigit, labels[start])) or (pattern and pattern.start in ("a0", "a 0") and labels[start])
+    return start, Verdict("a label unlike those above", not named or bool(np.isnan(values[start:]).all()))
+
+
+def _by_sums(values: np.ndarray, body: Body, rows: Mapping[int, list[str]]) -> tuple[int, Verdict] | None:
+    """The first of the last rows that holds the sum or the mean of those above. A small matrix may, by design."""
+    part, labelled = values[:, :_SUMMED_COLUMNS].real, bool(body.columns.labels)
+    first = max(min(rows), 3 if labelled else judging.ENOUGH_ROWS)
+    total = np.sum(part[:first], axis=0, where=~np.isnan(part[:first]))
+    for k in range(first, len(values)):
+        unit = _unit(list(itertools.compress(rows[k][:_SUMMED_COLUMNS], body.columns.used)))
+        with warnings.catch_warnings(action="ignore"):  # of columns that hold only gaps, or overflow
+            verdict = judging.summary(part[max(0, k - _SPREAD_ROWS) : k], total, k, part[k], unit)
+            total += np.nan_to_num(part[k])
+        if verdict:
+            few_follow = len(values) - k <= max(1, k // 2)
+            return k, verdict._replace(certain=verdict.certain and labelled and few_follow)
+    return None
+
+
+def _count_footer(values: np.ndarray, body: Body, notes: Notes) -> int:
+    """How many rows at the end are not data."""
+    count, lines = len(values), enumerate(body.tail, len(values) - len(body.tail))
+    rows = {k: body.dialect.cells(line) for k, line in lines}
+    labels = {k: " ".join(cells[j] for j in body.columns.labels if j < len(cells)) for k, cells in rows.items()}
+    found = [own for own in (_by_labels(values, body, labels), _by_sums(values, body, rows)) if own]
+    agreed = len(found) == 2 and found[0][0] == found[1][0]
+    stop = min((k for k, verdict in found if verdict.certain or agreed), default=count)
+
+    def settle(k: int) -> str:
+        out, kept = option("footer", count - k), option("footer", count - stop)
+        return advice("; pass ", out, " to leave it out, or ", kept, " to keep it")
+
+    if stop == count and (word := next(filter(_TOTAL.fullmatch, rows[count - 1]), None)):
+        labelled = f"row {body.number(count - 1)} is labelled {word!r}, so it seems not to be data"
+        raise ValueError(advice(labelled, settle(count - 1)))
+    for k, verdict in dict(found).items():
+        row = f"row {body.number(k)}" + f" ({labels[k][:40]!r})" * bool(labels[k])
+        if k < stop:
+            notes.add(Concern.DOUBT, f"{row} holds {verdict.what}, but was read as data", settle(k))
+        elif k == stop:
+            after = f", and {counted(count - k - 1, 'row')} after it" * (count - k > 1)
+            concern = Concern.ROUTINE if np.isnan(values[k:]).all() else Concern.MATTERS
+            notes.add(concern, f"left out {row}, which holds {verdict.what}{after}")
+    return count - stop
+
+
+def _check_labels(body: Body, stop: int, notes: Notes) -> None:
+    """Among dates or numbers, a label with no digit marks a subtotal, a heading or a slip."""
+    if not (pattern := body.columns.pattern) or pattern.start != "0":
+        return
+    for k, label in body.odd.items():
+        if k < stop and not any(map(str.isdigit, label)):
+            found = f"row {body.number(k)} has {label!r} where others have a {'date' if pattern.dated else 'number'}"
+            if label and pattern.dated:
+                raise ValueError(f"{found}; remove it, or start it with #")
+            if 4 * len(body.odd) < stop:
+                notes.add(Concern.DOUBT, f"{found}, but was read as data; start it with # to skip it")
+            return
+
+
+def _mark_codes(values: np.ndarray, body: Body, given: Sequence[float], look: bool, notes: Notes) -> None:
+    """Turn missing-value codes into NaN: those `given`, and if `look` those that the values show."""
+    codes = list(given)
+    while True:
+        for code in codes:
+            if not (marked := values == code).any():
+                continue
+            if not body.drop:
+                row, column = divmod(int(marked.argmax()), values.shape[1])
+                kept = () if code in given else (", or ", option("na_values", []), " if it is data")
+                where = f"row {body.number(row)}, {body.columns.describe_used(column)}"
+                raise ValueError(advice(f"{where} holds {code:.15g}, a code for a missing value; ", DROP_ADVICE, *kept))
+            values[marked] = np.nan
+            notes.add(Concern.MATTERS, f"took {code:.15g} for a missing value in {counted(int(marked.sum()), 'cell')}")
+        with np.errstate(all="ignore"):
+            found = list(judging.codes(values.real)) if look and values.dtype.kind == "f" else []
+        codes = sorted({code for _, code, certain in found if certain or (body.drop and judging.is_classic(code))})
+        if not codes:
+            break
+    doubts = {code: column for column, code, _ in reversed(found)}
+    for code, column in list(doubts.items())[:_MOST_DOUBTS]:
+        notes.add(
+            Concern.DOUBT,
+            f"{body.columns.describe_used(column)} holds {code:.15g}, far from its other values; ",
+            "if that marks a gap, pass ",
+            *(
+                option("na_values", [code]),
+                " and ",
+                option("missing", "drop"),
+                ", and if not, ",
+                option("na_values", []),
+            ),
+        )
+
+
+def _drop_gaps(values: np.ndarray, body: Body, notes: Notes) -> np.ndarray:
+    """The whole rows, moved to the front."""
+    gaps = np.isnan(values)
+    if not (lacking := gaps.any(axis=1)).any():
+        return values
+    counts = gaps.sum(axis=0)
+    most = f"{body.columns.describe_used(counts.argmax())} has {counted(counts.max(), 'gap')}"
+    if lacking.all():
+        raise ValueError(advice(f"every row has a gap, and {most}; choose others with ", option("columns")))
+    notes.add(Concern.MATTERS, f"left out {lacking.sum():,} of {len(values):,} rows for their gaps; {most}")
+    done, step = 0, 1 + _SLAB_ENTRIES // values.shape[1]
+    for start in range(0, len(values), step):
+        whole = values[start : start + step][~lacking[start : start + step]]
+        values[done : done + len(whole)], done = whole, done + len(whole)
+    return values[:done]
+
+
+def trimmed(values: np.ndarray, body: Body, request: TableOptions, notes: Notes) -> np.ndarray:
+    footer = _count_footer(values, body, notes) if request.footer is None and len(values) else request.footer or 0
+    if (stop := len(values) - footer) < 1:
+        raise ValueError(advice(f"the table has {counted(len(values), 'row')}; check it, or lower ", option("footer")))
+    if body.fault and body.fault[0] < stop:
+        raise ValueError(body.fault[1])
+    judged = stop
+    while judged - 1 in body.odd and judged > len(values) - len(body.tail):  # the last rows are settled already
+        judged -= 1
+    _check_labels(body, judged, notes)
+    if body.empty:
+        empty = f"{counted(len(body.empty), 'row')} with only empty cells"
+        notes.add(Concern.ROUTINE, f"skipped {empty}, from row {body.empty[0]}")
+    _mark_codes(values[:stop], body, request.codes(body.dialect.decimal), request.na_values != [], notes)
+    return _drop_gaps(values[:stop], body, notes) if body.drop else values[:stop]
