@@ -17,8 +17,8 @@ _CLUSTER_RUN_SECONDS = 0.25
 _ENTRY_SECONDS = 1e-8
 """To make an entry of A, or to check one of C."""
 
-_PROBE, _DENSE_PROBE = Case(4, 48), Case(4, 40)
-"""Each takes some tens of milliseconds."""
+_PROBE, _NARROW, _WIDE = Case(4, 48), Case(4, 36), Case(2, 512)
+"""One for blocks and two for dense. Each takes some tens of milliseconds."""
 
 
 class Forecast:
@@ -31,9 +31,9 @@ class Forecast:
         return (row.min_seconds or row.seconds or 0) / measure.plan_for(_PROBE, "auto", "sync", 1).seconds
 
     @functools.cached_property
-    def _dense_flop_seconds(self) -> float:
-        row = measure.dense(Row.pending("", _DENSE_PROBE, DENSE, "sync", 1), 1)
-        return (row.seconds or 0) / cost.dense_flops(row.order, row.n, row.n)
+    def _dense_flop_seconds(self) -> list[float]:
+        rows = (measure.dense(Row.pending("", case, DENSE, "sync", 1), 1) for case in (_NARROW, _WIDE))
+        return [(row.seconds or 0) / cost.dense_flops(row.order, row.n, row.n) for row in rows]
 
     def seconds(self, row: Row) -> float:
         """A cluster's workers are taken to be as fast as a core here, and to have room."""
@@ -47,7 +47,9 @@ class Forecast:
 
     def _dense(self, row: Row) -> float:
         measure.require_dense(row.case)
-        seconds = cost.dense_flops(row.order, row.n, row.n) * self._dense_flop_seconds
+        narrow, wide = self._dense_flop_seconds
+        traffic = max(0, narrow - wide) * _NARROW.n / row.n  # a GEMM does n flops for each entry that it moves
+        seconds = cost.dense_flops(row.order, row.n, row.n) * (wide + traffic)
         return self._runs(row, seconds) * (seconds + row.n**row.order * _ENTRY_SECONDS / 4)
 
     def _blocks(self, row: Row) -> float:
