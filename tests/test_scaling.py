@@ -137,7 +137,7 @@ def test_an_interrupted_test_keeps_its_cases_and_resumes(monkeypatch, tmp_path, 
     assert ran == [(10, 3)]
     assert [row.seconds for row in whole.rows[:2]] == kept
     assert "2 finished before" in capsys.readouterr().err
-    assert {row.n for row in scaling(11, progress=False).rows} == {11}
+    assert {row.n for row in scaling(11, resume=False, progress=False).rows} == {11}
     assert scaling() == whole
     assert not ran
 

@@ -199,4 +199,4 @@ def scaling(
                 steps += bench.against_dense(name, paper_cases(name, paper), paper)
             elif name in wanted:
                 steps += bench.simulated(large)
-        return _run(steps, Journal(_folder(output), resume), progress)
+        return _run(steps, Journal(_folder(output), resume, {step.key for step in steps}), progress)

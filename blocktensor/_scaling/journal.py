@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import json
 import platform
+from collections.abc import Collection
 from pathlib import Path
 
 from blocksched.atomic import replacing
@@ -22,11 +24,14 @@ def key_of(row: Row, *settings: object) -> str:
 
 
 class Journal:
-    """With no folder it lasts for one test. Without `resume` it forgets what the folder held."""
+    """With no folder it lasts for one test. Without `resume` it forgets the cases `wanted`, and keeps the others."""
 
-    def __init__(self, folder: Path | None, resume: bool) -> None:
+    def __init__(self, folder: Path | None, resume: bool, wanted: Collection[str]) -> None:
         self.path = None if folder is None else folder / NAME
-        self.rows = _read(self.path) if resume and self.path is not None and self.path.exists() else {}
+        self.rows: dict[str, Row] = {}
+        if self.path is not None and self.path.exists():
+            with contextlib.nullcontext() if resume else contextlib.suppress(ValueError):
+                self.rows = {key: row for key, row in _read(self.path).items() if resume or key not in wanted}
 
     def add(self, key: str, row: Row) -> None:
         self.rows[key] = row

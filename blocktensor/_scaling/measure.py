@@ -27,7 +27,7 @@ from blocktensor._jobs.products import sttsm
 from blocktensor._lazy.recipes import Persisted
 from blocktensor._scaling.cases import DENSE, Case, Row
 from blocktensor._scaling.dense import CHAINS
-from blocktensor._scaling.specimen import Specimen
+from blocktensor._scaling.specimen import Specimen, layout_of
 from blocktensor._tensors.classes import LazyBlockTensor
 
 LONG_SECONDS = 1.0
@@ -64,9 +64,11 @@ def plan_for(case: Case, method: str, scheduler: Any, workers: int, memory_limit
 
 
 def feasible_plan(case: Case, method: str, scheduler: str | ClusterRunner, workers: int) -> Plan:
-    planned = plan_for(case, method, scheduler, workers)
     free = free_memory() if isinstance(scheduler, str) else scheduler.resources().memory
-    _require(2 * 8 * cost.storage(case.order, case.n, planned.block_size) + planned.peak_memory, "it", free)
+    tensors = 2 * 8 * layout_of(case).n_entries
+    _require(tensors, "holding A and C", free)
+    planned = plan_for(case, method, scheduler, workers)
+    _require(tensors + planned.peak_memory, "it", free)
     if planned.seconds / workers > _LONGEST_SECONDS:
         raise TooLargeError(f"the model expects {format_seconds(planned.seconds / workers)} a run")
     return planned

@@ -19,6 +19,7 @@ from blocktensor._options import RunOptions
 from blocktensor._scaling.cases import Case
 from blocktensor._storage.batches import batches
 from blocktensor._storage.blocks import Blocks
+from blocktensor._storage.layout import Layout
 from blocktensor._storage.packed import fill_by_index
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 
@@ -44,6 +45,10 @@ def _largest_difference(vectors: np.ndarray, blocks: Blocks) -> float:
     return np.max([np.abs(batch.read() - _entries(vectors, batch.coordinates())).max() for batch in batches(blocks)])
 
 
+def layout_of(case: Case) -> Layout:
+    return cube_layout(case.order, case.n, None, case.block_size, _FLOAT)
+
+
 class Specimen:
     def __init__(self, case: Case) -> None:
         self.case, self._rng = case, np.random.default_rng(0)
@@ -54,9 +59,8 @@ class Specimen:
     @property
     def A(self) -> LazyBlockTensor:
         """Lazy, so that a cluster makes its own blocks."""
-        layout = cube_layout(self.case.order, self.case.n, None, self.case.block_size, _FLOAT)
         name = f"specimen-{uuid.uuid4().hex}"
-        return LazyBlockTensor(Filled(layout, _FLOAT, name, functools.partial(_fill, self._vectors)))
+        return LazyBlockTensor(Filled(layout_of(self.case), _FLOAT, name, functools.partial(_fill, self._vectors)))
 
     def write_dense(self, out: np.ndarray) -> None:
         """As one matrix product, of the first half of the modes with the second."""
