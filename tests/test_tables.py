@@ -196,6 +196,15 @@ def test_a_header_of_three_rows(tickers):
     assert table.columns == tuple(f"Close {ticker}" for ticker in tickers)
 
 
+@pytest.mark.parametrize("top", ["Fecha,0.5,10", "Model,DS1054\nSample rate,1000\nChannels,2\n\nday,a,b"])
+def test_numbers_above_the_table(top):
+    assert read(DATED.replace("day,a,b", top)).values.tolist() == R.tolist()
+
+
+def test_a_counter_with_a_gap_is_no_variable():
+    assert read(beside(0, np.where(K == 5, np.nan, K)), missing="drop").values.tolist() == R.tolist()
+
+
 def test_percentages_are_hundredths():
     table = read("when;a;b\nJan;1,1 %;2\nFeb;-0,07 %;3,5")
     assert table.values.tolist() == [[0.011, 2], [-0.0007, 3.5]]

@@ -42,13 +42,17 @@ def _find(columns: Columns, wanted: Sequence[Column], name: str) -> list[int]:
 
 
 def _sample(margins: Margins, among: Sequence[int], decimal: str) -> dict[int, np.ndarray]:
-    """The real columns of the first rows, without those at the end that lack a number in one, as totals do."""
+    """The real columns of the first rows, with gaps bridged. Last rows with gaps, which may be totals, are cut off."""
     rows = [row.cells for row in margins.body if len(row.cells) >= margins.width]
     columns = {k: np.array([text.to_number(cells[k], decimal) for cells in rows], complex) for k in among}
-    filled = {k: np.isfinite(x) for k, x in columns.items() if not x.imag[np.isfinite(x)].any()}
-    sound = {k: own for k, own in filled.items() if own[: max(1, len(own) - 4)].all()}
-    keep = np.logical_and.reduce(list(sound.values()))
-    return {k: columns[k].real[keep] for k in sound if keep.any()}
+    known = {k: np.flatnonzero(np.isfinite(x)) for k, x in columns.items()}
+    known = {k: at for k, at in known.items() if 2 * len(at) > len(rows) and not columns[k].imag[at].any()}
+    every, sample = np.arange(min((at[-1] + 1 for at in known.values()), default=0)), {}
+    for k, at in known.items():
+        if len(at) >= min(len(every), judging.ENOUGH_ROWS):
+            x = columns[k].real[at]
+            sample[k] = np.interp(every, at, x) if (x % 1).any() else np.interp(every, at, x).round()
+    return sample
 
 
 def may_be_names(margins: Margins, decimal: str) -> bool:

@@ -106,8 +106,11 @@ def _names_columns(row: Row, below: Sequence[Row], labels: list[int], pattern: P
         return all(r.kinds[0] == "w" or text.is_whole(r.cells[0]) for r in below)
     if cornered and distinct and len(below) > 2:
         breaks = pattern is not None and not pattern.fits(row.cells)
+        dated = pattern is not None and pattern.dated
         sorts = len(own) > 1 and own == sorted(own, key=lambda cell: (len(cell), cell))
-        if (breaks and (whole or not corner or (sorts and "-" not in own[-1]))) or (counts and len(own[0]) == 4):
+        if (breaks and (dated or whole or not corner or (sorts and "-" not in own[-1]))) or (
+            counts and len(own[0]) == 4
+        ):
             return True
     wholes = sum(map(text.is_whole, others)) / max(1, len(others))
     if not corner:
@@ -130,7 +133,9 @@ def _model(rows: Sequence[Row]) -> int:
         raise ValueError(advice("found no rows of numbers; check the file, or pass ", *advised))
     usual = forms.index(max(counts, key=lambda form: (counts[form], form.count("n"))))
     headed = (k for k in range(1, usual) if forms[k] == forms[k + 1] and rows[k - 1].filled == len(forms[k]) > 1)
-    return next((k for k in headed if not forms[k - 1] and forms[k]), usual)
+    # Lines such as "Channels,2" are settings, not a table.
+    tables = (k for k in headed if not forms[k - 1] and (forms[k].count("n") > 1 or _DATE.fullmatch(rows[k].cells[0])))
+    return next((k for k in tables if forms[k]), usual)
 
 
 def find_margins(rows: Sequence[Row], header: bool | None, levels: bool) -> Margins:
