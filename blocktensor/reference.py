@@ -1,4 +1,4 @@
-"""The paper's other algorithms for sttsm, written to be read. They serve as oracles and baselines.
+"""The paper's algorithms for sttsm, written to be read. They serve as oracles and baselines.
 
 Each takes a dense symmetric array A and a matrix X of shape (p, n), and returns the dense result.
 """
@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from blocktensor._jobs.products import checked_matrix
 from blocktensor._storage.symmetry import mirror_array
 from blocktensor._tensors.from_array import from_dense
 
-__all__ = ["by_blocks", "dense", "naive", "scalar"]
+__all__ = ["by_blocks", "dense", "naive", "partially_symmetric", "scalar"]
 
 
 def _operands(A: Any, X: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -76,4 +77,49 @@ def by_blocks(A: Any, X: Any, block_size: int) -> np.ndarray:
             loop(np.tensordot(X[j : j + b], T, axes=(1, -1)), (slice(j, j + b), *finished))
 
     loop(A, ())
+    return _mirrored(C)
+
+
+Temporary = dict[tuple[int, ...], np.ndarray]
+"""T^(k) by the sorted block indices of its k uncontracted modes. Its finished modes are the later axes."""
+
+
+def partially_symmetric(A: Any, X: Any, block_size: int) -> np.ndarray:
+    """The algorithm-by-blocks that `sttsm` runs: only sorted blocks of A, of each temporary and of C are used."""
+    (A, X, C), b = _operands(A, X), check.whole_number(block_size, "block_size")
+    order, grid = A.ndim, range(-(-len(A) // b))
+
+    def rows(i: int) -> slice:
+        return slice(i * b, (i + 1) * b)
+
+    def unique(k: int) -> Iterator[tuple[int, ...]]:
+        return itertools.combinations_with_replacement(grid, k)
+
+    # T^(k)[I] = sum_i T^(k+1)[sort(I + i)] x X[j, i]. The blocks of that sum are the *panel* I.
+    def reduce(T: Temporary, j: int) -> Temporary:
+        k, below = len(next(iter(T))) - 1, {}
+        for rest in unique(k):
+            stored = [tuple(sorted((*rest, i))) for i in grid]
+            panel = np.concatenate([np.moveaxis(T[at], at.index(i), 0) for i, at in enumerate(stored)])
+            below[rest] = np.moveaxis(np.tensordot(X[rows(j)], panel, axes=1), 0, k)
+        return below
+
+    def form(j: int) -> Temporary:
+        """T^(m-1) for block row j of X. It needs all of A, and is all that the blocks of C that end in j need."""
+        return reduce({at: A[tuple(map(rows, at))] for at in unique(order)}, j)
+
+    def write(T: Temporary, finished: tuple[int, ...]) -> None:
+        """Contract the remaining modes depth first, each with the block rows up to the last one's."""
+        if len(finished) == order:
+            C[tuple(map(rows, finished))] = T[()]
+        else:
+            for j in range(finished[0] + 1):
+                write(reduce(T, j), (j, *finished))
+
+    for first in range(-(-len(X) // b)):  # a *pass* has several of these
+        formed = form(first)
+        if order == 1:
+            write(formed, (first,))
+        for second in range(first + 1) if order > 1 else ():  # a *unit*, of one or more such pairs
+            write(reduce(formed, second), (second, first))
     return _mirrored(C)

@@ -2,7 +2,7 @@ import logging
 import os
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 from blocktensor import _native as native
 
@@ -12,6 +12,7 @@ settings.register_profile(
     derandomize=True,
     deadline=None,
     database=None,
+    phases=[phase for phase in Phase if phase is not Phase.shrink or "EXAMPLES" in os.environ],  # it can take minutes
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")

@@ -18,6 +18,8 @@ _problem = options.together(
     options.method,
     options.dtype,
     options.resources,
+    click.option("--worker-memory", metavar="SIZE", help="Plan for a cluster of --workers processes of this size."),
+    options.count("--threads-per-worker", help="Of each such process.  [default: 1]"),
     click.option(
         "--on-disk/--in-memory", default=None, help="Where A and C are.  [default: on disk if they do not fit]"
     ),
@@ -41,7 +43,12 @@ def plan(**given: Any) -> None:
 
 @click.command()
 @click.option(
-    "-o", "--output", metavar="PATH", default="graph.svg", show_default=True, help=".svg, .png, .pdf, .dot or .graphml."
+    "-o",
+    "--output",
+    metavar="PATH",
+    default="graph.svg",
+    show_default=True,
+    help=".svg, .png, .pdf, .html, .dot or .graphml.",
 )
 @click.option("--unfused", is_flag=True, help="The paper's algorithm with a task for each block; for small problems.")
 @_problem

@@ -5,19 +5,22 @@ from __future__ import annotations
 import dataclasses
 import functools
 import os
-from typing import Any
+from collections import Counter
+from typing import Any, ClassVar
 
 import numpy as np
 
-from blocksched import analysis
+from blocksched import analysis, cards
+from blocksched.choose import describe_only
 from blocksched.export import export
-from blocksched.graph import TaskGraph
+from blocksched.graph import Key, TaskGraph
 from blocksched.limits import cores
-from blocksched.resources import Resources
-from blocksched.simulate import Machine, simulate
+from blocksched.resources import Resources, Worker
 from blocksched.units import format_bytes, format_flops, format_seconds
 from blocktensor import _checks as check
+from blocktensor import _native as native
 from blocktensor import cost
+from blocktensor._advice import advice, option
 from blocktensor._lazy import running
 from blocktensor._lazy.product import Product
 from blocktensor._lazy.recipes import Build, Filled, InMemory, Recipe, read_seconds
@@ -27,6 +30,15 @@ from blocktensor._planning.choosing import METHODS
 from blocktensor._planning.paper_dag import paper_dag
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.sink import Sink
+
+MOST_DIMENSION = 100_000
+"""X alone has 80 GB there, and planning grows slow."""
+IN_MEMORY_SHARE = 0.8
+"""A and C are taken to be on disk if they need more of the memory."""
+_AMPLE = 1 << 50
+"""The memory of a worker for which none is given."""
+_KINDS = ("input", "form", "send", "receive", "reduce", "write", "gate")
+_COLUMNS = ["", "this plan", "dense", "saving", "minimum"]
 
 
 class Plan:
@@ -38,29 +50,38 @@ class Plan:
         The one that "auto" chose, or the one asked for.
     block_size, out_block_size : int
         Of A and of C.
-    flops : int
-        A multiply and an add are two.
     peak_memory : int
         A bound on the working memory in bytes, beyond A and C where they are in memory.
+    peak_worker_memory : int
+        A bound on the memory of the fullest worker process, with its blocks of A and C. Threads are one process.
     """
 
     def __init__(self, product: Product, resources: Resources, on_disk: bool) -> None:
         if not isinstance(product, Product):
             raise TypeError("make a Plan with blocktensor.plan")
         self._product, self._resources, self._on_disk = product, resources, on_disk
-        self._schedule = product.schedule(resources, None, kept=not on_disk)
+        self._build = Build(resources)
+        self._schedule = product.schedule(self._build, keeps=not on_disk)
         self._problem = product.problem
         self.method: str = self._schedule.method
         self.block_size: int = self._problem.source.block_size
         self.out_block_size: int = self._problem.target.block_size
-        self.flops: int = self._schedule.flops
         self.peak_memory: int = self._schedule.peak
+        self.peak_worker_memory: int = product.peak_worker_memory(self._schedule, not on_disk)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Plan, (self._product, self._resources, self._on_disk)
 
     @functools.cached_property
     def _graph(self) -> TaskGraph:
-        build = Build(self._resources)
-        self._product.emit_schedule(build, Sink(self._product.layout, self._product.dtype), self._schedule)
-        return build.graph
+        sink = (_Saved if self._on_disk else Sink)(self._product.layout, self._product.dtype)
+        self._product.emit_schedule(self._build, sink, self._schedule)
+        return self._build.graph
+
+    @functools.cached_property
+    def flops(self) -> int:
+        """A multiply and an add are two."""
+        return sum(node.flops for node in self._graph.nodes.values())
 
     @property
     def n_tasks(self) -> int:
@@ -75,12 +96,22 @@ class Plan:
     @property
     def critical_path_seconds(self) -> float:
         """The longest chain of tasks, in the same seconds. No number of workers is faster."""
-        return analysis.critical_path(self._graph)[1]
+        return self._critical_path[1]
+
+    @functools.cached_property
+    def _critical_path(self) -> tuple[list[Key], float]:
+        return analysis.critical_path(self._graph)
 
     @functools.cached_property
     def bytes_moved(self) -> int:
-        """An estimate of the bytes that cross between workers if they are separate processes."""
-        return simulate(self._graph, Machine(self._resources.processes or self._resources.workers)).bytes_moved
+        """The bytes that cross between workers. For threads, those that would if each were a process."""
+        if self._resources.cluster:
+            return analysis.bytes_moved(self._graph)
+        if self._resources.workers == 1:
+            return 0
+        ample = Resources.of((Worker(1, _AMPLE),) * self._resources.workers)
+        unlimited = dataclasses.replace(self._product, memory_limit=None)
+        return unlimited.schedule(Build(ample), keeps=not self._on_disk).moved
 
     def to_networkx(self, *, fused: bool = True) -> Any:
         """Return the graph of tasks.
@@ -93,9 +124,10 @@ class Plan:
         Returns
         -------
         networkx.DiGraph
-            Nodes have `kind` ("input", "form", "reduce", "write" or "gate"), `layer`, `level` (the number
-            of uncontracted modes), `index` (of their blocks), `flops`, `bytes` (of their result), `seconds`
-            and `critical`. Edges have `gating`, which is true if they carry no data.
+            Nodes have `kind` ("input", "form", "reduce", "write", "send", "receive" or "gate"), `layer`, `level`
+            (the number of uncontracted modes), `index` (of their blocks), `flops`, `bytes` (of their result),
+            `seconds`, `critical`, and on a cluster `worker`.
+            Edges have `gating`, which is true if they carry no data.
         """
         return analysis.to_networkx(self._graph if fused else paper_dag(self._problem))
 
@@ -105,14 +137,14 @@ class Plan:
         Parameters
         ----------
         filename : path, optional
-            Ends in ``.svg``, ``.png``, ``.pdf``, ``.dot`` or ``.graphml``. Pictures merge neighbouring
-            tasks of a large graph; the other formats have every task.
+            Ends in ``.svg``, ``.png``, ``.pdf``, ``.html`` (a page to explore), ``.dot`` or ``.graphml``.
+            Pictures merge neighbouring tasks of a large graph; the other formats have every task.
         fused : bool
             See `to_networkx`.
 
         Returns
         -------
-        matplotlib.figure.Figure, or None for DOT and GraphML
+        A matplotlib Figure or a page, which a notebook shows; None for DOT and GraphML
         """
         graph = self._graph if fused else paper_dag(self._problem)
         how = f"{self.method} method" if fused else "the paper's algorithm, a task for each block"
@@ -123,38 +155,71 @@ class Plan:
         source, target = self._problem.source, self._problem.target
         return f"sttsm of order {source.order}, n = {source.shape[0]}, p = {target.shape[0]}"
 
-    def __repr__(self) -> str:
-        source, target, size = self._problem.source, self._problem.target, self._problem.dtype.itemsize
-        m, n, p, workers = source.order, source.shape[0], target.shape[0], self._resources.workers
-        kinds = [node.kind for node in self._graph.nodes.values()]
-        counts = ", ".join(
-            f"{kinds.count(k):,} {k}" for k in ("input", "form", "reduce", "write", "gate") if k in kinds
+    @property
+    def _heading(self) -> str:
+        cluster, count = self._resources.cluster, len(self._resources.cluster) or self._resources.workers
+        heading = f"{self._title}, {self._problem.dtype}, {count} worker{'s' * (count > 1)}"
+        if not cluster:
+            return heading
+        threads = " to ".join(dict.fromkeys(str(pick(w.threads for w in cluster)) for pick in (min, max)))
+        sizes = " to ".join(dict.fromkeys(format_bytes(pick(w.memory for w in cluster)) for pick in (min, max)))
+        return f"{heading} of {threads} thread{'s' * (threads != '1')}" + f" and {sizes}" * (cluster[0].memory < _AMPLE)
+
+    @functools.cached_property
+    def _facts(self) -> dict[str, str]:
+        source, target, schedule, remote = (
+            self._problem.source,
+            self._problem.target,
+            self._schedule,
+            self._resources.remote,
         )
-        path, longest = analysis.critical_path(self._graph)
-        passes = len(self._schedule.passes)
+        kinds = Counter(node.kind for node in self._graph.nodes.values())
+        counts = ", ".join(f"{kinds[kind]:,} {kind}" for kind in _KINDS if kinds[kind])
+        path, longest = self._critical_path
         where = "A and C on disk" if self._on_disk else "beyond A and C in memory"
+        kernel, slow = native.kernel_for(self._problem.dtype), native.fallback_reason()
+        moved = f"{format_bytes(self.bytes_moved)} between workers"
+        return {
+            "method": f"{self.method}, in {schedule.passes} pass{'es' * (schedule.passes > 1)}",
+            "kernel": f"{kernel} ({slow})" if slow else kernel,
+            "A": schedule.how,
+            "block sizes": f"{self.block_size} for A ({source.n_blocks:,} blocks), "
+            f"{self.out_block_size} for C ({target.n_blocks:,})",
+            "tasks": f"{self.n_tasks:,} ({counts})",
+            "peak memory": f"{format_bytes(self.peak_memory)}, {where}",
+            "on one worker" if remote else "in all": format_bytes(self.peak_worker_memory)
+            + ", with A and C" * (not self._on_disk and not remote)
+            + ", with its blocks of A and C" * remote,
+            "bytes moved": moved + ", if processes" * (self._resources.workers > 1 and not remote),
+            "critical path": f"{len(path)} tasks, about {format_seconds(longest)} of {format_seconds(self.seconds)} "
+            f"of work (parallelism {self.seconds / longest:,.1f})",
+        }
+
+    @property
+    def _savings(self) -> list[list[str]]:
+        source, target, size = self._problem.source, self._problem.target, self._problem.dtype.itemsize
+        m, n, p = source.order, source.shape[0], target.shape[0]
         table = [
             ("flops", format_flops, self.flops, cost.dense_flops(m, n, p), cost.minimum_flops(m, n, p)),
             ("storage of A", format_bytes, source.n_entries * size, n**m * size, source.n_unique * size),
             ("storage of C", format_bytes, target.n_entries * size, p**m * size, target.n_unique * size),
         ]
-        facts = {
-            "method": f"{self.method}, in {passes} pass{'es' * (passes > 1)}",
-            "block sizes": f"{self.block_size} for A ({source.n_blocks:,} blocks), "
-            f"{self.out_block_size} for C ({target.n_blocks:,})",
-            "tasks": f"{self.n_tasks:,} ({counts})",
-            "peak memory": f"{format_bytes(self.peak_memory)}, {where}",
-            "bytes moved": f"{format_bytes(self.bytes_moved)} between workers"
-            + (", if processes" * (workers > 1 and not self._resources.remote)),
-            "critical path": f"{len(path)} tasks, about {format_seconds(longest)} of {format_seconds(self.seconds)} "
-            f"of work (parallelism {self.seconds / longest:.1f})",
-        }
-        lines = [f"{self._title}, {self._problem.dtype}, {workers} worker{'s' * (workers > 1)}"]
-        lines += [f"  {name:<15}{text}" for name, text in facts.items()]
-        lines += ["", f"  {'':<15}{'this plan':>12}{'dense':>13}{'saving':>9}{'minimum':>13}"]
-        for name, show, ours, dense, least in table:
-            lines.append(f"  {name:<15}{show(ours):>12}{show(dense):>13} {dense / ours:>7,.1f}x{show(least):>13}")
-        return "\n".join(lines)
+        return [
+            [name, show(ours), show(dense), f"{dense / ours:,.1f}x", show(least)]
+            for name, show, ours, dense, least in table
+        ]
+
+    def __repr__(self) -> str:
+        facts = (f"  {name:<15}{text}" for name, text in self._facts.items())
+        rows = ("  {:<15}{:>12}{:>13} {:>8}{:>13}".format(*row) for row in (_COLUMNS, *self._savings))
+        return "\n".join([self._heading, *facts, "", *rows])
+
+    def _repr_html_(self) -> str:
+        return cards.card(self._heading, cards.facts(self._facts), cards.table(_COLUMNS, self._savings))
+
+
+class _Saved(Sink):
+    keeps: ClassVar[bool] = False
 
 
 def _unread(out: Blocks) -> None:
@@ -167,6 +232,37 @@ class _Absent(InMemory):
 
     def values(self, parts: Any) -> list[Any]:
         return [None] * len(parts)
+
+
+def _resources(options: RunOptions, worker_memory: Any, threads: int | None) -> Resources:
+    memory, named = None, isinstance(options.scheduler, str)
+    if worker_memory is not None:
+        try:
+            memory = RunOptions.checked(None, None, worker_memory, None).memory_limit
+        except ValueError:
+            wrong = f' must be a positive number of bytes or a size such as "32GB", not {worker_memory!r}'
+            raise ValueError(advice(option("worker_memory"), wrong)) from None
+    # An address is not connected to: it stands for processes.
+    known = running.known_resources(None, dataclasses.replace(options, scheduler=describe_only(options.scheduler)))
+    if options.scheduler is None and options.workers not in (None, known and known.workers):
+        known = running.expected_resources(None, dataclasses.replace(options, scheduler="threads"))  # not that cluster
+    if memory or threads:
+        if named and known and not known.remote:
+            wrong = advice(option("worker_memory"), " and ", option("threads_per_worker"), " describe a cluster; use ")
+            raise ValueError(advice(wrong, option("memory_limit"), " with ", option("scheduler", options.scheduler)))
+        if known and known.cluster and not named and options.workers is None:
+            return Resources.of(tuple(Worker(threads or w.threads, memory or w.memory) for w in known.cluster))
+        if known or options.workers:
+            return Resources.of((Worker(threads or 1, memory or _AMPLE),) * (options.workers or cores()))
+    if known is None:
+        unknown = advice("the cluster has no workers yet; wait for them, or describe them with ", option("workers"))
+        raise ValueError(advice(unknown, ", ", option("worker_memory"), " and ", option("threads_per_worker")))
+    if (named or not known.cluster) and known.workers > cores():  # each is to have as much memory as a core here
+        if known.cluster:
+            each = _AMPLE if options.memory_limit else known.memory // cores()
+            return Resources.of((Worker(1, each),) * known.workers)
+        return dataclasses.replace(known, memory=known.memory * known.workers // cores())
+    return known
 
 
 def plan(
@@ -182,6 +278,8 @@ def plan(
     scheduler: Any = None,
     dtype: Any = "float64",
     on_disk: bool | None = None,
+    worker_memory: int | str | None = None,
+    threads_per_worker: int | None = None,
 ) -> Plan:
     """Plan an `sttsm` without allocating a tensor or starting a worker.
 
@@ -198,6 +296,11 @@ def plan(
     on_disk : bool, optional
         Whether A is loaded lazily and C is saved, and not both in memory. By default, whether they are
         too large for memory.
+    worker_memory : int or str, optional
+        Plan for a cluster of `workers` processes with this limit each, in bytes or as in "32GB".
+        With a Client as `scheduler`, it and `threads_per_worker` stand in for its workers' own.
+    threads_per_worker : int, optional
+        Likewise; the default is 1. If it is given alone, the workers' memory is taken to be ample.
 
     Returns
     -------
@@ -206,7 +309,7 @@ def plan(
     Raises
     ------
     ValueError
-        If the memory limit cannot be met. The message gives one that can.
+        If the memory limit cannot be met, or the workers are too small. The message says what would do.
     """
     options, dtype = RunOptions.checked(scheduler, workers, memory_limit, None), check.working_dtype(dtype)
     check.one_of(method, "method", METHODS)
@@ -214,13 +317,12 @@ def plan(
     rows = dict.fromkeys(range(source.order), check.whole_number(p, "p"))
     problem = Problem.of(source, rows, check.optional_number(out_block_size, "out_block_size"), dtype, dtype)
     check.addressable(problem.target, dtype)
-    resources = running.expected_resources(None, options)
-    if scheduler is None and workers is not None and resources.workers != workers:  # the active cluster is not meant
-        resources = running.expected_resources(None, dataclasses.replace(options, scheduler="threads"))
-    if scheduler is None or isinstance(scheduler, str):
-        resources = dataclasses.replace(resources, memory=int(resources.memory * max(1, resources.workers / cores())))
+    if (largest := max(source.shape[0], problem.target.shape[0])) > MOST_DIMENSION and source.order > 1:
+        raise check.TooLargeError(f"a plan has dimensions up to {MOST_DIMENSION:,}, not {largest:,}; lower n and p")
+    resources = _resources(options, worker_memory, check.optional_number(threads_per_worker, "threads_per_worker"))
     if on_disk is None:
-        on_disk = (source.n_entries + problem.target.n_entries) * dtype.itemsize > 0.8 * resources.memory
+        room = sum(worker.room for worker in resources.cluster) or resources.memory
+        on_disk = (source.n_entries + problem.target.n_entries) * dtype.itemsize > IN_MEMORY_SHARE * room
     recipe: Recipe = _Absent(source, dtype, "A", np.empty(0))
     if on_disk:
         recipe = Filled(source, dtype, "A", _unread, seconds_per_entry=read_seconds(source))

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from blocksched.graph import Key, Ref, Refs, is_future
+from blocksched.graph import Key, Refs, is_future
+from blocksched.limits import cores
 from blocktensor._checks import TooLargeError, describe
+from blocktensor._lazy import running
 from blocktensor._lazy.recipes import LEAST_SHARDS, Build, Recipe, Stored
-from blocktensor._names import token
-from blocktensor._planning.emit import Shard
+from blocktensor._options import RunOptions
+from blocktensor._planning.feed import Shard
 from blocktensor._storage.blocks import Blocks, Spans, ranks_of
 from blocktensor._storage.sink import Sink
 
@@ -35,15 +38,21 @@ def _block(offset: int, size: int, shape: list[int], shard: Blocks) -> np.ndarra
     return block
 
 
-def dask_graph(recipe: Recipe, build: Build) -> dict[Key, Any]:
+def dask_graph(recipe: Recipe, options: RunOptions) -> Mapping[Key, Any]:
     """The tasks of `recipe`, and a key for each block of it and of the tensors that it is made from."""
-    from dask.task_spec import Task, TaskRef
-
     if isinstance(recipe, Keyed):
         return dict(recipe.graph)
     block_keys(recipe)
-    build.shards(recipe)
-    graph = build.graph.to_dask()
+    with running.describing(recipe, options) as (runner, build):
+        name = build.shards(recipe)[0].key[0]
+        _add_block_keys(build)
+        return runner.for_dask(build.graph, name)
+
+
+def _add_block_keys(build: Build) -> None:
+    from dask.task_spec import Task, TaskRef
+
+    graph = build.graph.adopted
     for tensor, shards in build.emitted.values():
         if isinstance(tensor, Keyed) or tensor.layout.n_blocks > MOST_KEYS:
             continue
@@ -57,7 +66,6 @@ def dask_graph(recipe: Recipe, build: Build) -> dict[Key, Any]:
             )
             for rank, *place in places:
                 graph[keys[rank]] = Task(keys[rank], functools.partial(_block, *place), TaskRef(shard.key))
-    return graph
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +77,10 @@ class Keyed(Stored):
 
     def add_inputs(self, build: Build) -> list[Shard]:
         build.graph.adopt(self.graph)
-        name, sink, shards = f"input-{token(self.name, build.salt, 'keyed')}", Sink(self.layout, self.dtype), []
-        for k, spans in enumerate(self.even_shards(LEAST_SHARDS)):
+        parts, sink, shards = self.even_shards(LEAST_SHARDS), Sink(self.layout, self.dtype), []
+        for spans, node in zip(parts, self.spread_inputs(build, "keyed", parts), strict=True):
             join, blocks = functools.partial(_join, sink, spans), Refs(tuple(self.keys[slice(*spans[0])]))
-            shards.append(Shard(build.graph.add(self.node((name, k), "input", spans), join, blocks), spans))
+            shards.append(Shard(build.graph.add(node, join, blocks), spans, node.worker))
         return shards
 
     @property
@@ -103,7 +111,16 @@ def own_optimizer() -> Callable[..., Any]:
     return functools.partial(_cull)
 
 
-def delayed(build: Build, result: Ref) -> Any:
-    from blocktensor._lazy.value import Value
+def default_get(client: Any) -> Callable[..., Any]:
+    """What Dask's own functions run on, if they are given no scheduler."""
+    return _get_on_threads if client is None else client.get
 
-    return Value(result.key, build.graph.to_dask())
+
+def _get_on_threads(graph: Any, keys: Any, num_workers: int | None = None, **given: Any) -> Any:
+    """Dask keeps one pool for ever, and in a forked process that pool has no threads."""
+    import dask.threaded
+
+    if given.get("pool") or dask.config.get("pool", None):
+        return dask.threaded.get(graph, keys, **given)
+    with ThreadPoolExecutor(num_workers or dask.config.get("num_workers", None) or cores()) as pool:
+        return dask.threaded.get(graph, keys, **given | {"pool": pool})

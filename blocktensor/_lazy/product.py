@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 
-from blocksched.graph import Key
+import numpy as np
+
+from blocksched.pacing import gate
 from blocksched.resources import Resources
 from blocktensor import _native as native
 from blocktensor._lazy.recipes import Build, InMemory, Recipe, Stored
 from blocktensor._methods.problem import Matrices, Problem
 from blocktensor._names import token
-from blocktensor._planning import choosing
-from blocktensor._planning.emit import Feed, Shard, emit
+from blocktensor._planning import choosing, nearby
+from blocktensor._planning.feed import Feed, Shard, task_name
+from blocktensor._planning.refusing import refusal
 from blocktensor._planning.schedule import Schedule, Situation
+from blocktensor._planning.tasks import Tasks
 from blocktensor._storage.alignment import Parcel
 from blocktensor._storage.sink import Sink
 
@@ -29,33 +34,64 @@ class Product(Recipe):
     def inputs(self) -> tuple[Recipe, ...]:
         return (self.source,)
 
-    def schedule(self, resources: Resources, memory_limit: int | None, kept: bool) -> Schedule:
-        """`kept` says that C stays in memory."""
-        writing, kernel = resources.remote or not kept, native.kernel_for(self.dtype)
-        situation = Situation(resources.workers, resources.processes, self.source.reading_seconds, writing, kernel)
-        given = memory_limit or self.memory_limit
-        copies = 0 if self.source.reader else resources.processes or not isinstance(self.source, Stored)
-        copies += resources.remote and isinstance(self.source, InMemory)  # the scheduler keeps one
-        limit = given or choosing.default_limit(resources, self.nbytes * kept + self.source.nbytes * copies)
-        return choosing.schedule(self.problem, self.method, situation, limit, given is not None)
+    def _others(self, build: Build) -> tuple[int, ...]:
+        """The bytes on each worker of the graph's other tensors, but for those that A was made from and that go."""
+        spent, count = (
+            {recipe.name for recipe in self.source.lineage if not isinstance(recipe, Stored)},
+            len(build.cluster),
+        )
+        others = (
+            Feed(r.layout, r.dtype, own)
+            for r, own in build.emitted.values()
+            if r.name not in {*spent, self.source.name}
+        )
+        return tuple(sum((feed.shares(count) for feed in others), np.zeros(count)).astype(int).tolist())
+
+    def schedule(self, build: Build, keeps: bool) -> Schedule:
+        """`keeps` says that C stays in memory. On a cluster this adds A's tasks, unless they can be done without."""
+        resources, source, kernel = build.resources, self.source, native.kernel_for(self.dtype)
+        situation = Situation(resources.workers, resources.remote, kernel, keeps, source.reading_seconds)
+        if build.cluster:
+            feed = nearby.even_feed(source.layout, source.dtype, build.cluster) if source.reader else build.feed(source)
+            situation = dataclasses.replace(situation, cluster=build.cluster, feed=feed, others=self._others(build))
+        given = build.memory_limit or self.memory_limit
+        # A is yet to take memory if it is made or uploaded, and then the scheduler keeps a copy too.
+        copies = (
+            0
+            if source.reader
+            else 2 * resources.remote
+            if isinstance(source, InMemory)
+            else not isinstance(source, Stored)
+        )
+        limit = given or choosing.default_limit(resources, self.nbytes * keeps + source.nbytes * copies)
+        found = choosing.schedule(self.problem, self.method, situation, limit)
+        if not isinstance(found, Schedule):
+            raise refusal(self.problem, self.method, situation, limit, given is not None, found)
+        return found
 
     def emit(self, build: Build, sink: Sink) -> list[Shard]:
-        return self.emit_schedule(build, sink, self.schedule(build.resources, build.memory_limit, sink.keeps))
+        return self.emit_schedule(build, sink, self.schedule(build, sink.keeps))
 
     def emit_schedule(self, build: Build, sink: Sink, schedule: Schedule) -> list[Shard]:
-        reader = self.source.reader if schedule.pace.streaming else None
-        feed = Feed(reader or build.shards(self.source))
-        keys = [shard.key for shard in feed.shards]
-        mark = token(self.name, build.salt, schedule.signature, build.resources.processes, keys[:1])
-        after: tuple[Key, ...] = ()
-        if isinstance(self.source, Product):  # so that the two never hold their temporaries at once
-            gates = [build.graph.add_gate((f"gate-{mark}", -1, k), [key]) for k, key in enumerate(keys)]
-            after = (build.graph.add_gate((f"gate-{mark}", -1, -1), gates),)
-        xs = build.graph.add_constant(f"matrix-{mark}", Parcel(self.matrices))
-        return emit(build.graph, schedule, mark, feed, xs, sink, after)
+        source, graph = self.source, build.graph
+        feed = Feed(source.layout, source.dtype, (schedule.streams and source.reader) or build.shards(source))
+        costs = (schedule.how, schedule.passes, schedule.seconds, schedule.peak, schedule.held)
+        mark = token(self.name, build.mark, costs, feed.mark, build.latest[:1])
+        # No two products hold their temporaries at once.
+        after = gate(graph, (task_name("gate", mark), "start"), build.latest)
+        xs = graph.add_constant(f"matrix-{mark}", Parcel(self.matrices))
+        shards = schedule.emit(Tasks(graph, mark, self.problem, feed, xs, sink, after))
+        build.latest = [shard.key for shard in shards]
+        graph.planned_memory = max(graph.planned_memory, self.peak_worker_memory(schedule, sink.keeps))
+        return shards
 
-    def check(self, resources: Resources) -> None:
+    def peak_worker_memory(self, schedule: Schedule, keeps: bool) -> int:
+        whole = schedule.peak + self.nbytes * keeps + self.source.nbytes * (self.source.reader is None)
+        return max(schedule.held, default=whole)
+
+    def check(self, resources: Resources | None) -> None:
         """Raise now for a method or a memory limit that no run could follow."""
         choosing.check_method(self.problem, self.method)
-        if self.memory_limit is not None:
-            self.schedule(resources, None, kept=True)
+        if self.memory_limit is not None and resources is not None:
+            # Whether C is to stay on the workers is not known yet, and saving it may need less there.
+            self.schedule(Build(resources), keeps=not resources.cluster)

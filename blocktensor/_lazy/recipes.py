@@ -6,22 +6,29 @@ import abc
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from blocksched.graph import Node, Refs, TaskGraph, is_future
-from blocksched.resources import Resources
-from blocktensor._methods.problem import BYTES_PER_SECOND, Fetch
+from blocksched import futures
+from blocksched.graph import Key, Node, Refs, TaskGraph, is_future
+from blocksched.resources import Resources, Worker
+from blocktensor._methods.problem import Fetch
+from blocktensor._methods.timing import BYTES_PER_SECOND
 from blocktensor._names import token
-from blocktensor._planning.emit import Feed, Shard, as_fetch
-from blocktensor._storage.blocks import Blocks, Spans, entries_in, even_spans
+from blocktensor._planning import nearby
+from blocktensor._planning.feed import Feed, Shard, task_name
+from blocktensor._planning.nearby import LEAST_SHARDS as LEAST_SHARDS
+from blocktensor._planning.nearby import MOST_SHARDS, Nearby
+from blocktensor._planning.tasks import label
+from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.layout import Layout
-from blocktensor._storage.sink import SHARD_BYTES, Sink
+from blocktensor._storage.sink import Sink
 
-MOST_SHARDS = 2048
-LEAST_SHARDS = 48
-"""For blocks that tasks make, so that no task needs most of them."""
+SHARED_SHARDS = 4
+"""Threads share the memory, so a few shards serve them."""
+LEAST_UPLOAD_BYTES = 256 << 10
+"""A smaller piece costs more to submit than to send."""
 
 
 @dataclass
@@ -33,6 +40,21 @@ class Build:
     salt: str = ""
     graph: TaskGraph = field(default_factory=TaskGraph)
     emitted: dict[str, tuple[Recipe, list[Shard]]] = field(default_factory=dict)
+    latest: list[Key] = field(default_factory=list)
+    """The tasks that end the last product."""
+
+    @property
+    def cluster(self) -> tuple[Worker, ...]:
+        return self.resources.cluster
+
+    @functools.cached_property
+    def mark(self) -> str:
+        """What, besides a recipe and its inputs' shards, decides its tasks."""
+        return token(self.salt, self.resources.remote, [(worker.threads, worker.memory) for worker in self.cluster])
+
+    def feed(self, recipe: Recipe) -> Feed:
+        """Tasks read the blocks for themselves if they can."""
+        return Feed(recipe.layout, recipe.dtype, recipe.reader or self.shards(recipe))
 
     def shards(self, recipe: Recipe) -> list[Shard]:
         """Tasks whose results are the recipe's blocks, added once."""
@@ -50,6 +72,9 @@ class Recipe(abc.ABC):
     @abc.abstractmethod
     def emit(self, build: Build, sink: Sink) -> list[Shard]:
         """Add tasks that pass every block to the sink."""
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self  # it never changes, and a copy of a future would have no client
 
     @property
     def nbytes(self) -> int:
@@ -69,19 +94,36 @@ class Recipe(abc.ABC):
         return ()
 
     @property
+    def lineage(self) -> list[Recipe]:
+        """The recipes that this one is made from, directly or not."""
+        found: dict[int, Recipe] = {}
+        pending = list(self.inputs)
+        while pending:
+            if id(recipe := pending.pop()) not in found:
+                found[id(recipe)] = recipe
+                pending += recipe.inputs
+        return list(found.values())
+
+    @property
     def client(self) -> Any:
         """The client of the cluster that holds some of the inputs, if one does."""
         return next((client for recipe in self.inputs if (client := recipe.client) is not None), None)
 
     def even_shards(self, least: int, most: int = MOST_SHARDS) -> list[Spans]:
-        count = min(most, max(least, -(-self.nbytes // SHARD_BYTES)))
-        return [(span,) for span in even_spans(self.layout.n_blocks, count)]
+        return nearby.even_parts(self.layout, self.dtype, least, most)
 
-    def node(self, key: Any, kind: str, spans: Spans, layer: str = "A") -> Node:
-        first, last = spans[0][0], spans[-1][1] - 1
-        index = f"{first}-{last}" if first < last else str(first)
-        size = entries_in(self.layout, spans) * self.dtype.itemsize
-        return Node(key, kind, layer, self.layout.order, index, bytes=size)
+    def nodes(self, kind: str, mark: str, parts: Sequence[Spans], sink: Sink | None = None) -> list[Node]:
+        sizes, name, nodes = nearby.sizes_of(self.layout, self.dtype, parts), task_name(kind, mark), []
+        for k, (spans, size) in enumerate(zip(parts, sizes, strict=True)):
+            index = label((spans[0][0], spans[-1][1]))
+            nodes.append(Node((name, k), kind, "A", self.layout.order, index, bytes=size, kept=not sink or sink.keeps))
+        return nodes
+
+    def spread_inputs(self, build: Build, mark: str, parts: Sequence[Spans]) -> list[Node]:
+        nodes = self.nodes("input", token(self.name, build.mark, mark, len(parts)), parts)
+        for node, worker in zip(nodes, nearby.spread_evenly([n.bytes for n in nodes], build.cluster), strict=True):
+            node.worker = worker
+        return nodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,12 +137,11 @@ class Stored(Recipe):
         shards = self.add_inputs(build)
         if type(sink) is Sink:
             return shards
-        name, copies = f"write-{token(self.name, build.salt)}", []
-        for k, shard in enumerate(shards):
-            node = self.node((name, k), "write", shard.spans)
-            node.seconds = node.bytes / BYTES_PER_SECOND
-            make = functools.partial(_make, copy_blocks, sink, shard.spans, [shard.spans])
-            copies.append(Shard(build.graph.add(node, make, Refs((shard.key,))), shard.spans))
+        mark, copies = token(build.mark, shards[0].key), []
+        for shard, node in zip(shards, self.nodes("write", mark, [shard.spans for shard in shards], sink), strict=True):
+            node.seconds, node.worker = node.bytes / BYTES_PER_SECOND, shard.worker
+            make = functools.partial(nearby.make_blocks, copy_blocks, sink, shard.spans, [shard.spans])
+            copies.append(Shard(build.graph.add(node, make, Refs((shard.key,))), shard.spans, shard.worker))
         return copies
 
 
@@ -109,12 +150,10 @@ class InMemory(Stored):
     data: np.ndarray
 
     def add_inputs(self, build: Build) -> list[Shard]:
-        # Threads share the memory, so a few shards serve them.
-        parts = self.even_shards(1, MOST_SHARDS if build.resources.remote else 4)
-        name, shards = f"input-{token(self.name, build.salt, len(parts))}", []
-        for k, (spans, blocks) in enumerate(zip(parts, self.values(parts), strict=True)):
-            shards.append(Shard(build.graph.add_input(self.node((name, k), "input", spans), blocks), spans))
-        return shards
+        least = min(nearby.SHARDS_A_WORKER * len(build.cluster), self.nbytes // LEAST_UPLOAD_BYTES)
+        parts = self.even_shards(least, MOST_SHARDS if build.resources.remote else SHARED_SHARDS)
+        given = zip(self.spread_inputs(build, "memory", parts), self.values(parts), parts, strict=True)
+        return [Shard(build.graph.add_input(node, blocks), spans, node.worker) for node, blocks, spans in given]
 
     def values(self, parts: list[Spans]) -> list[Any]:
         views = Blocks.within(self.layout, self.data).runs(tuple(span for (span,) in parts))
@@ -129,9 +168,20 @@ class Persisted(Stored):
     values: Sequence[Any]
 
     def add_inputs(self, build: Build) -> list[Shard]:
-        for shard, value in zip(self.shards, self.values, strict=True):
-            build.graph.add_input(self.node(shard.key, "input", shard.spans), value)
-        return list(self.shards)
+        parts, values, count = [shard.spans for shard in self.shards], self.values, len(build.cluster)
+        nodes = self.spread_inputs(build, token(self.shards[0].key), parts)
+        if is_future(values[0]):
+            values = futures.attached(values)
+            planned = [
+                (s.worker if s.worker is not None else n.worker or 0) % max(1, count)
+                for s, n in zip(self.shards, nodes, strict=True)
+            ]
+            for node, shard, worker in zip(
+                nodes, self.shards, futures.holders(values, build.cluster, planned), strict=True
+            ):
+                node.key, node.worker = shard.key, worker if count else None
+        given = zip(nodes, values, parts, strict=True)
+        return [Shard(build.graph.add_input(node, value), spans, node.worker) for node, value, spans in given]
 
     @property
     def client(self) -> Any:
@@ -163,39 +213,31 @@ class Filled(Recipe):
     def reader(self) -> Fetch | None:
         if self.constants or self.operands:
             return None
-        return functools.partial(_read, self.fill, Sink(self.layout, self.dtype))
+        return nearby.reader_of(self.fill, self.layout, self.dtype)
 
     @property
     def reading_seconds(self) -> float | None:
         return None if self.reader is None else self.seconds_per_entry * self.layout.n_entries
 
     def emit(self, build: Build, sink: Sink) -> list[Shard]:
-        feeds = [Feed(operand.reader or build.shards(operand)) for operand in self.operands]
-        mark = token(self.name, build.salt, [feed.shards[0].key for feed in feeds if feed.shards])
-        constants = [build.graph.add_constant(key + build.salt, value) for key, value in self.constants.items()]
-        shards = []
-        for k, spans in enumerate(self.parts or self.even_shards(LEAST_SHARDS)):
-            node = self.node((f"{self.kind}-{mark}", k), self.kind, spans)
+        feeds, parts = [build.feed(operand) for operand in self.operands], self.parts
+        mark = token(self.name, build.mark, [feed.mark for feed in feeds])
+        if parts is None and not self.whole and not self.needs:  # so that blocks are worked on where they lie
+            parts = next(([shard.spans for shard in feed.shards] for feed in feeds if feed.placed), None)
+        parts = parts or nearby.made_parts(self.layout, self.dtype, build.cluster)
+        needs, nodes, tasks = list(map(self._needs, parts)), self.nodes(self.kind, mark, parts, sink), []
+        for spans, own, node in zip(parts, needs, nodes, strict=True):
             entries = node.bytes // self.dtype.itemsize
             node.seconds, node.flops = entries * self.seconds_per_entry, entries * self.flops_per_entry
-            wanted = [((0, operand.layout.n_blocks),) if self.whole else spans for operand in self.operands]
-            wanted = list(self.needs(spans)) if self.needs else wanted
-            sources = [feed.argument(own) for feed, own in zip(feeds, wanted, strict=True)]
-            make = functools.partial(_make, self.fill, sink, spans, wanted)
-            shards.append(Shard(build.graph.add(node, make, *constants, *sources), spans))
-        return shards
+            tasks.append((node, functools.partial(nearby.make_blocks, self.fill, sink, spans, own)))
+        constants = [build.graph.add_constant(key + build.salt, value) for key, value in self.constants.items()]
+        placed = Nearby.of(build.cluster, feeds, needs, [node.bytes for node in nodes])
+        return list(map(Shard, placed.emit(build.graph, mark, feeds, tasks, constants), parts, placed.workers))
 
-
-def _make(fill: Callable[..., None], sink: Sink, spans: Spans, wanted: Sequence[Spans], *arguments: Any) -> Any:
-    constants = len(arguments) - len(wanted)
-    operands = (as_fetch(given)(own) for given, own in zip(arguments[constants:], wanted, strict=True))
-    out = sink.allocate(spans)
-    fill(*arguments[:constants], *operands, out)
-    return sink.finish(out)
-
-
-def _read(fill: Callable[..., None], sink: Sink, spans: Spans) -> Blocks:
-    return _make(fill, sink, spans, ())
+    def _needs(self, spans: Spans) -> Sequence[Spans]:
+        if self.needs:
+            return self.needs(spans)
+        return [((0, operand.layout.n_blocks),) if self.whole else spans for operand in self.operands]
 
 
 def copy_blocks(source: Blocks, out: Blocks) -> None:

@@ -13,11 +13,14 @@ from blocksched.graph import Node, Ref, Refs
 from blocktensor._checks import no_overflow
 from blocktensor._kernels import sums
 from blocktensor._lazy.recipes import Build, Recipe
-from blocktensor._methods.problem import BYTES_PER_SECOND
+from blocktensor._methods.timing import BYTES_PER_SECOND
 from blocktensor._names import token
-from blocktensor._planning.emit import Feed, as_fetch
-from blocktensor._storage.blocks import Blocks, Spans, spans_of
-from blocktensor._storage.layout import Layout
+from blocktensor._planning.feed import as_fetch, task_name
+from blocktensor._planning.nearby import Nearby
+from blocktensor._storage.blocks import Spans, spans_of
+
+LEAST_PARTS = 4
+"""So that a few threads share even a small sum."""
 
 Part = tuple[Callable[..., Any], Spans]
 """A function of a fetch for each tensor, and the blocks that it needs."""
@@ -32,23 +35,25 @@ def reduction(
     build: Build, label: Any, recipes: Sequence[Recipe], parts: Sequence[Part], combine: Callable[[list[Any]], Any]
 ) -> Ref:
     """Add a task for each part and one that combines their results."""
-    feeds = [Feed(recipe.reader or build.shards(recipe)) for recipe in recipes]
-    mark = token(
-        label,
-        build.salt,
-        [(r.name, [shard.key for shard in f.shards[:1]]) for r, f in zip(recipes, feeds, strict=True)],
-    )
-    seconds, keys = recipes[0].nbytes / BYTES_PER_SECOND / max(1, len(parts)), []
-    for k, (function, spans) in enumerate(parts):
-        node = Node((f"form-{mark}", k), "form", "parts", seconds=seconds)
-        keys.append(build.graph.add(node, functools.partial(_run_part, function), *(f.argument(spans) for f in feeds)))
-    return Ref(build.graph.add(Node((f"reduce-{mark}", 0), "reduce", "total"), combine, Refs(tuple(keys))))
+    feeds = [build.feed(recipe) for recipe in recipes]
+    mark = token(label, build.mark, len(parts), [recipe.name for recipe in recipes], [feed.mark for feed in feeds])
+    seconds, tasks = recipes[0].nbytes / BYTES_PER_SECOND / max(1, len(parts)), []
+    for k, (function, _) in enumerate(parts):
+        node = Node((task_name("form", mark), k), "form", "parts", seconds=seconds)
+        tasks.append((node, functools.partial(_run_part, function)))
+    placed = Nearby.of(build.cluster, feeds, [[spans] * len(feeds) for _, spans in parts], [0] * len(parts))
+    keys = placed.emit(build.graph, mark, feeds, tasks)
+    if combine is total and len(build.cluster) > 1:  # parts may be large, so each worker adds its own first
+        by_worker = {
+            w: [key for key, own in zip(keys, placed.workers, strict=True) if own == w] for w in set(placed.workers)
+        }
+        sums_of = (Node((task_name("reduce", mark), 1, w), "reduce", "total", worker=w) for w in by_worker)
+        keys = [build.graph.add(node, total, Refs(tuple(by_worker[node.worker]))) for node in sums_of]
+    return Ref(build.graph.add(Node((task_name("reduce", mark), 0), "reduce", "total"), combine, Refs(tuple(keys))))
 
 
 def _on_blocks(function: Callable[..., Any], spans: Spans, *fetches: Any) -> Any:
-    """Calls `function` with exactly these blocks of each tensor, in one buffer."""
-    held = (fetch(spans) for fetch in fetches)
-    return function(*(Blocks.wrap(blocks.layout, spans, next(blocks.runs(spans))) for blocks in held))
+    return function(*(fetch(spans).only(spans) for fetch in fetches))
 
 
 def by_shard(
@@ -59,8 +64,9 @@ def by_shard(
     combine: Callable[[list[Any]], Any],
 ) -> Ref:
     """Combine `function` of some blocks of each tensor, the same of all and in one buffer, taken where they lie."""
-    parts = [(functools.partial(_on_blocks, function, spans), spans) for spans in recipes[0].even_shards(4)]
-    return reduction(build, label, recipes, parts, combine)
+    lying = ([shard.spans for shard in feed.shards] for feed in map(build.feed, recipes) if feed.placed)
+    parts = next(lying, None) or recipes[0].even_shards(max(LEAST_PARTS, len(build.cluster)))
+    return reduction(build, label, recipes, [(functools.partial(_on_blocks, function, s), s) for s in parts], combine)
 
 
 def _root_sum_square(norms: list[float]) -> float:
@@ -78,30 +84,8 @@ def norm(build: Build, recipe: Recipe) -> Ref:
     return by_shard(build, "norm", [recipe], sums.norm, _root_sum_square)
 
 
-def inner(build: Build, left: Recipe, right: Recipe) -> Ref:
-    return by_shard(build, "inner", [left, right], sums.inner, total)
-
-
 def _first(results: list[Any]) -> Any:
     return results[0]
-
-
-def _entries(layout: Layout, index: np.ndarray, spans: Spans, fetch: Any) -> Any:
-    held = Blocks.empty(layout, spans, (source := fetch(spans)).dtype)
-    held.copy_from(source)
-    flat = index.reshape(-1, layout.order)
-    blocks = flat // layout.block_size
-    places = layout.address(list(flat.T)) - layout.offset(blocks) + held.locate(blocks)[1]
-    return held.buffers[0][places].reshape(index.shape[:-1])[()]
-
-
-def entries(build: Build, recipe: Recipe, index: np.ndarray) -> Ref:
-    """`index` is sorted, with the modes along its last axis."""
-    layout = recipe.layout
-    spans = spans_of(layout.rank(index // layout.block_size)) if index.size else ((0, 1),)
-    return reduction(
-        build, token(index), [recipe], [(functools.partial(_entries, layout, index, spans), spans)], _first
-    )
 
 
 def _block(stored: np.ndarray, axes: list[int], spans: Spans, fetch: Any) -> np.ndarray:

@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import uuid
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +18,7 @@ from blocksched.resources import Resources
 from blocksched.runner import Runner
 from blocksched.units import format_bytes
 from blocktensor._checks import TooLargeError, allocate, describe, exact_bytes
-from blocktensor._files.store import Path, saving
+from blocktensor._files.store import Path, StorageOptions, saving
 from blocktensor._lazy.recipes import Build, InMemory, Persisted, Recipe
 from blocktensor._options import RunOptions
 from blocktensor._storage.blocks import Blocks, Spans
@@ -47,11 +48,36 @@ def building(recipe: Recipe, options: RunOptions) -> Iterator[tuple[Runner, Buil
         yield runner, Build(runner.resources(), options.memory_limit, uuid.uuid4().hex)
 
 
-def expected_resources(recipe: Recipe | None, options: RunOptions) -> Resources:
-    """What a run would have, found without starting or connecting to anything."""
+def portable(options: RunOptions) -> RunOptions:
+    """Without a scheduler that cannot be pickled."""
+    return options if isinstance(options.scheduler, str) else dataclasses.replace(options, scheduler=None)
+
+
+def _described(recipe: Recipe | None, options: RunOptions) -> AbstractContextManager[Runner]:
+    """A runner that starts nothing and makes no connection."""
     options = options if recipe is None else _near_its_data(recipe, options)
-    with dataclasses.replace(options, scheduler=describe_only(options.scheduler)).runner() as runner:
+    return dataclasses.replace(options, scheduler=describe_only(options.scheduler)).runner()
+
+
+@contextlib.contextmanager
+def describing(recipe: Recipe, options: RunOptions) -> Iterator[tuple[Runner, Build]]:
+    """For a graph that is to be looked at, or run by Dask's own functions."""
+    with _described(recipe, options) as runner:
+        yield runner, Build(runner.resources(), options.memory_limit)
+
+
+def expected_resources(recipe: Recipe | None, options: RunOptions) -> Resources:
+    """What a run would have. This waits for a cluster that has no workers yet."""
+    with _described(recipe, options) as runner:
         return runner.resources()
+
+
+def known_resources(recipe: Recipe | None, options: RunOptions) -> Resources | None:
+    """None for a cluster that has no workers yet, or that is known only by its address."""
+    if describe_only(options.scheduler) != options.scheduler:
+        return None
+    with _described(recipe, options) as runner:
+        return runner.resources() if runner.staffed else None
 
 
 def compute(recipe: Recipe, options: RunOptions) -> np.ndarray:
@@ -75,20 +101,22 @@ def persist(recipe: Recipe, options: RunOptions, outlive: bool = True) -> Persis
         if recipe.nbytes > build.resources.memory and not isinstance(recipe, InMemory | Persisted):
             raise TooLargeError(
                 f"{describe(recipe.layout)} would need {exact_bytes(recipe.nbytes)} of memory, but the workers have "
-                f"{format_bytes(build.resources.memory)}; save it to a .zarr path and load that with lazy=True"
+                f"{format_bytes(build.resources.memory)}; save it to a .zarr path and load that lazily"
             )
         shards = build.shards(recipe)
         values = runner.persist(build.graph, [shard.key for shard in shards], outlive)
     return Persisted(recipe.layout, recipe.dtype, recipe.name, shards, values)
 
 
-def save(recipe: Recipe, path: Path, overwrite: bool, options: RunOptions) -> None:
+def save(
+    recipe: Recipe, path: Path, overwrite: bool, options: RunOptions, storage_options: StorageOptions = None
+) -> None:
     # The runner closes first, so that nothing writes while a failed save is cleared away.
     with (
-        saving(path, recipe.layout, recipe.dtype, overwrite) as (sink, record),
+        saving(path, recipe.layout, recipe.dtype, overwrite, storage_options) as (sink, record),
         building(recipe, options) as (runner, build),
     ):
-        shards = recipe.emit(build, sink)
+        shards, build.graph.writes_files = recipe.emit(build, sink), True
         runner.run(build.graph, [shard.key for shard in shards], lambda k, sums: record(shards[k].spans, sums))
 
 
@@ -101,7 +129,7 @@ def resident(recipe: Recipe, options: RunOptions) -> Iterator[tuple[Recipe, RunO
         resources = runner.resources()
         room = options.memory_limit or resources.memory // 2
         if recipe.reader is not None:
-            stays = recipe.nbytes * max(1, resources.processes) > room // 2  # it is read again at each step
+            stays = recipe.nbytes > room // 2  # it is read again at each step
         else:
             stays = isinstance(recipe, Persisted) or (isinstance(recipe, InMemory) and not resources.remote)
         yield recipe if stays else persist(recipe, options, outlive=False), options

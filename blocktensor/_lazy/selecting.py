@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from blocksched.graph import Node, Ref
+from blocksched.runner import Runner
 from blocktensor._checks import TooLargeError
 from blocktensor._lazy.recipes import Build, Recipe
 from blocktensor._lazy.reductions import reduction
 from blocktensor._methods.problem import Fetch
 from blocktensor._names import token
-from blocktensor._planning.emit import Feed, as_fetch
+from blocktensor._planning.feed import as_fetch
 from blocktensor._storage.blocks import Spans, spans_of
 from blocktensor._storage.gathering import Box, Points, Selection, in_order
 from blocktensor._storage.layout import Layout
@@ -105,7 +106,7 @@ def against_array(build: Build, recipe: Recipe, array: np.ndarray, test: Callabl
     return reduction(build, uuid.uuid4().hex, [recipe], parts, combine)
 
 
-def dense_array(build: Build, recipe: Recipe, chunks: Any) -> dask.array.Array:
+def dense_array(runner: Runner, build: Build, recipe: Recipe, chunks: Any) -> dask.array.Array:
     import dask.array
 
     layout, dtype = recipe.layout, recipe.dtype
@@ -119,11 +120,11 @@ def dense_array(build: Build, recipe: Recipe, chunks: Any) -> dask.array.Array:
             f"the dense array of shape {layout.shape} would have {count:,} chunks, and the limit is {MOST_CHUNKS:,}; "
             "pass larger chunks, or take() a part of the tensor first"
         )
-    feed, whole = Feed(recipe.reader or build.shards(recipe)), _whole(layout)
-    name = f"dense-{token(recipe.name, chunks, [shard.key for shard in feed.shards[:1]])}"
+    feed, whole = build.feed(recipe), _whole(layout)
+    name = f"dense-{token(recipe.name, chunks, feed.mark)}"
     windows = _windows([[0, *itertools.accumulate(own)] for own in chunks])
     for position, window in zip(np.ndindex(*map(len, chunks)), windows, strict=True):
         box = whole.within(window)
         spans = box.spans(layout) if all(box.shape) else ((0, 1),)
         build.graph.add(Node((name, *position), "write"), functools.partial(_read, box, spans), feed.argument(spans))
-    return dask.array.Array(build.graph.to_dask(), name, chunks, meta=np.empty((0,) * layout.order, dtype))
+    return dask.array.Array(runner.for_dask(build.graph, name), name, chunks, meta=np.empty((0,) * layout.order, dtype))

@@ -3,26 +3,100 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 from dask.delayed import Delayed
 
-from blocktensor._lazy.collection import own_optimizer
+from blocksched.graph import Ref
+from blocktensor._lazy import collection, running
+from blocktensor._lazy.recipes import Build, Recipe
+from blocktensor._options import RunOptions
 
 _ARITHMETIC = ("add", "sub", "mul", "truediv", "pow")
+_RUN_OPTIONS = ("scheduler", "workers", "memory_limit", "progress")
+
+
+class Question(NamedTuple):
+    """``add(build, recipe, *arguments)`` adds the tasks of the answer."""
+
+    recipe: Recipe
+    options: RunOptions
+    add: Callable[..., Ref]
+    arguments: tuple[Any, ...]
+
+    def tasks(self, build: Build, recipe: Recipe) -> Ref:
+        return self.add(build, recipe, *self.arguments)
 
 
 class Value(Delayed):
-    """A delayed value that keeps its place in `dask.compute`, and so does arithmetic on it."""
+    """A delayed value that keeps its place in `dask.compute`, and so does arithmetic on it.
 
-    __slots__ = ()
+    One that is `asked` has no graph until Dask wants it, since its own `compute` plans for the scheduler that it gets.
+    """
+
+    __slots__ = ("question",)
+    question: Question | None
+
+    def __init__(self, key: Any, graph: Any, length: int | None = None, layer: str | None = None) -> None:
+        super().__init__(key, graph, length, layer)
+        self.question = None
+
+    @classmethod
+    def asked(cls, question: Question) -> Self:
+        value = cls.__new__(cls)
+        value.question, value._length = question, None
+        return value
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("_key", "_dask", "_layer"):
+            return super().__getattr__(name)
+        question = self.question
+        assert question is not None
+        with running.describing(question.recipe, question.options) as (runner, build):
+            key = question.tasks(build, question.recipe).key
+            Value.__init__(self, key, runner.for_dask(build.graph, key))
+        self.question = question
+        return getattr(self, name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.question is None:
+            return type(self), (self.key, self.dask)
+        return self.asked, (self.question._replace(options=running.portable(self.question.options)),)
+
+    def compute(self, **given: Any) -> Any:
+        """Takes the run options of `sttsm`, or those of `dask.compute`."""
+        if (
+            self.question is None
+            or given.keys() - {*_RUN_OPTIONS, "num_workers"}
+            or not _is_ours(given.get("scheduler"))
+        ):
+            return super().compute(**given)
+        options = RunOptions.checked(*map(({"workers": given.get("num_workers")} | given).get, _RUN_OPTIONS))
+        return running.evaluate(self.question.recipe, options.over(self.question.options), self.question.tasks)
+
+    @property
+    def __dask_scheduler__(self) -> Any:  # type: ignore[override]
+        return collection.default_get(self.question and self.question.recipe.client)
 
     @property
     def __dask_optimize__(self) -> Any:
-        return own_optimizer()
+        return collection.own_optimizer()
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.compute(), dtype)
 
     def __float__(self) -> float:
         raise TypeError("this value of a lazy tensor is not computed yet; call its compute()")
+
+
+def _is_ours(scheduler: Any) -> bool:
+    """Dask also takes a function or an executor."""
+    try:
+        RunOptions.checked(scheduler, None, None, None)
+    except ValueError:
+        return False
+    return True
 
 
 def _staying_a_value(name: str) -> Callable[..., Value]:

@@ -15,4 +15,5 @@ class Verdict(Value):
 
     @classmethod
     def of(cls, value: Value) -> Verdict:
-        return cls(value.key, value.dask)
+        assert value.question is not None
+        return cls.asked(value.question)

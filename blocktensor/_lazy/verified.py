@@ -15,7 +15,7 @@ from blocktensor._lazy.recipes import Build
 from blocktensor._lazy.reductions import reduction
 from blocktensor._methods.problem import Fetch
 from blocktensor._names import token
-from blocktensor._planning.emit import Shard
+from blocktensor._planning.feed import Shard
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.sink import Sink
 

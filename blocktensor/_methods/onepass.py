@@ -12,19 +12,37 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from blocktensor._methods.problem import FETCH_BYTES, Cost, Fetch, Matrices, Problem, Range
+from blocktensor._methods.timing import Rate, flop_weight
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import stored_entries
 from blocktensor._storage.symmetry import permutation_sum
 from blocktensor._storage.tuples import count
 
+# The rates come from traces of the shapes of `make bench ARGS=methods`.
+FLOP = Rate.flop("one pass: flop of a thin product", 1.3)
+READ = Rate.byte("one pass: byte of A, read where it lies", 0.4)
+STACKED = Rate.byte("one pass: byte of a temporary, which stays in cache", 0.6)
+DENSE = Rate.byte("one pass: byte of a dense share, added or copied", 1)
+EXCHANGED = Rate.byte("one pass: byte of the sum, added to its transpose", 3)
+RUN = Rate.step("one pass: run of blocks", 12)
+BLOCK = Rate.step("one pass: block of C", 4)
+TASK = Rate.step("one pass: task", 200)
+
+LISTED = 1024
+"""The runs or blocks whose indices are listed at a time."""
+LISTED_BYTES = 512
+"""For each mode of each of those, as Python integers."""
+
 
 @dataclass(frozen=True)
 class OnePass:
     problem: Problem
+    fixed_bytes: ClassVar[int] = 0
 
     @property
     def dense_bytes(self) -> int:
@@ -47,7 +65,7 @@ class OnePass:
         rest = source.without(0)
         ends = rest.rank(source.unrank(np.array([blocks[0], blocks[1] - 1]))[:, 1:]).tolist()
         most = self.fetch_bytes // (self._run_entries * self.problem.source_dtype.itemsize)
-        step = 1024 if isinstance(fetch, Blocks) else min(1024, most)
+        step = LISTED if isinstance(fetch, Blocks) else min(LISTED, most)
         for at in range(ends[0], ends[1] + 1, step):
             later = rest.indices(at, min(at + step, ends[1] + 1))
             index = np.column_stack([np.zeros(len(later), np.int64), later])
@@ -104,8 +122,8 @@ class OnePass:
     def write(self, total: np.ndarray, xs: Matrices, out: Blocks) -> None:
         target = self.problem.target
         dense, b = permutation_sum(total, target.groups), target.block_size
-        for start in range(0, target.n_blocks, 1024):
-            index = target.indices(start, min(start + 1024, target.n_blocks))
+        for start in range(0, target.n_blocks, LISTED):
+            index = target.indices(start, min(start + LISTED, target.n_blocks))
             for view, corner in zip(out.views(index), (index * b).tolist(), strict=True):
                 view[...] = dense[tuple(slice(at, at + b) for at in corner)]
 
@@ -126,22 +144,36 @@ class OnePass:
         return totals
 
     def form_cost(self, blocks: Range) -> Cost:
-        problem, source = self.problem, self.problem.source
-        n, p, b, order = source.shape[0], problem.target.shape[0], source.block_size, source.order
+        problem, source, size = self.problem, self.problem.source, self.problem.dtype.itemsize
         before, after = self._entries_before(blocks[0], False), self._entries_before(blocks[1], True)
+        p = problem.target.shape[0]
         read = [(stop - start) * p**k for k, (start, stop) in enumerate(zip(before, after, strict=True))]
         flops = 2 * p * sum(read)
-        calls = 200 + 12 * (blocks[1] - blocks[0]) * order / (source.grid[0] + order - 1)
-        seconds = problem.seconds(1.3 * flops, 0.4 * read[0] + 0.6 * sum(read[1:]) + p**order, calls)
-        # A run is copied where it lies in two shards, or has another dtype.
+        work = {
+            FLOP: flops * flop_weight(problem.dtype),
+            READ: read[0] * size,
+            STACKED: sum(read[1:]) * size,
+            DENSE: self.dense_bytes,
+            RUN: (blocks[1] - blocks[0]) * source.order / (source.grid[0] + source.order - 1),
+            TASK: 1,
+        }
+        return Cost.of(flops, work, self.dense_bytes, self._form_bytes)
+
+    @property
+    def _form_bytes(self) -> int:
+        source, p = self.problem.source, self.problem.target.shape[0]
+        n, b, order = source.shape[0], source.block_size, source.order
         stacks = sum(p**k * n * b ** (order - 1 - k) for k in range(1, order))
-        scratch = (stacks + 2 * self._run_entries + order * p * n) * problem.dtype.itemsize
-        return Cost(flops, seconds, self.dense_bytes, scratch + 512 * order * min(1024, source.n_blocks))
+        copied_runs = 2 * self._run_entries  # where a run lies in two shards, or has another dtype
+        weighted_matrices = order * p * n
+        listed = LISTED_BYTES * order * min(LISTED, source.n_blocks)
+        return (stacks + copied_runs + weighted_matrices) * self.problem.dtype.itemsize + listed
 
     def unit_cost(self, shares: int) -> tuple[Cost, Cost]:
-        problem, target = self.problem, self.problem.target
-        dense, exchanges = target.shape[0] ** target.order, count(target.order - 1, 2)
-        reduce = Cost((shares - 1) * dense, problem.seconds(0, shares * dense, 20), self.dense_bytes, 0)
-        seconds = problem.seconds(0, 3 * exchanges * dense + 2 * target.n_entries, 300 + 4 * target.n_blocks)
-        scratch = 2 * self.dense_bytes + 512 * target.order * min(1024, target.n_blocks)
-        return reduce, Cost(exchanges * dense, seconds, target.n_entries * problem.dtype.itemsize, scratch)
+        target, dense = self.problem.target, self.dense_bytes
+        entries, exchanges = target.shape[0] ** target.order, count(target.order - 1, 2)
+        reduce = Cost.of((shares - 1) * entries, {DENSE: shares * dense}, dense, 0)
+        written = target.n_entries * self.problem.dtype.itemsize
+        work = {EXCHANGED: exchanges * dense, DENSE: 2 * written, BLOCK: target.n_blocks, TASK: 1.5}
+        partial_sums, listed = 2 * dense, LISTED_BYTES * target.order * min(LISTED, target.n_blocks)
+        return reduce, Cost.of(exchanges * entries, work, written, partial_sums + listed)

@@ -11,7 +11,7 @@ import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -43,6 +43,8 @@ class Unit(NamedTuple):
 @dataclass(frozen=True)
 class Tree(abc.ABC):
     problem: Problem
+    x_axis: ClassVar[int]
+    """The axis of `form`'s result that runs over the rows of X; the other runs over the panels."""
 
     @functools.cached_property
     def rest(self) -> Layout:
@@ -92,12 +94,28 @@ class Tree(abc.ABC):
         """These blocks of T^(m-1), for these ranges of rows of X."""
 
     @abc.abstractmethod
+    def accumulate(
+        self, ranges: Sequence[Range], blocks: Range, source: Blocks, xs: Matrices, out: np.ndarray | None
+    ) -> np.ndarray:
+        """Add to `out`, or to zeros, the terms of `form` that come from `source`: consecutive blocks of A."""
+
+    @abc.abstractmethod
     def reduce(self, unit: Unit, at: int, pieces: Sequence[np.ndarray], xs: Matrices) -> object:
         """T^(m-2) from all blocks of T^(m-1), among whose rows of X the unit's begin `at`."""
 
     @abc.abstractmethod
     def write(self, unit: Unit, reduced: object, xs: Matrices, out: Blocks) -> None:
         """Fill at least the entries of `out` whose index is sorted."""
+
+    # With one contracted mode there is nothing to reduce: a piece of T^(m-1) is already part of C.
+    @abc.abstractmethod
+    def formed_spans(self, blocks: Range) -> Spans: ...
+
+    @abc.abstractmethod
+    def write_formed_cost(self, blocks: Range) -> Cost: ...
+
+    @abc.abstractmethod
+    def write_formed(self, blocks: Range, formed: np.ndarray, xs: Matrices, out: Blocks) -> None: ...
 
     def fetch_panels(self, blocks: Range, fetch: Fetch) -> Iterator[tuple[Blocks, int, int]]:
         return fetch_panels(self.problem.source, self.problem.modes[0], self.problem.source_dtype, blocks, fetch)

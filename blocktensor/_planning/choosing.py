@@ -1,96 +1,145 @@
-"""Choose the method and the schedule: the fastest that keeps to the memory limit."""
+"""Choose the method and the schedule: the fastest that keeps to the memory limit and fits each worker."""
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
-from blocksched.resources import Resources
-from blocksched.units import format_bytes
-from blocktensor._checks import TooLargeError, exact_bytes
+from blocksched.resources import Resources, rounded_down
+from blocktensor._advice import advice, option
+from blocktensor._checks import TooLargeError
+from blocktensor._methods import small
 from blocktensor._methods.onepass import OnePass
 from blocktensor._methods.packed import Packed
 from blocktensor._methods.panels import Panels
 from blocktensor._methods.problem import Problem
-from blocktensor._planning import cutting
-from blocktensor._planning.schedule import Candidate, Schedule, Situation
+from blocktensor._methods.tree import Tree
+from blocktensor._planning import cutting, direct, lanes, memory, spreading
+from blocktensor._planning.schedule import Schedule, Situation
 
 METHODS = ("auto", "panels", "packed", "onepass")
+FREE_SHARE = 0.7
+"""Of the free memory, for a run with no limit; the rest is for the system and the user's other data."""
+TRAFFIC_A_MODE = 2
+"""Networks are often slower than the time model's, so a schedule moves at most this times m |A| if any does."""
+CLEARLY_FASTER = 1.3
+"""The time model is not trusted with smaller differences."""
 
 
 def default_limit(resources: Resources, held: int) -> int:
-    """A share of what is left beside `held` bytes. Dask's workers start to spill at 60%."""
-    share = 0.5 if resources.remote else 0.7
-    return int(max(resources.memory - held, resources.memory / 8) * share)
+    """A share of what is left beside `held` bytes, and of an eighth if they leave less."""
+    if resources.cluster and resources.memory == sum(worker.memory for worker in resources.cluster):
+        return resources.memory  # each worker's own limit is the tighter
+    return rounded_down(int(max(resources.memory - held, resources.memory / 8) * FREE_SHARE))
 
 
 def check_method(problem: Problem, method: str) -> None:
-    if method not in ("auto", "panels") and not problem.fully_symmetric:
-        raise ValueError(f'method="{method}" needs a fully symmetric tensor; with mode groups use "panels" or "auto"')
-    if method == "packed" and len(problem.modes) > 1 and not Packed.suits(problem):
-        raise TooLargeError('method="packed" indexes at most 2**31 rows, too few for this tensor; use "auto"')
+    if method in ("auto", "panels") or (method == "packed" and Packed.suits(problem)):
+        return
+    if not problem.fully_symmetric:
+        needs = advice(option("method", method), " needs a fully symmetric tensor; with mode groups use ")
+        raise ValueError(advice(needs, '"panels" or "auto"'))
+    if method == "packed" and len(problem.modes) > 1:
+        raise TooLargeError(
+            advice(option("method", method), ' indexes at most 2**31 rows, too few for this tensor; use "auto"')
+        )
+
+
+def _tree(problem: Problem, name: str) -> Tree:
+    return (Packed if name == "packed" else Panels)(problem)
 
 
 @functools.lru_cache(maxsize=256)
-def _ranked(problem: Problem, method: str, kernel: str) -> list[tuple[float, str]]:
-    """The methods to try, each with its estimated seconds, the fastest first."""
+def ranked(problem: Problem, method: str, kernel: str) -> list[tuple[float, str]]:
+    """The methods to try, each with its estimated seconds on one core, the fastest first."""
     check_method(problem, method)
-    if len(problem.modes) == 1:  # the three methods are the same matrix-vector product
-        return [(0.0, "panels")]
-    estimates = {"panels": cutting.tree_estimate(Panels(problem))}
-    if problem.fully_symmetric:
-        estimates["onepass"] = cutting.onepass_estimate(OnePass(problem))
-    if Packed.suits(problem):
-        estimates["packed"] = cutting.tree_estimate(Packed(problem))
+    names = ["panels", *["packed"] * Packed.suits(problem)]
+    if len(problem.modes) == 1:
+        rows, trees = problem.target.shape[problem.modes[0]], {name: _tree(problem, name) for name in names}
+        panels = cutting.all_panels(trees["panels"])
+        estimates = {
+            n: t.form_cost(rows, panels).seconds + t.write_formed_cost(panels).seconds for n, t in trees.items()
+        }
+        method = method if method in names else "auto"  # a tensor of order 1 has no use for the others
+    else:
+        estimates = {name: cutting.total_seconds(_tree(problem, name)) for name in names}
+        if problem.fully_symmetric:
+            estimates["onepass"] = direct.onepass_seconds(OnePass(problem))
     return sorted((seconds, name) for name, seconds in estimates.items() if method in ("auto", name))
 
 
-def _candidates(problem: Problem, name: str, situation: Situation) -> Iterator[Candidate]:
-    if len(problem.modes) == 1:
-        return cutting.one_mode_candidates(Panels(problem), situation)
+def _schedules(problem: Problem, name: str, situation: Situation) -> Iterator[Schedule]:
+    """The fastest first, and all but those with an exchange."""
     if name == "onepass":
-        return cutting.onepass_candidates(OnePass(problem), situation)
-    return cutting.tree_candidates(name, (Packed if name == "packed" else Panels)(problem), situation)
+        return direct.in_one_pass(name, OnePass(problem), situation)
+    if len(problem.modes) == 1:
+        return direct.in_one_mode(name, _tree(problem, name), situation)
+    return (lanes.on_each_worker if situation.cluster else lanes.in_one_process)(name, _tree(problem, name), situation)
+
+
+def _peak(schedule: Schedule) -> int:
+    return schedule.peak
+
+
+def _seconds(schedule: Schedule) -> float:
+    return schedule.seconds
 
 
 @functools.lru_cache(maxsize=32)
-def _fastest(problem: Problem, name: str, situation: Situation) -> Candidate:
-    first = next(_candidates(problem, name, situation))
-    return Candidate(first.peak, first.seconds, functools.cache(first.build))
+def _fastest(problem: Problem, name: str, situation: Situation) -> Schedule | None:
+    return next(_schedules(problem, name, situation), None)
 
 
 @functools.lru_cache(maxsize=8)
-def _within(problem: Problem, method: str, situation: Situation, limit: int) -> Schedule | int:
-    """The best schedule within the limit, or the least limit that has one."""
+def _in_one_process(problem: Problem, method: str, situation: Situation, limit: int) -> Schedule | float:
     best, least = None, math.inf
-    for estimate, name in _ranked(problem, method, situation.kernel):
-        if best is not None and best.seconds < estimate:
-            break
-        for candidate in _candidates(problem, name, situation):
-            least = min(least, candidate.peak)
-            if candidate.peak <= limit and (best is None or candidate.seconds < best.seconds):
-                best = candidate
-    return int(least) if best is None else best.build()
+    for estimate, name in ranked(problem, method, situation.kernel):
+        if best is None or estimate <= best.seconds:
+            fitting, own = memory.fit(_schedules(problem, name, situation), _peak, limit)
+            best, least = min(filter(None, [best, *fitting]), key=_seconds, default=None), min(least, own)
+    return best or least
 
 
-def schedule(problem: Problem, method: str, situation: Situation, limit: int, given: bool) -> Schedule:
-    """`given` says that the limit is the user's."""
-    fastest = _fastest(problem, _ranked(problem, method, situation.kernel)[0][1], situation)
-    if fastest.peak <= limit:
-        return fastest.build()
-    found = _within(problem, method, situation, limit)
-    if isinstance(found, Schedule):
-        return found
-    step = 10 ** max(0, len(str(found)) - 3)
-    enough = format_bytes(-(-found // step) * step).replace(" ", "")
-    cause = f"memory_limit is {format_bytes(limit)}" if given else f"only {format_bytes(limit)} can be spared here"
-    others = [
-        "a smaller block size",
-        *["fewer workers"] * (situation.workers > 1),
-        *['method="auto"'] * (method != "auto"),
-    ]
-    raise TooLargeError(
-        f"this product needs at least {exact_bytes(found)} of working memory, but {cause}. "
-        f'memory_limit="{enough}" would do; it may need less with {" or ".join(others)}'
-    )
+def _fits(schedule: Schedule, situation: Situation, limit: int) -> bool:
+    return schedule.peak <= limit and bool((schedule.held <= situation.rooms).all())
+
+
+@functools.lru_cache(maxsize=16)
+def _on_a_cluster(problem: Problem, method: str, situation: Situation, limit: int) -> Schedule | None:
+    larger = max(memory.stored_bytes(layout, problem.dtype) for layout in (problem.source, problem.target))
+    cap = TRAFFIC_A_MODE * problem.source.order * larger
+
+    def best(schedules: Iterable[Schedule]) -> Schedule | None:
+        fitting = [own for own in schedules if _fits(own, situation, limit)]
+        return min(fitting, key=lambda own: (own.moved > cap, own.seconds), default=None)
+
+    for _, name in ranked(problem, method, situation.kernel):
+        simple = _fastest(problem, name, situation)
+        if simple is None or not _fits(simple, situation, limit):
+            simple = best(_schedules(problem, name, situation))
+        spread = None
+        # Two workers that copy A move it once, which no exchange beats.
+        unbeaten = simple is not None and len(situation.cluster) <= 2 and not simple.streams
+        if name != "onepass" and len(problem.modes) > 1 and len(situation.cluster) > 1 and not unbeaten:
+            spread = best(spreading.schedules(name, _tree(problem, name), situation, limit))
+        if simple is not None and spread is not None:
+            if (simple.moved > cap) != (spread.moved > cap):
+                return best([simple, spread])
+            less, more = sorted([simple, spread], key=lambda own: own.moved)
+            return more if less.seconds > CLEARLY_FASTER * more.seconds else less
+        if found := simple or spread:
+            return found
+    return None
+
+
+def schedule(problem: Problem, method: str, situation: Situation, limit: int) -> Schedule | float:
+    """If there is none: the least limit that has one, or infinity where that is not known."""
+    if (cost := small.chosen(problem, method, limit)) and _fits(
+        one := direct.in_one_task(problem, cost, situation), situation, limit
+    ):
+        return one
+    if situation.cluster:
+        return _on_a_cluster(problem, method, situation, limit) or math.inf
+    fastest = _fastest(problem, ranked(problem, method, situation.kernel)[0][1], situation)
+    return fastest if fastest and fastest.peak <= limit else _in_one_process(problem, method, situation, limit)

@@ -9,6 +9,7 @@ import numpy as np
 
 from blocksched.graph import Node, TaskGraph
 from blocktensor._methods.problem import Problem
+from blocktensor._methods.timing import FLOPS_PER_SECOND, flop_weight
 from blocktensor._storage.tuples import count
 
 MOST_TASKS = 50_000
@@ -37,6 +38,14 @@ def paper_dag(problem: Problem) -> TaskGraph:
                 index = " ".join(",".join(map(str, part)) for part in (I, J) if part)
                 key, size = (f"level-{level}", *I, *J), entries * problem.dtype.itemsize
                 graph.nodes[key] = Node(
-                    key, kind, layer, level, index, flops, size, problem.seconds(flops), needs=needs
+                    key,
+                    kind,
+                    layer,
+                    level,
+                    index,
+                    flops,
+                    size,
+                    flops * flop_weight(problem.dtype) / FLOPS_PER_SECOND,
+                    needs=needs,
                 )
     return graph

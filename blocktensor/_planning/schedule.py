@@ -1,145 +1,78 @@
-"""A schedule: the tasks of one product, and the order that bounds their memory.
-
-Work comes in *passes*. A pass forms part of T^(m-1), and its units reduce that and write blocks of C.
-Passes in one lane run one after another, and a lane has at most `window` units under way.
-"""
+"""One way to do a product: what it costs, and how to emit its tasks."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
-from blocktensor._methods.problem import Cost, Problem, Range
-from blocktensor._storage.batches import BATCH_BYTES
-from blocktensor._storage.blocks import Spans
-from blocktensor._storage.sink import SHARD_BYTES
+import numpy as np
 
-_TASK_BYTES = 6000
-_EDGE_BYTES = 400
+from blocksched.resources import Worker
+from blocktensor._methods.timing import NETWORK_BYTES_PER_SECOND
+from blocktensor._planning.feed import Feed, Shard
+from blocktensor._planning.tasks import Tasks
 
 
 @dataclass(frozen=True)
 class Situation:
-    """What a schedule depends on besides the shapes.
+    """What a schedule depends on besides the shapes."""
 
-    `reading` is the seconds to read or make all of A, if tasks can do that themselves, else None.
-    `writing` says that C's blocks leave the task, for a file or the caller, and are not kept in place.
-    """
-
-    workers: int
-    processes: int
-    reading: float | None
-    writing: bool
+    threads: int
+    remote: bool
     kernel: str
-
-
-@dataclass(frozen=True)
-class Form:
-    run: Callable[..., Any]
-    blocks: Range
-    cost: Cost
-
-
-@dataclass(frozen=True)
-class Branch:
-    """A reduce, if there is one, and the write that follows it."""
-
-    label: str
-    reduce: Callable[..., Any] | None
-    write: Callable[..., None]
-    spans: Spans
-    reduce_cost: Cost
-    write_cost: Cost
+    keeps: bool
+    """Whether C stays in memory."""
+    reading: float | None
+    """The seconds to read or make all of A, if tasks can do that themselves."""
+    cluster: tuple[Worker, ...] = ()
+    feed: Feed | None = None
+    """Where on the cluster A's shards lie, or would lie once they are read."""
+    others: tuple[int, ...] = ()
+    """The bytes of other tensors of the same graph on each worker."""
 
     @property
-    def seconds(self) -> float:
-        return self.reduce_cost.seconds + self.write_cost.seconds
+    def in_place(self) -> bool:
+        """Whether C's blocks stay where tasks write them, and are not saved or sent to an unknown place."""
+        return self.keeps and (bool(self.cluster) or not self.remote)
 
+    @functools.cached_property
+    def shares(self) -> np.ndarray:
+        """The bytes of A's shards on each worker."""
+        return np.zeros(len(self.cluster)) if self.feed is None else self.feed.shares(len(self.cluster))
 
-@dataclass(frozen=True)
-class Pass:
-    forms: tuple[Form, ...]
-    branches: tuple[Branch, ...]
-    lane: int
+    @functools.cached_property
+    def rooms(self) -> np.ndarray:
+        """What each worker has for this product, with its A and C."""
+        return np.array([worker.room for worker in self.cluster], float) - self.others
 
+    @functools.cached_property
+    def speeds(self) -> np.ndarray:
+        return np.array([worker.threads for worker in self.cluster])
 
-@dataclass(frozen=True)
-class Pace:
-    """How much is under way at once. A `window` of None needs no gates within a pass."""
+    @property
+    def ways_to_read(self) -> tuple[bool, ...]:
+        """Whether tasks read for themselves, and do not use shards."""
+        return (False,) if self.reading is None else (False, True)
 
-    lanes: int
-    window: int | None
-    streaming: bool
+    def sending(self, sent: np.ndarray, received: np.ndarray) -> float:
+        """The seconds until each worker has sent and received these bytes."""
+        return float((np.maximum(sent, received) / self.speeds).max()) / NETWORK_BYTES_PER_SECOND
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
     method: str
-    problem: Problem
-    situation: Situation
-    pace: Pace
-    passes: tuple[Pass, ...]
-    reads: Callable[[Range], Spans]
-    """At least the blocks of A that a form task needs."""
-    peak: int
-    signature: str
-    """Differs between schedules of one problem whose tasks differ."""
-
-    @property
-    def flops(self) -> int:
-        forms = sum(form.cost.flops for one in self.passes for form in one.forms)
-        return forms + sum(b.reduce_cost.flops + b.write_cost.flops for one in self.passes for b in one.branches)
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """A schedule that is costed but not built."""
-
-    peak: int
+    how: str
+    """What becomes of A, in the words of a printed plan."""
+    passes: int
     seconds: float
-    build: Callable[[], Schedule]
-
-
-def peak_memory(
-    problem: Problem,
-    situation: Situation,
-    pace: Pace,
-    *,
-    form: Cost,
-    forms: int,
-    units: Sequence[Sequence[tuple[Cost, Cost]]],
-    fetch_bytes: int,
-    fixed_bytes: int = 0,
-) -> int:
-    """A bound on working memory. `form` is all `forms` tasks of the widest pass; `units` has a list for each pass."""
-    workers, hosts = situation.workers, max(1, situation.processes)
-    source = problem.source.n_entries * problem.source_dtype.itemsize
-    fetching = held = 0
-    if situation.reading is not None:  # making blocks takes temporaries, and a file's are padded
-        fetching = min(BATCH_BYTES, 16 * source) + 2 * problem.source.block_entries * problem.source_dtype.itemsize
-        fetching, held = (fetching + 2 * fetch_bytes, 0) if pace.streaming else (fetching, source * hosts)
-    forming = min(workers, forms * pace.lanes) * (form.scratch + fetching)
-
-    def under_way(costs: Sequence[tuple[Cost, Cost]]) -> int:
-        alive = min(len(costs), pace.window or len(costs))
-        reduced = sorted((reduce.result for reduce, _ in costs), reverse=True)[:alive]
-        running = sorted((max(r.scratch, _writing_bytes(problem, situation, w)) for r, w in costs), reverse=True)
-        return sum(reduced) * (1 + (hosts > pace.lanes)) + sum(running[: min(alive, workers)])
-
-    reducing = sum(sorted(map(under_way, units), reverse=True)[: pace.lanes])
-    # On a cluster, each worker of a lane comes to hold that lane's T^(m-1).
-    formed = (form.result + 64 * forms) * max(hosts, pace.lanes)
-    graph = sum(_TASK_BYTES * (forms + 2 * len(costs)) + _EDGE_BYTES * forms * len(costs) for costs in units)
-    busy = max(forming, reducing) if pace.lanes == 1 else forming + reducing
-    total = (fixed_bytes + problem.matrix_bytes) * hosts + held + formed + busy + graph
-    return int(total * 1.03) + (96 << 10)
-
-
-def _writing_bytes(problem: Problem, situation: Situation, write: Cost) -> int:
-    block = problem.target.block_entries * problem.dtype.itemsize
-    lookups = 64 * (problem.target.order + 2) * (write.result // block + 1)
-    mirroring = min(BATCH_BYTES, 3 * write.result + lookups) + write.result // 8 * (block > BATCH_BYTES)
-    if not situation.writing:
-        return max(write.scratch, mirroring)
-    return write.result + max(write.scratch, mirroring, 4 * max(block, min(write.result, SHARD_BYTES // 4)))
+    """A guess of the elapsed time, times the threads."""
+    peak: int
+    """A bound on the working memory of all workers together: a promise."""
+    emit: Callable[[Tasks], list[Shard]]
+    streams: bool = False
+    """Whether its tasks read A for themselves."""
+    held: tuple[int, ...] = ()
+    """A bound on the memory of each worker of a cluster, with its blocks of A and C: a promise."""
+    moved: int = 0

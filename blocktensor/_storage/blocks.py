@@ -16,11 +16,16 @@ Spans = tuple[tuple[int, int], ...]
 """Increasing ranges (start, stop) of block ranks."""
 
 
-def spans_of(ranks: np.ndarray) -> Spans:
-    ranks = np.unique(ranks)
-    breaks = np.flatnonzero(np.diff(ranks) > 1)
-    starts, stops = ranks[np.append(0, breaks + 1)], ranks[np.append(breaks, -1)] + 1
-    return tuple(zip(starts.tolist(), stops.tolist(), strict=True))
+def spans_of(ranks: np.ndarray, lengths: np.ndarray | None = None) -> Spans:
+    """The spans that cover these ranks, or runs of these lengths that begin at them."""
+    if lengths is None:
+        starts = np.sort(ranks, axis=None)
+        stops = starts + 1
+    else:
+        order = np.argsort(ranks)
+        starts, stops = ranks[order], np.maximum.accumulate((ranks + lengths)[order])
+    breaks = np.flatnonzero(starts[1:] > stops[:-1])
+    return tuple(zip(starts[np.append(0, breaks + 1)].tolist(), stops[np.append(breaks, -1)].tolist(), strict=True))
 
 
 def ranks_of(spans: Spans) -> np.ndarray:
@@ -125,6 +130,19 @@ class Blocks:
                 for s in range(first, last + 1)
             ]
             yield parts[0] if first == last else np.concatenate(parts)
+
+    def only(self, spans: Spans) -> Blocks:
+        """Exactly these blocks, in one buffer: a view if they lie so already."""
+        if len(self.buffers) == 1 and self.spans == spans and len(self.buffers[0]) == entries_in(self.layout, spans):
+            return self
+        runs = list(self.runs(spans))
+        return Blocks.wrap(self.layout, spans, runs[0] if len(runs) == 1 else np.concatenate(runs))
+
+    def consecutive(self) -> Iterator[Blocks]:
+        """Each run of blocks with no gap, in order."""
+        breaks = (np.flatnonzero(self.bounds[1:, 0] > self.bounds[:-1, 1]) + 1).tolist()
+        for own in map(slice, [0, *breaks], [*breaks, None]):
+            yield Blocks(self.layout, self.buffers, self.bounds[own], self.which[own], self.shift[own])
 
     def copy_from(self, source: Blocks) -> None:
         """Fill these blocks, which `source` must hold."""

@@ -16,7 +16,7 @@ from blocksched.graph import Key, Ref, TaskGraph
 from blocktensor._checks import allocate, fits_in_memory, no_overflow, working_dtype
 from blocktensor._kernels import sums
 from blocktensor._lazy import collection, reductions, running, selecting
-from blocktensor._lazy.recipes import Build, Filled, InMemory, Recipe
+from blocktensor._lazy.recipes import Filled, InMemory, Recipe
 from blocktensor._names import token
 from blocktensor._options import RunOptions
 from blocktensor._storage.alignment import realigned
@@ -194,6 +194,14 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
     def __hash__(self) -> int:
         return hash(self.name)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A client cannot travel, and nor can a graph that was made for one."""
+        state = {name: value for name, value in vars(self).items() if name not in ("_graph", "__dask_optimize__")}
+        return state | {"_options": running.portable(self._options)}
+
+    def __deepcopy__(self, memo: Any) -> LazyBlockTensor:
+        return self._tensor(self._recipe, self._options)
+
     # Dask takes the slices of whatever has this attribute for arrays, and ours are delayed.
     __array_function__: Any = OnClassOnly(Tensor.__array_function__)
 
@@ -261,7 +269,8 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
         return out
 
     def to_dask_array(self, chunks: Any = None) -> dask.array.Array:
-        return selecting.dense_array(self._build(), self._recipe, chunks)
+        with running.describing(self._recipe, self._options) as (runner, build):
+            return selecting.dense_array(runner, build, self._recipe, chunks)
 
     def block(self, index: Any) -> Delayed:
         """Return a block of the dense tensor, delayed. The index may be in any order."""
@@ -280,29 +289,27 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
         graph = self._task_graph()
         return export(graph, filename, f"{len(graph.nodes):,} tasks for a tensor of shape {self.shape}")
 
-    def _build(self) -> Build:
-        return Build(running.expected_resources(self._recipe, self._options), self._options.memory_limit)
-
     def _task_graph(self) -> TaskGraph:
-        build = self._build()
-        build.shards(self._recipe)
+        with running.describing(self._recipe, self._options) as (_, build):
+            build.shards(self._recipe)
         return build.graph
 
     def _tensor(self, recipe: Recipe, options: RunOptions) -> LazyBlockTensor:
         return LazyBlockTensor(recipe, options)._as_written(self._written)
 
     def _value(self, options: RunOptions, add: Callable[..., Ref], *arguments: Any) -> Delayed:
-        build = LazyBlockTensor(self._recipe, options)._build()
-        return collection.delayed(build, add(build, self._recipe, *arguments))
+        from blocktensor._lazy.value import Question, Value  # imports Dask
+
+        return Value.asked(Question(self._recipe, options, add, arguments))
 
     def _operand(self, array: np.ndarray) -> BlockTensor:
         return _from_array(array, self._layout)
 
     @functools.cached_property
-    def _graph(self) -> dict[Key, Any]:
-        return collection.dask_graph(self._recipe, self._build())
+    def _graph(self) -> Mapping[Key, Any]:
+        return collection.dask_graph(self._recipe, self._options)
 
-    def __dask_graph__(self) -> dict[Key, Any]:
+    def __dask_graph__(self) -> Mapping[Key, Any]:
         return self._graph
 
     def __dask_keys__(self) -> list[Key]:
@@ -313,10 +320,7 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
 
     @property
     def __dask_scheduler__(self) -> Callable[..., Any]:
-        import dask.threaded
-
-        client = self._recipe.client
-        return dask.threaded.get if client is None else client.get
+        return collection.default_get(self._recipe.client)
 
     @functools.cached_property
     def __dask_optimize__(self) -> Callable[..., Any]:

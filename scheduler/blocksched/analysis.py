@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from typing import Any
 
 from blocksched.graph import Key, TaskGraph
@@ -20,6 +21,15 @@ def critical_path(graph: TaskGraph) -> tuple[list[Key], float]:
     return path[::-1], finish[path[0]]
 
 
+def bytes_moved(graph: TaskGraph) -> int:
+    """What crosses between workers if every task runs where it is placed. A worker fetches a result once."""
+    fetched: dict[int | None, set[Key]] = defaultdict(set)
+    for node in graph.nodes.values():
+        fetched[node.worker].update(node.needs)
+    needed = ((worker, graph.nodes[key]) for worker, keys in fetched.items() for key in keys)
+    return sum(node.bytes for worker, node in needed if node.worker != worker)
+
+
 def to_networkx(graph: TaskGraph) -> Any:
     import networkx
 
@@ -27,6 +37,7 @@ def to_networkx(graph: TaskGraph) -> Any:
     dag = networkx.DiGraph()
     for key, node in graph.nodes.items():
         facts = {name: getattr(node, name) for name in ("kind", "layer", "level", "index", "flops", "bytes", "seconds")}
+        facts |= {} if node.worker is None else {"worker": node.worker}
         dag.add_node(key, **facts, critical=key in critical)
         dag.add_edges_from(((before, key) for before in node.after), gating=True)
         dag.add_edges_from(((before, key) for before in node.needs), gating=False)

@@ -4,26 +4,27 @@ from __future__ import annotations
 
 import contextlib
 import importlib.util
+import math
 import queue
 import sys
-import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
+from blocksched import startup
 from blocksched.connect import require_package
-from blocksched.graph import Key, Lane, TaskGraph, identity, is_future
-from blocksched.limits import free_memory
+from blocksched.graph import Key, TaskGraph
+from blocksched.limits import free_memory, total_memory
 from blocksched.progress import Progress, watched
 from blocksched.recording import recorded
-from blocksched.resources import Resources
+from blocksched.resources import Resources, Worker, rounded_down
 from blocksched.runner import Receiver, Runner
+from blocksched.submission import Submission
 
 WORKER_TIMEOUT = "blocksched.worker-timeout"
 """The Dask setting for how long a run waits while its cluster has no workers."""
-
-_uploading = threading.Lock()
 
 
 class ClusterRunner(Runner):
@@ -45,74 +46,70 @@ class ClusterRunner(Runner):
         super().__init__(progress)
         self._start, self._package, self._size, self._lasting = start, package, size, lasting
         self._only = only
+        self._addresses: list[str] | None = None
         self._client: Any = None
         self.show_dashboard = not lasting and (watched() if progress is None else progress)
 
     @property
     def client(self) -> Any:
         if self._client is None:
-            self._client = self._started.enter_context(self._start())
+            self._client = self._started.enter_context(startup.timed(self._start()))
             if self.show_dashboard and importlib.util.find_spec("bokeh"):
                 print(f"Dask dashboard: {self._client.dashboard_link}", file=sys.stderr)
         return self._client
 
-    def _workers(self) -> dict[str, Any]:
+    def _described(self) -> list[dict[str, Any]]:
         found = self.client.scheduler_info(n_workers=-1).get("workers", {})
-        return {address: found[address] for address in sorted(found) if self._only is None or address in self._only}
+        chosen = (address for address in sorted(found) if self._only is None or address in self._only)
+        return [found[address] | {"address": address} for address in chosen]
+
+    @property
+    def staffed(self) -> bool:
+        return self._size is not None or bool(self._described())
+
+    def _wait_for_workers(self) -> list[dict[str, Any]]:
+        """A task that waits makes an adaptive cluster start a worker, and its result makes it keep one."""
+        while not (workers := self._described()):
+            if self._only is not None:
+                raise ConnectionError(f"none of the workers {', '.join(self._only)} is on the cluster any more")
+            probe = self.client.submit(int, pure=False)
+            self._started.callback(probe.release)
+            for _ in self._finished([probe], None):
+                pass
+        return workers
+
+    def _require_package(self, addresses: list[str]) -> None:
+        client = self.client
+        with startup.starting():  # it is the workers' first import
+            require_package(client, addresses, self._package)
 
     def resources(self) -> Resources:
         if self._size is not None:
-            return Resources(self._size, self._size, free_memory())
-        workers = list(self._workers().values()) or [{"nthreads": 1, "memory_limit": 0, "host": ""}]
-        hosts = {worker["host"] for worker in workers}
-        memory = min(worker["memory_limit"] or free_memory() for worker in workers) * len(workers)
-        if hosts == {"127.0.0.1"}:
-            memory = min(memory, free_memory())
-        return Resources(sum(worker["nthreads"] for worker in workers), len(workers), memory)
+            return Resources.of((Worker(1, rounded_down(free_memory() // self._size)),) * self._size)
+        workers = self._wait_for_workers()
+        addresses, neighbours = [w["address"] for w in workers], Counter(w["host"] for w in workers)
+        self._require_package(addresses)
+        if unlimited := [w["address"] for w in workers if not w["memory_limit"]]:  # they share what their host has
+            hosts = self.client.run(total_memory, workers=unlimited, on_error="ignore")
+            workers = [w for w in workers if w["memory_limit"] or w["address"] in hosts] or workers
+            for w in workers:
+                w["memory_limit"] = w["memory_limit"] or hosts.get(w["address"], 0) // neighbours[w["host"]]
+        self._addresses = [w["address"] for w in workers]
+        cluster = tuple(Worker(w["nthreads"], w["memory_limit"], w["address"]) for w in workers)
+        return Resources.of(cluster, free_memory() if set(neighbours) == {"127.0.0.1"} else math.inf)
 
-    def _upload(self, graph: TaskGraph, held: list[Any]) -> None:
-        """Send the caller's data as tasks, which unlike scattered data survive the loss of a worker."""
-        import dask
+    def _submission(self) -> Submission:
+        """Tasks go to the workers that `resources` last described, since those are the ones that were planned for."""
+        if self._addresses is None:
+            self._addresses = [worker["address"] for worker in self._described()]
+            self._require_package(self._addresses)
+        return Submission(self.client, self._addresses, confined=self._only is not None)
 
-        # One piece at a time is the remedy that Dask's warning asks for, whatever the piece's size.
-        with _uploading, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1PB"}):
-            for key, value in graph.data.items():
-                if is_future(value) and (value.client.status != "running" or value.cancelled()):
-                    raise ValueError("the cluster that held this persisted data no longer has it; persist it again")
-                if not is_future(value):
-                    held.append(self.client.submit(identity, value, key=key))
-                elif value.client.scheduler.address != self.client.scheduler.address:
-                    held.append(self.client.submit(identity, value.result(), key=key))
+    def for_dask(self, graph: TaskGraph, layer: Key) -> Mapping[Key, Any]:
+        return self._submission().for_dask(graph, layer) if self._lasting else graph.to_dask()
 
-    def _submit(self, graph: TaskGraph, keys: Sequence[Key]) -> list[Any]:
-        from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-
-        workers = list(self._workers())
-        require_package(self.client, workers, self._package)
-        lanes: dict[Lane, dict[Key, Any]] = {}
-        for key, task in graph.tasks().items():
-            lanes.setdefault(graph.nodes[key].lane if workers and key in graph.nodes else None, {})[key] = task
-        # Dask starts the higher priority first; the graph's order has the long tasks first.
-        priority = {key: -position for position, key in enumerate(graph.nodes)}
-        layers = {}
-        for lane, tasks in lanes.items():
-            notes: dict[str, Any] = {"priority": priority.get}
-            if lane is not None:
-                notes |= {"workers": workers[lane[0] % len(workers) :: lane[1]], "allow_other_workers": True}
-            elif self._only is not None:
-                notes |= {"workers": workers}
-            layers[f"lane-{lane}"] = MaterializedLayer(tasks, annotations=notes)
-        held: list[Any] = []
-        try:
-            self._upload(graph, held)
-            layered = HighLevelGraph(layers, {name: set() for name in layers})
-            return list(self.client.get(layered, list(keys), sync=False))
-        finally:  # the tasks that need the data keep it
-            for future in held:
-                future.release()
-
-    def _finished(self, futures: Sequence[Any], weights: Sequence[float]) -> Iterator[int]:
-        """Positions of the futures as they finish. Raises the error of one that fails."""
+    def _finished(self, futures: Sequence[Any], weights: Sequence[float] | None) -> Iterator[int]:
+        """Positions of the futures as they finish. Raises the error of one that fails. `weights` are for the bar."""
         import dask
 
         done: queue.SimpleQueue[int] = queue.SimpleQueue()
@@ -120,7 +117,7 @@ class ClusterRunner(Runner):
             future.add_done_callback(lambda _, position=position: done.put(position))
         patience = dask.utils.parse_timedelta(dask.config.get(WORKER_TIMEOUT, "30s"))
         left, staffed = len(futures), time.monotonic()
-        with contextlib.closing(Progress(sum(weights), self.progress)) as progress:
+        with contextlib.closing(Progress(sum(weights or ()), self.progress if weights else False)) as progress:
             while left:
                 try:
                     position = done.get(timeout=0.5)
@@ -139,18 +136,21 @@ class ClusterRunner(Runner):
                 if futures[position].status in ("error", "cancelled"):
                     futures[position].result()
                 yield position
-                progress.advance(weights[position])
+                progress.advance(weights[position] if weights else 0)
                 left, staffed = left - 1, time.monotonic()
 
     @contextlib.contextmanager
     def _running(self, graph: TaskGraph, keys: Sequence[Key]) -> Iterator[tuple[list[Any], Iterator[int]]]:
-        with recorded(self.client, graph):
-            futures = self._submit(graph, keys)
+        with recorded(self.client, graph, self._only):
+            submission = self._submission()
+            futures = submission.submit(graph, keys)
             try:
                 yield futures, self._finished(futures, [graph.nodes[key].seconds + 1e-6 for key in keys])
             except BaseException:
                 for future in futures:
                     future.release()
+                if graph.writes_files:
+                    submission.wait_until_stopped(graph)
                 raise
 
     def run(self, graph: TaskGraph, keys: Sequence[Key], receive: Receiver) -> None:

@@ -11,8 +11,8 @@ from blocksched.blas import one_blas_thread
 Key = Any
 """A Dask key. Tasks of one layer share its first item."""
 
-Lane = tuple[int, int] | None
-"""(k, count) keeps a task on workers k, k + count, ... of a cluster, near the others of its lane."""
+URGENT = ("gate", "send", "receive")
+"""Kinds of task that are short and that other workers wait for, so that they run first."""
 
 
 @dataclass(frozen=True)
@@ -41,12 +41,15 @@ class Node:
     flops: int = 0
     bytes: int = 0
     seconds: float = 0.0
-    lane: Lane = None
+    worker: int | None = None
+    """Where it runs, as an index into `Resources.cluster`; None is anywhere."""
     after: tuple[Key, ...] = ()
     """Keys that must finish first, though their results are not used."""
     needs: tuple[Key, ...] = ()
     scratch: int = 0
     """Bytes that it needs while it runs, besides its inputs and its result."""
+    kept: bool = True
+    """False if it writes its bytes to a file, and returns next to nothing."""
 
     @property
     def waits_for(self) -> tuple[Key, ...]:
@@ -63,13 +66,15 @@ class TaskGraph:
     adopted: dict[Key, Any] = field(default_factory=dict)
     planned_memory: int = 0
     """The plan's bound on the bytes that one process holds, with its inputs and results; 0 if there is none."""
+    writes_files: bool = False
+    """If so, a run that fails or is interrupted ends only when none of its tasks is running."""
 
     def add(self, node: Node, function: Callable[..., Any], *arguments: Any) -> Key:
         used: list[Key] = []
         for argument in arguments:
             if isinstance(argument, Ref | Refs):
                 used += argument.keys if isinstance(argument, Refs) else [argument.key]
-        node.needs = tuple(dict.fromkeys(key for key in used if key in self.nodes))
+        node.needs = tuple(filter(self.nodes.__contains__, dict.fromkeys(used)))
         self.nodes[node.key], self.calls[node.key] = node, (function, arguments)
         return node.key
 
@@ -94,9 +99,14 @@ class TaskGraph:
             else:
                 self.adopted[key] = value
 
-    def add_gate(self, key: Key, after: Iterable[Key], lane: Lane = None) -> Key:
+    def add_gate(self, key: Key, after: Iterable[Key], worker: int | None = None) -> Key:
         """An empty task, so that waiting for others does not fetch their results."""
-        return self.add(Node(key, "gate", after=tuple(after), lane=lane), _nothing)
+        return self.add(Node(key, "gate", worker=worker, after=tuple(after)), _nothing)
+
+    def priorities(self) -> dict[Key, int]:
+        """Of the tasks that are ready, the highest starts first. The graph's order has the long tasks first."""
+        count = len(self.nodes)
+        return {key: count * (node.kind in URGENT) - k for k, (key, node) in enumerate(self.nodes.items())}
 
     def tasks(self, wrap: Callable[[Node, Callable[..., Any]], Callable[..., Any]] | None = None) -> dict[Key, Any]:
         """The Dask tasks, without the data."""

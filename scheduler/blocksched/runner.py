@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 from blocksched.graph import Key, TaskGraph
@@ -29,6 +29,15 @@ class Runner(abc.ABC):
 
     @abc.abstractmethod
     def resources(self) -> Resources: ...
+
+    @property
+    def staffed(self) -> bool:
+        """Whether `resources` can answer without waiting for workers."""
+        return True
+
+    def for_dask(self, graph: TaskGraph, layer: Key) -> Mapping[Key, Any]:
+        """The graph for Dask's own functions to run, best with these resources. `layer` is the collection's name."""
+        return graph.to_dask()
 
     @abc.abstractmethod
     def run(self, graph: TaskGraph, keys: Sequence[Key], receive: Receiver) -> None: ...

@@ -1,0 +1,215 @@
+"""Schedules in which a process that works has all of A: it is shared by threads, copied to each worker, or read.
+
+Work comes in *passes*. A pass forms T^(m-1) for some rows of X, and its units reduce that and write blocks of C.
+Passes in one *lane* run one after another, with at most `window` units under way. On a cluster a lane is a worker.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from blocksched.graph import Key, Ref, Refs
+from blocksched.pacing import Waits
+from blocksched.placement import deal
+from blocktensor._methods.problem import Cost, Range
+from blocktensor._methods.tree import Rows, Tree
+from blocktensor._planning import cutting, memory, sweep, tasks
+from blocktensor._planning.cutting import Cut
+from blocktensor._planning.feed import Shard
+from blocktensor._planning.schedule import Schedule, Situation
+from blocktensor._planning.tasks import Tasks
+
+UNGATED_BYTES = cutting.UNIT_BYTES // 2
+"""If all of T^(m-2) is this small, gates cost more than they save."""
+UNGATED_BYTES_ON_A_CLUSTER = 1 << 30
+"""There a gate costs a round trip to the scheduler."""
+UNITS_TO_END_TOGETHER = 6
+"""With fewer units a thread in a pass, a second lane keeps the threads busy while the last ones finish."""
+
+
+@dataclass(frozen=True)
+class Passes:
+    """The rows of X of each pass, and what the passes cost."""
+
+    method: Tree
+    units: Cut
+    rows: list[tuple[Rows, ...]]
+
+    @functools.cached_property
+    def widths(self) -> list[int]:
+        return [sum(first.size for first in own) for own in self.rows]
+
+    @functools.cached_property
+    def forming(self) -> dict[int, Cost]:
+        return {width: self.method.form_cost(width, cutting.all_panels(self.method)) for width in set(self.widths)}
+
+    @functools.cached_property
+    def forms(self) -> list[Range]:
+        return cutting.form_ranges(self.method, self.forming[max(self.widths)].seconds)
+
+    @functools.cached_property
+    def costed(self) -> list[list[cutting.Costed]]:
+        """The units of each pass, the longest first."""
+        listed = ([unit for first in own for unit in self.units[first]] for own in self.rows)
+        return [sorted(own, key=lambda unit: -unit.seconds) for own in listed]
+
+    @functools.cached_property
+    def loads(self) -> list[float]:
+        return [self.forming[w].seconds + cutting.load(own) for w, own in zip(self.widths, self.costed, strict=True)]
+
+    def working(self, own: list[int], threads: int, lanes: int, window: int | None, reading: int, keeps: bool) -> float:
+        """A bound on the working memory of a process that does the passes `own`."""
+        method, problem = self.method, self.method.problem
+        widest = self.forming[max(self.widths[k] for k in own)]
+
+        def under_way(units: list[cutting.Costed]) -> float:
+            alive = min(len(units), window or len(units))
+            writing = (memory.writing_bytes(problem.target, problem.dtype, unit.write, keeps) for unit in units)
+            running = map(max, (unit.reduce.scratch for unit in units), writing)
+            reduced = memory.largest((unit.reduce.result for unit in units), alive)
+            return reduced + memory.largest(running, min(alive, threads))
+
+        forming = min(threads, len(self.forms) * lanes) * (widest.scratch + reading)
+        reducing = memory.largest((under_way(self.costed[k]) for k in own), lanes)
+        running = max(forming, reducing) if lanes == 1 else forming + reducing
+        units = sum(len(self.costed[k]) for k in own)
+        graph = memory.graph_bytes(len(own) * len(self.forms) + 2 * units, len(self.forms) * units)
+        return method.fixed_bytes + problem.matrix_bytes + lanes * widest.result + running + graph
+
+    def add_forms(self, out: Tasks, number: int, worker: int | None, after: Waits, reading: float) -> list[Key]:
+        method, source, keys = self.method, self.method.problem.source, []
+        for k, (blocks, cost) in enumerate(zip(self.forms, self._form_costs[self.widths[number]], strict=True)):
+            spans = cutting.panel_reads(source, method.problem.modes[0], blocks)
+            node = out.node("form", (number, k), tasks.label(blocks), cost, worker, after)
+            if reading:
+                node.seconds += reading * sum(stop - start for start, stop in spans) / source.n_blocks
+            run = functools.partial(tasks.form, functools.partial(method.form, self.rows[number], blocks))
+            keys.append(out.graph.add(node, run, out.xs, out.feed.argument(spans)))
+        return keys
+
+    @functools.cached_property
+    def _form_costs(self) -> dict[int, list[Cost]]:
+        return {width: [self.method.form_cost(width, blocks) for blocks in self.forms] for width in self.forming}
+
+    def emit(
+        self, lanes: Sequence[tuple[int | None, list[int], int | None]], reading: float, slabs: int, out: Tasks
+    ) -> list[Shard]:
+        """Each lane has a worker, its passes and a window. A is read in `slabs` for each pass, if that is not 0."""
+        method, graph, shards = self.method, out.graph, []
+        for worker, numbers, width in lanes:
+            after = out.after
+            for number in numbers:
+                if slabs:
+                    forms = sweep.add_forms(out, method, number, self.rows[number], slabs, reading, after)
+                else:
+                    forms = self.add_forms(out, number, worker, after, reading)
+                starts = itertools.accumulate((first.size for first in self.rows[number]), initial=0)
+                column, units = dict(zip(self.rows[number], starts, strict=False)), self.costed[number]
+                window, formed = out.window(width or len(units), number, after=()), Refs(tuple(forms))
+                for k, costed in enumerate(units):
+                    unit, title = costed.unit, costed.label(method.problem.target.block_size)
+                    node = out.node("reduce", (number, k), title, costed.reduce, worker, window.wait(worker))
+                    reducing = functools.partial(method.reduce, unit, column[unit.first])
+                    reduced = graph.add(node, functools.partial(tasks.reduce, reducing), out.xs, formed)
+                    node, spans = out.node("write", (number, k), title, costed.write, worker), method.spans(unit)
+                    writing = functools.partial(tasks.write, functools.partial(method.write, unit), out.sink, spans)
+                    window.add([graph.add(node, writing, out.xs, Ref(reduced))])
+                    shards.append(Shard(node.key, spans, worker))
+                if number != numbers[-1]:
+                    after = window.drained(worker)
+        return shards
+
+
+def _pass_counts(most: int, fastest: int, least: int) -> Iterator[int]:
+    """More passes need less memory. Fewer read A less often, which pays if it streams from a file."""
+    yield fastest
+    passes = least
+    while True:
+        if passes != fastest:
+            yield passes
+        if passes == most:
+            return
+        share = -(-most // passes)
+        passes = -(-most // (share * 3 // 4))
+
+
+def _all_passes(method: Tree, situation: Situation, team: int) -> Iterator[Passes]:
+    for units in cutting.finer_cuts(method, situation.threads):
+        fastest = cutting.fastest_passes(method, units)
+        if method.split_invariant:  # as many for each worker
+            fastest = min(len(units), -(-fastest // team) * team)
+        for count in _pass_counts(len(units), fastest, fastest if situation.reading is None else 1):
+            yield Passes(method, units, cutting.into_passes(units, count))
+
+
+def _reduced_bytes(passes: Passes) -> int:
+    return sum(unit.reduce.result for own in passes.costed for unit in own)
+
+
+def in_one_process(name: str, method: Tree, situation: Situation) -> Iterator[Schedule]:
+    """The fastest first."""
+    problem, threads, reading = method.problem, situation.threads, situation.reading or 0
+    keeps, source = situation.in_place, memory.stored_bytes(problem.source, problem.source_dtype)
+    for passes in _all_passes(method, situation, 1):
+        count, units = len(passes.rows), sum(map(len, passes.costed))
+        lanes = min(count, threads, -(-UNITS_TO_END_TOGETHER * threads * count // units))
+        busy, reducing = -(-threads // lanes), sum(map(cutting.load, passes.costed))
+        shapes: list[tuple[int, int | None]] = [(lanes, None)] * (_reduced_bytes(passes) <= UNGATED_BYTES)
+        shapes += [(lanes, 2 * busy - (threads == 1)), (lanes, busy), (1, threads), (1, 1)]
+        for (lanes, window), streams in itertools.product(dict.fromkeys(shapes), situation.ways_to_read):
+            each = memory.reading_bytes(problem, situation, streams, method.fetch_bytes)
+            working = passes.working(list(range(count)), threads, lanes, window, each, keeps)
+            idle = threads / min(threads, lanes * (window or threads))
+            seconds = sum(passes.loads) + (idle - 1) * reducing
+            dealt = [(None, own, window) for own in deal(passes.loads, [1] * lanes)]
+            emit = functools.partial(passes.emit, dealt)
+            if not streams:
+                how, read = ("shared by the threads", 0) if situation.reading is None else ("read once", source)
+                emit = functools.partial(emit, 0, 0)
+                yield Schedule(name, how, count, seconds + reading, memory.bound(working + read), emit)
+                continue
+            again = seconds + reading * count * problem.source.order
+            how, by_panels = "read once for each pass and mode", functools.partial(emit, reading, 0)
+            yield Schedule(name, how, count, again, memory.bound(working), by_panels, streams=True)
+            for slabs in sweep.slab_counts(method) if lanes == 1 and not situation.remote else ():
+                peak = memory.bound(working + sweep.working_bytes(method, slabs, count))
+                once = seconds + count * reading + sweep.extra_seconds(method, slabs)
+                by_slabs = functools.partial(emit, reading, slabs)
+                yield Schedule(name, "read once for each pass", count, once, peak, by_slabs, streams=True)
+
+
+def on_each_worker(name: str, method: Tree, situation: Situation) -> Iterator[Schedule]:
+    """The fastest first. Workers that could not hold A are left out, unless their tasks read it."""
+    problem, speeds, reading = method.problem, situation.speeds, situation.reading or 0
+    source, shares = memory.stored_bytes(problem.source, problem.source_dtype), situation.shares
+    for streams in situation.ways_to_read:
+        able = situation.rooms > method.fixed_bytes + source * (not streams)
+        # Of equal workers, those that hold most of A come first.
+        team = [k for k in np.argsort(-shares, kind="stable").tolist() if able[k]]
+        each = memory.reading_bytes(problem, situation, streams, method.fetch_bytes)
+        for passes in _all_passes(method, situation, len(team)) if team else ():
+            dealt = {team[k]: own for k, own in enumerate(deal(passes.loads, speeds[team].tolist())) if own}
+            busy = np.isin(np.arange(len(speeds)), list(dealt))
+            blocks = np.where(busy, source, shares) * (not streams)
+            received, sent = (blocks - shares) * (not streams), shares * (len(dealt) - busy) * (not streams)
+            rereading = reading * problem.source.order * streams
+            longest = max(sum(passes.loads[k] + rereading for k in own) / speeds[w] for w, own in dealt.items())
+            seconds = (longest + situation.sending(sent, received)) * situation.threads + reading * (not streams)
+            for ahead in [None] * (_reduced_bytes(passes) <= UNGATED_BYTES_ON_A_CLUSTER) + [2, 1, 0]:
+                lanes = [(w, own, None if ahead is None else ahead * int(speeds[w]) or 1) for w, own in dealt.items()]
+                working, written = np.full(len(speeds), float(each)) * speeds * ~busy, np.zeros(len(speeds))
+                for worker, own, window in lanes:
+                    working[worker] = passes.working(own, int(speeds[worker]), 1, window, each, situation.keeps)
+                    written[worker] = sum(unit.write.result for k in own for unit in passes.costed[k])
+                arriving = np.minimum(received, memory.MESSAGE_BYTES)
+                held = memory.on_workers(working + blocks + arriving + written * situation.keeps, situation)
+                peak = memory.bound(working.sum() + blocks.sum() * (situation.reading is not None))
+                how = f"{'read by' if streams else 'copied to'} {len(dealt)} of the {len(speeds)} workers"
+                emit = functools.partial(passes.emit, lanes, reading * streams, 0)
+                slower = seconds * (speeds.max() if ahead == 0 else 1)
+                yield Schedule(name, how, len(passes.rows), slower, peak, emit, streams, held, int(received.sum()))
