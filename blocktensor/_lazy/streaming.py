@@ -22,7 +22,7 @@ from blocktensor._lazy.recipes import Build, Recipe
 from blocktensor._methods.problem import BYTES_PER_SECOND, FLOPS_PER_SECOND
 from blocktensor._names import token
 from blocktensor._options import RunOptions
-from blocktensor._planning.emit import Shard
+from blocktensor._planning.feed import Shard
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.sink import Sink
