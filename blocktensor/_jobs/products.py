@@ -94,6 +94,9 @@ def product(
     # A lazy result must not see later changes to the caller's matrix.
     distinct = {key: check.for_kernel(matrix, problem.dtype, copy=lazy) for key, matrix in distinct.items()}
     xs = tuple(distinct[id(matrices[mode])] for mode in problem.modes)
+    if isinstance(tensor, BlockTensor) and not verify and _needs_no_graph(problem, method, options):
+        return BlockTensor(problem.target, _multiply_here(problem, tensor._data, xs))._as_written(tensor._written)
+
     native.warn_if_slow(small.flops(problem), stacklevel=3)
     if isinstance(tensor, LazyBlockTensor):
         options = options.over(tensor._options)
@@ -107,7 +110,7 @@ def product(
     )
     if isinstance(tensor, BlockTensor):
         return BlockTensor(problem.target, running.compute(recipe, options))._as_written(tensor._written)
-    recipe.check(running.expected_resources(recipe, options))
+    recipe.check(running.known_resources(recipe, options))
     return LazyBlockTensor(recipe, dataclasses.replace(options, memory_limit=None))._as_written(tensor._written)
 
 

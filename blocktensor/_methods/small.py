@@ -14,6 +14,7 @@ import numpy as np
 from blocktensor import _native as native
 from blocktensor._kernels.staircase import padded_width, prepared, steps_for
 from blocktensor._methods.problem import Cost, Fetch, Matrices, Problem
+from blocktensor._methods.timing import Rate, flop_weight
 from blocktensor._storage import packed, tuples
 from blocktensor._storage.alignment import aligned
 from blocktensor._storage.batches import BATCH_BYTES
@@ -28,7 +29,10 @@ KEPT_PROBLEMS = 12
 KEPT_WORKSPACE_BYTES = 2 << 20
 """A product that needs more takes far longer than setting up its workspace."""
 
-_STEP_CALLS = 30  # NumPy calls that take as long as starting a step
+_FLOP = Rate.flop("small flop", 1.5)  # short rows leave vector lanes idle
+_LOOKED_UP = Rate.byte("small byte looked up", 1)
+_STEP = Rate.step("small step", 15)
+
 _BUILDING_BYTES = 48  # for each entry of the largest array, while the tables are built
 _LOOKUP_BYTES = 64  # for each mode of each block, in a batch of blocks that may be single entries
 _OBJECT_BYTES = 128 << 10  # of Python's objects, with a graph of one task
@@ -90,8 +94,8 @@ def _cost(problem: Problem) -> Cost | None:
     kept = 8 * (target + sum(tables) + 2 * sizes[0][1])
     working = (3 * room + 2 * source + 2 * target) * itemsize + (len(sizes) + 3) * problem.matrix_bytes
     building = _BUILDING_BYTES * largest + min(BATCH_BYTES, _LOOKUP_BYTES * problem.source.order * (source + target))
-    seconds = problem.seconds(work, 2 * room + source + target, _STEP_CALLS * len(sizes))
-    return Cost(work, seconds, target * itemsize, kept + max(working, building) + _OBJECT_BYTES)
+    counted = {_FLOP: work * flop_weight(problem.dtype), _LOOKED_UP: (tables[0] + target) * itemsize, _STEP: len(sizes)}
+    return Cost.of(work, counted, target * itemsize, kept + max(working, building) + _OBJECT_BYTES)
 
 
 def chosen(problem: Problem, method: str, memory_limit: int | None) -> Cost | None:

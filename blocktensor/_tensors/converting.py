@@ -15,7 +15,7 @@ from blocksched.graph import Node, TaskGraph
 from blocksched.local import LocalRunner
 from blocktensor import _checks as check
 from blocktensor._advice import advice, option, spelt
-from blocktensor._methods.problem import BYTES_PER_SECOND
+from blocktensor._methods.timing import BYTES_PER_SECOND
 from blocktensor._options import RunOptions
 from blocktensor._storage import dense
 from blocktensor._storage.batches import BATCH_ENTRIES
