@@ -194,7 +194,7 @@ def test_on_a_cluster(client, source, tmp_path):
     elif source != "memory":
         other = bt.sttsm(T.lazy(), np.eye(11)).persist(scheduler=client)
     for found, expected in zip(every_operation(other, scheduler=client), every_operation(T), strict=True):
-        assert_close(found if source == "memory" else found.compute(scheduler=client), expected)
+        assert_close(found if source == "memory" else found.compute(), expected)
 
 
 def test_nothing_goes_dense():
