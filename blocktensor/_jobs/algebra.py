@@ -13,6 +13,7 @@ from blocktensor import _checks as check
 from blocktensor._lazy import algebra as recipes
 from blocktensor._lazy import running
 from blocktensor._lazy.recipes import Recipe
+from blocktensor._lazy.reductions import LEAST_PARTS
 from blocktensor._options import RunOptions
 from blocktensor._storage.dense import SMALL_BLOCK
 from blocktensor._storage.layout import default_block_size
@@ -232,7 +233,7 @@ def evaluate(
     each = math.prod(tensor.shape[:keep]) * np.promote_types(dtype, float).itemsize
     check.fits_in_memory(2 * len(points) * each, f"the values at {len(points):,} points", "pass fewer, or lower keep")
     tensor = tensor.reblock(_workable_block_size(tensor))
-    shares = each * (len(tensor._recipe.even_shards(4)) + 2)
+    shares = each * (len(tensor._recipe.even_shards(LEAST_PARTS)) + 2)
     within_limit(shares, options)
     step = max(_POINTS_PER_PASS, _PRODUCTS_PER_PASS // tensor._layout.n_entries)
     step = max(1, min(step, (options.memory_limit or _SUMS_BYTES) // shares))

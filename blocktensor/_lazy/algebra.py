@@ -18,7 +18,9 @@ from blocktensor._lazy.product import Product
 from blocktensor._lazy.recipes import LEAST_SHARDS, MOST_SHARDS, Build, Filled, Recipe
 from blocktensor._methods.problem import Problem
 from blocktensor._names import token
+from blocktensor._planning.feed import task_name
 from blocktensor._storage.blocks import Spans, even_spans
+from blocktensor._storage.boxes import reblock_from
 from blocktensor._storage.layout import Groups, Layout
 from blocktensor._storage.sink import SHARD_BYTES
 from blocktensor._storage.symmetry import mirror_array, multiplicity
@@ -62,9 +64,14 @@ def common_layout(left: Layout, right: Layout, modes: Sequence[int] | None = Non
     return Layout(right.shape, tuple(map(tuple, shared.values())), right.block_size)
 
 
-def regrouped(source: Recipe, layout: Layout) -> Recipe:
-    """The same tensor, stored as if it had less symmetry."""
-    return source if layout == source.layout else _gathered(source, [np.arange(n) for n in layout.shape], layout)
+def stored_as(source: Recipe, layout: Layout) -> Recipe:
+    """The same tensor in blocks of another size, or as if it had less symmetry."""
+    if layout == source.layout:
+        return source
+    recipe = _gathered(source, [np.arange(n) for n in layout.shape], layout)
+    if layout.groups != source.layout.groups:
+        return recipe
+    return dataclasses.replace(recipe, fill=reblock_from, seconds_per_entry=_PASS_SECONDS)
 
 
 def _gathered(source: Recipe, indices: Sequence[np.ndarray], layout: Layout) -> Filled:
@@ -149,5 +156,5 @@ def form_values(build: Build, recipe: Recipe, columns: Sequence[np.ndarray], kee
         share = functools.partial(algebra.form_values, some, keep)
         keys.append(reductions.by_shard(build, token("form", some, keep), [recipe], share, reductions.total).key)
     groups = tuple(tuple(mode for mode in group if mode < keep) for group in recipe.layout.groups)
-    node = Node((f"reduce-{token(keys)}", 0), "reduce", "values")
+    node = Node((task_name("reduce", token(keys)), 0), "reduce", "values")
     return Ref(build.graph.add(node, functools.partial(_point_by_point, groups, columns[0].dtype), Refs(tuple(keys))))

@@ -312,7 +312,7 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         first, *rest = self._aligned(*other) if other else (self,)
         if rest and first.symmetry != rest[0].symmetry:
             layout = recipes.common_layout(first._layout, rest[0]._layout)
-            first, *rest = (own._tensor(recipes.regrouped(own._recipe, layout), own._options) for own in (first, *rest))
+            first, *rest = (own._tensor(recipes.stored_as(own._recipe, layout), own._options) for own in (first, *rest))
         return first._reduced(functools.partial(entrywise.holds, test, quantifier), quantifier, NO_OPTIONS, *rest)
 
     def _equality(self, other: Any, equal: bool) -> Any:
@@ -390,10 +390,7 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         """Return the same tensor with another block size, or with the default one for None."""
         options = run_options(self, run)
         layout = check.checked_layout(self.shape, self.symmetry, block_size, self.dtype)
-        return self if layout == self._layout else self._reblocked(layout, options)
-
-    def _reblocked(self, layout: Layout, options: RunOptions) -> Self:
-        return self._tensor(recipes.regrouped(self._recipe, layout), options)
+        return self if layout == self._layout else self._tensor(recipes.stored_as(self._recipe, layout), options)
 
     def trace(self, axis1: int = 0, axis2: int = 1, **run: Unpack[Run]) -> Self | Number:
         """Sum over one pair of modes with equal indices: ``C[k, ...] = sum of A[i, i, k, ...]``.

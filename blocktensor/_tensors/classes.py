@@ -21,7 +21,6 @@ from blocktensor._names import token
 from blocktensor._options import RunOptions
 from blocktensor._storage.alignment import realigned
 from blocktensor._storage.blocks import Blocks
-from blocktensor._storage.boxes import reblock_from
 from blocktensor._storage.gathering import Selection, dense_blocks
 from blocktensor._storage.indexing import block_index
 from blocktensor._storage.layout import Groups, Layout
@@ -145,11 +144,6 @@ class BlockTensor(Tensor[np.inexact, np.ndarray]):
 
     def _selected(self, selection: Selection, options: RunOptions) -> Any:
         return selection.read(self._blocks) if options == NO_OPTIONS else super()._selected(selection, options)
-
-    def _reblocked(self, layout: Layout, options: RunOptions) -> BlockTensor:
-        if options != NO_OPTIONS:
-            return super()._reblocked(layout, options)
-        return filled(layout, self.dtype, functools.partial(reblock_from, self._blocks))._as_written(self._written)
 
     def _operand(self, array: np.ndarray) -> BlockTensor:
         return _from_array(array, self._layout)
