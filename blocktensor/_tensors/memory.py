@@ -1,5 +1,5 @@
 """Pickles from earlier releases name this module."""
 
-from blocktensor._tensors.classes import BlockTensor, filled
+from blocktensor._tensors.classes import BlockTensor
 
-__all__ = ["BlockTensor", "filled"]
+__all__ = ["BlockTensor"]

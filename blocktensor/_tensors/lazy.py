@@ -1,5 +1,0 @@
-"""The class is in `classes`."""
-
-from blocktensor._tensors.classes import LazyBlockTensor
-
-__all__ = ["LazyBlockTensor"]
