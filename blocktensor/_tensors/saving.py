@@ -204,7 +204,7 @@ def save(
     if layout is not None and format != "text" and (format, layout) != ("spectro", "colex"):
         raise ValueError(f"layout is the order of the entries in packed text, so leave it out for {format}")
     if format == "zarr":
-        running.save(recipe, path, overwrite, options, *[storage_options] * bool(storage_options))
+        running.save(recipe, path, overwrite, options, storage_options)
         return
     file = formats.local(path, format)
     check_new(file, overwrite)
