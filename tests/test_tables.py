@@ -202,7 +202,8 @@ def test_numbers_above_the_table(top):
 
 
 def test_a_counter_with_a_gap_is_no_variable():
-    assert read(beside(0, np.where(K == 5, np.nan, K)), missing="drop").values.tolist() == R.tolist()
+    with pytest.warns(UserWarning, match="row 7 has ''"):
+        assert read(beside(0, np.where(K == 5, np.nan, K)), missing="drop").values.tolist() == R.tolist()
 
 
 def test_percentages_are_hundredths():

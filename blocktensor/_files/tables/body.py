@@ -23,7 +23,7 @@ Batch = tuple[Sequence[int], list[str]]
 
 TAIL_ROWS = 12
 """The most rows at the end of a table that are taken for totals and the like."""
-DROP_ADVICE = advice("pass ", option("missing", "drop"), " to leave out the rows with gaps")
+DROP_ADVICE = advice("fill it in, or pass ", option("missing", "drop"), " to leave out the samples with gaps")
 _SHAPES = bytes.maketrans((string.digits + string.ascii_letters).encode(), b"0" * 10 + b"a" * 52)
 _SPELLINGS = {".": bytes.maketrans(b"Dd", b"ee"), ",": bytes.maketrans(b"Dd,.", b"ee.,")}
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t| ])"[^"]*\Z')

@@ -126,6 +126,8 @@ def note_top(margins: Margins, columns: Columns, decimal: str, request: TableOpt
     for row in [*margins.titles, *(() if columns.levels else margins.header)]:
         numeric = row.kinds.count("n") > max(1, row.kinds.count("w"))
         notes.add(Concern.MATTERS if numeric else Concern.ROUTINE, f"skipped row {row.number} as a title")
+    if not columns.levels and all(len(row.cells) > margins.width for row in margins.body):
+        notes.add(Concern.ROUTINE, f"left out column {margins.width + 1}, which is empty")
     if columns.levels:
         first, last = margins.header[0].number, margins.header[-1].number
         notes.add(
