@@ -55,9 +55,21 @@ typedef struct {
     const idx *first, *address;
 } Pieces;
 
+/* For each index of the contracted mode, the piece in which it was found last. */
+typedef struct {
+    uintptr_t *restrict address;
+    uint32_t *restrict first, *restrict rows;
+} Latest;
+
+static idx piece_of(const Pieces *t, idx row) {
+    idx k = 0;
+    for (idx left = t->count; left > 1; left -= left / 2) k += t->first[k + left / 2] <= row ? left / 2 : 0;
+    return k;
+}
+
 /* One contraction of `descend`; see Step in descend.py. All are int64 there. */
 typedef struct {
-    idx mode, n, p, tied, rows, room, table, x, buffer;
+    idx mode, n, p, tied, rows, chunk, room, table, x, buffer;
 } Step;
 
 #define ISA portable
@@ -118,4 +130,4 @@ const char *instruction_set(void) {
 }
 
 /* As INTERFACE in _native.py, which refuses a build with another number. */
-int interface(void) { return 4; }
+int interface(void) { return 5; }

@@ -21,7 +21,7 @@ typedef struct {
 typedef struct {
     const Step *steps;
     NAME(Level) levels[MOST_MODES];
-    idx count, parts, chunk;
+    idx count, parts;
     const int32_t *kept; /* the index of each row of the last product */
     NAME(Desk) *desk;
     Storage out;
@@ -81,7 +81,7 @@ TARGET static idx NAME(finish)(NAME(Descent) *d, idx k, const NAME(Product) *t) 
     const idx total = (t->start[0] + t->width[0]) / parts;
     for (idx at = 0, last = t->steps - 1, parent = 0, columns; at < total; at += columns) {
         const idx steps = step->tied ? t->low + last + 1 : step->p;
-        columns = MIN(total - at, MAX(1, step->room / (steps * d->chunk)) * d->chunk);
+        columns = MIN(total - at, MAX(1, step->room / (steps * step->chunk)) * step->chunk);
         for (idx c = 0; c < columns; c++) {
             memcpy(level->parents + c * order, t->parents + parent * order, order * sizeof(int32_t));
             level->parents[c * order + latest] = t->low + last;
@@ -109,12 +109,11 @@ TARGET static idx NAME(finish)(NAME(Descent) *d, idx k, const NAME(Product) *t) 
     return DONE;
 }
 
-/* `values` is the product of steps[0], as in `Product`, but with `width`, `start` and `stride` counting numbers.
- * A chunk takes a multiple of `chunk` columns, and its product has at most `room` of them. */
-TARGET idx NAME(descend)(const Step *steps, idx count, idx chunk, idx parts, const REAL *values, idx stride,
+/* `values` is the product of steps[0], as in `Product`, but with `width`, `start` and `stride` counting numbers. */
+TARGET idx NAME(descend)(const Step *steps, idx count, idx parts, const REAL *values, idx stride,
                          const int32_t *parents, idx low, idx rows, const idx *width, const idx *start,
                          const int32_t *kept, const idx *layout, const Span *held, idx spans) {
-    NAME(Descent) d = {.steps = steps, .count = count, .parts = parts, .chunk = chunk, .kept = kept};
+    NAME(Descent) d = {.steps = steps, .count = count, .parts = parts, .kept = kept};
     d.out = storage_of(layout, held, spans, parts * sizeof(REAL));
     void *memory[MOST_MODES + 1] = {NULL};
     idx longest = 1, status = DONE, *scaled = memory[0] = malloc(2 * rows * sizeof(idx));

@@ -25,7 +25,6 @@ _DESCEND = native.Function(
     int,
     steps=INTEGERS,
     count=int,
-    chunk=int,
     parts=int,
     values=native.Array(strided=True),
     stride=int,
@@ -56,38 +55,42 @@ class Product(NamedTuple):
 class Step(NamedTuple):
     """A contraction of `mode`, whose index does not exceed that of the step before if it is `tied`.
 
-    A chunk of its product has at most `room` columns, and is made in `buffer`, where a row is an odd number of lines.
+    It reads a multiple of `chunk` columns at a time, and makes at most `room`, in `buffer`.
+    There a row is an odd number of cache lines.
     """
 
     mode: int
     tied: bool
     table: np.ndarray
     x: np.ndarray
+    chunk: int
     room: int
     buffer: np.ndarray
 
 
-def descend(product: Product, steps: Sequence[Step], chunk: int, kept: np.ndarray, out: Blocks) -> None:
-    """Take `product` through the steps, in multiples of `chunk` columns, and write the result to `out`.
+def descend(product: Product, steps: Sequence[Step], kept: np.ndarray, out: Blocks) -> None:
+    """Take `product` through the steps, and write the result to `out`.
 
     kept[r] is the index in C of row r of the last product, with 0 in the contracted modes.
     """
-    if any(step.room < chunk * TILE_ROWS for step in steps):
+    if any(step.room < step.chunk * TILE_ROWS for step in steps):
         raise ValueError("a step must have room for one tile of each column of a chunk")
     compiled = _DESCEND.compiled(out.dtype)
     if compiled is None:
-        _finish(product, steps, chunk, kept, out)
+        _finish(product, steps, kept, out)
         return
-    numbers, described = native.Array(out.dtype), [(product.mode, 0, 0, 0, len(product.values), 0, 0, 0, 0)]
+    numbers, described = native.Array(out.dtype), [(product.mode, 0, 0, 0, len(product.values), 0, 0, 0, 0, 0)]
     for step in steps:
         addresses = INDICES.address(step.table), numbers.address(step.x), numbers.address(step.buffer)
-        described.append((step.mode, step.x.shape[1], len(step.x), step.tied, len(step.table), step.room, *addresses))
-    plan = (np.array(described, np.int64), len(described), chunk, parts_of(out.dtype))
+        described.append(
+            (step.mode, step.x.shape[1], len(step.x), step.tied, len(step.table), step.chunk, step.room, *addresses)
+        )
+    plan = (np.array(described, np.int64), len(described), parts_of(out.dtype))
     made = (product.values, row_stride(product.values), product.parents, product.low, len(product.width))
     succeed(compiled(*plan, *made, product.width, product.start, kept, *storage(out, written=True)))
 
 
-def _finish(product: Product, steps: Sequence[Step], chunk: int, kept: np.ndarray, out: Blocks) -> None:
+def _finish(product: Product, steps: Sequence[Step], kept: np.ndarray, out: Blocks) -> None:
     if not steps:
         _scatter(product, kept, out)
         return
@@ -96,7 +99,7 @@ def _finish(product: Product, steps: Sequence[Step], chunk: int, kept: np.ndarra
     parent = np.arange(len(latest)) - product.start[::-1].repeat(repeats)
     while at < len(latest):
         rows = int(latest[at]) + 1 if step.tied else len(step.x)
-        own = slice(at, at + max(1, step.room // (rows * chunk)) * chunk)
+        own = slice(at, at + max(1, step.room // (rows * step.chunk)) * step.chunk)
         parents = product.parents.take(parent[own], axis=0)
         parents[:, product.mode] = latest[own]
         span = rows if len(parents) * rows <= step.room else step.room // len(parents) // TILE_ROWS * TILE_ROWS
@@ -104,7 +107,7 @@ def _finish(product: Product, steps: Sequence[Step], chunk: int, kept: np.ndarra
             width, start = steps_for(latest[own], low, min(rows, low + span), step.tied)
             values = padded_matrix(len(step.table), start[0] + width[0], out.dtype, step.buffer)
             staircase([product.values[:, at:]], step.table, step.x[low : low + len(width)], width, start, values)
-            _finish(Product(values, step.mode, parents, low, width, start), steps[1:], chunk, kept, out)
+            _finish(Product(values, step.mode, parents, low, width, start), steps[1:], kept, out)
         at = own.stop
 
 

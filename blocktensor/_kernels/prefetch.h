@@ -1,10 +1,15 @@
 /* What to ask memory for ahead of time. The operands are gathered, so the processor cannot guess them.
  *
- * A burst of requests would stall, so each term of a tile's sums makes one, and this file decides which.
+ * A burst of requests would stall, so each term of a tile's sums makes one or a few, and this file decides which.
  * A request never faults, and no result depends on one. */
 
 INLINE void prefetch_operand(uintptr_t address) { __builtin_prefetch((const void *)address, 0, 2); }
 INLINE void prefetch_result(uintptr_t address) { __builtin_prefetch((const void *)address, 1); }
+
+/* A row of an index table that is not read in order. */
+INLINE void prefetch_table(const int32_t *row, idx n) {
+    for (idx i = 0; i < n; i += LINE_BYTES / sizeof(int32_t)) __builtin_prefetch(row + i);
+}
 
 /* `form` asks for the rows this far below its tile: far enough to hide the memory's latency at one row of X. */
 enum { FORM_AHEAD = 32, BAND_LIST = FORM_BAND + FORM_AHEAD };
@@ -33,7 +38,7 @@ INLINE Walk walk_ahead(Turns *turns, const char *block, const idx *at, idx step,
  *               this band                          the next
  *             being used   +1 line   +2 lines
  *   rows[0]  +----------+----------+----------+   +----------+--
- *            |##########|  tile 0  |  tile 3  |   |               Term i of a tile asks for rows[i] + shift.
+ *            |##########|  tile 0  |  tile 3  |   |               A tile asks for rows[i] + shift for some i.
  *            |##########|  tile 1  |  ...     |   |
  *            |##########|  tile 2  |          |   |
  *            +----------+----------+----------+   +----------+--
@@ -47,7 +52,15 @@ typedef struct {
     idx shift;
 } Requests;
 
-/* Lists of `count` rows, each readable for a further SLICE. The walk is `shift` bytes into the row `at`. */
+/* A tile that gathers asks for as many lines as it reads, since there may be no other. */
+#define REQUESTS(gathers) ((gathers) ? (STRIPS * VECTOR_BYTES + LINE_BYTES - 1) / LINE_BYTES : 1)
+enum { MOST_REQUESTS = STRIPS * SLICE };
+
+INLINE void request(Requests requests, idx term, const int count) {
+    UNROLL for (int k = 0; k < count; k++) prefetch_operand((uintptr_t)requests.rows[term * count + k] + requests.shift);
+}
+
+/* Lists of `count` rows, each readable for a further MOST_REQUESTS. The walk is `shift` bytes into the row `at`. */
 typedef struct {
     const char *const *rows[2], *const *idle;
     idx count[2], bytes, lead, at, shift;
@@ -62,13 +75,13 @@ INLINE void look_ahead(Lookahead *walk, const char *const *next, idx count, idx 
     walk->lead = MAX(LEAST_LINES_AHEAD, LINES_AHEAD_IN_ALL / count) * LINE_BYTES;
 }
 
-/* For a tile of so many terms, when the first `used` bytes of the rows are already in use. */
-INLINE Requests next_requests(Lookahead *walk, idx used, idx terms) {
+/* For a tile that makes `count` requests, when the first `used` bytes of the rows are already in use. */
+INLINE Requests next_requests(Lookahead *walk, idx used, idx count) {
     if (walk->shift < used) walk->shift = (used + LINE_BYTES - 1) & -LINE_BYTES, walk->at = 0;
     const int band = walk->shift >= walk->bytes;
     const Requests requests = {walk->rows[band] + walk->at, walk->shift - band * walk->bytes};
     if (walk->shift >= used + walk->lead || requests.shift >= walk->bytes || !walk->count[band])
         return (Requests){walk->idle, 0};
-    if ((walk->at += terms) >= walk->count[band]) walk->at = 0, walk->shift += LINE_BYTES;
+    if ((walk->at += count) >= walk->count[band]) walk->at = 0, walk->shift += LINE_BYTES;
     return requests;
 }

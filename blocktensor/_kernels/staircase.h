@@ -33,7 +33,7 @@ TARGET INLINE void NAME(stair_tile)(const NAME(Tile) *t, const int rows, const i
         UNROLL for (int s = 0; s < strips; s++)
             value[s] = gathers ? *(const VECTOR *)((const REAL *)own.source[s][i] + own.place.column[s]) : right[s];
         UNROLL for (int s = 0; s < strips; s++) if (keeps) right[s] = value[s];
-        prefetch_operand((uintptr_t)own.requests.rows[i] + own.requests.shift);
+        request(own.requests, i, REQUESTS(gathers));
         EACH_SUM sum[r][s] += factor[r] * value[s];
     }
     NAME(end_tile)(&t->place, rows, strips, sum);
@@ -75,36 +75,39 @@ TARGET static void NAME(pack_left)(const REAL *x, idx steps, idx terms, REAL *to
 /* What `stairs` works in, for sums of up to n terms. */
 typedef struct {
     VECTOR right[SLICE * STRIPS];
-    const char *idle[SLICE];
-    const char *rows[]; /* of two bands, with room for Lookahead to read on; then the piece where each i was last */
+    const char *idle[MOST_REQUESTS];
+    const char *rows[]; /* of two bands, with room for Lookahead to read on; then the lists of `Latest` */
 } NAME(Desk);
 
 TARGET static NAME(Desk) *NAME(new_desk)(idx n, void **memory) {
-    const idx lists = (2 * STRIPS * n + SLICE) * sizeof(char *) + n * sizeof(int32_t);
+    const idx lists = (2 * STRIPS * n + MOST_REQUESTS) * sizeof(char *) + n * (sizeof(uintptr_t) + 2 * sizeof(uint32_t));
     if (!(*memory = malloc(LINE_BYTES + sizeof(NAME(Desk)) + lists))) return NULL;
     NAME(Desk) *desk = line_aligned(*memory);
     memset(desk->rows, 0, lists);
-    for (idx i = 0; i < SLICE; i++) desk->idle[i] = (const char *)desk;
+    for (idx i = 0; i < MOST_REQUESTS; i++) desk->idle[i] = (const char *)desk;
     return desk;
 }
 
-/* The addresses of the rows `wanted` of T. Like rows follow each other, so piece[i] is nearly always right again. */
-TARGET INLINE void NAME(find_rows)(const Pieces *t, const int32_t *restrict wanted, idx n, int32_t *restrict piece,
+/* The addresses of the rows `wanted` of T. Like rows follow each other, so each i is nearly always in the same piece
+ * as before. The loops without a search run in vectors. */
+TARGET INLINE void NAME(find_rows)(const Pieces *t, const int32_t *restrict wanted, idx n, Latest latest,
                                    const char **restrict to) {
-    const idx stride = t->stride, *first = t->first, *address = t->address;
-    if (t->count == 1 && stride <= UINT32_MAX) {
-        const char *base = (const char *)(intptr_t)address[0];
-        for (idx i = 0; i < n; i++) to[i] = base + (uint64_t)(uint32_t)wanted[i] * (uint32_t)stride;
+    const uint32_t stride = t->stride;
+    uint32_t missed = t->stride != stride;
+    if (t->count == 1 && !missed) {
+        const uintptr_t base = t->address[0];
+        for (idx i = 0; i < n; i++) to[i] = (const char *)(base + (uint64_t)(uint32_t)wanted[i] * stride);
         return;
     }
     for (idx i = 0; i < n; i++) {
-        idx k = piece[i], row = wanted[i];
-        if (row < first[k] || row >= first[k + 1]) {
-            k = 0;
-            for (idx left = t->count; left > 1; left -= left / 2) k += first[k + left / 2] <= row ? left / 2 : 0;
-            piece[i] = k;
-        }
-        to[i] = (const char *)(intptr_t)address[k] + (row - first[k]) * stride;
+        const uint32_t row = (uint32_t)wanted[i] - latest.first[i];
+        missed |= row >= latest.rows[i];
+        to[i] = (const char *)(uintptr_t)(latest.address[i] + (uint64_t)row * stride);
+    }
+    for (idx i = 0, k = 0; missed && i < n; i++) {
+        if (wanted[i] < t->first[k] || wanted[i] >= t->first[k + 1]) k = piece_of(t, wanted[i]);
+        latest.first[i] = t->first[k], latest.rows[i] = t->first[k + 1] - t->first[k], latest.address[i] = t->address[k];
+        to[i] = (const char *)(uintptr_t)(t->address[k] + (wanted[i] - t->first[k]) * t->stride);
     }
 }
 
@@ -129,11 +132,11 @@ TARGET INLINE void NAME(stair_band)(NAME(Tile) *t, Lookahead *ahead, const char 
             for (int s = 0; s < STRIPS; s++) t->source[s] = rows[s] + i;
             if (!gathers) NAME(gather)(t, width[0], parts);
             for (idx j = 0; j < steps; j += TILE_ROWS) {
-                const idx own = MIN(TILE_ROWS, steps - j);
+                const idx own = MIN(TILE_ROWS, steps - j), first = gathers && j == 0;
                 place->start = start + j, place->width = width + j, place->whole = reach <= width[j + own - 1];
                 t->left = left + (j * n + i * TILE_ROWS) * parts;
-                t->requests = next_requests(ahead, MIN(reach, width[0]) * sizeof(REAL), t->terms);
-                NAME(stair_any_tile)(t, own, gathers && j == 0, steps > TILE_ROWS);
+                t->requests = next_requests(ahead, MIN(reach, width[0]) * sizeof(REAL), t->terms * REQUESTS(first));
+                NAME(stair_any_tile)(t, own, first, steps > TILE_ROWS);
             }
         }
     }
@@ -145,13 +148,17 @@ TARGET OUTLINE void NAME(stairs)(NAME(Desk) *desk, const Pieces *pieces, const i
                                  const idx *start, REAL *out, idx stride) {
     const idx depth = ceiling(n, ceiling(n, SLICE / parts));
     const char **now = desk->rows, **next = now + STRIPS * n;
-    int32_t *piece = (int32_t *)(next + STRIPS * n + SLICE);
+    uintptr_t *lists = (uintptr_t *)(next + STRIPS * n + MOST_REQUESTS);
+    const Latest latest = {lists, (uint32_t *)(lists + n), (uint32_t *)(lists + n) + n};
+    memset(latest.rows, 0, n * sizeof(uint32_t));
     NAME(Tile) tile = {.right = desk->right};
     Lookahead ahead = {.idle = desk->idle};
     for (idx r = -STRIPS; r < rows && rows > 0; r += STRIPS) {
         const idx coming = MAX(0, MIN(STRIPS, rows - r - STRIPS)), count = MIN(STRIPS, rows - r);
-        for (idx e = 0, k = r + STRIPS; e < coming; e++, k++)
-            NAME(find_rows)(pieces, table + (order ? order[k] : k) * n, n, piece, next + e * n);
+        for (idx e = 0, k = r + STRIPS; e < coming; e++, k++) {
+            if (order) prefetch_table(table + order[MIN(k + STRIPS, rows - 1)] * n, n);
+            NAME(find_rows)(pieces, table + (order ? order[k] : k) * n, n, latest, next + e * n);
+        }
         look_ahead(&ahead, next, coming * n, width[0] * sizeof(REAL));
         if (r >= 0) {
             REAL *own[STRIPS];

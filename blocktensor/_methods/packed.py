@@ -29,7 +29,7 @@ from blocktensor._methods.packed_tables import Tables, row_counts, table_bytes, 
 from blocktensor._methods.panels import Panels
 from blocktensor._methods.problem import Cost, Fetch, Matrices, Problem, Range
 from blocktensor._methods.tree import Tree, Unit
-from blocktensor._storage.alignment import aligned
+from blocktensor._storage.alignment import LINE, aligned
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.layout import stored_entries
 from blocktensor._storage.spare import borrowed
@@ -37,14 +37,14 @@ from blocktensor._storage.tuples import count
 
 CHUNK_ENTRIES = 1 << 15
 """Below T^(m-2), temporaries are made in chunks of about this size, which stay in the second-level cache."""
-CHUNK_COLUMNS = 16
-"""A chunk reads at least this many columns: two cache lines, which memory delivers together."""
 LEAST_ROWS = 32
 """Rows of X that a chunk meets at once, even if it then leaves the cache. With fewer, gathering outweighs them."""
-NUMPY_CHUNKS = 16, 3
-"""NumPy's chunks have this many times the entries and the columns, to spread the cost of its calls."""
-INDEX_ENTRIES = 16
+WIDE_LINES = 12
+"""A chunk reads a cache line of columns or more. With hardly any rows it reads four tiles' width, which share X."""
+INDEX_ENTRIES = 8
 """A column's index in C takes the room of this many entries, which limits the chunks that have few rows."""
+NUMPY_ENTRIES, NUMPY_LINES = 16, 6
+"""NumPy's chunks are this many times as large, and read this many lines, to spread the cost of its calls."""
 NARROW_UNIT, WIDE_UNIT, LONG_UNIT = 16, 48, 64
 """Rows of X in a unit at full speed; see `Packed.unit_rows`."""
 UNITS_WIDEN_UNTIL = 128
@@ -137,18 +137,18 @@ class Packed(Tree):
         sizes = [level.buffer for level in levels]  # in one piece, which the allocator keeps for the next task
         buffers = np.split(aligned(sum(sizes), out.dtype), np.cumsum(sizes[:-1], dtype=int))
         steps = [
-            Step(modes[k], level.tied, tables.gather[k - 1], xs[k][: level.p], level.room, buffers[k - 2])
+            Step(modes[k], level.tied, tables.gather[k - 1], xs[k][: level.p], level.chunk, level.room, buffers[k - 2])
             for k, level in enumerate(levels, 2)
         ]
         product = Product(reduced, modes[1], parents, unit.second.start, width, start)
-        descend(product, steps, _chunk(self.split_invariant)[1], tables.kept, out)
+        descend(product, steps, tables.kept, out)
 
     # With one contracted mode there is nothing to reduce: a piece of T^(m-1) is already part of C.
     def write_formed(self, blocks: Range, formed: np.ndarray, xs: Matrices, out: Blocks) -> None:
         tables, p = self._tables, len(xs[0])
         nothing = np.zeros((1, out.layout.order), np.int32)
         product = Product(formed, self.problem.modes[0], nothing, 0, *steps_for(nothing[0, :1], 0, p, tied=False))
-        descend(product, [], 1, tables.kept[tables.rows.first[blocks[0]] : tables.rows.first[blocks[1]]], out)
+        descend(product, [], tables.kept[tables.rows.first[blocks[0]] : tables.rows.first[blocks[1]]], out)
 
     def formed_spans(self, blocks: Range) -> Spans:
         return Panels(self.problem).formed_spans(blocks)
@@ -166,12 +166,13 @@ class Packed(Tree):
     def _levels(self, unit: Unit, compiled: bool) -> list[Level]:
         """The sizes of each contraction of a unit."""
         problem, levels, p = self.problem, [], 0
-        entries, columns = _chunk(compiled)
+        entries, line = CHUNK_ENTRIES * (1 if compiled else NUMPY_ENTRIES), LINE // problem.dtype.itemsize
         for k, (mode, tied, rows) in enumerate(zip(problem.modes, self._tied, self._rows, strict=True)):
             p = unit[k].stop if k < 2 else p if tied else problem.target.shape[mode]
-            room = max(entries // max(rows, INDEX_ENTRIES), columns * max(TILE_ROWS, LEAST_ROWS))
+            chunk = line * (WIDE_LINES if rows < TILE_ROWS else 1 if compiled else NUMPY_LINES)
+            room = max(entries // max(rows, INDEX_ENTRIES), chunk * LEAST_ROWS)
             made = self.finished(unit, k + 1, count)
-            levels.append(Level.of(problem.source.shape[mode], p, tied, rows, made, room, problem.dtype))
+            levels.append(Level.of(problem.source.shape[mode], p, tied, rows, made, chunk, room, problem.dtype))
         return levels
 
     @property
@@ -200,9 +201,3 @@ class Packed(Tree):
 
 def _descending(x: np.ndarray, ranges: Sequence[Range]) -> np.ndarray:
     return np.concatenate([x[start:stop][::-1] for start, stop in ranges])
-
-
-def _chunk(compiled: bool) -> tuple[int, int]:
-    """A chunk's entries, and the multiple of columns that it reads."""
-    entries, columns = (1, 1) if compiled else NUMPY_CHUNKS
-    return CHUNK_ENTRIES * entries, CHUNK_COLUMNS * columns

@@ -23,9 +23,9 @@ from blocktensor._storage.tuples import count
 
 WORD = 8
 """Bytes of an address or of a NumPy index."""
-DESK_BYTES = 32 << 10
+DESK_BYTES = 36 << 10
 """staircase.h keeps one slice of three strips, and lists of that length."""
-DESK_WORDS = 7
+DESK_WORDS = 8
 """It also keeps, for each index of the contracted mode, the addresses of two bands of three rows, and a piece."""
 SCATTER_ARRAYS = 8
 """Arrays of block indices that NumPy's scatter and `Blocks.locate` hold at once."""
@@ -78,7 +78,7 @@ NUMPY = Rates(
 class Level(NamedTuple):
     """One contraction of a unit, from n indices to at most p. It makes `rows` x `columns` entries.
 
-    Below T^(m-2) it makes at most `room` columns at a time, in a buffer of `buffer` entries.
+    Below T^(m-2), `chunk` and `room` are those of its `Step`, whose buffer has so many entries.
     """
 
     n: int
@@ -86,14 +86,15 @@ class Level(NamedTuple):
     tied: bool
     rows: int
     columns: int
+    chunk: int
     room: int
     buffer: int
 
     @classmethod
-    def of(cls, n: int, p: int, tied: bool, rows: int, columns: int, room: int, dtype: np.dtype) -> Level:
+    def of(cls, n: int, p: int, tied: bool, rows: int, columns: int, chunk: int, room: int, dtype: np.dtype) -> Level:
         line = LINE // dtype.itemsize
         odd_lines = -(-min(room, columns) // line) | 1
-        return cls(n, p, tied, rows, columns, room, rows * odd_lines * line)
+        return cls(n, p, tied, rows, columns, chunk, room, rows * odd_lines * line)
 
     @property
     def flops(self) -> int:
