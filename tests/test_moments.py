@@ -207,3 +207,8 @@ def test_lazy_moments_are_named_by_their_inputs_and_keep_them(wrap):
 def test_absurd_sizes_are_refused(statistic, n, order):
     with pytest.raises(bt.TooLargeError, match="too many"):
         statistic(normal((10, n)), order, lazy=True)
+
+
+def test_a_cumulant_of_high_order():
+    """Those of a fair sign are 2^m (2^m - 1) B_m / m, with the Bernoulli number B_12 = -691/2730."""
+    assert np.isclose(bt.cumulant([-1, 1], 12).to_packed()[0], 2**12 * (2**12 - 1) * -691 / 2730 / 12)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import uuid
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Literal, Unpack, overload
 
 import numpy as np
@@ -14,12 +15,14 @@ from blocktensor._advice import advice, option
 from blocktensor._jobs import samples as inputs
 from blocktensor._kernels import moments as kernels
 from blocktensor._lazy import running, streaming
-from blocktensor._lazy.recipes import Filled
-from blocktensor._methods.problem import FLOPS_PER_SECOND
+from blocktensor._lazy.recipes import Build, Filled
+from blocktensor._methods.timing import FLOPS_PER_SECOND
 from blocktensor._names import token
 from blocktensor._options import RunOptions
+from blocktensor._planning.feed import Shard
 from blocktensor._storage.blocks import Spans
 from blocktensor._storage.layout import Layout, stored_entries
+from blocktensor._storage.sink import Sink
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 from blocktensor._tensors.run_keywords import Run
 
@@ -27,10 +30,23 @@ _LEAST_CHUNK = 16
 _MOST_RIGHTS = 1 << 20
 """Blocks of half the order. They are listed to cut the work, and a tensor with this many has over 10^10 blocks."""
 _FREE_CUMULANT_ORDER = 8
-_MOST_CUMULANT_TERMS = 1 << 28
-"""Above that order, a cumulant may have this many products to subtract, which take some tens of seconds."""
-_ENTRIES_PER_CALL = 4000
-"""NumPy's calls for one subset of the modes cost as much as this many entries."""
+_MOST_CUMULANT_TERMS = 1 << 26
+"""Above that order, a cumulant may have this many products to subtract, which take under a minute."""
+_ENTRIES_PER_SUBSET = 1000
+"""Listing a subset of the modes, at this order and the lower ones, counts as this many entries."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Moments(Filled):
+    """Its tasks need `scratch` bytes for the products of the samples."""
+
+    scratch: int = 0
+
+    def emit(self, build: Build, sink: Sink) -> list[Shard]:
+        shards = super().emit(build, sink)
+        for shard in shards:
+            build.graph.nodes[shard.key].scratch = self.scratch
+        return shards
 
 
 def _check_size(layout: Layout, kind: str) -> None:
@@ -40,7 +56,7 @@ def _check_size(layout: Layout, kind: str) -> None:
             "lower the order, use fewer variables, or raise the block size"
         )
     subsets = 2 ** (layout.order - 1)
-    terms = subsets * (layout.n_entries + _ENTRIES_PER_CALL)
+    terms = subsets * (layout.n_entries + _ENTRIES_PER_SUBSET)
     if kind == "cumulant" and layout.order > _FREE_CUMULANT_ORDER and terms > _MOST_CUMULANT_TERMS:
         raise check.TooLargeError(
             f"a cumulant of order {layout.order} has {subsets:,} terms for each of {layout.n_entries:,} stored "
@@ -97,7 +113,8 @@ def _statistic(
         needs = [(t, own_kind and t > 3) for t in range(2, k - 1) for own_kind in (False, True) if cumulant]
         held = sum(stored_entries(layout.shape[0], t, layout.block_size) * wide.itemsize for t, _ in needs)
         limit, scale = options.memory_limit, wide.itemsize // 8
-        workers = running.expected_resources(None, options).workers if limit else 1
+        resources = running.known_resources(None, options) if limit else None
+        workers = resources.workers if resources else 1
         workers = min(workers, len(parts) * (pieces.chains(parts) if pieces else 1))
         held += pieces.held(parts, own.n_entries * wide.itemsize, workers) if pieces else 0
         # First, so that a refusal names the largest need.
@@ -111,7 +128,8 @@ def _statistic(
                 own, stored, name, kernels.fill_from_sums, "write", operands=(sums, *lower), parts=parts, needs=wanted
             )
         fill, constants = functools.partial(kernels.fill, shifts(), chunk), {key: samples, f"weights-{key}": weights}
-        return Filled(own, stored, name, fill, "write", flops / FLOPS_PER_SECOND, flops, constants, lower, True, parts)
+        cost = flops / FLOPS_PER_SECOND, flops
+        return _Moments(own, stored, name, fill, "write", *cost, constants, lower, True, parts, scratch=scratch * scale)
 
     result = recipe(layout.order, kind == "cumulant", dtype)
     return LazyBlockTensor(result, options) if lazy else BlockTensor(layout, running.compute(result, options))

@@ -28,6 +28,7 @@ from blocktensor._storage.symmetry import mirror
 
 _RIGHT_ENTRIES = 2048
 """The most rows of products that a task forms for R, unless one block has more."""
+_TERMS_A_CALL = 1 << 12
 EQUAL = np.empty(0)
 """For `weights`, where all samples count alike."""
 
@@ -192,14 +193,21 @@ def _subtract_products(out: Blocks, lower: Sequence[Blocks]) -> None:
     """`lower` has the central moments and the cumulants of order 2, then those of order 3, and so on."""
     order = out.layout.order
     flat = [next(tensor.runs(((0, tensor.layout.n_blocks),))) for tensor in lower]
+
+    def entries(index: Sequence[np.ndarray], cumulant: bool) -> np.ndarray:
+        k = 2 * (len(index) - 2) + cumulant
+        return flat[k][lower[k].layout.address(index)]
+
     for batch in batches(out):
         index, values = batch.coordinates(), batch.read()
-
-        def entries(modes: Sequence[int], cumulant: bool, index: list[np.ndarray] = index) -> np.ndarray:
-            k = 2 * (len(modes) - 2) + cumulant
-            return flat[k][lower[k].layout.address([index[mode] for mode in modes])]
-
+        # High orders have many subsets and few entries, so several subsets go into one call.
+        step = _TERMS_A_CALL // values.size
+        stacked = np.stack(np.broadcast_arrays(*index)) if step > 1 else None
         for size in range(1, order - 2):
-            for chosen in itertools.combinations(range(1, order), size):
-                values -= entries((0, *chosen), True) * entries([k for k in range(1, order) if k not in chosen], False)
+            chosen = itertools.combinations(range(1, order), size)
+            splits = ([0, *own, *(k for k in range(1, order) if k not in own)] for own in chosen)
+            while some := list(itertools.islice(splits, max(1, step))):
+                modes = [index[k][None] for k in some[0]] if stacked is None else list(stacked[np.transpose(some)])
+                terms = entries(modes[: size + 1], True) * entries(modes[size + 1 :], False)
+                values = functools.reduce(np.subtract, terms, values)
         batch.write(values)

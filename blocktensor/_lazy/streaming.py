@@ -19,10 +19,11 @@ from blocksched.graph import Key, Node, Ref, Refs, TaskGraph, is_future
 from blocktensor import _checks as check
 from blocktensor._kernels import moments as kernels
 from blocktensor._lazy.recipes import Build, Recipe
-from blocktensor._methods.problem import BYTES_PER_SECOND, FLOPS_PER_SECOND
+from blocktensor._methods.timing import BYTES_PER_SECOND, FLOPS_PER_SECOND
 from blocktensor._names import token
 from blocktensor._options import RunOptions
-from blocktensor._planning.feed import Shard
+from blocktensor._planning.feed import Shard, task_name
+from blocktensor._planning.nearby import sizes_of, spread_evenly
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.sink import Sink
@@ -84,7 +85,7 @@ class Pieces:
 
         own: dict[Key, Key] = {}
         for k, (key, rows) in enumerate(zip(self.keys, self.rows, strict=True)):
-            after = (graph.add_gate((f"gate-{name}", k), users[k - window]),) if k >= window else ()
+            after = (graph.add_gate((task_name("gate", name), k), users[k - window]),) if k >= window else ()
             size, stack = len(rows) * self.width * self.dtype.itemsize, [key]
             while stack:
                 task = self.tasks[top := stack[-1]]
@@ -93,19 +94,22 @@ class Pieces:
                 elif is_future(task):
                     own[top] = graph.add_constant(top, task).key
                 elif isinstance(value := task.value if isinstance(task, DataNode) else task, np.ndarray):
-                    own[top] = graph.add_constant((f"samples-{name}", len(own)), value).key
+                    own[top] = graph.add_constant((task_name("samples", name), len(own)), value).key
                 elif not all(need in own for need in get_dependencies(self.tasks, top)):
                     stack += sorted(get_dependencies(self.tasks, top), key=str)
                 else:
                     needs, node = (
                         sorted(get_dependencies(self.tasks, top), key=str),
-                        Node((f"read-{name}", len(own)), "input", "samples", after=after),
+                        Node((task_name("read", name), len(own)), "input", "samples", after=after),
                     )
                     node.bytes, node.seconds = size, size / BYTES_PER_SECOND
                     own[top] = graph.add(
                         node, functools.partial(_run, top, task, needs), Refs(tuple(map(own.get, needs)))
                     )
-            yield Ref(own[key]), graph.add_constant((f"weights-{name}", k), self.weights[rows.start : rows.stop])
+            yield (
+                Ref(own[key]),
+                graph.add_constant((task_name("weights", name), k), self.weights[rows.start : rows.stop]),
+            )
 
     def mean_parts(self, wide: np.dtype, options: RunOptions) -> list[np.ndarray]:
         """One pass, which also checks every sample."""
@@ -116,7 +120,9 @@ class Pieces:
             piece = _COPIES_OF_A_PIECE * self.most_rows * self.width * self.dtype.itemsize
             window = max(1, min(window, (options.memory_limit or window * piece) // piece))
             for rows, arguments in zip(self.rows, self.added(graph, name, window, users), strict=True):
-                node = Node((f"mean-{name}", rows.start), "reduce", "samples", seconds=piece / BYTES_PER_SECOND)
+                node = Node(
+                    (task_name("mean", name), rows.start), "reduce", "samples", seconds=piece / BYTES_PER_SECOND
+                )
                 users.append(
                     [graph.add(node, functools.partial(_mean, rows, self.width, self.dtype, wide), *arguments)]
                 )
@@ -165,25 +171,25 @@ class Sums(Recipe):
         return self.pieces.client
 
     def emit(self, build: Build, sink: Sink) -> list[Shard]:
-        pieces, name, graph = self.pieces, token(self.name, build.salt), build.graph
+        pieces, name, graph = self.pieces, token(self.name, build.mark), build.graph
         chains, divisor = pieces.chains(self.parts), 1 if pieces.weights.size else pieces.rows[-1].stop
         window = pieces.window(self.parts, build.resources.workers)
+        workers = spread_evenly(sizes_of(self.layout, self.dtype, self.parts), build.cluster)
         users: list[list[Key]] = []
         for k, arguments in enumerate(pieces.added(graph, name, window, users)):
             users.append([])
-            for part, spans in enumerate(self.parts):
-                node = self.node((f"reduce-{name}", k, part), "reduce", spans)
+            for part, node in enumerate(self.nodes("reduce", name, self.parts)):
+                node.key, node.scratch = (task_name("reduce", name), k, part), self.scratch
                 node.flops = 2 * len(pieces.rows[k]) * node.bytes // self.dtype.itemsize
-                node.seconds, node.scratch = node.flops / FLOPS_PER_SECOND, self.scratch
-                add = functools.partial(
-                    _add, self.layout, spans, self.dtype, pieces.dtype, self.shifts, self.chunk, divisor
-                )
+                # A large result stays where it is summed. Sums of a small one go to the pieces.
+                node.seconds, node.worker = node.flops / FLOPS_PER_SECOND, workers[part] if chains == 1 else None
+                how = self.layout, self.parts[part], self.dtype, pieces.dtype, self.shifts, self.chunk, divisor
                 earlier = Refs((users[k - chains][part],) if k >= chains else ())
-                users[k].append(graph.add(node, add, *arguments, earlier))
+                users[k].append(graph.add(node, functools.partial(_add, *how), *arguments, earlier))
         shards = []
-        for part, spans in enumerate(self.parts):
-            last = Refs(tuple(keys[part] for keys in users[-chains:]))
-            shards.append(Shard(graph.add(self.node((f"sum-{name}", part), "reduce", spans), _total, last), spans))
+        for part, node in enumerate(self.nodes("reduce", token(name, "total"), self.parts)):
+            node.worker, last = workers[part], Refs(tuple(keys[part] for keys in users[-chains:]))
+            shards.append(Shard(graph.add(node, _total, last), self.parts[part], node.worker))
         return shards
 
 
