@@ -4,7 +4,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
-from blocktensor import _native as native
+from blocktensor._kernels import native
 
 settings.register_profile(
     "quick",

@@ -204,6 +204,7 @@ class Filled(Recipe):
     whole: bool = False
     parts: Sequence[Spans] | None = None
     needs: Callable[[Spans], Sequence[Spans]] | None = None
+    scratch: int = 0
 
     @property
     def inputs(self) -> tuple[Recipe, ...]:
@@ -229,6 +230,7 @@ class Filled(Recipe):
         for spans, own, node in zip(parts, needs, nodes, strict=True):
             entries = node.bytes // self.dtype.itemsize
             node.seconds, node.flops = entries * self.seconds_per_entry, entries * self.flops_per_entry
+            node.scratch = self.scratch
             tasks.append((node, functools.partial(nearby.make_blocks, self.fill, sink, spans, own)))
         constants = [build.graph.add_constant(key + build.salt, value) for key, value in self.constants.items()]
         placed = Nearby.of(build.cluster, feeds, needs, [node.bytes for node in nodes])

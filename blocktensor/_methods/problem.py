@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from blocktensor._methods.timing import BYTES_PER_SECOND, CALL_SECONDS, FLOPS_PER_SECOND, Work, seconds
+from blocktensor._methods.timing import Work, seconds
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.layout import Layout
 
@@ -55,11 +55,6 @@ class Problem:
     def matrix_bytes(self) -> int:
         tops = [group[-1] for group in self.target.groups if group[-1] in self.modes]
         return sum(self.source.shape[k] * self.target.shape[k] for k in tops) * self.dtype.itemsize
-
-    def seconds(self, flops: float, entries_moved: float = 0, calls: float = 0) -> float:
-        weight = self.dtype.itemsize / 8 * (2 if self.dtype.kind == "c" else 1)
-        moved = entries_moved * self.dtype.itemsize
-        return flops * weight / FLOPS_PER_SECOND + moved / BYTES_PER_SECOND + calls * CALL_SECONDS
 
 
 @dataclass(frozen=True)
