@@ -11,7 +11,7 @@ from blocktensor import _checks as check
 from blocktensor._kernels.powers import fill_sum
 from blocktensor._lazy import running
 from blocktensor._lazy.recipes import Filled
-from blocktensor._methods.problem import FLOPS_PER_SECOND
+from blocktensor._methods.timing import FLOPS_PER_SECOND
 from blocktensor._names import token
 from blocktensor._options import RunOptions
 from blocktensor._storage.layout import Layout
