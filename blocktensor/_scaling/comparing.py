@@ -30,8 +30,8 @@ def _compared(rows: Sequence[Row]) -> Iterator[Row]:
         elif row.experiment in PAPER_EXPERIMENTS:
             yield _against_dense(row, dense[row.order, row.n])
         else:
-            # Weak scaling compares flops a second, since its problems differ.
-            rate = (row.flops if row.experiment == "weak" else 1) / row.seconds
+            # Weak scaling compares the flops that its problems need, not those that a plan spends.
+            rate = (cost.minimum_flops(row.order, row.n, row.n) if row.experiment == "weak" else 1) / row.seconds
             row = replace(
                 row, speedup=rate / one_worker.setdefault((row.experiment, row.scheduler), rate / row.workers)
             )

@@ -58,9 +58,9 @@ def _require(size: int, what: str, free: int) -> None:
         raise TooLargeError(f"{what} needs {format_bytes(size)}, but {format_bytes(free)} is free")
 
 
-def plan_for(case: Case, method: str, scheduler: Any, workers: int, memory_limit: int | None = None) -> Plan:
+def plan_for(case: Case, method: str, scheduler: Any, workers: int, **limits: Any) -> Plan:
     sizes = (case.order, case.n, case.n, case.block_size, case.block_size)
-    return plan(*sizes, method=method, scheduler=scheduler, workers=workers, memory_limit=memory_limit, on_disk=False)
+    return plan(*sizes, method=method, scheduler=scheduler, workers=workers, on_disk=False, **limits)
 
 
 def feasible_plan(case: Case, method: str, scheduler: str | ClusterRunner, workers: int) -> Plan:

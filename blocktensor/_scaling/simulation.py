@@ -10,16 +10,18 @@ from blocksched.tracing import trace
 from blocksched.units import format_bytes, format_seconds
 from blocktensor._checks import MAX_BYTES
 from blocktensor._jobs.products import sttsm
-from blocktensor._scaling.cases import Case, Row
+from blocktensor._scaling.cases import REPLAYED, Case, Row
 from blocktensor._scaling.measure import feasible_plan, plan_for
 from blocktensor._scaling.specimen import Specimen
 
 WORKERS = tuple(4**k for k in range(6))
+_MOST_PROCESSES = 16
+"""More workers are threads of these, since the tasks of an exchange grow with the square of the processes."""
 
 
 def expected_seconds(row: Row) -> float:
     """Roughly, to plan and replay a large problem, with a share of finding the rates."""
-    return 0.3 + 0.003 * row.workers
+    return 0.2 if row.experiment == REPLAYED else 0.4
 
 
 def task_rates(case: Case, method: str) -> dict[str, float]:
@@ -35,12 +37,16 @@ def task_rates(case: Case, method: str) -> dict[str, float]:
 
 
 def replay(row: Row, machine: Machine) -> Row:
-    planned = plan_for(row.case, row.method, row.scheduler, row.workers, MAX_BYTES)  # memory is taken to suffice
+    """Memory is taken to suffice."""
     if row.scheduler == "threads":  # they move nothing
-        machine, note = Machine(row.workers, slowdown=machine.slowdown), ""
+        planned = plan_for(row.case, row.method, "threads", row.workers, memory_limit=MAX_BYTES)
+        machine, note = Machine(1, slowdown=machine.slowdown, threads=row.workers), ""
     else:
-        machine = dataclasses.replace(machine, workers=row.workers)
+        threads = 1 if row.experiment == REPLAYED else max(1, row.workers // _MOST_PROCESSES)
+        machine = dataclasses.replace(machine, workers=row.workers // threads, threads=threads)
+        planned = plan_for(row.case, row.method, "processes", machine.workers, threads_per_worker=threads)
         note = f"{format_seconds(machine.task_seconds)} a task, {format_bytes(machine.bandwidth)}/s"
+        note += f", {machine.workers} processes of {threads} threads" * (threads > 1)
     outcome = simulate(planned._graph, machine)
     return dataclasses.replace(
         row,
@@ -50,6 +56,6 @@ def replay(row: Row, machine: Machine) -> Row:
         seconds=outcome.seconds,
         model_speedup=min(row.workers, planned.seconds / planned.critical_path_seconds),
         flops=planned.flops,
-        bytes_moved=outcome.bytes_moved * (row.scheduler != "threads"),
+        bytes_moved=outcome.bytes_moved,
         note=note,
     )

@@ -54,6 +54,7 @@ def graph_page(graph: TaskGraph, filename: str | os.PathLike[str], title: str) -
     nodes, position = list(graph.nodes.values()), {key: k for k, key in enumerate(graph.nodes)}
     path, seconds = critical_path(graph)
     data = _columns(nodes) | {
+        "worker": [None if node.worker is None else int(node.worker) for node in nodes],
         "microseconds": [round(node.seconds * 1e6) for node in nodes],
         "needs": [_steps(map(position.__getitem__, node.needs)) for node in nodes],
         "after": [_steps(map(position.__getitem__, node.after)) for node in nodes],

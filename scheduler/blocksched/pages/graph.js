@@ -4,6 +4,7 @@ const BOX = { width: 62, height: 40, pitch: 72, rowPitch: 150 };
 const MARGIN = 130; // pixels at the left, for the layers' captions
 const MOST_BOXES = 16; // that a layer starts with, and that a box opens into
 const MOST_LISTED = 12;
+const MOST_OPENED = 100; // tasks of a critical path; opening more would leave too many boxes to read
 const HELP = "Drag to pan and scroll to zoom. Click a task to light what it needs and feeds, or a merged box to open it.";
 
 const surface = byId("graph"), taskCount = data.kind.length;
@@ -107,6 +108,7 @@ function facts(tasks) {
     flops: formatFlops(flops),
     bytes: formatBytes(bytes),
     time: `about ${formatMicroseconds(total(data.microseconds, tasks))}`,
+    worker: tasks.every((task) => data.worker[task] === data.worker[first]) && data.worker[first]?.toString(),
     critical: tasks.some((task) => critical.has(task)) && "on the critical path",
   });
 }
@@ -221,6 +223,7 @@ byId("fit").onclick = fit;
 byId("zoom-in").onclick = () => zoom(1.5);
 byId("zoom-out").onclick = () => zoom(1 / 1.5);
 byId("merge").onclick = () => start([]);
+byId("path").hidden = data.critical.length > MOST_OPENED;
 byId("path").onclick = () => start(data.critical.filter((task) => !isGate(task)));
 addEventListener("keydown", (event) => event.key === "Escape" && choose([]));
 
