@@ -11,20 +11,23 @@ from typing import Any
 
 import numpy as np
 
-from blocksched.graph import Key, Node
+from blocksched.graph import Key, Node, TaskGraph
 from blocksched.resources import Resources
+from blocktensor import _native as native
 from blocktensor._advice import advice, option
 from blocktensor._checks import exact_bytes, no_overflow
 from blocktensor._kernels.permuting import permute
+from blocktensor._lazy import running
 from blocktensor._lazy.product import Product
 from blocktensor._lazy.recipes import Build, InMemory
 from blocktensor._lazy.verified import Verified
 from blocktensor._methods.elimination import Factors
-from blocktensor._methods.factored import steps_on, working_bytes
-from blocktensor._methods.problem import FLOPS_PER_SECOND
+from blocktensor._methods.factored import Piece, Step, steps_on, working_bytes
+from blocktensor._methods.timing import FLOPS_PER_SECOND
 from blocktensor._names import token
+from blocktensor._options import RunOptions
 from blocktensor._planning.choosing import default_limit
-from blocktensor._planning.emit import Shard
+from blocktensor._planning.feed import Shard
 from blocktensor._storage.alignment import aligned
 from blocktensor._storage.blocks import Blocks, Spans, entries_in, even_spans, spans_of
 from blocktensor._storage.layout import Layout
@@ -54,12 +57,38 @@ def _shares(items: Sequence[Any], seconds: float) -> list[Sequence[Any]]:
     return [items[start:stop] for start, stop in even_spans(len(items), count) if start < stop]
 
 
-def _hand_out(work: Blocks, renamed: np.ndarray, sink: Sink, spans: Spans) -> Any:
-    out = sink.allocate(spans)
-    permute(work.layout, work.buffers[0], renamed, out)
-    for values in out.runs(spans):
-        no_overflow(values)
-    return sink.finish(out)
+@dataclass
+class _Phases:
+    """Adds sets of tasks, each of which starts when the one before has ended."""
+
+    graph: TaskGraph
+    mark: str
+    after: tuple[Key, ...] = ()
+
+    def add(
+        self, kind: str, layer: str, task: Callable[[Any], Any], costs: Sequence[tuple[Any, int, float]]
+    ) -> list[Key]:
+        """`costs` has the argument of each task, its flops and its seconds."""
+        number, keys = len(self.graph.nodes), []
+        for k, (argument, flops, seconds) in enumerate(costs):
+            node = Node((f"{kind}-{self.mark}", number, k), kind, layer, flops=flops, seconds=seconds, after=self.after)
+            keys.append(self.graph.add(node, functools.partial(task, argument)))
+        self.after = (self.graph.add_gate((f"gate-{self.mark}", number), keys),)
+        return keys
+
+    def over_blocks(
+        self, layer: str, task: Callable[[Spans], Any], layout: Layout, ranks: np.ndarray, rate: float
+    ) -> list[Shard]:
+        """`rate` is the seconds for an entry."""
+        parts = [spans_of(np.asarray(own)) for own in _shares(ranks.tolist(), len(ranks) * layout.block_entries * rate)]
+        costs = [(spans, 0, entries_in(layout, spans) * rate) for spans in parts]
+        return list(map(Shard, self.add("write", layer, task, costs), parts))
+
+    def over_pieces(self, step: Step, pieces: list[Piece]) -> None:
+        shares = _shares(pieces, step.flops(pieces) / FLOPS_PER_SECOND)
+        costs = [(own, step.flops(own), step.flops(own) / FLOPS_PER_SECOND) for own in shares]
+        done = pieces[0].done
+        self.add("form" if done == 1 else "reduce", f"T{step.work.layout.order - done}", step.run, costs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,44 +98,35 @@ class Factored(Product):
     factors: Factors
 
     def emit(self, build: Build, sink: Sink) -> list[Shard]:
-        assert isinstance(self.source, InMemory) and not build.resources.remote
-        graph, layout, mark = build.graph, _working_layout(self), token(self.name, build.salt)
+        source, layout, phases = self.source, _working_layout(self), _Phases(build.graph, token(self.name, build.salt))
+        assert isinstance(source, InMemory) and not build.resources.remote
         data = aligned(layout.n_entries, self.dtype)
-        work, after = Blocks.within(layout, data), ()
+        steps = steps_on(Blocks.within(layout, data), self.factors)
 
-        def phase(kind: str, layer: str, tasks: Sequence[tuple[Callable[[], Any], int, float]]) -> list[Key]:
-            """Tasks with their flops and seconds, which start when those of the phase before have ended."""
-            nonlocal after
-            number, keys = len(graph.nodes), []
-            for k, (task, flops, seconds) in enumerate(tasks):
-                node = Node((f"{kind}-{mark}", number, k), kind, layer, flops=flops, seconds=seconds, after=after)
-                keys.append(graph.add(node, task))
-            after = (graph.add_gate((f"gate-{mark}", number), keys),) if keys else after
-            return keys
+        def take_in(spans: Spans) -> None:
+            permute(source.layout, source.data, self.factors.inputs, Blocks.within(layout, data, spans))
 
-        def over(ranks: np.ndarray, layer: str, seconds: float, change: Callable[[Blocks], None]) -> None:
-            parts = map(spans_of, _shares(ranks, len(ranks) * layout.block_entries * seconds))
-            tasks = [
-                (functools.partial(change, Blocks.within(layout, data, own)), 0, entries_in(layout, own) * seconds)
-                for own in parts
-            ]
-            phase("write", layer, tasks)
+        def mirror_some(spans: Spans) -> None:
+            mirror(Blocks.within(layout, data, spans))
 
-        take_in = functools.partial(permute, self.source.layout, self.source.data, self.factors.inputs)
-        over(np.arange(layout.n_blocks), "permuted A", _PERMUTE_SECONDS, take_in)
-        for step in steps_on(work, self.factors):
+        def let_go(_: None) -> None:
+            for step in steps:
+                step.temporaries.clear()
+
+        def hand_out(spans: Spans) -> Any:
+            permute(layout, data, np.argsort(self.factors.outputs), out := sink.allocate(spans))
+            for values in out.runs(spans):
+                no_overflow(values)
+            return sink.finish(out)
+
+        phases.over_blocks("permuted A", take_in, layout, np.arange(layout.n_blocks), _PERMUTE_SECONDS)
+        for step in steps:
             for pieces in filter(None, step.phases()):
-                shares = _shares(pieces, sum(map(step.flops, pieces)) / FLOPS_PER_SECOND)
-                counted = [(functools.partial(step.run, own), sum(map(step.flops, own))) for own in shares]
-                tasks = [(task, flops, flops / FLOPS_PER_SECOND) for task, flops in counted]
-                phase("form" if pieces[0].done == 1 else "reduce", f"T{layout.order - pieces[0].done}", tasks)
-            over(np.flatnonzero(step.touched(layout.indices())), "mirror", _MIRROR_SECONDS, mirror)
-        hand_out = functools.partial(_hand_out, work, np.argsort(self.factors.outputs), sink)
-        parts = list(map(spans_of, _shares(np.arange(self.layout.n_blocks), self.layout.n_entries * _PERMUTE_SECONDS)))
-        tasks = [
-            (functools.partial(hand_out, own), 0, entries_in(self.layout, own) * _PERMUTE_SECONDS) for own in parts
-        ]
-        return list(map(Shard, phase("write", "C", tasks), parts))
+                phases.over_pieces(step, pieces)
+            changed = np.flatnonzero(step.touched(layout.indices()))
+            phases.over_blocks("mirror", mirror_some, layout, changed, _MIRROR_SECONDS)
+        phases.add("gate", "", let_go, [(None, 0, 0)])  # before C's pages are touched
+        return phases.over_blocks("C", hand_out, self.layout, np.arange(self.layout.n_blocks), _PERMUTE_SECONDS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,10 +134,12 @@ class _VerifiedFactored(Verified, Factored):
     pass
 
 
-def _factors_or_obstacle(recipe: Product, lazy: bool, resources: Resources) -> Factors | str:
+def _factors_or_obstacle(recipe: Product, resources: Resources | None) -> Factors | str:
     X, layout = recipe.matrices[0], _working_layout(recipe)
-    if lazy or resources.remote:
+    if resources is None or resources.remote:
         return "it works on a tensor in memory, on one core or threads"
+    if reason := native.fallback_reason():  # NumPy's steps would copy a whole temporary for each piece
+        return f"it needs the C kernel, but {reason}"
     if not recipe.problem.fully_symmetric or layout.order < 3:
         return "it needs a fully symmetric tensor of order 3 or more"
     if min(X.shape) < (1 - MOST_OBLONG) * max(X.shape):
@@ -135,9 +157,9 @@ def _factors_or_obstacle(recipe: Product, lazy: bool, resources: Resources) -> F
     return factors
 
 
-def factored_or_packed(recipe: Product, lazy: bool, resources: Resources, stacklevel: int) -> Product:
+def factored_or_packed(recipe: Product, lazy: bool, options: RunOptions, stacklevel: int) -> Product:
     """The recipe that serves method="factored". `stacklevel` 1 blames the caller for the warning."""
-    found = _factors_or_obstacle(recipe, lazy, resources)
+    found = _factors_or_obstacle(recipe, None if lazy else running.known_resources(recipe, options))
     if isinstance(found, Factors):
         given = {field.name: getattr(recipe, field.name) for field in dataclasses.fields(recipe)}
         return (_VerifiedFactored if isinstance(recipe, Verified) else Factored)(**given, factors=found)

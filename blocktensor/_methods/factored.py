@@ -12,7 +12,7 @@ their rows block by block, so that consecutive rows have the same number of indi
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -94,7 +94,9 @@ def working_bytes(layout: Layout, factors: Factors, dtype: np.dtype, workers: in
 class Step:
     """One factor. Its pieces may run side by side within each of its `phases`."""
 
-    def __init__(self, work: Blocks, levels: list[_Level], buffers: list[np.ndarray], span: range, x: np.ndarray):
+    def __init__(
+        self, work: Blocks, levels: list[_Level], buffers: list[np.ndarray], span: range, x: np.ndarray
+    ) -> None:
         self.work, self.levels, self.span, self.x = work, levels, span, x
         self.backwards = np.ascontiguousarray(x[::-1])
         self.rows = tables_for(work.layout, (work.layout.order - 1,)).rows
@@ -131,11 +133,13 @@ class Step:
         yield [piece for piece in first if piece.is_written_back]
         yield from (list(self._pieces(done)) for done in range(2, len(self.levels) + 1))
 
-    def flops(self, piece: Piece) -> int:
-        return 2 * self.x.shape[1] * (piece.rows.stop - piece.rows.start) * int(self.stairs[piece.done - 1][0].sum())
+    def flops(self, pieces: Sequence[Piece]) -> int:
+        """Of pieces of one phase."""
+        rows, (width, _) = sum(piece.rows.stop - piece.rows.start for piece in pieces), self.stairs[pieces[0].done - 1]
+        return 2 * self.x.shape[1] * rows * int(width.sum())
 
     @np.errstate(all="ignore")
-    def run(self, pieces: list[Piece]) -> None:
+    def run(self, pieces: Sequence[Piece]) -> None:
         layout, last = self.work.layout, self.work.layout.order - 1
         for piece in pieces:
             k = piece.done - 1
