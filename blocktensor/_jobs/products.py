@@ -19,6 +19,7 @@ from blocktensor import _native as native
 from blocktensor._jobs.matrices import checked_matrix as checked_matrix
 from blocktensor._jobs.matrices import for_every_mode, one_matrix
 from blocktensor._lazy import running
+from blocktensor._lazy.factored import factored_or_packed
 from blocktensor._lazy.product import Product
 from blocktensor._lazy.recipes import Filled, copy_blocks
 from blocktensor._lazy.verified import Verified
@@ -35,6 +36,9 @@ from blocktensor._tensors.run_keywords import Run
 if TYPE_CHECKING:
     from dask.delayed import Delayed
     from numpy.typing import ArrayLike
+
+STTSM_METHODS = (*METHODS, "factored")
+"""The planner has no part in the last."""
 
 AnyTensor = BlockTensor | LazyBlockTensor
 ByMode = Mapping[int, np.ndarray]
@@ -85,7 +89,7 @@ def product(
     tensor: AnyTensor, matrices: ByMode, block_size: Any, method: str, options: RunOptions, verify: bool = False
 ) -> AnyTensor:
     """Contract each mode in `matrices` with its matrix."""
-    check.one_of(method, "method", METHODS)
+    check.one_of(method, "method", STTSM_METHODS)
     lazy = isinstance(tensor, LazyBlockTensor)
     distinct = {id(matrix): matrix for matrix in matrices.values()}
     rows = tuple((mode, len(matrix)) for mode, matrix in matrices.items())
@@ -108,6 +112,8 @@ def product(
     recipe = (Verified if verify else Product)(
         problem.target, problem.dtype, f"sttsm-{name}", tensor._recipe, problem, xs, method, options.memory_limit
     )
+    if method == "factored":
+        recipe = factored_or_packed(recipe, lazy, options, stacklevel=3)
     if isinstance(tensor, BlockTensor):
         return BlockTensor(problem.target, running.compute(recipe, options))._as_written(tensor._written)
     recipe.check(running.known_resources(recipe, options))
@@ -156,8 +162,10 @@ def sttsm(
     memory_limit : int or str, optional
         Bounds the working memory of all workers together, beyond A and C where they are in memory,
         in bytes or as in "2GB". The default comes from the memory that is free.
-    method : {"auto", "panels", "packed", "onepass"}
-        "auto" takes the one that a cost model expects to be fastest.
+    method : {"auto", "panels", "packed", "onepass", "factored"}
+        "auto" takes the one that a cost model expects to be fastest, but never "factored". That one is for large
+        tensors in memory with p near n, and loses one to three digits; where it does not apply, "packed" runs with a
+        warning.
     progress : bool, optional
         By default a bar appears for long runs on a terminal or in a notebook.
     verify : bool

@@ -24,8 +24,8 @@ typedef struct {
 } Queue;
 
 /* to[l] = source[sort(renamed[head], renamed[l])] for l from `low` to `high` - 1; 0 past the source's dimension */
-INLINE void copy_row(const Source *s, Queue *restrict q, const idx *head, idx low, idx high, char *to, const idx itemsize,
-                     const idx last) {
+INLINE void copy_row(const Source *s, Queue *restrict q, const idx *head, idx low, idx high, char *to,
+                     const idx itemsize, const idx last) {
     const idx n = s->n;
     idx sorted[MOST_MODES], before[MOST_MODES], after[MOST_MODES], size[MOST_MODES];
     for (idx k = 0; k < last; k++) {
