@@ -1,9 +1,13 @@
-"""Moments against a dense GEMM, and two-electron integrals against PySCF."""
+"""Moments against a dense GEMM, two-electron integrals against PySCF, and complex numbers against real ones."""
+
+import functools
 
 import numpy as np
-from timing import agree, digits, race, seconds, table, with_peak
+from timing import agree, digits, probe, problem, race, seconds, table, with_peak
 
 import blocktensor as bt
+
+COMPLEX_CASES = [(3, 256, 256), (4, 80, 80), (5, 32, 32)]
 
 
 def moments(rounds: int, variables: int = 60, many: int = 200, count: int = 5000) -> None:
@@ -41,5 +45,23 @@ def integrals(rounds: int) -> None:
             "PySCF ao2mo": lambda packed=packed, orbitals=orbitals: ao2mo.incore.full(packed, orbitals),
         }
         agree(runs["blocktensor"](), ao2mo.restore(1, runs["PySCF ao2mo"](), n), "the integrals")
-        rows.append({"basis": basis, "n": n} | {name: digits(time) for name, time in race(runs, rounds).items()})
+        times = race(runs, rounds)
+        against = {"against PySCF": f"{times['PySCF ao2mo'] / times['blocktensor']:.1f}x"}
+        rows.append({"basis": basis, "n": n} | {name: digits(time) for name, time in times.items()} | against)
     table("Seconds to take water's two-electron integrals to another basis, on one core", rows)
+
+
+def complex_numbers(cases: list[tuple[int, int, int]], rounds: int) -> None:
+    rows = []
+    for order, n, p in cases:
+        A, X = problem(order, n, p)
+        B, Y = A + 1j * bt.random(order, n, seed=1), X + 1j * X[::-1]
+        operands = {"real": (A, X), "complex A and X": (B, Y), "real A, complex X": (A, Y)}
+        runs = {name: functools.partial(bt.sttsm, *own, scheduler="sync") for name, own in operands.items()}
+        for name, run in runs.items():
+            probe(*operands[name], run())
+        times = race(runs, rounds)
+        real = times.pop("real")
+        row = {"m, n, p": f"{order}, {n}, {p}", "real": digits(real)}
+        rows.append(row | {name: f"{digits(time)} ({time / real:.1f}x)" for name, time in times.items()})
+    table("Seconds on one core with complex numbers (and times as long as with real ones)", rows)
