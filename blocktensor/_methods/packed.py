@@ -32,7 +32,7 @@ from blocktensor._methods.tree import Tree, Unit
 from blocktensor._storage.alignment import LINE, aligned
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.layout import stored_entries
-from blocktensor._storage.spare import borrowed
+from blocktensor._storage.spare import Allocate, borrowed
 from blocktensor._storage.tuples import count
 
 CHUNK_ENTRIES = 1 << 15
@@ -87,13 +87,15 @@ class Packed(Tree):
     def _tables(self) -> Tables:
         return tables_for(self.problem.source, self.problem.modes)
 
-    def _new_formed(self, ranges: Sequence[Range], blocks: Range) -> np.ndarray:
+    def _new_formed(self, ranges: Sequence[Range], blocks: Range, allocate: Allocate = aligned) -> np.ndarray:
         first = self._tables.rows.first
         columns = sum(stop - start for start, stop in ranges)
-        return padded_matrix(first[blocks[1]] - first[blocks[0]], columns, self.problem.dtype)
+        return _matrix(first[blocks[1]] - first[blocks[0]], columns, self.problem.dtype, allocate)
 
-    def form(self, ranges: Sequence[Range], blocks: Range, fetch: Fetch, xs: Matrices) -> np.ndarray:
-        x, out = _descending(xs[0], ranges), self._new_formed(ranges, blocks)
+    def form(
+        self, ranges: Sequence[Range], blocks: Range, fetch: Fetch, xs: Matrices, allocate: Allocate = aligned
+    ) -> np.ndarray:
+        x, out = _descending(xs[0], ranges), self._new_formed(ranges, blocks, allocate)
         mode, rows = self.problem.modes[0], self._tables.rows
         for source, start, stop in self.fetch_panels(blocks, fetch):
             chosen = whole_panels(source.layout, mode, start, stop)
@@ -120,11 +122,9 @@ class Packed(Tree):
 
     def reduce(self, unit: Unit, at: int, pieces: Sequence[np.ndarray], xs: Matrices) -> np.ndarray:
         tables, (_, width, start) = self._tables, self._stairs(unit)
-        rows, columns, dtype = len(tables.order), start[0] + width[0], self.problem.dtype
         # The units of a pass take turns with their memory. A plan counts the largest that are under way at once.
-        out = padded_matrix(
-            rows, columns, dtype, borrowed(rows * padded_width(columns, dtype.itemsize), dtype, pieces[0])
-        )
+        allocate = functools.partial(borrowed, owner=pieces[0])
+        out = _matrix(len(tables.order), start[0] + width[0], self.problem.dtype, allocate)
         own = [piece[:, at:] for piece in pieces]
         staircase(own, tables.gather[0], xs[1][slice(*unit.second)], width, start, out, tables.order)
         return out
@@ -197,6 +197,10 @@ class Packed(Tree):
         target = self.problem.target
         kept = (group for group in target.groups if group[0] not in self.problem.modes)
         return math.prod(stored_entries(target.shape[group[0]], len(group), target.block_size) for group in kept)
+
+
+def _matrix(rows: int, columns: int, dtype: np.dtype, allocate: Allocate) -> np.ndarray:
+    return padded_matrix(rows, columns, dtype, allocate(rows * padded_width(columns, dtype.itemsize), dtype))
 
 
 def _descending(x: np.ndarray, ranges: Sequence[Range]) -> np.ndarray:

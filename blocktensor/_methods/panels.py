@@ -31,8 +31,10 @@ from blocktensor._kernels.panel import (
 from blocktensor._methods.problem import Cost, Fetch, Matrices, Range
 from blocktensor._methods.timing import Rate, flop_weight
 from blocktensor._methods.tree import Tree, Unit
+from blocktensor._storage.alignment import aligned
 from blocktensor._storage.blocks import Blocks, Spans, spans_of
 from blocktensor._storage.layout import Layout, stored_entries
+from blocktensor._storage.spare import Allocate
 from blocktensor._storage.tuples import count
 
 KEPT_RECIPES = 512
@@ -117,9 +119,11 @@ class Panels(Tree):
     def pass_rows(self) -> int:
         return max(32, self.everything.first.stop // 2)
 
-    def form(self, ranges: Sequence[Range], blocks: Range, fetch: Fetch, xs: Matrices) -> np.ndarray:
+    def form(
+        self, ranges: Sequence[Range], blocks: Range, fetch: Fetch, xs: Matrices, allocate: Allocate = aligned
+    ) -> np.ndarray:
         x = np.concatenate([xs[0][start:stop] for start, stop in ranges])
-        out, done = np.empty((len(x), self._entries(blocks)), x.dtype), 0
+        out, done = allocate(len(x) * self._entries(blocks), x.dtype).reshape(len(x), -1), 0
         for source, start, stop in self.fetch_panels(blocks, fetch):
             for panel in panels(source, self.problem.modes[0], start, stop, x.dtype):
                 np.matmul(x, panel, out=out[:, done : done + panel.shape[1]])
