@@ -51,9 +51,14 @@ TARGET INLINE idx NAME(scatter_some)(NAME(Descent) *d, const NAME(Product) *t, i
             for (idx k = 0; k < items; k++) {
                 to[k] = (REAL *)address_of(&out, fibre[k].offset + fibre[k].size * before + fibre[k].per_extent * extent);
                 if (!to[k]) return NO_BLOCK;
+                prefetch_result((uintptr_t)(to[k] + within * fibre[k].step * parts));
             }
         }
-        for (idx k = 0; k < items; k++) memcpy(to[k] + within * fibre[k].step * parts, from[k] + start, parts * sizeof(REAL));
+        const idx next = within + (within + 1 < out.block_size); /* stores wait their turn, but requests overlap */
+        for (idx k = 0; k < items; k++) {
+            prefetch_result((uintptr_t)to[k] + next * fibre[k].step * parts * sizeof(REAL));
+            memcpy(to[k] + within * fibre[k].step * parts, from[k] + start, parts * sizeof(REAL));
+        }
     }
     return DONE;
 }

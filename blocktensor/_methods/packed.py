@@ -45,7 +45,7 @@ INDEX_ENTRIES = 8
 """A column's index in C takes the room of this many entries, which limits the chunks that have few rows."""
 NUMPY_ENTRIES, NUMPY_LINES = 16, 6
 """NumPy's chunks are this many times as large, and read this many lines, to spread the cost of its calls."""
-NARROW_UNIT, WIDE_UNIT, LONG_UNIT = 16, 48, 64
+NARROW_UNIT, WIDE_UNIT, LONG_UNIT = 16, 48, 48
 """Rows of X in a unit at full speed; see `Packed.unit_rows`."""
 UNITS_WIDEN_UNTIL = 128
 """With fewer rows of X than this, units are narrower in proportion, so that there are several."""
