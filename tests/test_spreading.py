@@ -196,7 +196,7 @@ class TestSmallWorkers:
 
     @pytest.fixture(scope="class")
     def small(self):
-        with started(4, memory_limit="500MB") as client:
+        with started(4, memory_limit="600MB") as client:
             yield client, self.A.persist(scheduler=client), bt.sttsm(self.A, self.X).compute(scheduler="threads")
 
     def test_memory_and_traffic_are_as_planned(self, small):

@@ -27,6 +27,10 @@ from blocktensor._storage.sink import Sink
 
 SHARED_SHARDS = 4
 """Threads share the memory, so a few shards serve them."""
+LOCAL_READ_SECONDS = (2e-9, 3e-5)
+"""For an entry and for a chunk, from the page cache."""
+REMOTE_READ_SECONDS = (8e-8, 2e-3)
+"""The same from an object store: 100 MB/s, and requests of 20 ms, ten at a time."""
 LEAST_UPLOAD_BYTES = 256 << 10
 """A smaller piece costs more to submit than to send."""
 
@@ -246,6 +250,7 @@ def copy_blocks(source: Blocks, out: Blocks) -> None:
     out.copy_from(source)
 
 
-def read_seconds(layout: Layout) -> float:
-    """For each entry of a file: its bytes, and a share of opening its chunk."""
-    return 2e-9 + 3e-5 / layout.block_entries
+def read_seconds(layout: Layout, local: bool = True) -> float:
+    """For each entry of a saved tensor: its bytes, and a share of opening its chunk."""
+    entry, chunk = LOCAL_READ_SECONDS if local else REMOTE_READ_SECONDS
+    return entry + chunk / layout.block_entries

@@ -108,6 +108,15 @@ class ClusterRunner(Runner):
     def for_dask(self, graph: TaskGraph, layer: Key) -> Mapping[Key, Any]:
         return self._submission().for_dask(graph, layer) if self._lasting else graph.to_dask()
 
+    def _replace_lost(self, present: list[str]) -> None:
+        """A worker that joins takes over the tasks of one that was lost. Until then they burden the others."""
+        if self._addresses is None or self._only is not None:
+            return
+        lost = (address for address in self._addresses if address not in present)
+        if heirs := dict(zip(lost, (address for address in present if address not in self._addresses), strict=False)):
+            self._submission().bequeath(heirs)
+            self._addresses = [heirs.get(address, address) for address in self._addresses]
+
     def _finished(self, futures: Sequence[Any], weights: Sequence[float] | None) -> Iterator[int]:
         """Positions of the futures as they finish. Raises the error of one that fails. `weights` are for the bar."""
         import dask
@@ -125,8 +134,9 @@ class ClusterRunner(Runner):
                     progress.advance(0)
                     if self.client.status != "running":
                         raise ConnectionError("lost the connection to the Dask scheduler during a run") from None
-                    if self.client.nthreads():
+                    if present := self.client.nthreads():
                         staffed = time.monotonic()
+                        self._replace_lost(list(present))
                     elif time.monotonic() - staffed > patience:
                         raise TimeoutError(
                             f"the cluster has had no workers for {patience:g} s; start some, or wait longer "

@@ -92,6 +92,10 @@ class Submission:
                 node.future = future
         return self._layered(graph, tasks, places, layer)
 
+    def bequeath(self, heirs: dict[str, str]) -> None:
+        """Tasks that were placed on a lost worker are to run on its heir."""
+        self.client.run_on_scheduler(_bequeath, heirs)
+
     def wait_until_stopped(self, graph: TaskGraph) -> None:
         """Releasing a future does not stop its running task."""
         names, deadline = {key[0] for key in graph.calls}, time.monotonic() + STOP_SECONDS
@@ -111,6 +115,12 @@ def _forbid_stealing(prefixes: set[str]) -> None:
     from distributed.stealing import fast_tasks
 
     fast_tasks.update(prefixes)
+
+
+def _bequeath(heirs: dict[str, str], dask_scheduler: Any) -> None:
+    placed = ((key, task.worker_restrictions) for key, task in dask_scheduler.tasks.items() if task.loose_restrictions)
+    moved = {key: [heirs.get(one, one) for one in own] for key, own in placed if own and own & heirs.keys()}
+    dask_scheduler.set_restrictions(moved)
 
 
 def _any_named(keys: Any, names: set[str]) -> bool:

@@ -1,0 +1,93 @@
+"""Fit the rates of the time model again: time single tasks of many shapes, and solve for what each counted thing takes.
+
+python benchmarks/fit_time_model.py
+
+It prints each rate beside the one in the source, for a nominal core whose matrix products run at 80 Gflop/s. Change one
+where the two differ clearly on several machines, and then record the plans again with `SNAPSHOTS=write make test`.
+"""
+
+import argparse
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.optimize import lsq_linear
+from threadpoolctl import threadpool_limits
+from timing import Case, Run, digits, gemm, machine, problem, seconds, table
+
+from blocktensor._methods.onepass import OnePass
+from blocktensor._methods.packed import Packed
+from blocktensor._methods.panels import Panels
+from blocktensor._methods.problem import Cost, Problem
+from blocktensor._methods.timing import FLOPS_PER_SECOND
+from blocktensor._methods.tree import Rows, Unit
+from blocktensor._storage.blocks import Blocks
+from blocktensor._storage.symmetry import mirror
+
+SHAPES = [(2, 900, 900), (3, 96, 96), (3, 224, 224), (4, 24, 40), (4, 80, 80), (5, 32, 32), (6, 16, 16), (7, 12, 12)]
+FEW_ROWS = [(3, 256, 2), (3, 256, 24), (4, 80, 1), (4, 80, 12), (5, 32, 2), (5, 32, 8), (6, 20, 4)]
+PRIOR = 0.1
+"""The weight of a rate in the source, against a timed task's 1. It settles rates that the tasks cannot tell apart."""
+
+
+def finish(write: Run, out: Blocks) -> None:
+    write()
+    mirror(out)
+
+
+def tree_tasks(case: Case) -> Iterator[tuple[Cost, Run]]:
+    (A, X), (order, _, p) = problem(*case), case
+    shapes = Problem.of(A._layout, dict.fromkeys(range(order), p), None, A.dtype, A.dtype)
+    xs, b = (X,) * order, shapes.target.block_size
+    for method in (Packed(shapes), Panels(shapes)):
+        for width in {b, min(3 * b, p // b * b)}:
+            first, panels = Rows(p // b * b - width, p // b * b), (0, method.rest.n_blocks)
+            form = functools.partial(method.form, (first,), panels, A._blocks, xs)
+            yield method.form_cost(width, panels), form
+            formed = form()
+            for unit in {Unit(first, Rows(0, b)), Unit(first, Rows(0, first.stop))}:
+                reduce = functools.partial(method.reduce, unit, 0, [formed], xs)
+                out = Blocks.empty(shapes.target, method.spans(unit), A.dtype)
+                write = functools.partial(finish, functools.partial(method.write, unit, reduce(), xs, out), out)
+                yield from zip(method.unit_cost(unit), (reduce, write), strict=True)
+
+
+def onepass_tasks(case: Case) -> Iterator[tuple[Cost, Run]]:
+    (A, X), (order, _, p) = problem(*case), case
+    method = OnePass(Problem.of(A._layout, dict.fromkeys(range(order), p), None, A.dtype, A.dtype))
+    form, target = functools.partial(method.form, (0, A.n_blocks), A._blocks, (X,)), method.problem.target
+    yield method.form_cost((0, A.n_blocks)), form
+    write = functools.partial(method.write, form(), (X,), Blocks.empty(target, ((0, target.n_blocks),), A.dtype))
+    yield method.unit_cost(1)[1], write
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--shapes", type=int, help="use only the first few shapes")
+    few = slice(parser.parse_args().shapes)
+    multiply, flops = gemm()
+    with threadpool_limits(1):
+        nominal = flops / FLOPS_PER_SECOND / min(seconds(multiply) for _ in range(3))
+        tasks = (
+            task
+            for make, cases in ((tree_tasks, SHAPES), (onepass_tasks, FEW_ROWS))
+            for case in cases[few]
+            for task in make(case)
+        )
+        timings = [(cost.work, nominal * min(seconds(run) for _ in range(3))) for cost, run in tasks if cost.seconds]
+    rates = sorted({rate for work, _ in timings for rate in work})
+    # Row t, column r: the share of task t's measured time that rate r explains now. The fit scales the columns.
+    shares = np.array([[rate.seconds * work.get(rate, 0) / measured for rate in rates] for work, measured in timings])
+    weighted = np.vstack([shares, PRIOR * np.eye(len(rates))])
+    factors = lsq_linear(weighted, np.append(np.ones(len(shares)), [PRIOR] * len(rates)), bounds=(0, np.inf)).x
+    print(machine())
+    rows = [
+        {"rate": rate.name, "now, ns": digits(1e9 * rate.seconds), "fitted, ns": digits(1e9 * rate.seconds * factor)}
+        for rate, factor in zip(rates, factors, strict=True)
+    ]
+    errors = (f"{np.median(abs(shares @ own - 1)):.0%}" for own in (np.ones(len(rates)), factors))
+    table("Rates from {} tasks; the median error is {} now, and {} when fitted".format(len(shares), *errors), rows)
+
+
+if __name__ == "__main__":
+    main()
