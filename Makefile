@@ -9,7 +9,7 @@ demo: $(VENV)/installed
 	$(BIN)/python examples/local_cluster.py
 
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .

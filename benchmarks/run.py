@@ -3,6 +3,10 @@
 import argparse
 from pathlib import Path
 
+import cp
+import evaluate
+import everyday
+import factored
 import jobs
 import parallel
 import peers
@@ -10,7 +14,10 @@ import shapes
 from threadpoolctl import threadpool_limits
 from timing import machine
 
-PARTS = ("peers", "parallel", "methods", "large", "loop", "small", "moments", "integrals")
+PARTS = (
+    *("peers", "dense", "small", "conversions", "complex", "parallel", "methods", "large", "factored"),
+    *("loop", "moments", "integrals", "evaluate", "cp"),
+)
 
 
 def case(text: str) -> tuple[int, int, int]:
@@ -21,22 +28,29 @@ def case(text: str) -> tuple[int, int, int]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; by default all")
-    parser.add_argument("--case", type=case, action="append", metavar="M,N,P", help="other sizes for the first four")
+    parser.add_argument("--case", type=case, action="append", metavar="M,N,P", help="other sizes for the first nine")
     parser.add_argument("--rounds", type=int, default=5, help="the best of this many runs counts")
     parser.add_argument("--dense-only", action="store_true", help="leave the other libraries out of peers")
     parser.add_argument("--plot", type=Path, help="a picture to draw peers in")
     given = parser.parse_args()
     if unknown := set(given.parts) - set(PARTS):
         parser.error(f"unknown part {unknown.pop()}")
+    cases, rounds = given.case, given.rounds
     runs = (
-        lambda: peers.main(given.case or peers.CASES, given.rounds, not given.dense_only, given.plot),
-        lambda: parallel.main(given.case or parallel.CASES, given.rounds),
-        lambda: shapes.methods(given.case or shapes.GRID, given.rounds),
-        lambda: shapes.large(given.case or shapes.LARGE),
+        lambda: peers.main(cases or peers.CASES, rounds, not given.dense_only, given.plot),
+        lambda: everyday.dense_in_and_out(cases or everyday.DENSE, rounds),
+        lambda: everyday.small(cases or everyday.SMALL, rounds),
+        lambda: everyday.conversions(cases or everyday.DENSE, rounds),
+        lambda: jobs.complex_numbers(cases or jobs.COMPLEX, rounds),
+        lambda: parallel.main(cases or parallel.CASES, rounds),
+        lambda: shapes.methods(cases or shapes.GRID, rounds),
+        lambda: shapes.large(cases or shapes.LARGE),
+        lambda: factored.main([case[:2] for case in cases or ()] or factored.CASES, min(rounds, 2)),
         shapes.against_loop,
-        shapes.small,
-        lambda: jobs.moments(given.rounds),
-        lambda: jobs.integrals(given.rounds),
+        lambda: jobs.moments(rounds),
+        lambda: jobs.integrals(rounds),
+        evaluate.main,
+        cp.main,
     )
     print(machine())
     with threadpool_limits(1):

@@ -161,6 +161,7 @@ def test_memory_limit_still_bounds_all_workers_together():
     [
         ({"worker_memory": "lots"}, "worker_memory must be"),
         ({"threads_per_worker": 0}, "threads_per_worker must be"),
+        ({"workers": 10**7}, "from 1 to 4096"),
         ({"worker_memory": "1GB", "scheduler": "threads"}, "describe a cluster"),
     ],
 )

@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 import blocktensor as bt
+from blocktensor._checks import MAX_BYTES
 from blocktensor._cli import options
 
 _problem = options.together(
@@ -58,5 +59,7 @@ def graph(output: str, unfused: bool, **given: Any) -> None:
     \b
       blocktensor graph --order 3 -n 6 --block-size 2 --unfused -o graph.png
     """
+    if unfused:  # it is never run, so memory has no say
+        given |= {"scheduler": "sync", "memory_limit": MAX_BYTES, "worker_memory": None, "threads_per_worker": None}
     _plan(given).visualize(output, fused=not unfused)
     click.echo(f"wrote {output}")

@@ -69,13 +69,14 @@ def ranked(problem: Problem, method: str, kernel: str) -> list[tuple[float, str]
     return sorted((seconds, name) for name, seconds in estimates.items() if method in ("auto", name))
 
 
-def _schedules(problem: Problem, name: str, situation: Situation) -> Iterator[Schedule]:
+def _schedules(problem: Problem, name: str, situation: Situation, limit: float = math.inf) -> Iterator[Schedule]:
     """The fastest first, and all but those with an exchange."""
     if name == "onepass":
         return direct.in_one_pass(name, OnePass(problem), situation)
     if len(problem.modes) == 1:
         return direct.in_one_mode(name, _tree(problem, name), situation)
-    return (lanes.on_each_worker if situation.cluster else lanes.in_one_process)(name, _tree(problem, name), situation)
+    in_lanes = lanes.on_each_worker if situation.cluster else lanes.in_one_process
+    return in_lanes(name, _tree(problem, name), situation, limit)
 
 
 def _peak(schedule: Schedule) -> int:
@@ -96,7 +97,7 @@ def _in_one_process(problem: Problem, method: str, situation: Situation, limit: 
     best, least = None, math.inf
     for estimate, name in ranked(problem, method, situation.kernel):
         if best is None or estimate <= best.seconds:
-            fitting, own = memory.fit(_schedules(problem, name, situation), _peak, limit)
+            fitting, own = memory.fit(_schedules(problem, name, situation, limit), _peak, limit)
             best, least = min(filter(None, [best, *fitting]), key=_seconds, default=None), min(least, own)
     return best or least
 
@@ -117,7 +118,7 @@ def _on_a_cluster(problem: Problem, method: str, situation: Situation, limit: in
     for _, name in ranked(problem, method, situation.kernel):
         simple = _fastest(problem, name, situation)
         if simple is None or not _fits(simple, situation, limit):
-            simple = best(_schedules(problem, name, situation))
+            simple = best(_schedules(problem, name, situation, limit))
         spread = None
         # Two workers that copy A move it once, which no exchange beats.
         unbeaten = simple is not None and len(situation.cluster) <= 2 and not simple.streams

@@ -138,24 +138,27 @@ def _pass_counts(most: int, fastest: int, least: int) -> Iterator[int]:
         passes = -(-most // (share * 3 // 4))
 
 
-def _all_passes(method: Tree, situation: Situation, team: int) -> Iterator[Passes]:
+def _all_passes(method: Tree, situation: Situation, team: int, limit: float) -> Iterator[Passes]:
+    """Those whose T^(m-1) alone is over the limit are left out, but for the last, which says what limit would do."""
+    formed = cutting.row_bytes(method) * method.everything.first.size
     for units in cutting.finer_cuts(method, situation.threads):
         fastest = cutting.fastest_passes(method, units)
         if method.split_invariant:  # as many for each worker
             fastest = min(len(units), -(-fastest // team) * team)
         for count in _pass_counts(len(units), fastest, fastest if situation.reading is None else 1):
-            yield Passes(method, units, cutting.into_passes(units, count))
+            if formed / count <= limit or count == len(units):
+                yield Passes(method, units, cutting.into_passes(units, count))
 
 
 def _reduced_bytes(passes: Passes) -> int:
     return sum(unit.reduce.result for own in passes.costed for unit in own)
 
 
-def in_one_process(name: str, method: Tree, situation: Situation) -> Iterator[Schedule]:
+def in_one_process(name: str, method: Tree, situation: Situation, limit: float) -> Iterator[Schedule]:
     """The fastest first."""
     problem, threads, reading = method.problem, situation.threads, situation.reading or 0
     keeps, source = situation.in_place, memory.stored_bytes(problem.source, problem.source_dtype)
-    for passes in _all_passes(method, situation, 1):
+    for passes in _all_passes(method, situation, 1, limit):
         count, units = len(passes.rows), sum(map(len, passes.costed))
         lanes = min(count, threads, -(-UNITS_TO_END_TOGETHER * threads * count // units))
         busy, reducing = -(-threads // lanes), sum(map(cutting.load, passes.costed))
@@ -183,7 +186,7 @@ def in_one_process(name: str, method: Tree, situation: Situation) -> Iterator[Sc
                 yield Schedule(name, "read once for each pass", count, once, peak, by_slabs, streams=True)
 
 
-def on_each_worker(name: str, method: Tree, situation: Situation) -> Iterator[Schedule]:
+def on_each_worker(name: str, method: Tree, situation: Situation, limit: float) -> Iterator[Schedule]:
     """The fastest first. Workers that could not hold A are left out, unless their tasks read it."""
     problem, speeds, reading = method.problem, situation.speeds, situation.reading or 0
     source, shares = memory.stored_bytes(problem.source, problem.source_dtype), situation.shares
@@ -192,7 +195,7 @@ def on_each_worker(name: str, method: Tree, situation: Situation) -> Iterator[Sc
         # Of equal workers, those that hold most of A come first.
         team = [k for k in np.argsort(-shares, kind="stable").tolist() if able[k]]
         each = memory.reading_bytes(problem, situation, streams, method.fetch_bytes)
-        for passes in _all_passes(method, situation, len(team)) if team else ():
+        for passes in _all_passes(method, situation, len(team), min(limit, situation.rooms.max())) if team else ():
             dealt = {team[k]: own for k, own in enumerate(deal(passes.loads, speeds[team].tolist())) if own}
             busy = np.isin(np.arange(len(speeds)), list(dealt))
             blocks = np.where(busy, source, shares) * (not streams)

@@ -100,7 +100,10 @@ class Request:
                 formats.local(path, str(named))
             raise
         self._check_nothing_to_average(path, reader.layout.groups)
-        name, seconds = f"load-{token(reader.place.root, reader.array)}", read_seconds(reader.layout, reader.place.local)
+        name, seconds = (
+            f"load-{token(reader.place.root, reader.array)}",
+            read_seconds(reader.layout, reader.place.local),
+        )
         recipe = Filled(reader.layout, reader.dtype, name, reader.fill, seconds_per_entry=seconds)
         tensor = made(recipe, self.stays(reader.layout, reader.dtype))
         return tensor if self.block_size is None else tensor.reblock(self.block_size)
