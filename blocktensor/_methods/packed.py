@@ -77,7 +77,9 @@ class Packed(Tree):
         But if T^(m-2) has few rows, the first range is all that makes packing X worth while.
         """
         p, most = self.everything.first.stop, WIDE_UNIT if self._rows[1] < TILE_ROWS else NARROW_UNIT
-        return min(most, max(1, p * most // UNITS_WIDEN_UNTIL // TILE_ROWS) * TILE_ROWS), LONG_UNIT
+        first = min(most, max(1, p * most // UNITS_WIDEN_UNTIL // TILE_ROWS) * TILE_ROWS)
+        whole_vectors = math.lcm(self.problem.target.block_size, TILE_ROWS)
+        return max(first, whole_vectors) if whole_vectors < 2 * NARROW_UNIT else first, LONG_UNIT
 
     @property
     def pass_rows(self) -> int:
