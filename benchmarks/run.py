@@ -41,7 +41,7 @@ def main() -> None:
         lambda: everyday.dense_in_and_out(cases or everyday.DENSE, rounds),
         lambda: everyday.small(cases or everyday.SMALL, rounds),
         lambda: everyday.conversions(cases or everyday.DENSE, rounds),
-        lambda: jobs.complex_numbers(cases or jobs.COMPLEX, rounds),
+        lambda: jobs.complex_numbers(cases or jobs.COMPLEX_CASES, rounds),
         lambda: parallel.main(cases or parallel.CASES, rounds),
         lambda: shapes.methods(cases or shapes.GRID, rounds),
         lambda: shapes.large(cases or shapes.LARGE),

@@ -1,13 +1,16 @@
 """LazyBlockTensor as a Dask collection."""
 
+import copy
 import itertools
+import os
 import pickle
+import warnings
 
 import dask
 import numpy as np
 import pytest
 from dask.callbacks import Callback
-from helpers import assert_close, normal, same_bits, times
+from helpers import assert_close, normal, run_script, same_bits, times
 
 import blocktensor as bt
 
@@ -105,3 +108,53 @@ def test_no_task_of_a_large_lazy_product_needs_all_of_a_or_c():
     size, kind = dict(dag.nodes(data="bytes")), dict(dag.nodes(data="kind"))
     assert max(sum(size[k] for k in dag.predecessors(key) if kind[k] == "input") for key in dag) < lazy.nbytes
     assert max(size[key] for key in dag if kind[key] == "write") < lazy.nbytes / 3
+
+
+def test_values_run_on_the_scheduler_that_the_tensor_was_given(client):
+    with bt.trace() as trace:
+        assert bt.sttsm(A.lazy(), X, scheduler=client).norm().compute() == pytest.approx(np.linalg.norm(EXPECTED))
+    assert {record.worker.split()[0] for record in trace.records} <= set(client.nthreads()) and trace.records
+
+
+def test_values_and_tensors_pickle_without_their_client(client):
+    C = bt.sttsm(A.lazy(), X, scheduler=client)
+    dask.compute(C, C[0, 1, 2], scheduler=client)
+    assert_close(pickle.loads(pickle.dumps(C)).compute(), EXPECTED)
+    assert pickle.loads(pickle.dumps(C[0, 1, 2])).compute() == pytest.approx(EXPECTED[0, 1, 2])
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system has no fork")
+def test_nothing_hangs_in_a_forked_pool(tmp_path):
+    source = """
+        import multiprocessing, dask, blocktensor as bt
+
+        def job(seed):
+            T = bt.random(3, 9, 3, seed=seed, lazy=True)
+            return T.norm().compute(), (T.norm() + 1).compute(), dask.compute(T)[0].norm()
+
+        here = [job(0), job(1)]
+        with multiprocessing.get_context("fork").Pool(2) as pool:
+            print(pool.map_async(job, [0, 1]).get(30) == here)
+    """
+    assert run_script(tmp_path, source).stdout == "True\n"
+
+
+def test_a_persisted_tensor_works_in_a_task_and_as_a_copy(client):
+    kept = A.lazy().persist(scheduler=client)
+    in_task = client.submit(lambda T, x: (bt.sttsm(T, x).compute(), T.norm().compute()), kept, X).result(60)
+    assert_close(in_task[0], EXPECTED)
+    assert in_task[1] == pytest.approx(A.norm())
+    assert same_bits(copy.deepcopy(kept).compute(), A)
+    with pytest.raises(ValueError, match="connect a Client"):
+        pickle.loads(pickle.dumps(kept)).compute()
+
+
+def test_a_large_input_stays_out_of_dasks_graph(client):
+    large, x = bt.random(3, 200, seed=0), normal(200)
+    expected = bt.ttsv(large, x)
+    with dask.config.set(scheduler=client), warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        value = bt.ttsv(large.lazy(), x)
+        found = [value.compute(), (value + 0).compute(), dask.compute(value, scheduler="sync")[0]]
+        found.append(dask.compute(bt.sttsm(large.lazy(), x[None]))[0][0, 0, 0])
+    assert found == pytest.approx([expected] * 4)

@@ -10,6 +10,7 @@ import pytest
 from helpers import assert_close, normal
 
 import blocktensor as bt
+from blocktensor._files import store
 from blocktensor._methods import packed_tables
 
 RUNS = [{"scheduler": "sync"}, {"scheduler": "threads", "workers": 3}]
@@ -99,3 +100,18 @@ def test_a_refused_cumulant_names_a_limit_that_works():
         bt.cumulant(samples, 5, memory_limit=10)
     enough = int(re.search(r"\(([0-9,]+) bytes", str(error.value))[1].replace(",", ""))
     assert_close(bt.cumulant(samples, 5, memory_limit=enough), bt.cumulant(samples, 5))
+
+
+@pytest.mark.parametrize("method", ["panels", "packed"])
+def test_a_tensor_that_does_not_fit_is_read_once_a_pass(method, tmp_path, monkeypatch):
+    A, X, read = bt.random(4, 96, 12, seed=0), normal((48, 96)), []
+    A.save(tmp_path / "a.zarr")
+    options = {"method": method, "scheduler": "threads", "workers": 2, "memory_limit": int(0.98 * A.nbytes)}
+    printed = str(bt.plan(4, 96, 48, 12, 4, on_disk=True, **options))
+    fill = store.Reader.fill
+    monkeypatch.setattr(store.Reader, "fill", lambda self, out: (read.extend(out.spans), fill(self, out))[1])
+    with measured() as peak:
+        bt.sttsm(bt.load(tmp_path / "a.zarr", lazy=True), X, 4, **options).save(tmp_path / "c.zarr")
+    assert peak[0] <= options["memory_limit"]
+    assert sum(stop - start for start, stop in read) == A.n_blocks * int(re.search(r"in (\d+) pass", printed)[1])
+    assert_close(bt.load(tmp_path / "c.zarr").to_packed(), bt.sttsm(A, X).to_packed())
