@@ -17,8 +17,10 @@ import numpy as np
 
 from blocktensor._kernels.panel import panel_spans
 from blocktensor._methods.problem import FETCH_BYTES, Cost, Fetch, Matrices, Problem, Range
+from blocktensor._storage.alignment import aligned
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.layout import Layout
+from blocktensor._storage.spare import Allocate
 from blocktensor._storage.tuples import count
 
 
@@ -90,7 +92,9 @@ class Tree(abc.ABC):
         """The costs of the reduce and of the write."""
 
     @abc.abstractmethod
-    def form(self, ranges: Sequence[Range], blocks: Range, fetch: Fetch, xs: Matrices) -> np.ndarray:
+    def form(
+        self, ranges: Sequence[Range], blocks: Range, fetch: Fetch, xs: Matrices, allocate: Allocate = aligned
+    ) -> np.ndarray:
         """These blocks of T^(m-1), for these ranges of rows of X."""
 
     @abc.abstractmethod

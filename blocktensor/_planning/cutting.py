@@ -30,12 +30,18 @@ UNIT_BYTES = 16 << 20
 """A unit's T^(m-2) stays in the last-level cache."""
 PASS_BYTES = 48 << 20
 """A pass holds at least this much of T^(m-1), so that a small product reads A once."""
+PASS_EXCESS = 0.25
+"""One more pass is not worth less than this share of a pass's rows."""
 PASS_ROWS = 256
 """More rows of X than this would leave the second-level cache."""
 TILE_ROWS = 8
 """The kernels work on this many rows of X at a time."""
 FULL_SPEED_ROWS = 2 * TILE_ROWS
 """A unit with fewer rows of X waits for memory more than it computes."""
+LONG_ROWS = 3 * TILE_ROWS
+"""With this many for the second mode, most of the reading of T^(m-1) hides behind the arithmetic."""
+UNIT_SHARE = 0.1
+"""Of all of T^(m-1), what a large unit may take: a longer one reads it less often."""
 UNITS_A_THREAD = 8
 MOST_LISTED = 200_000
 """Of the blocks that panels need. Beyond it, listing them would outweigh planning on one machine."""
@@ -134,7 +140,8 @@ def cut(method: Tree, grain: Grain) -> Cut:
 def _first_blocks(method: Tree, tasks: float) -> int:
     """Block rows of X in a unit's first range: near the width wanted, and filling the kernel's tiles."""
     b, p = method.problem.target.block_size, method.everything.first.size
-    wanted = max(method.unit_rows[0], p / min(max(2, tasks / 3), math.isqrt(4 * MOST_TASKS)))
+    units_each = 2 if method.split_invariant else 3  # the C kernel gains more from long units than from wide ones
+    wanted = max(method.unit_rows[0], p / min(max(2, tasks / units_each), math.isqrt(4 * MOST_TASKS)))
     most = max(1, min(round(1.3 * wanted / b), -(-p // b) // 2))
     return min(range(most, most // 2, -1), key=lambda k: -k * b % TILE_ROWS / (k * b) + abs(k * b / wanted - 1) / 4)
 
@@ -143,13 +150,13 @@ def fastest_grain(method: Tree, threads: int) -> Grain:
     b, p, total = method.problem.target.block_size, method.everything.first.size, total_seconds(method)
     each = task_seconds(total)
     blocks = _first_blocks(method, total / each)
-    second = Rows(0, min(-(-FULL_SPEED_ROWS // b) * b, method.everything.second.size))
+    second = Rows(0, min(max(1, LONG_ROWS // b) * b, method.everything.second.size))
     least, _ = method.unit_cost(Unit(Rows(max(0, p - blocks * b), p), second))
-    size = max(UNIT_BYTES, int(p * row_bytes(method)) // 32, least.result + least.scratch)
+    size = max(UNIT_BYTES, int(p * row_bytes(method) * UNIT_SHARE), least.result + least.scratch)
     narrowest, longest = method.unit_rows[1], max(2 * each, 4 * total / MOST_TASKS)
     if method.split_invariant:  # many threads are worth narrower units
         rows = max(FULL_SPEED_ROWS, p // math.isqrt(10 * threads))
-        blocks, narrowest = max(1, min(blocks, rows // b)), min(narrowest, rows)
+        blocks, narrowest = max(1, min(blocks, rows // b)), min(narrowest, max(rows, LONG_ROWS))
         longest = min(longest, max(2 * each, total / (UNITS_A_THREAD * threads)))
     return Grain(blocks * b, longest, size, narrowest)
 
@@ -168,7 +175,8 @@ def finer_cuts(method: Tree, threads: int) -> Iterator[Cut]:
 
 def fastest_passes(method: Tree, units: Cut) -> int:
     rows = min(PASS_ROWS, max(method.pass_rows, PASS_BYTES // row_bytes(method)))
-    return min(len(units), max(1, round(method.everything.first.size / rows)))
+    passes = max(1, math.ceil(method.everything.first.size / rows - PASS_EXCESS))
+    return math.ceil(len(units) / math.ceil(len(units) / passes))  # the fewest that are no wider
 
 
 def into_passes(units: Cut, passes: int) -> list[tuple[Rows, ...]]:

@@ -23,6 +23,7 @@ from blocktensor._planning.cutting import Cut
 from blocktensor._planning.feed import Shard
 from blocktensor._planning.schedule import Schedule, Situation
 from blocktensor._planning.tasks import Tasks
+from blocktensor._storage.spare import Allocate, Owner, borrowed
 
 UNGATED_BYTES = cutting.UNIT_BYTES // 2
 """If all of T^(m-2) is this small, gates cost more than they save."""
@@ -81,14 +82,17 @@ class Passes:
         graph = memory.graph_bytes(len(own) * len(self.forms) + 2 * units, len(self.forms) * units)
         return method.fixed_bytes + problem.matrix_bytes + lanes * widest.result + running + graph
 
-    def add_forms(self, out: Tasks, number: int, worker: int | None, after: Waits, reading: float) -> list[Key]:
+    def add_forms(
+        self, out: Tasks, number: int, worker: int | None, after: Waits, reading: float, allocators: list[Allocate]
+    ) -> list[Key]:
         method, source, keys = self.method, self.method.problem.source, []
         for k, (blocks, cost) in enumerate(zip(self.forms, self._form_costs[self.widths[number]], strict=True)):
             spans = cutting.panel_reads(source, method.problem.modes[0], blocks)
             node = out.node("form", (number, k), tasks.label(blocks), cost, worker, after)
             if reading:
                 node.seconds += reading * sum(stop - start for start, stop in spans) / source.n_blocks
-            run = functools.partial(tasks.form, functools.partial(method.form, self.rows[number], blocks))
+            forming = functools.partial(method.form, self.rows[number], blocks, allocate=allocators[k])
+            run = functools.partial(tasks.form, forming)
             keys.append(out.graph.add(node, run, out.xs, out.feed.argument(spans)))
         return keys
 
@@ -102,12 +106,14 @@ class Passes:
         """Each lane has a worker, its passes and a window. A is read in `slabs` for each pass, if that is not 0."""
         method, graph, shards = self.method, out.graph, []
         for worker, numbers, width in lanes:
-            after = out.after
+            after, owners = out.after, [Owner() for _ in self.forms]  # each pass forms in the memory of the one before
             for number in numbers:
                 if slabs:
                     forms = sweep.add_forms(out, method, number, self.rows[number], slabs, reading, after)
                 else:
-                    forms = self.add_forms(out, number, worker, after, reading)
+                    last = number == numbers[-1]
+                    allocators: list[Allocate] = [functools.partial(borrowed, owner=own, last=last) for own in owners]
+                    forms = self.add_forms(out, number, worker, after, reading, allocators)
                 starts = itertools.accumulate((first.size for first in self.rows[number]), initial=0)
                 column, units = dict(zip(self.rows[number], starts, strict=False)), self.costed[number]
                 window, formed = out.window(width or len(units), number, after=()), Refs(tuple(forms))
@@ -180,6 +186,8 @@ def in_one_process(name: str, method: Tree, situation: Situation, limit: float) 
             how, by_panels = "read once for each pass and mode", functools.partial(emit, reading, 0)
             yield Schedule(name, how, count, again, memory.bound(working), by_panels, streams=True)
             for slabs in sweep.slab_counts(method) if lanes == 1 and not situation.remote else ():
+                each = memory.reading_bytes(problem, situation, False, 0)
+                working = passes.working(list(range(count)), threads, lanes, window, each, keeps)
                 peak = memory.bound(working + sweep.working_bytes(method, slabs, count))
                 once = seconds + count * reading + sweep.extra_seconds(method, slabs)
                 by_slabs = functools.partial(emit, reading, slabs)

@@ -34,7 +34,7 @@ MOST_TASKS = 300_000
 ROUNDS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 PORTIONS = (math.inf, 1.0, 0.5)
 """Of a worker's load. Smaller ones balance better, and need more copies of T^(m-1)."""
-UNITS_SHARE = 0.25
+UNITS_SHARE = 0.45
 """Of a worker's spare memory, for the units that its threads are running."""
 UNITS_A_THREAD = 4
 OTHER_BITS = 1.5
