@@ -10,7 +10,7 @@ from timing import machine, table
 import blocktensor as bt
 
 Case = tuple[int, int, int, float]
-CASES = [(3, 60, 30, 0), (4, 10, 25, 0), (4, 10, 25, 0.01), (4, 30, 10, 0), (4, 30, 10, 0.01), (5, 10, 20, 0)]
+CASES = [(3, 50, 25, 0), (4, 10, 25, 0), (4, 10, 25, 0.01), (4, 20, 8, 0), (4, 20, 8, 0.01), (5, 8, 15, 0)]
 ALS_STEPS = 1000
 """TensorLy's default of 100 leaves the ranks above the dimension far from their fit."""
 

@@ -23,6 +23,7 @@ from blocktensor._lazy.recipes import Recipe
 from blocktensor._options import RunOptions
 from blocktensor._storage.blocks import Blocks
 from blocktensor._tensors.classes import LazyBlockTensor
+from blocktensor._tensors.run_keywords import within_limit
 
 _EVEN, _BALANCING_STEPS = 4, 32
 """Balancing ends when the singular values are within this ratio, or after so many products."""
@@ -88,6 +89,7 @@ class Scaled:
         halves = (self.order - self.order // 2, self.order // 2)
         rows, columns = (Monomials(layout.shape[0], k, layout.block_size) for k in halves)
         size = 8 * _SKETCH_COPIES * rows.layout.n_entries * min(rank, len(columns))
+        within_limit(size, self.options)
         check.fits_in_memory(size, f"the search for {rank} terms", "use a lower rank")
         return subspace_power.Flattening.sketched(multiply, rows, columns, rank, noise, rng)
 
