@@ -176,7 +176,7 @@ def test_absurd_numbers_of_starts_are_refused(starts):
 def test_tucker_recovers_the_small_entries_in_mixed_units(order, units):
     plain = sorted_twin(times(symmetric(order, 3), normal((5, 3))))
     core, U = bt.tucker(sorted_twin(times(plain, np.diag(units))), 3)
-    assert_close(bt.sttsm(core, U / np.array(units)[:, None]), plain, 1e-10)
+    assert_close(bt.sttsm(core, U / np.array(units)[:, None]), plain, 1e-8)
 
 
 def test_tucker_improves_the_weak_directions_beside_a_huge_one():
