@@ -146,7 +146,7 @@ class Body:
 
     def _count(self, numbers: Sequence[int], lines: list[str]) -> None:
         self._numbers.append(numbers if isinstance(numbers, range) or len(numbers) < 2 else np.array(numbers))  # type: ignore[arg-type]
-        self.tail.extend(next(self.dialect.pieces(line)) for line in lines[-(self.tail.maxlen or 0) :])
+        self.tail.extend(line[:LONG_LINE] for line in lines[-(self.tail.maxlen or 0) :])
         self.count += len(lines)
 
     def _store(self, values: np.ndarray) -> None:
