@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, Literal, Unpack, overload
 
 import numpy as np
@@ -15,14 +14,12 @@ from blocktensor._advice import advice, option
 from blocktensor._jobs import samples as inputs
 from blocktensor._kernels import moments as kernels
 from blocktensor._lazy import running, streaming
-from blocktensor._lazy.recipes import Build, Filled
+from blocktensor._lazy.recipes import Filled
 from blocktensor._methods.timing import FLOPS_PER_SECOND
 from blocktensor._names import token
 from blocktensor._options import RunOptions
-from blocktensor._planning.feed import Shard
 from blocktensor._storage.blocks import Spans
 from blocktensor._storage.layout import Layout, stored_entries
-from blocktensor._storage.sink import Sink
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 from blocktensor._tensors.run_keywords import Run
 
@@ -34,19 +31,6 @@ _MOST_CUMULANT_TERMS = 1 << 26
 """Above that order, a cumulant may have this many products to subtract, which take under a minute."""
 _ENTRIES_PER_SUBSET = 1000
 """Listing a subset of the modes, at this order and the lower ones, counts as this many entries."""
-
-
-@dataclass(frozen=True, eq=False)
-class _Moments(Filled):
-    """Its tasks need `scratch` bytes for the products of the samples."""
-
-    scratch: int = 0
-
-    def emit(self, build: Build, sink: Sink) -> list[Shard]:
-        shards = super().emit(build, sink)
-        for shard in shards:
-            build.graph.nodes[shard.key].scratch = self.scratch
-        return shards
 
 
 def _check_size(layout: Layout, kind: str) -> None:
@@ -129,7 +113,7 @@ def _statistic(
             )
         fill, constants = functools.partial(kernels.fill, shifts(), chunk), {key: samples, f"weights-{key}": weights}
         cost = flops / FLOPS_PER_SECOND, flops
-        return _Moments(own, stored, name, fill, "write", *cost, constants, lower, True, parts, scratch=scratch * scale)
+        return Filled(own, stored, name, fill, "write", *cost, constants, lower, True, parts, scratch=scratch * scale)
 
     result = recipe(layout.order, kind == "cumulant", dtype)
     return LazyBlockTensor(result, options) if lazy else BlockTensor(layout, running.compute(result, options))
