@@ -175,14 +175,21 @@ class Exchange:
         return shards
 
     def _cost(self, batches: Batches, panels: Range) -> Cost:
-        costs = [self._form_cost(sum(first.size for first in rows), panels) for rows in batches]
+        """In proportion to one batch's, which is worked out once for all passes."""
+        if panels not in self._costs:
+            self._costs[panels] = self.method.form_cost(self._widest, panels)
+        one, rows = self._costs[panels], sum(first.size for own in batches for first in own)
         reading = self.reading * len(batches) * self.method.problem.source.order / self.method.rest.n_blocks
-        seconds = sum(cost.seconds for cost in costs) + reading * (panels[1] - panels[0])
-        return Cost(sum(c.flops for c in costs), seconds, sum(c.result for c in costs), max(c.scratch for c in costs))
+        seconds = one.seconds * rows / self._widest + reading * (panels[1] - panels[0])
+        return Cost(one.flops * rows // self._widest, seconds, one.result * rows // self._widest, one.scratch)
 
     @functools.cached_property
-    def _form_cost(self) -> Any:
-        return functools.cache(self.method.form_cost)
+    def _costs(self) -> dict[Range, Cost]:
+        return {}
+
+    @functools.cached_property
+    def _widest(self) -> int:
+        return max(sum(first.size for first in rows) for batches in self.batches for rows in batches)
 
     def _add_forms(self, out: Tasks, number: int, chunk: int, after: Waits) -> list[Key]:
         """The tasks whose results, one after another, are this chunk of T^(m-1)."""

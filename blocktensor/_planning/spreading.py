@@ -37,6 +37,8 @@ PORTIONS = (math.inf, 1.0, 0.5)
 UNITS_SHARE = 0.45
 """Of a worker's spare memory, for the units that its threads are running."""
 UNITS_A_THREAD = 4
+UNHIDDEN = 0.5
+"""Of the scheduler's time, the share that workers wait for; from simulations of 8 to 64 workers."""
 OTHER_BITS = 1.5
 """A cut whose bits differ from one machine's is taken only if it is this many times faster."""
 STAYING_GAIN = 2
@@ -75,9 +77,8 @@ class Tally:
     @classmethod
     def of(cls, one: Pass, threads: np.ndarray) -> Tally:
         firsts = [{portion.first for portion in own} for own in one]
-        running = (
-            memory.largest((size for portion in own for size in portion.running[:count]), count)
-            for own, count in zip(one, threads.tolist(), strict=True)
+        running = (  # the units of a portion keep their memory for each other
+            sum(sum(portion.running[:count]) for portion in own) for own, count in zip(one, threads.tolist(), strict=True)
         )
         loads = np.array([sum(portion.load for portion in own) for own in one])
         longest = np.array([max((portion.longest for portion in own), default=0) for own in one])
@@ -284,7 +285,7 @@ class Search:
                 np.count_nonzero(blocks) + len(rounds.panels) * np.count_nonzero(reduced) + count * situation.threads
             )
             seconds += longer + shorter / (count if window > 1 else 1) + tally.seconds
-            seconds, moved = seconds + TASK_SECONDS * (tasks + tally.tasks), moved + out.sum()
+            seconds, moved = seconds + UNHIDDEN * TASK_SECONDS * (tasks + tally.tasks), moved + out.sum()
         return float(seconds * situation.threads), int(moved)
 
 
