@@ -51,6 +51,17 @@ void copy_boxes(idx itemsize, idx boxes, idx axes, const idx *extent, char *cons
         copy_box(itemsize, axes, extent + row, to[k], to_stride + row, from[k], from_stride + row);
 }
 
+INLINE void look_up_sized(const char *from, const int32_t *place, idx count, char *to, idx size) {
+    _Pragma("GCC unroll 8") for (idx k = 0; k < count; k++) memcpy(to + k * size, from + place[k] * size, size);
+}
+
+/* to[k] = from[place[k]] */
+void look_up(idx itemsize, const char *from, const int32_t *place, idx count, char *to) {
+    if (itemsize == 4) look_up_sized(from, place, count, to, 4);
+    else if (itemsize == 8) look_up_sized(from, place, count, to, 8);
+    else look_up_sized(from, place, count, to, 16);
+}
+
 /* ---- Symmetry within a block ---- */
 
 /* B[.., a, c, ..] = B[.., c, a, ..] for c < a. The source lies earlier, so it is complete by now.

@@ -37,6 +37,15 @@ _BUILDING_BYTES = 48  # for each entry of the largest array, while the tables ar
 _LOOKUP_BYTES = 64  # for each mode of each block, in a batch of blocks that may be single entries
 _OBJECT_BYTES = 128 << 10  # of Python's objects, with a graph of one task
 
+_LOOK_UP = native.Function(
+    "look_up",
+    itemsize=int,
+    source=native.Array(),
+    place=native.Array(np.int32),
+    count=int,
+    to=native.Array(written=True),
+)
+
 
 @dataclass(frozen=True)
 class Step:
@@ -142,7 +151,8 @@ def _tables(problem: Problem) -> Tables:
     rows, p, panel = len(steps[0].table), len(steps[0].width), unique[steps[0].table[::-1]]
     everything = np.arange(panel.shape[1], dtype=np.int32)[None]
     steps[0] = Step(everything, np.full(rows, p), np.arange(rows - 1, -1, -1) * p, (rows, p))
-    return Tables(panel, steps, _result_places(problem, finished, steps[-1].shape), _room(problem))
+    result = _result_places(problem, finished, steps[-1].shape)
+    return Tables(panel.astype(np.int32, order="C"), steps, result.astype(np.int32), _room(problem))
 
 
 def _result_places(problem: Problem, finished: dict[int, np.ndarray], shape: tuple[int, int]) -> np.ndarray:
@@ -181,15 +191,23 @@ def _matrix(buffer: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return buffer[: math.prod(shape)].reshape(shape)
 
 
+def _look_up(source: np.ndarray, places: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """In C it takes half the time of NumPy's, which widens and checks each place."""
+    if (compiled := _LOOK_UP.compiled()) is None:
+        return source.take(places, out=out, mode="wrap")  # "raise" would buffer
+    compiled(out.itemsize, source, places, places.size, out)
+    return out
+
+
 def multiply(problem: Problem, data: np.ndarray, xs: Matrices) -> np.ndarray:
     """The stored entries of C from those of A. Mirror images are read from one place, so they are equal."""
     tables, kernel = _tables(problem), native.kernel_for(problem.dtype)
     space = tables.idle.pop(kernel, None) or Workspace(problem, tables)
-    data.astype(problem.dtype, copy=False).take(tables.panel, out=space.panel, mode="wrap")  # "raise" would buffer
+    _look_up(data.astype(problem.dtype, order="C", copy=False), tables.panel, space.panel)
     for call, own, x in zip(space.calls, space.matrices, xs, strict=True):
         own[...] = x
         call()
-    result = space.last.take(tables.result, mode="wrap")
+    result = _look_up(space.last, tables.result, np.empty(len(tables.result), problem.dtype))
     if 2 * space.last.nbytes <= KEPT_WORKSPACE_BYTES:
         tables.idle[kernel] = space
     return result
