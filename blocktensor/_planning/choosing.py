@@ -123,7 +123,7 @@ def _on_a_cluster(problem: Problem, method: str, situation: Situation, limit: in
         # Two workers that copy A move it once, which no exchange beats.
         unbeaten = simple is not None and len(situation.cluster) <= 2 and not simple.streams
         if name != "onepass" and len(problem.modes) > 1 and len(situation.cluster) > 1 and not unbeaten:
-            spread = best(spreading.schedules(name, _tree(problem, name), situation, limit))
+            spread = best(spreading.schedules(name, _tree(problem, name), situation, limit, cap))
         if simple is not None and spread is not None:
             if (simple.moved > cap) != (spread.moved > cap):
                 return best([simple, spread])
