@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, settings
 
 from blocktensor._kernels import native
+from blocktensor._planning import choosing
 
 settings.register_profile(
     "quick",
@@ -30,6 +31,12 @@ def kernel(request, monkeypatch):
 def either_kernel(request, monkeypatch):
     monkeypatch.setenv("BLOCKTENSOR_KERNEL", request.param)
     return request.param
+
+
+@pytest.fixture
+def any_method(monkeypatch):
+    """Lets a test force the packed method on mode groups, which users leave to "auto"."""
+    monkeypatch.setattr(choosing, "check_method", lambda problem, method: None)
 
 
 def _client():

@@ -75,8 +75,8 @@ def test_any_shape_on_the_smallest_workers(either_kernel, data, order, method, c
 
 
 @pytest.mark.parametrize("method", ["packed", "panels"])
-@pytest.mark.parametrize("symmetry", [None, ((0, 1), (2, 3)), ((0, 2), (1,), (3,))], ids=str)
-def test_no_worker_has_room_for_all_of_a(method, symmetry):
+@pytest.mark.parametrize("symmetry", [None, ((0, 2), (1, 3))], ids=str)
+def test_no_worker_has_room_for_all_of_a(method, symmetry, any_method):
     A, X = bt.random(4, 48, 8, seed=0, symmetry=symmetry), normal((48, 48))
     C, cluster = smallest(lambda cluster: bt.sttsm(A, X, method=method, scheduler=cluster), 12)
     assert "receive" in cluster.kinds

@@ -35,12 +35,11 @@ def default_limit(resources: Resources, held: int) -> int:
 
 
 def check_method(problem: Problem, method: str) -> None:
-    if method in ("auto", "panels") or (method == "packed" and Packed.suits(problem)):
-        return
-    if not problem.fully_symmetric:
+    """With mode groups it is for "auto" to choose the packed kernel, where that is the faster."""
+    if method not in ("auto", "panels") and not problem.fully_symmetric:
         needs = advice(option("method", method), " needs a fully symmetric tensor; with mode groups use ")
-        raise ValueError(advice(needs, '"panels" or "auto"'))
-    if method == "packed" and len(problem.modes) > 1:
+        raise ValueError(advice(needs, '"auto", which works on unique entries where that is faster, or "panels"'))
+    if method == "packed" and len(problem.modes) > 1 and not Packed.suits(problem):
         raise TooLargeError(
             advice(option("method", method), ' indexes at most 2**31 rows, too few for this tensor; use "auto"')
         )
@@ -53,7 +52,6 @@ def _tree(problem: Problem, name: str) -> Tree:
 @functools.lru_cache(maxsize=256)
 def ranked(problem: Problem, method: str, kernel: str) -> list[tuple[float, str]]:
     """The methods to try, each with its estimated seconds on one core, the fastest first."""
-    check_method(problem, method)
     names = ["panels", *["packed"] * Packed.suits(problem)]
     if len(problem.modes) == 1:
         rows, trees = problem.target.shape[problem.modes[0]], {name: _tree(problem, name) for name in names}
@@ -136,6 +134,7 @@ def _on_a_cluster(problem: Problem, method: str, situation: Situation, limit: in
 
 def schedule(problem: Problem, method: str, situation: Situation, limit: int) -> Schedule | float:
     """If there is none: the least limit that has one, or infinity where that is not known."""
+    check_method(problem, method)
     if (cost := small.chosen(problem, method, limit)) and _fits(
         one := direct.in_one_task(problem, cost, situation), situation, limit
     ):

@@ -68,13 +68,14 @@ class Costed(NamedTuple):
 
 class Grain(NamedTuple):
     """Units have `width` rows of X for the first mode. Those for the second are halved until a unit takes at most
-    `seconds` and `bytes`, but for the sake of time alone not below `narrowest`.
+    `seconds` and `bytes`, but for the sake of time not below `narrowest` unless it takes over `longest`.
     """
 
     width: int
     seconds: float
     bytes: int
     narrowest: int
+    longest: float = math.inf
 
 
 Cut = dict[Rows, list[Costed]]
@@ -122,7 +123,7 @@ def panel_reads(source: Layout, mode: int, blocks: Range) -> Spans:
 def _halved(method: Tree, unit: Unit, grain: Grain) -> Iterator[Costed]:
     costed, second, b = Costed(unit, *method.unit_cost(unit)), unit.second, method.problem.target.block_size
     blocks = -(-second.size // b)
-    too_long = costed.seconds > grain.seconds and second.size > grain.narrowest
+    too_long = costed.seconds > (grain.seconds if second.size > grain.narrowest else grain.longest)
     if blocks > 1 and (too_long or costed.bytes > grain.bytes):
         middle = second.start + (blocks + 1) // 2 * b
         yield from _halved(method, Unit(unit.first, Rows(middle, second.stop)), grain)

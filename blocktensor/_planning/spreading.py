@@ -41,6 +41,7 @@ PORTIONS = (math.inf, 1.0, 0.5)
 UNITS_SHARE = 0.45
 """Of a worker's spare memory, for the units that its threads are running. T^(m-1) needs as much."""
 UNITS_A_THREAD = 4
+"""With under half as many, a pass would end with most threads idle, so then even slow, short units are better."""
 UNEQUAL = 1.1
 """Workers whose memory for each thread differs by more than this may be given work by memory, not by speed."""
 OTHER_BITS = 1.5
@@ -113,7 +114,7 @@ class Search:
                 0
             ].result
             if (min(width, p) * cutting.row_bytes(method) + situation.speeds * narrowest < self.spare).any():
-                units = cutting.cut(own, cutting.Grain(width, seconds, size, cutting.FULL_SPEED_ROWS))
+                units = cutting.cut(own, cutting.Grain(width, seconds, size, cutting.FULL_SPEED_ROWS, 2 * seconds))
                 yield Teams(own, units, situation.keeps or own is not method), None
 
     def arrangements(self, teams: Teams, one_pass: bool) -> Iterator[tuple[list[Pass], tuple[float, ...]]]:
