@@ -66,7 +66,7 @@ def paper_cases(experiment: str, full: bool) -> list[Case]:
     if experiment == "order":
         return [Case(order, 16, 8) for order in range(2, 9 if full else 7)]
     if experiment == "dimension":
-        return [Case(5, n, 8) for n in range(16 if full else 8, 73 if full else 33, 8)]
+        return [Case(5, n, 8) for n in range(16 if full else 8, 73 if full else 25, 8)]
     if experiment == "block-size-5":
         return (
             [Case(5, 64, b) for b in (1, 2, 4, 8, 16, 32, 64)] if full else [Case(5, 20, b) for b in (2, 4, 5, 10, 20)]
@@ -82,8 +82,8 @@ def dimension_for(order: int, flops: float) -> int:
 
 
 def quick_n(order: int) -> int:
-    """The dimension with about a quarter of a second of work, or with a matrix of 134 MB if that comes first."""
-    return min(4096, dimension_for(order, cost.minimum_flops(4, 80, 80)))
+    """The dimension with a fraction of a second of work, or with a matrix of 134 MB if that comes first."""
+    return min(4096, dimension_for(order, cost.minimum_flops(4, 72, 72)))
 
 
 def large_n(order: int) -> int:

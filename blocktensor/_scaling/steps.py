@@ -97,7 +97,7 @@ class Bench:
         alone = full and experiment.startswith("block-size") and self.method == "auto"
         for case in cases:
             yield self._measuring(Row.pending(experiment, Case(case.order, case.n), DENSE, "sync", 1))
-            for method in dict.fromkeys(["panels"] if alone else ["panels", self._chosen(case)]):
+            for method in ["panels"] if alone or self._chosen(case) == "panels" else ["panels", self.method]:
                 yield self._measuring(Row.pending(experiment, case, method, "sync", 1))
 
     def _chosen(self, case: Case) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 from blocksched.graph import identity
 from blocksched.records import Record
 
-_TASKS = 400
+_TASKS = 200
 _BYTES = 32 << 20
 
 
