@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 SOURCES = pyproject.toml $(wildcard blocktensor/_kernels/*.c blocktensor/_kernels/*.h)
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint sanitize bench
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/local_cluster.py
@@ -15,6 +15,9 @@ lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+sanitize: $(VENV)/installed-test
+	$(BIN)/python tests/sanitize.py
 
 # OpenBLAS must choose its own kernel, or the dense baseline is slowed.
 bench: $(VENV)/installed-bench

@@ -67,7 +67,7 @@ def test_the_reference_is_complete_and_current():
         assert f"`{signature(public) if inspect.isfunction(public) else name}`" in reference
 
 
-@pytest.mark.parametrize("name", ["cost", "_jobs.products", "_jobs.moments"])
+@pytest.mark.parametrize("name", ["cost", "_advice", "_jobs.products", "_jobs.moments"])
 def test_docstring_examples(name):
     failed, tried = doctest.testmod(importlib.import_module(f"blocktensor.{name}"), extraglobs=vars(bt))
     assert tried > failed == 0
@@ -77,3 +77,8 @@ def test_the_benchmarks_run_at_other_sizes(tmp_path):
     parts = ["peers", "methods", "large", "--case", "3,21,10", "--rounds", "1", "--dense-only"]
     assert succeeds([sys.executable, ROOT / "benchmarks/run.py", *parts], tmp_path).count("| 3, 21, 10 |") == 4
     assert "| 4, 20 |" in succeeds([sys.executable, ROOT / "benchmarks/out_of_core.py", ".", "-n", "20"], tmp_path)
+
+
+def test_the_time_model_can_be_fitted(tmp_path):
+    printed = succeeds([sys.executable, ROOT / "benchmarks/fit_time_model.py", "--shapes", "1"], tmp_path)
+    assert "one pass" in printed

@@ -137,8 +137,8 @@ def sttsm(
     workers: int | None = None,
     memory_limit: int | str | None = None,
     method: str = "auto",
-    progress: bool | None = None,
     verify: bool = False,
+    progress: bool | None = None,
 ) -> AnyTensor:
     """Multiply a symmetric tensor by the same matrix in every mode.
 
