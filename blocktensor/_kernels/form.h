@@ -47,9 +47,15 @@ INLINE idx NAME(strips_of)(idx vectors) { return vectors == STRIPS + 1 ? 2 : MIN
 TARGET static void NAME(pack_right)(const REAL *x, idx n, idx width, idx x_parts, idx parts, VECTOR *to) {
     for (idx v = 0, vectors = ceiling(width, LANES), strips; v < vectors; v += strips, to += n * parts * strips) {
         strips = NAME(strips_of)(vectors - v);
-        for (idx lane = 0, c = v * LANES; lane < strips * LANES; lane++, c++) {
-            const REAL *from = x + (c < width ? c / x_parts * n * x_parts + c % x_parts : 0);
-            for (idx i = 0; i < n; i++) ((REAL *)(to + i * parts * strips))[lane] = c < width ? from[i * x_parts] : 0;
+        for (idx s = 0; s < strips; s++) {
+            const REAL *from[LANES]; /* lanes past the edge repeat the last column, and are dropped */
+            for (idx lane = 0; lane < LANES; lane++) {
+                const idx c = MIN((v + s) * LANES + lane, width - 1);
+                from[lane] = x + c / x_parts * n * x_parts + c % x_parts;
+            }
+            for (idx i = 0; i < n; i++) {
+                UNROLL for (int lane = 0; lane < LANES; lane++) to[i * parts * strips + s][lane] = from[lane][i * x_parts];
+            }
         }
         for (idx i = 0; parts == 2 && i < n; i++) {
             for (idx s = 0; s < strips; s++) to[(2 * i + 1) * strips + s] = NAME(times_i)(to[2 * i * strips + s]);
@@ -97,7 +103,7 @@ TARGET INLINE void NAME(form_band)(const Run *run, const Run *end, idx rows, con
 /* A has `parts`, and x and out have `x_parts`. The contracted mode is in the group of modes low to high - 1.
  * Each of the `count` rows of `chosen` is a panel q and its first and last block but one. The panel has the block index
  * others[q] and the rows first[q] to first[q + 1] - 1, of which `out` begins at row `top`.
- * `out` has `out_columns`, and those past x's may be overwritten with zeros. */
+ * `out` has `out_columns`, and those past x's may be overwritten. */
 TARGET idx NAME(form)(const idx *layout, const Span *held, idx spans, idx parts, idx low, idx high, const idx *chosen,
                       idx count, const int32_t *others, const idx *first, const int32_t *inner, const REAL *x,
                       idx columns, idx x_parts, idx resume, REAL *out, idx top, idx out_columns, idx out_stride) {

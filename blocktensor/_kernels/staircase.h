@@ -66,9 +66,12 @@ TARGET OUTLINE void NAME(gather)(const NAME(Tile) *t, idx width, idx parts) {
 
 /* Rows of x, TILE_ROWS side by side for each term. */
 TARGET static void NAME(pack_left)(const REAL *x, idx steps, idx terms, REAL *to) {
-    for (idx j = 0; j < steps; j++) {
-        REAL *tile = to + (j - j % TILE_ROWS) * terms + j % TILE_ROWS;
-        for (idx i = 0; i < terms; i++) tile[i * TILE_ROWS] = x[j * terms + i];
+    for (idx j = 0; j < steps; j += TILE_ROWS) {
+        const REAL *from[TILE_ROWS];
+        for (idx r = 0; r < TILE_ROWS; r++) from[r] = x + MIN(j + r, steps - 1) * terms;
+        for (idx i = 0; i < terms; i++) {
+            UNROLL for (int r = 0; r < TILE_ROWS; r++) *to++ = from[r][i];
+        }
     }
 }
 

@@ -40,6 +40,7 @@ class Rates(NamedTuple):
     gather: Rate  # a byte of T^(m-1), from memory too, but in no order
     regather: Rate  # a byte of a deeper temporary, which is in cache
     fresh: Rate  # a byte of a task's result, whose pages are new
+    packing: Rate  # a byte of X, which each task puts in the order of its tiles
     scatter: Rate  # a byte put in its place in C
     store: Rate  # a byte of C's blocks: touched, mirrored and checked
     block: Rate  # finding a block of A, or copying it into a panel
@@ -50,10 +51,11 @@ class Rates(NamedTuple):
 COMPILED = Rates(
     Rate.flop("packed: flop of form", 1.1),
     Rate.flop("packed: later flop", 1.1),
-    Rate.byte("packed: byte of A", 0.5),
-    Rate.byte("packed: byte gathered from memory", 0.3),
-    Rate.byte("packed: byte gathered from cache", 0.15),
-    Rate.byte("packed: byte of a result", 1.0),
+    Rate.byte("packed: byte of A", 0.4),
+    Rate.byte("packed: byte gathered from memory", 0.35),
+    Rate.byte("packed: byte gathered from cache", 0.3),
+    Rate.byte("packed: byte of a result", 0.6),
+    Rate.byte("packed: byte of X", 4.0),
     Rate.byte("packed: byte scattered", 2.0),
     Rate.byte("packed: byte of C", 2.0),
     Rate.step("packed: block of A", 0.05),
@@ -67,6 +69,7 @@ NUMPY = Rates(
     Rate.byte("packed in NumPy: byte gathered from memory", 1.5),
     Rate.byte("packed in NumPy: byte gathered from cache", 0.9),
     Rate.byte("packed in NumPy: byte of a result", 1.0),
+    Rate.byte("packed in NumPy: byte of X", 2.0),
     Rate.byte("packed in NumPy: byte scattered", 8.0),
     Rate.byte("packed in NumPy: byte of C", 3.0),
     Rate.step("packed in NumPy: block of A", 3),
@@ -214,6 +217,7 @@ class PackedCosts:
             # Repeated entries share cache lines with the others.
             copying.read: self._n * (rows + stored) * problem.source_dtype.itemsize,
             rates.fresh: rows * columns * self._size,
+            rates.packing: self._n * columns * self._size,
             copying.block: panels * problem.source.grid[problem.modes[0]],
             rates.task: 1,
         }
@@ -222,8 +226,9 @@ class PackedCosts:
         rates, lanes = self._rates, self._lanes(unit.first.size)
         return {
             rates.flop: level.flops * lanes / unit.first.size * flop_weight(self.problem.dtype),
-            rates.gather: level.n * level.rows * max(lanes * self._size, 2 * LINE),  # memory delivers lines in pairs
+            rates.gather: level.n * level.rows * (lanes * self._size + LINE / 2),  # memory fetches past a row's end
             rates.fresh: result,
+            rates.packing: level.n * unit.second.size * self._size,
             rates.task: 1,
         }
 
