@@ -43,8 +43,8 @@ INLINE Walk walk_ahead(Turns *turns, const char *block, const idx *at, idx step,
  *            |##########|  tile 2  |          |   |
  *            +----------+----------+----------+   +----------+--
  *
- * With few tiles the walk falls behind and skips. With many it waits, asking for `idle`, which is in cache, since
- * lines that come too early are evicted before they are used. */
+ * With few tiles the walk falls behind and skips. With many it waits, since lines that come too early are evicted
+ * before they are used. Meanwhile it asks for the next tile's `factors`, which lie `idle` bytes apart. */
 enum { LEAST_LINES_AHEAD = 2, LINES_AHEAD_IN_ALL = 1536 /* a fraction of the second-level cache */ };
 
 typedef struct {
@@ -76,12 +76,12 @@ INLINE void look_ahead(Lookahead *walk, const char *const *next, idx count, idx 
 }
 
 /* For a tile that makes `count` requests, when the first `used` bytes of the rows are already in use. */
-INLINE Requests next_requests(Lookahead *walk, idx used, idx count) {
+INLINE Requests next_requests(Lookahead *walk, idx used, idx count, const void *factors) {
     if (walk->shift < used) walk->shift = (used + LINE_BYTES - 1) & -LINE_BYTES, walk->at = 0;
     const int band = walk->shift >= walk->bytes;
     const Requests requests = {walk->rows[band] + walk->at, walk->shift - band * walk->bytes};
     if (walk->shift >= used + walk->lead || requests.shift >= walk->bytes || !walk->count[band])
-        return (Requests){walk->idle, 0};
+        return (Requests){walk->idle, (intptr_t)factors};
     if ((walk->at += count) >= walk->count[band]) walk->at = 0, walk->shift += LINE_BYTES;
     return requests;
 }

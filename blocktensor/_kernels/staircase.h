@@ -78,7 +78,7 @@ TARGET static void NAME(pack_left)(const REAL *x, idx steps, idx terms, REAL *to
 /* What `stairs` works in, for sums of up to n terms. */
 typedef struct {
     VECTOR right[SLICE * STRIPS];
-    const char *idle[MOST_REQUESTS];
+    const char *idle[MOST_REQUESTS]; /* each term's offset in a tile of x */
     const char *rows[]; /* of two bands, with room for Lookahead to read on; then the lists of `Latest` */
 } NAME(Desk);
 
@@ -87,7 +87,7 @@ TARGET static NAME(Desk) *NAME(new_desk)(idx n, void **memory) {
     if (!(*memory = malloc(LINE_BYTES + sizeof(NAME(Desk)) + lists))) return NULL;
     NAME(Desk) *desk = line_aligned(*memory);
     memset(desk->rows, 0, lists);
-    for (idx i = 0; i < MOST_REQUESTS; i++) desk->idle[i] = (const char *)desk;
+    for (idx i = 0; i < MOST_REQUESTS; i++) desk->idle[i] = (const char *)(i % SLICE * TILE_ROWS * sizeof(REAL));
     return desk;
 }
 
@@ -138,7 +138,9 @@ TARGET INLINE void NAME(stair_band)(NAME(Tile) *t, Lookahead *ahead, const char 
                 const idx own = MIN(TILE_ROWS, steps - j), first = gathers && j == 0;
                 place->start = start + j, place->width = width + j, place->whole = reach <= width[j + own - 1];
                 t->left = left + (j * n + i * TILE_ROWS) * parts;
-                t->requests = next_requests(ahead, MIN(reach, width[0]) * sizeof(REAL), t->terms * REQUESTS(first));
+                const idx used = MIN(reach, width[0]) * sizeof(REAL);
+                const REAL *next = t->left + (j + TILE_ROWS < steps ? TILE_ROWS * n * parts : 0);
+                t->requests = next_requests(ahead, used, t->terms * REQUESTS(first), next);
                 NAME(stair_any_tile)(t, own, first, steps > TILE_ROWS);
             }
         }
