@@ -33,7 +33,7 @@ enum { DONE, NO_MEMORY, NO_BLOCK };
 enum {
     LINE_BYTES = 64,
     MOST_MODES = 64,    /* as in NumPy */
-    STRIPS = 3,         /* vectors across a tile: with TILE_ROWS of each, the sums fill three quarters of the registers */
+    STRIPS = 3,         /* vectors across a tile: its sums then fill three quarters of the registers */
     SLICE = 128,        /* terms of a sum taken at once, so that a tile's operand stays in the first-level cache */
     FORM_BAND = 96,     /* rows whose unfinished sums stay in cache from one slice to the next */
     SCATTER_ITEMS = 128 /* addresses in C worked out at once; each keeps a cache line busy */

@@ -49,7 +49,8 @@ TARGET INLINE idx NAME(scatter_some)(NAME(Descent) *d, const NAME(Product) *t, i
         if (within == 0 || j == t->low) {
             const idx before = before_of(&out, along, block), extent = extent_of(&out, along, block);
             for (idx k = 0; k < items; k++) {
-                to[k] = (REAL *)address_of(&out, fibre[k].offset + fibre[k].size * before + fibre[k].per_extent * extent);
+                const Fibre *f = fibre + k;
+                to[k] = (REAL *)address_of(&out, f->offset + f->size * before + f->per_extent * extent);
                 if (!to[k]) return NO_BLOCK;
                 prefetch_result((uintptr_t)(to[k] + within * fibre[k].step * parts));
             }

@@ -54,7 +54,8 @@ TARGET static void NAME(pack_right)(const REAL *x, idx n, idx width, idx x_parts
                 from[lane] = x + c / x_parts * n * x_parts + c % x_parts;
             }
             for (idx i = 0; i < n; i++) {
-                UNROLL for (int lane = 0; lane < LANES; lane++) to[i * parts * strips + s][lane] = from[lane][i * x_parts];
+                UNROLL for (int lane = 0; lane < LANES; lane++)
+                    to[i * parts * strips + s][lane] = from[lane][i * x_parts];
             }
         }
         for (idx i = 0; parts == 2 && i < n; i++) {
@@ -82,8 +83,8 @@ TARGET INLINE void NAME(place_rows)(Run *runs, idx count, const int32_t *inner, 
 }
 
 /* A band of `rows`, for the runs given. The first `stored` parts of a row of `out` may be written. */
-TARGET INLINE void NAME(form_band)(const Run *run, const Run *end, idx rows, const VECTOR *right, idx terms, idx vectors,
-                                   idx parts, int resume, REAL *out, idx stored, idx stride) {
+TARGET INLINE void NAME(form_band)(const Run *run, const Run *end, idx rows, const VECTOR *right, idx terms,
+                                   idx vectors, idx parts, int resume, REAL *out, idx stored, idx stride) {
     idx start[TILE_ROWS], width[TILE_ROWS];
     NAME(Place) place = {.start = start, .width = width, .resume = resume};
     for (idx r = 0; r < TILE_ROWS; r++) start[r] = r * stride, width[r] = stored;
@@ -110,7 +111,8 @@ TARGET idx NAME(form)(const idx *layout, const Span *held, idx spans, idx parts,
     Storage storage = storage_of(layout, held, spans, parts * sizeof(REAL));
     const idx n = storage.shape[low], width = columns * x_parts, stride = out_stride * x_parts;
     const idx grid = ceiling(n, storage.block_size), vectors = ceiling(width, LANES);
-    const idx right_bytes = n * parts * vectors * VECTOR_BYTES, kinds = high - low + 1; /* each axis, and a short block */
+    const idx right_bytes = n * parts * vectors * VECTOR_BYTES;
+    const idx kinds = high - low + 1; /* of block: one for each axis that i may lie on, and a short one */
     const idx slice = ceiling(grid, ceiling(n * parts, SLICE));
     void *memory = malloc(LINE_BYTES + right_bytes + grid * sizeof(Run) + kinds * BAND_LIST * sizeof(idx));
     if (!memory) return NO_MEMORY;

@@ -24,8 +24,8 @@ typedef struct {
     volatile idx step; /* so it stays in memory: a tile has no register left */
 } Walk;
 
-/* Through one block, for a tile whose `rows` are at[0], at[1], ... reals into it, and whose terms are `step` bytes apart.
- * With a short step, a tile's entries are consecutive. Out of turn, the walk stands on a line that is in cache. */
+/* Through one block, for a tile whose `rows` are at[0], at[1], ... reals into it, and whose terms are `step` bytes
+ * apart. With a short step, a tile's entries are consecutive. Out of turn, the walk stands on a line in cache. */
 INLINE Walk walk_ahead(Turns *turns, const char *block, const idx *at, idx step, idx rows, idx parts, idx real_bytes) {
     const idx mine = turns->wait == 0;
     turns->wait = (mine ? turns->tiles : turns->wait) - 1;
@@ -53,11 +53,14 @@ typedef struct {
 } Requests;
 
 /* A tile that gathers asks for as many lines as it reads, since there may be no other. */
-#define REQUESTS(gathers) ((gathers) ? (STRIPS * VECTOR_BYTES + LINE_BYTES - 1) / LINE_BYTES : 1)
+#define REQUESTS_A_GATHER ((STRIPS * VECTOR_BYTES + LINE_BYTES - 1) / LINE_BYTES)
+/* The others ask about as fast as memory delivers: a line for each 24 multiplications. */
+#define REQUESTS_A_PAIR (TILE_ROWS / 4)
 enum { MOST_REQUESTS = STRIPS * SLICE };
 
-INLINE void request(Requests requests, idx term, const int count) {
-    UNROLL for (int k = 0; k < count; k++) prefetch_operand((uintptr_t)requests.rows[term * count + k] + requests.shift);
+INLINE void request(Requests requests, idx turn, const int count) {
+    UNROLL for (int k = 0; k < count; k++)
+        prefetch_operand((uintptr_t)requests.rows[turn * count + k] + requests.shift);
 }
 
 /* Lists of `count` rows, each readable for a further MOST_REQUESTS. The walk is `shift` bytes into the row `at`. */

@@ -22,21 +22,33 @@ typedef struct {
     Requests requests;
 } NAME(Tile);
 
-TARGET INLINE void NAME(stair_tile)(const NAME(Tile) *t, const int rows, const int gathers, const int keeps) {
+/* A tile that `gathers` reads its values from T, and if it `keeps` them it also fills `right`. */
+TARGET INLINE void NAME(stair_term)(const NAME(Tile) *t, idx i, VECTOR sum[][STRIPS], const int rows, const int gathers,
+                                    const int keeps) {
     const int strips = STRIPS;
-    VECTOR sum[TILE_ROWS][STRIPS], value[STRIPS];
-    NAME(begin_tile)(&t->place, rows, strips, sum);
-    const NAME(Tile) own = *t;
-    const REAL *factor = own.left;
-    VECTOR *right = own.right;
-    for (idx i = 0; i < own.terms; i++, factor += TILE_ROWS, right += STRIPS) {
-        UNROLL for (int s = 0; s < strips; s++)
-            value[s] = gathers ? *(const VECTOR *)((const REAL *)own.source[s][i] + own.place.column[s]) : right[s];
-        UNROLL for (int s = 0; s < strips; s++) if (keeps) right[s] = value[s];
-        request(own.requests, i, REQUESTS(gathers));
-        EACH_SUM sum[r][s] += factor[r] * value[s];
+    VECTOR value[STRIPS], *right = t->right + i * STRIPS;
+    UNROLL for (int s = 0; s < strips; s++)
+        value[s] = gathers ? *(const VECTOR *)((const REAL *)t->source[s][i] + t->place.column[s]) : right[s];
+    UNROLL for (int s = 0; s < strips; s++) if (keeps) right[s] = value[s];
+    EACH_SUM sum[r][s] += t->left[i * TILE_ROWS + r] * value[s];
+}
+
+TARGET INLINE void NAME(stair_tile)(const NAME(Tile) *tile, const int rows, const int gathers, const int keeps) {
+    VECTOR sum[TILE_ROWS][STRIPS];
+    NAME(begin_tile)(&tile->place, rows, STRIPS, sum);
+    const NAME(Tile) t = *tile;
+    idx i = 0;
+    /* The tile that does most of the work takes its terms in pairs. */
+    for (idx pair = 0; rows == TILE_ROWS && !gathers && i + 1 < t.terms; i += 2, pair++) {
+        request(t.requests, pair, REQUESTS_A_PAIR);
+        NAME(stair_term)(&t, i, sum, rows, 0, 0);
+        NAME(stair_term)(&t, i + 1, sum, rows, 0, 0);
     }
-    NAME(end_tile)(&t->place, rows, strips, sum);
+    for (; i < t.terms; i++) {
+        if (gathers) request(t.requests, i, REQUESTS_A_GATHER);
+        NAME(stair_term)(&t, i, sum, rows, gathers, keeps);
+    }
+    NAME(end_tile)(&tile->place, rows, STRIPS, sum);
 }
 
 TARGET OUTLINE void NAME(stair_any_tile)(const NAME(Tile) *t, idx rows, int gathers, int keeps) {
@@ -78,16 +90,17 @@ TARGET static void NAME(pack_left)(const REAL *x, idx steps, idx terms, REAL *to
 /* What `stairs` works in, for sums of up to n terms. */
 typedef struct {
     VECTOR right[SLICE * STRIPS];
-    const char *idle[MOST_REQUESTS]; /* each term's offset in a tile of x */
+    const char *idle[MOST_REQUESTS]; /* offsets of the lines in a tile of x */
     const char *rows[]; /* of two bands, with room for Lookahead to read on; then the lists of `Latest` */
 } NAME(Desk);
 
 TARGET static NAME(Desk) *NAME(new_desk)(idx n, void **memory) {
-    const idx lists = (2 * STRIPS * n + MOST_REQUESTS) * sizeof(char *) + n * (sizeof(uintptr_t) + 2 * sizeof(uint32_t));
+    const idx latest = n * (sizeof(uintptr_t) + 2 * sizeof(uint32_t));
+    const idx lists = (2 * STRIPS * n + MOST_REQUESTS) * sizeof(char *) + latest;
     if (!(*memory = malloc(LINE_BYTES + sizeof(NAME(Desk)) + lists))) return NULL;
     NAME(Desk) *desk = line_aligned(*memory);
     memset(desk->rows, 0, lists);
-    for (idx i = 0; i < MOST_REQUESTS; i++) desk->idle[i] = (const char *)(i % SLICE * TILE_ROWS * sizeof(REAL));
+    for (idx i = 0; i < MOST_REQUESTS; i++) desk->idle[i] = (const char *)(i % SLICE * LINE_BYTES);
     return desk;
 }
 
@@ -109,7 +122,8 @@ TARGET INLINE void NAME(find_rows)(const Pieces *t, const int32_t *restrict want
     }
     for (idx i = 0, k = 0; missed && i < n; i++) {
         if (wanted[i] < t->first[k] || wanted[i] >= t->first[k + 1]) k = piece_of(t, wanted[i]);
-        latest.first[i] = t->first[k], latest.rows[i] = t->first[k + 1] - t->first[k], latest.address[i] = t->address[k];
+        latest.first[i] = t->first[k], latest.rows[i] = t->first[k + 1] - t->first[k];
+        latest.address[i] = t->address[k];
         to[i] = (const char *)(uintptr_t)(t->address[k] + (wanted[i] - t->first[k]) * t->stride);
     }
 }
@@ -140,7 +154,8 @@ TARGET INLINE void NAME(stair_band)(NAME(Tile) *t, Lookahead *ahead, const char 
                 t->left = left + (j * n + i * TILE_ROWS) * parts;
                 const idx used = MIN(reach, width[0]) * sizeof(REAL);
                 const REAL *next = t->left + (j + TILE_ROWS < steps ? TILE_ROWS * n * parts : 0);
-                t->requests = next_requests(ahead, used, t->terms * REQUESTS(first), next);
+                const idx requests = first ? t->terms * REQUESTS_A_GATHER : t->terms / 2 * REQUESTS_A_PAIR;
+                if (first || own == TILE_ROWS) t->requests = next_requests(ahead, used, requests, next);
                 NAME(stair_any_tile)(t, own, first, steps > TILE_ROWS);
             }
         }

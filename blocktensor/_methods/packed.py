@@ -172,7 +172,7 @@ class Packed(Tree):
         for k, (mode, tied, rows) in enumerate(zip(problem.modes, self._tied, self._rows, strict=True)):
             p = unit[k].stop if k < 2 else p if tied else problem.target.shape[mode]
             chunk = line * (WIDE_LINES if rows < TILE_ROWS else 1 if compiled else NUMPY_LINES)
-            room = max(entries // max(rows, INDEX_ENTRIES), chunk * LEAST_ROWS)
+            room = max(entries // max(rows, INDEX_ENTRIES), chunk * min(LEAST_ROWS, max(p, TILE_ROWS)))
             made = self.finished(unit, k + 1, count)
             levels.append(Level.of(problem.source.shape[mode], p, tied, rows, made, chunk, room, problem.dtype))
         return levels
