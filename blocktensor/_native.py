@@ -23,6 +23,7 @@ SLOW_FLOPS = 2e10
 
 _SOURCES = Path(__file__).parent / "_kernels"
 _C_TYPES = {"d": "double", "f": "float", "D": "double", "F": "float"}
+_SCALARS: dict[type | None, object] = {int: ctypes.c_int64, float: ctypes.c_double, None: None}
 _NARROW_TO_WIDE = ("portable", "avx2", "avx512")
 
 
@@ -170,7 +171,7 @@ class Function:
             if isinstance(kind, Array):
                 own = dtype if kind.dtype is None else np.dtype(kind.dtype)
                 return replace(kind, dtype=own)
-            return {int: ctypes.c_int64, float: ctypes.c_double, None: None}[kind]
+            return _SCALARS[kind]
 
         library = _library()
         assert not isinstance(library, str)

@@ -1,6 +1,7 @@
 """The tasks of the packed and panel methods, called by hand with any cut, against tensordot."""
 
 import itertools
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -9,11 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import blocktensor as bt
+from blocktensor._methods import packed_tables
 from blocktensor._methods.packed import Packed
 from blocktensor._methods.panels import Panels
 from blocktensor._methods.problem import Problem
 from blocktensor._methods.tree import Rows, Unit
 from blocktensor._storage.blocks import Blocks
+from blocktensor._storage.layout import Layout
 from blocktensor._storage.symmetry import mirror
 
 TYPES = ["dd", "dd", "ff", "DD", "FF", "dD", "fF", "fd", "fD", "FD"]  # of A, and of X and C
@@ -107,3 +110,47 @@ def test_packed_counts_the_flops_on_unique_entries(product, data):
         done = {mode: len(own) for mode, own in zip(problem.modes[: k + 1], xs, strict=False)}
         expected += 2 * x.shape[1] * Problem.of(problem.source, done, 1, x.dtype, x.dtype).target.n_unique
     assert flops == expected
+
+
+@pytest.mark.parametrize("kind", [Packed, Panels])
+@pytest.mark.parametrize(
+    "case",
+    [
+        ((36,) * 4, ((0, 1), (2, 3)), (0, 1, 2, 3), "dd"),
+        ((24,) * 4, ((0, 2), (1, 3)), (0, 1, 2, 3), "fD"),
+        ((30,) * 4, ((0, 1, 2, 3),), (1, 2, 3), "dD"),
+        ((40,) * 4, ((0, 1, 2, 3),), (2, 3), "dd"),
+        ((90,) * 3, ((0, 1, 2),), (1,), "dd"),
+        ((400, 300), ((0,), (1,)), (0, 1), "ff"),
+    ],
+    ids=str,
+)
+def test_each_task_keeps_within_the_bytes_that_it_promises(either_kernel, kind, case):
+    shape, groups, modes, (stored, dtype) = case
+    layout, slack = Layout.of(shape, groups), 40 << 10  # for Python's objects
+    source = Blocks.within(layout, np.ones(layout.n_entries, stored))
+    method = kind(Problem.of(layout, {mode: shape[mode] for mode in modes}, None, source.dtype, np.dtype(dtype)))
+    xs, blocks = tuple(np.ones((shape[mode],) * 2, dtype) for mode in method.problem.modes), (0, method.rest.n_blocks)
+
+    def within(promised, task, *arguments):
+        tracemalloc.start()
+        try:
+            result, peak = task(*arguments), tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+        assert peak <= promised + slack
+        return result
+
+    if kind is Packed:
+        packed_tables._kept.clear()
+        within(method.fixed_bytes, packed_tables.tables_for, layout, method.problem.modes)
+    cost, out = method.form_cost(len(xs[0]), blocks), np.empty(method.problem.target.n_entries, dtype)
+    forming, out = ([(0, len(xs[0]))], blocks, source, xs), Blocks.within(method.problem.target, out)
+    within(cost.result + cost.scratch, method.accumulate, *forming, None)
+    formed = within(cost.result + cost.scratch, method.form, *forming)
+    if len(modes) == 1:
+        within(method.write_formed_cost(blocks).scratch, method.write_formed, blocks, formed, xs, out)
+        return
+    reduce, write = method.unit_cost(unit := method.everything)
+    reduced = within(reduce.result + reduce.scratch, method.reduce, unit, 0, [formed], xs)
+    within(write.scratch, method.write, unit, reduced, xs, out)

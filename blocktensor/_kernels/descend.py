@@ -119,15 +119,18 @@ def _scatter(product: Product, kept: np.ndarray, out: Blocks) -> None:
     for top in range(0, len(kept), down):
         values = product.values[top : top + down]
         block, within = np.divmod(kept[top : top + down, None] + product.parents[: widths[0]], layout.block_size)
-        extents, earlier, later, stride = layout.extents(block), np.int64(0), np.int64(0), np.ones(block.shape[:2], int)
+        extents, stride = layout.extents(block), np.ones(block.shape[:2], np.int64)
+        earlier = later = np.zeros_like(stride)  # the place within the block among the modes on either side
         for k in range(mode):
             earlier = earlier * extents[..., k] + within[..., k]
         for k in range(mode + 1, layout.order):
             later, stride = later * extents[..., k] + within[..., k], stride * extents[..., k]
-        earlier, later = earlier * stride, np.broadcast_to(later, stride.shape)
+        new = np.append(True, (block[0, 1:] != block[0, :-1]).any(axis=1))  # neighbouring columns share a block
+        earlier, heads, run = earlier * stride, np.flatnonzero(new), new.cumsum() - 1
         for j, (width, start) in enumerate(zip(widths, starts, strict=True), product.low):
             own, step = divmod(j, layout.block_size)
             if step == 0 or j == product.low:
-                block[..., mode], extent = own, layout.extent(mode, np.int64(own))
-                base = out.locate(block[:, :width])[1] + later[:, :width] + earlier[:, :width] * extent
+                block[..., mode], extent = own, layout.extent(mode, np.array(own))
+                offsets = out.locate(block[:, heads[heads < width]])[1]
+                base = offsets[:, run[:width]] + later[:, :width] + earlier[:, :width] * extent
             data[base[:, :width] + step * stride[:, :width]] = values[:, start : start + width]

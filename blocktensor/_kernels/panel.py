@@ -23,6 +23,11 @@ def lookup_bytes(layout: Layout, mode: int, panels: int) -> int:
     return at_once + LOOKUP_BYTES * panels
 
 
+def adding_entries(entries: int) -> int:
+    """A product of so many entries that is added to part of a matrix, with NumPy's buffers for the three operands."""
+    return entries + 3 * min(entries, np.getbufsize())
+
+
 def panel_sources(layout: Layout, mode: int, rest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each index of the other modes and each block i of `mode`: the stored index, and i's axis in it."""
     along = np.arange(layout.grid[mode])

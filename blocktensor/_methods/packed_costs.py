@@ -12,7 +12,7 @@ import numpy as np
 
 from blocktensor._kernels.descend import SCATTER_ITEMS
 from blocktensor._kernels.form import reads_in_place
-from blocktensor._kernels.panel import lookup_bytes
+from blocktensor._kernels.panel import adding_entries, lookup_bytes
 from blocktensor._kernels.staircase import GATHER_ENTRIES, padded_width
 from blocktensor._methods.problem import Cost, Problem, Range
 from blocktensor._methods.timing import Rate, Work, flop_weight
@@ -160,8 +160,9 @@ class PackedCosts:
         if self._in_place:
             return copies_of_x + lookups
         panel = self._n * self.rest.block_entries * self._size
-        unique_part_and_product = panel + (WORD + columns * self._size) * self.rest.block_entries
-        return copies_of_x + lookups + panel + (0 if self.compiled else unique_part_and_product)
+        unique_part = panel + WORD * self.rest.block_entries
+        product = adding_entries(columns * self.rest.block_entries) * self._size
+        return copies_of_x + lookups + panel + (0 if self.compiled else unique_part + product)
 
     def _staircase_scratch(self, level: Level, source_rows: int, columns: int, steps: int) -> int:
         if self.compiled:

@@ -20,6 +20,7 @@ import numpy as np
 
 from blocktensor._kernels.panel import (
     LOOKUP_BYTES,
+    adding_entries,
     contracted_first,
     lookup_bytes,
     panel_chunks,
@@ -254,7 +255,7 @@ class Panels(Tree):
     def _form_scratch(self, rows: int, n_panels: int) -> int:
         source, mode = self._steps[0]
         panel, x = source.shape[mode] * self.rest.block_entries, source.shape[mode] * rows
-        accumulated_product = rows * self.rest.block_entries
+        accumulated_product = adding_entries(rows * self.rest.block_entries)
         return (panel + x + accumulated_product) * self._size + lookup_bytes(source, mode, n_panels)
 
     def _unit_scratch(self, made: list[int]) -> list[int]:
