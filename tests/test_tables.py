@@ -48,6 +48,10 @@ def beside(position, *columns, **how):
         [HOURS.strftime("%Y%m%d%H")],
         [DAYS[::-1].strftime("%Y%m%d")],
         [1990 + K],
+        [2018 + K % 3],
+        [K + 1, 2000 + K // 4, K % 4 + 1],
+        [2000 + K // 8, K // 2 % 4 + 1],
+        [np.where(K % 9 == 0, "626", [f"Model {chr(65 + k % 26)}" for k in K])],
         [MONTHS.year, MONTHS.month],
         [DAYS.day, DAYS.month, DAYS.year],
         [DAYS[::-1].year, DAYS[::-1].month, DAYS[::-1].day],
@@ -72,6 +76,7 @@ def test_calendars_and_counters_are_left_out(position, columns):
         1.6e9 + RNG.integers(1, 500, N).cumsum(),
         K % 12 + 1,
         np.where(K % 9 == 3, -32768, R[:, 0]),
+        np.where(K % 9 == 3, -200, 700 + 100 * abs(R[:, 0])),
         np.where(K % 9 == 3, 99, K % 5 + 1),
     ],
 )
@@ -104,6 +109,21 @@ def test_a_doubtful_column_stays_with_a_warning(column):
 def test_data_stay_data(column, header):
     column = np.asarray(column) + 0
     assert read(beside(0, column, header=header)).values.tolist() == np.column_stack([column, R]).tolist()
+
+
+def test_data_in_order_beside_years_are_no_calendar():
+    years, prices = 2000 + K // 10, 100 + K + K**2 // 7
+    assert read(beside(0, years, prices)).values[:, 0].tolist() == prices.tolist()
+    with pytest.warns(UserWarning, match="column 2 .* calendar, but was read as data"):
+        assert read(beside(0, years, K % 10 // 2 + 1)).values.shape == (N, 3)
+
+
+@pytest.mark.parametrize(
+    ("top", "labels"), [('"a" "b"', [f'"{1 + k + k * k // 5}"' for k in K]), ("Lo 30  Hi 30", MONTHS.strftime("%Y%m"))]
+)
+def test_names_parted_by_spaces(top, labels):
+    rows = [f"{label} {a} {b}" for label, (a, b) in zip(labels, R, strict=True)]
+    assert read("\n".join([top, *rows])).values.tolist() == R.tolist()
 
 
 @pytest.mark.parametrize(

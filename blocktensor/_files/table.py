@@ -121,7 +121,7 @@ def read(source: text.Source, request: TableOptions) -> tuple[Table, Notes]:
 def _read(lines: Lines, request: TableOptions, notes: Notes) -> Table:
     survey.pass_tables(lines, request)
     dialect, margins, columns = survey.survey(lines, request, request.header)
-    survey.note_top(margins, columns, dialect.decimal, request, notes)
+    survey.note_top(margins, columns, notes)
     order = choosing.choose(columns, margins, dialect.decimal, request, notes)
     choosing.find_percent(columns, margins, notes)
     if dialect.delimiter == "," and request.delimiter is None and request.decimal is None:

@@ -41,8 +41,10 @@ def _find(columns: Columns, wanted: Sequence[Column], name: str) -> list[int]:
     return list(dict.fromkeys(found))
 
 
-def _sample(margins: Margins, among: Sequence[int], decimal: str) -> dict[int, np.ndarray]:
+def _sample(margins: Margins, spared: Sequence[int], decimal: str) -> dict[int, np.ndarray]:
     """The real columns of the first rows, with gaps bridged. Last rows with gaps, which may be totals, are cut off."""
+    edges = (k for k in range(margins.width) if not _EDGE_COLUMNS <= k < margins.width - _EDGE_COLUMNS)
+    among = [k for k in edges if k not in margins.labels and k not in spared]
     rows = [row.cells for row in margins.body if len(row.cells) >= margins.width]
     columns = {k: np.array([text.to_number(cells[k], decimal) for cells in rows], complex) for k in among}
     known = {k: np.flatnonzero(np.isfinite(x)) for k, x in columns.items()}
@@ -55,23 +57,13 @@ def _sample(margins: Margins, among: Sequence[int], decimal: str) -> dict[int, n
     return sample
 
 
-def may_be_names(margins: Margins, decimal: str) -> bool:
-    among = [k for k in range(min(margins.width, _EDGE_COLUMNS)) if k not in margins.labels]
-    sample = _sample(margins, among, decimal)
-    with np.errstate(all="ignore"):
-        return len(sample) > 1 and judging.stands_apart(np.column_stack(list(sample.values())))
-
-
-def _leave_out(columns: Columns, margins: Margins, decimal: str, spared: Sequence[int], notes: Notes) -> list[int]:
+def _leave_out(columns: Columns, margins: Margins, sample: dict[int, np.ndarray], notes: Notes) -> list[int]:
     """The columns of text, and those of numbers that certainly are not data."""
-    among = [k for k in range(margins.width) if not _EDGE_COLUMNS <= k < margins.width - _EDGE_COLUMNS]
-    sample = _sample(margins, [k for k in among if k not in margins.labels and k not in spared], decimal)
     names = [columns.name(k) for k in range(margins.width)] if columns.levels else None
-    with np.errstate(all="ignore"):
-        verdicts = judging.axes(sample, names, margins.width - len(margins.labels) + bool(margins.labels))
+    verdicts = judging.axes(sample, names, margins.width - len(margins.labels) + bool(margins.labels))
     certain = [k for k, verdict in verdicts.items() if verdict.certain]
     certain = certain if len(certain) + len(columns.labels) < len(columns.used) or names else []
-    out = sorted({*columns.labels, *certain} - {*spared})
+    out = sorted({*columns.labels, *certain})
 
     def settle(k: int) -> tuple[str, ...]:
         without, also = [j + 1 for j in out], sorted(j + 1 for j in [*out, k])
@@ -89,13 +81,15 @@ def _leave_out(columns: Columns, margins: Margins, decimal: str, spared: Sequenc
     for k in out:
         what = verdicts[k].what if k in verdicts else "labels"
         example = "".join(f", such as {cell[:40]!r}" for cell in margins.body[0].cells[k : k + 1])
-        surprising = "axis" in what or (what == "labels" and k > 0 and not Pattern.find(margins.body, [k]))
+        mixed = k in margins.labels and any(row.kinds[k : k + 1] == "n" for row in margins.body)
+        surprising = "axis" in what or (what == "labels" and k > 0 and (mixed or not Pattern.find(margins.body, [k])))
         notes.add(
             Concern.MATTERS if surprising else Concern.ROUTINE, f"left out {columns.describe(k)} as {what}{example}"
         )
     return out
 
 
+@np.errstate(all="ignore")
 def choose(columns: Columns, margins: Margins, decimal: str, request: TableOptions, notes: Notes) -> list[int] | None:
     """Mark the columns to read, and return them if the user has put them in an order."""
     weights = [] if request.weights is None else _find(columns, [request.weights], "weights")
@@ -107,7 +101,11 @@ def choose(columns: Columns, margins: Margins, decimal: str, request: TableOptio
         k for k in range(margins.width) if columns.name(k) or any(any(row.cells[k : k + 1]) for row in margins.body)
     )
     indent = list(range(next(filled, 0)))
-    order = None
+    columns.labels = [k for k in columns.labels if k not in weights]
+    sample, order = _sample(margins, weights, decimal), None
+    if request.header is None and not columns.levels and judging.stands_apart(list(sample.values())):
+        advised = option("header", True), ", and if not, ", option("header", False)
+        notes.add(Concern.DOUBT, f"read row {margins.body[0].number} as data; if it names the columns, pass ", *advised)
     if request.columns is not None:
         order = [k for k in _find(columns, request.columns, "columns") if k not in weights] + weights
         columns.used[:] = False
@@ -116,7 +114,7 @@ def choose(columns: Columns, margins: Margins, decimal: str, request: TableOptio
         out = [k for k in out if k in columns.labels or margins.indexed]
     else:
         if request.labels is None:
-            out = _leave_out(columns, margins, decimal, weights, notes)
+            out = _leave_out(columns, margins, sample, notes)
         else:
             out = sorted(set(_find(columns, request.labels, "labels")) - {*indent, *weights})
             for k in out:

@@ -15,6 +15,8 @@ from blocktensor._files.tables.margins import COMPACT_DATE, LABEL_NAME
 ENOUGH_ROWS = 8
 """Fewer may fall into a pattern by chance."""
 _CALENDAR_DAYS = ((1, 6), (7, 7), (26, 35), (88, 94), (362, 368))  # between trading days, weeks, months and so on
+_YEARS = (1700, 2100)
+_CYCLES = (4, 12, 23, 24, 28, 29, 30, 31, 52, 53, 365, 366)  # the last quarter, month, hour, day or week
 _SPREADSHEET_DAYS = (18_264, 54_789)  # 1950 to 2050
 _UNIX_SECONDS = (3e8, 2.5e9)  # 1979 to 2049
 _NINES = [float("9" * whole + "." + "9" * places) for whole in range(1, 10) for places in range(5)]
@@ -47,75 +49,77 @@ def _is_serial_date(x: np.ndarray) -> bool:
     return calendar and _within(x, *_SPREADSHEET_DAYS)
 
 
-def _calendar(columns: Mapping[int, np.ndarray], year: int) -> list[int]:
-    """A column of years in order, and those near it that order its rows further: months, days, hours."""
+def _calendar(columns: Mapping[int, np.ndarray], year: int) -> dict[int, Verdict]:
+    """A column of years, and those near it that order each year's rows and then start again: months, days, hours."""
     steps = _rises(x := columns[year])
-    if not (_is_whole(x) and _within(x, 1700, 2100) and np.isin(steps, (0, 1)).mean() >= 0.8):
-        return []
-    parts, tied = [year], steps == 0
-    found = [] if tied.all() else [year]
-    near = [k for k in sorted(columns, key=lambda k: abs(k - year))[1:8] if _within(columns[k], 0, 366)]
+    orderly = np.isin(steps, (0, 1)) | (x[1:] == x[0])  # a panel goes back to its first year
+    if not (_is_whole(x) and _within(x, *_YEARS) and orderly.mean() >= 0.8):
+        return {}
+    parts, tied = [], steps == 0
+    near = sorted(columns, key=lambda k: abs(k - year))[1:8]
     for k in near * 2:  # twice, since days may stand before their months
-        own = _rises(columns[k])[tied]
-        if k not in parts and len(own) and _is_whole(columns[k]) and (own >= 0).mean() >= 0.95:
-            if not own.any() and (abs(k - year) > 2 or not _within(columns[k], 1, 31)):
-                continue
+        part, own = columns[k], _rises(columns[k])
+        if own[tied].any():
+            orders = (own[tied] >= 0).mean() >= 0.95 and (own.min() < 0 or not steps.any())
+        else:  # as the month in a month's data
+            orders = tied.any() and abs(k - year) <= 2 and _within(part, 1, 31)
+        if orders and k not in parts and _is_whole(part) and _within(part, 0, 366):
             parts.append(k)
-            tied &= np.diff(columns[k]) == 0
-            found = list(parts) if len(set(columns[k])) > 2 or not tied.any() else found  # a dummy has two values
-    return found
+            tied &= own == 0
+    while parts and tied.any() and len(set(columns[parts[-1]])) <= 2:  # a dummy
+        parts.pop()
+    # Rows sorted by year and then by a rating look much the same.
+    sure = not (parts and tied.any()) or columns[parts[-1]].max() in _CYCLES
+    found = dict.fromkeys(parts, Verdict("a calendar", sure))
+    return found | {year: Verdict("a calendar", sure or bool(steps.any()))} if parts or steps.any() else {}
 
 
-def _axis(x: np.ndarray, first: bool, tall: bool) -> Verdict | None:
-    whole, steps = _is_whole(x), _rises(x)
-    telling = whole and np.ptp(x) and (first or len(x) >= ENOUGH_ROWS)
-    if telling and all(COMPACT_DATE.fullmatch(f"{value:.0f}") for value in x):
-        return Verdict("dates", True)
-    if len(x) < ENOUGH_ROWS or steps.max() <= 0:
-        return None
-    usual, ordered = np.median(steps), steps.min() >= 0
+def _axis(x: np.ndarray) -> Verdict | None:
+    """For a column that counts or measures out the rows."""
+    steps, whole = _rises(x), _is_whole(x)
+    usual = np.median(steps)
     if whole and _is_serial_date(x):
         return Verdict("a spreadsheet's dates", True)
-    for seconds in (x / 1000.0**power for power in range(4)):
-        if ordered and _within(seconds, *_UNIX_SECONDS):
-            if np.ptp(steps) == 0 or not (_rises(seconds) % 3600).any():
-                return Verdict("Unix times", True)
-            if np.ptp(seconds) < 1e-4 * len(x) * seconds[0]:  # at most two days apart: amounts grow faster
-                return Verdict("Unix times", False)
+    seconds = x / 1000.0 ** max(0, np.log10(abs(x[0]) / _UNIX_SECONDS[0]) // 3)  # or thousandths of them, and so on
+    if steps.any() and steps.min() >= 0 and _within(seconds, *_UNIX_SECONDS):
+        regular = not np.ptp(steps) or not (np.diff(seconds) % 3600).any()
+        if regular or np.ptp(seconds) < 1e-4 * len(x) * seconds[0]:  # at most two days apart: amounts grow faster
+            return Verdict("Unix times", regular)
+    if usual <= 0:
+        return None
     if (steps == 1).all() and x.min() in (0, 1):
         return Verdict("a count of the rows", True)
     from_zero = abs(x[0]) <= 1.5 * usual
     if np.ptp(steps) <= 0.01 * usual:
-        return Verdict("an evenly spaced axis", first and tall and from_zero)
-    jitters = (from_zero or _within(x, 1700, 2100)) and _within(steps, 0.7 * usual, 1.3 * usual)
-    skips = (
-        usual > 0
-        and (whole or ordered)
-        and len(set(x)) > 6
-        and np.isclose(steps, usual, rtol=1e-3, atol=0).mean() >= 0.75
-    )
+        return Verdict("an evenly spaced axis", from_zero)
+    jitters = (from_zero or _within(x, *_YEARS)) and _within(steps, 0.7 * usual, 1.3 * usual)
+    skips = (whole or steps.min() >= 0) and len(set(x)) > 6 and np.mean(abs(steps / usual - 1) <= 1e-3) >= 0.75
     return Verdict("an axis or a counter", False) if jitters or skips else None
 
 
+def _is_named_label(x: np.ndarray, name: str, first: bool) -> bool:
+    timed = first and name != "index" and (_rises(x) > 0).all()
+    named = LABEL_NAME.fullmatch(name) and (name or first)
+    return bool((named and (timed or _is_whole(x) or name.startswith("dat"))) or (timed and name == "time"))
+
+
 def axes(columns: Mapping[int, np.ndarray], names: Sequence[str] | None, width: int) -> dict[int, Verdict]:
-    """Calendars, counters and axes among these columns of numbers."""
+    """Calendars, counters and axes among these columns of numbers. Without `names` they may well be a matrix."""
     rows = max(map(len, columns.values()), default=0)
-    tall, found = rows > 2 * width, {}
-    for k, x in columns.items():
-        verdict = _axis(x, k == 0, tall) if rows > 2 else None
-        if verdict and (names or tall or verdict.what == "dates"):  # else it is a matrix, as likely as not
-            found[k] = verdict._replace(certain=verdict.certain and (bool(names) or verdict.what == "dates"))
+    enough, tall = rows >= ENOUGH_ROWS, rows > 2 * width
+    found = {k: verdict for k, x in columns.items() if enough and (names or tall) and (verdict := _axis(x))}
     rest = [x for k, x in columns.items() if k not in found]
-    if not any(_rises(x).min(initial=0) < 0 for x in rest):  # as in a grid, or the powers of a column
-        found = {k: v for k, v in found.items() if (rest or v.what == "dates") and (k == 0 or "axis" not in v.what)}
-        found = {k: v._replace(certain=v.certain and "axis" not in v.what) for k, v in found.items()}
+    noisy = any(_rises(x).min(initial=0) < 0 for x in rest)  # unlike a grid, or the powers of a column
+    for k, (what, certain) in list(found.items()):
+        found[k] = Verdict(what, bool(certain and names and ("axis" not in what or (k == 0 and tall and noisy))))
+        if not rest or ("axis" in what and k and not noisy):
+            del found[k]
     for k, x in columns.items():
-        if rows >= ENOUGH_ROWS and (parts := _calendar(columns, k)) and (names or len(parts) > 1):
-            found |= dict.fromkeys(parts, Verdict("a calendar", True))
-        name = names[k].lower() if names else "none"
-        timed = k == 0 and name != "index" and (_rises(x) > 0).all()
-        named = LABEL_NAME.fullmatch(name) and (name or k == 0) and (timed or _is_whole(x) or name.startswith("dat"))
-        if (named or (timed and name == "time")) and not (k in found and found[k].certain):
+        if enough and (parts := _calendar(columns, k)) and (names or len(parts) > 1):
+            found |= parts
+        if (enough or (k == 0 and rows > 2)) and np.ptp(x) and all(COMPACT_DATE.fullmatch(f"{v:.15g}") for v in x):
+            found[k] = Verdict("dates", True)
+        if names and _is_named_label(x, names[k].lower(), k == 0) and not (k in found and found[k].certain):
             found[k] = Verdict("labels", True)
     return found if width > 1 else {}
 
@@ -127,9 +131,10 @@ def may_number_rows(x: np.ndarray, others: Sequence[np.ndarray]) -> bool:
     return len(x) > 2 and _is_whole(x) and bool(years or counts) and not any(map(_is_whole, others))
 
 
-def stands_apart(rows: np.ndarray) -> bool:
+def stands_apart(columns: Sequence[np.ndarray]) -> bool:
     """Whether the first row is in order, and far from the others in every column, as wavelengths are from spectra."""
-    if len(rows) < ENOUGH_ROWS or _rises(rows[0]).min() <= 0:
+    rows = np.transpose(columns)
+    if len(columns) < 2 or len(rows) < ENOUGH_ROWS or _rises(rows[0]).min() <= 0:
         return False
     spread = np.ptp(rows[1:])
     return bool(spread and (abs(rows[0] - rows[1:].mean()) > 5 * spread).all())
@@ -164,7 +169,8 @@ def codes(values: np.ndarray) -> Iterator[tuple[int, float, bool]]:
             low, high, nines = np.fmin.reduce(rest), np.fmax.reduce(rest), np.isin(end, _CODES)
             far = np.maximum(low - end, end - high) / np.where(high > low, high - low, np.inf)  # in ranges of the rest
             classic = is_classic(end) & ((far > 0.05) | ~(low < 0))
-            odd = (nines & (far > np.where(end < 0, 1, 3))) | ((far > 10) & (end != 0) & (len(slab) >= ENOUGH_ROWS))
+            apart = ((far > 10) & (end != 0)) | ((far > 0) & (end <= -9) & (low >= 0))  # as -200 among amounts
+            odd = (nines & (far > np.where(end < 0, 1, 3))) | (apart & (len(slab) >= ENOUGH_ROWS))
             for k in np.flatnonzero(classic | odd).tolist():
                 repeats = np.count_nonzero(slab[:, k] == end[k])
                 sure = classic[k] or (nines[k] and (end[k] == -99 or (end[k] > 999 and far[k] > 10)))

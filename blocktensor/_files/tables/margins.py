@@ -38,15 +38,18 @@ class Row(NamedTuple):
         """The width without delimiters at the end."""
         return next((k for k in range(len(self.cells), 0, -1) if self.cells[k - 1]), 0)
 
+    def holding(self, kind: str) -> list[str]:
+        return [cell for cell, own in zip(self.cells, self.kinds, strict=True) if own == kind]
+
     def is_prose(self, width: int, labels: Collection[int]) -> bool:
         """Whether it is a title, a header or a footer, and not a row of data, even a broken one."""
-        words = self.kinds.count("w") - sum(self.kinds[k : k + 1] == "w" for k in labels)
-        if "w" not in self.kinds or (words < 2 and _DATE.fullmatch(self.cells[0])):
+        words, numbers = self.kinds.count("w"), self.kinds.count("n")
+        stray = words - sum(self.kinds[k : k + 1] == "w" for k in labels)
+        if not words or (stray < 2 and _DATE.fullmatch(self.cells[0])):
             return False
-        if len(self.cells) != width:
-            return self.kinds.count("w") > self.kinds.count("n") and (words > 0 or "n" not in self.kinds)
-        numbers = (cell for cell, kind in zip(self.cells, self.kinds, strict=True) if kind == "n")
-        return words > min(1, self.kinds.count("n")) and all(map(text.is_whole, numbers))
+        if len(self.cells) != width:  # spaces part names such as "Lo 30" too
+            return (words > numbers and (stray > 0 or not numbers)) or (words == numbers > 1 and not labels)
+        return stray > min(1, numbers) and all(map(text.is_whole, self.holding("n")))
 
 
 class Pattern(NamedTuple):
@@ -97,7 +100,6 @@ def _names_columns(row: Row, below: Sequence[Row], labels: list[int], pattern: P
     """For a first row that has numbers where the rows below have."""
     corner, cornered = row.cells[0], row.kinds[0] != "n"
     own = [cell for k, cell in enumerate(row.cells[: row.filled]) if k not in labels and (k or not cornered)]
-    others = [cell for r in below[:20] for cell, kind in zip(r.cells, r.kinds, strict=True) if kind == "n"][:1000]
     whole, distinct = all(map(text.is_whole, own)), len(set(own)) == len(own) > 0
     counts = whole and distinct and _steps(own) <= {1}
     if corner and LABEL_NAME.fullmatch(corner) and (whole or 0 in labels):
@@ -105,21 +107,17 @@ def _names_columns(row: Row, below: Sequence[Row], labels: list[int], pattern: P
     if not corner and counts and int(own[0]) < 2:  # as pandas writes a table with no names
         return all(r.kinds[0] == "w" or text.is_whole(r.cells[0]) for r in below)
     if cornered and distinct and len(below) > 2:
-        breaks = pattern is not None and not pattern.fits(row.cells)
-        dated = pattern is not None and pattern.dated
-        sorts = len(own) > 1 and own == sorted(own, key=lambda cell: (len(cell), cell))
-        if (breaks and (dated or whole or not corner or (sorts and "-" not in own[-1]))) or (
-            counts and len(own[0]) == 4
-        ):
+        years = counts and len(own[0]) == 4
+        sorts = len(own) > 1 and own == sorted(own, key=lambda cell: (len(cell), cell)) and "-" not in own[-1]
+        if years or (pattern and not pattern.fits(row.cells) and (pattern.dated or whole or sorts or not corner)):
             return True
+    others = [cell for r in below[:20] for cell in r.holding("n")][:1000]
     wholes = sum(map(text.is_whole, others)) / max(1, len(others))
-    if not corner:
-        unclear = 0 in labels
-    elif counts:
-        unclear = len(own) > 1 and wholes < 0.5 and (len(below) > 1 or (own[0] == "0" and len(own) > 2))
+    if counts:
+        unlike = wholes < 0.5 and (len(below) > 1 or (own[0] == "0" and len(own) > 2))
     else:
-        unclear = whole and distinct and len(below) > 2 and wholes < 0.1 and bool(set(own) - {"0", "1", "-1"})
-    if unclear and (len(own) > 1 or not corner):
+        unlike = whole and distinct and len(below) > 2 and wholes < 0.1 and bool(set(own) - {"0", "1", "-1"})
+    if (unlike and len(own) > 1) if corner else 0 in labels:
         question = f"it is not clear whether row {row.number} names the columns or is data; pass "
         raise ValueError(advice(question, option("header", True), " or ", option("header", False)))
     return False
@@ -136,6 +134,12 @@ def _model(rows: Sequence[Row]) -> int:
     # Lines such as "Channels,2" are settings, not a table.
     tables = (k for k in headed if not forms[k - 1] and (forms[k].count("n") > 1 or _DATE.fullmatch(rows[k].cells[0])))
     return next((k for k in tables if forms[k]), usual)
+
+
+def _is_text(rows: Sequence[Row], column: int, leads: bool) -> bool:
+    """Names such as 626 may stand among others. A few words among numbers are slips or gaps, and are reported."""
+    words, numbers = ({row.cells[column] for row in rows if row.kinds[column] == kind} for kind in "wn")
+    return len(words) > (0 if leads else len(numbers))
 
 
 def find_margins(rows: Sequence[Row], header: bool | None, levels: bool) -> Margins:
@@ -172,6 +176,5 @@ def find_margins(rows: Sequence[Row], header: bool | None, levels: bool) -> Marg
 
     full = [row for row in rows[first:stop] if len(row.cells) == width]
     width = min(width, max(row.filled for row in [*full, *rows[top:first]]))
-    columns = list(map(set, zip(*(row.kinds[:width] for row in full), strict=True)))
-    labels = [k for k, kinds in enumerate(columns) if "w" in kinds and ("n" not in kinds or labels[:1] == [k] == [0])]
+    labels = [k for k in range(width) if _is_text(full, k, labels[:1] == [k] == [0])]
     return Margins(rows[:top], rows[top:first], rows[first:stop], width, labels, indexed)

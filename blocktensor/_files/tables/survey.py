@@ -10,7 +10,6 @@ import numpy as np
 
 from blocktensor._advice import advice, option
 from blocktensor._files import text
-from blocktensor._files.tables import choosing
 from blocktensor._files.tables.body import Columns, Lines
 from blocktensor._files.tables.dialect import LONG_LINE, Dialect, find_decimal, find_delimiter
 from blocktensor._files.tables.margins import Margins, Row, find_margins
@@ -57,7 +56,8 @@ def survey(lines: Lines, request: TableOptions, header: bool | None) -> tuple[Di
         width = sum(map(dialect.count, dialect.pieces(line))) - (not end)
         labels += [width - 1] * (text.is_word(end) and width > len(first.cells))
     levels = [dialect.cells(head[row.number]) for row in margins.header]
-    if len(levels) == 1 and len(levels[0]) == width - 1 and (0 in labels or margins.indexed):
+    quoted = head[first.number].startswith('"') and not head[first.number].endswith('"')
+    if len(levels) == 1 and len(levels[0]) == width - 1 and (0 in labels or margins.indexed or quoted):
         levels[0].insert(0, "")  # R gives no name to the labels
     fitting = all(len(level) >= width and not any(level[width:]) for level in levels)
     lines.skip_to(lambda number, _: number >= first.number)
@@ -122,7 +122,7 @@ def check_commas(margins: Margins, columns: Columns, notes: Notes) -> None:
         )
 
 
-def note_top(margins: Margins, columns: Columns, decimal: str, request: TableOptions, notes: Notes) -> None:
+def note_top(margins: Margins, columns: Columns, notes: Notes) -> None:
     for row in [*margins.titles, *(() if columns.levels else margins.header)]:
         numeric = row.kinds.count("n") > max(1, row.kinds.count("w"))
         notes.add(Concern.MATTERS if numeric else Concern.ROUTINE, f"skipped row {row.number} as a title")
@@ -133,6 +133,3 @@ def note_top(margins: Margins, columns: Columns, decimal: str, request: TableOpt
         notes.add(
             Concern.ROUTINE, f"read {f'row {first}' if first == last else f'rows {first} to {last}'} as the header"
         )
-    elif request.header is None and choosing.may_be_names(margins, decimal):
-        advised = option("header", True), ", and if not, ", option("header", False)
-        notes.add(Concern.DOUBT, f"read row {margins.body[0].number} as data; if it names the columns, pass ", *advised)
