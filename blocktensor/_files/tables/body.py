@@ -103,6 +103,9 @@ class Columns:
         parts = [level[column] for level in self.levels if level[column]]
         return " ".join(parts[-1:] if column in self.labels else parts)
 
+    def is_prose(self, row: Row) -> bool:
+        return row.is_prose(len(self.used), self.labels)
+
     def describe(self, column: int) -> str:
         return f"column {column + 1}" + (f" ({name!r})" if (name := self.name(column)) else "")
 
@@ -224,7 +227,7 @@ class Body:
             raise ValueError(f"a quotation mark is not closed in row {number}; close it")
         lone_word = len(used) == len(cells) == 1 and " " not in cells[0]
         may_end = len(line) <= LONG_LINE and not lone_word
-        if may_end and Row.of(number, cells, self.gaps).is_prose(len(used), self.columns.labels):
+        if may_end and self.columns.is_prose(Row.of(number, cells, self.gaps)):
             return False
         self._check_label(self.count, cells)
         done, extra = 0, False

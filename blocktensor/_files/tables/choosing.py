@@ -61,31 +61,23 @@ def _leave_out(columns: Columns, margins: Margins, sample: dict[int, np.ndarray]
     """The columns of text, and those of numbers that certainly are not data."""
     names = [columns.name(k) for k in range(margins.width)] if columns.levels else None
     verdicts = judging.axes(sample, names, margins.width - len(margins.labels) + bool(margins.labels))
-    certain = [k for k, verdict in verdicts.items() if verdict.certain]
-    certain = certain if len(certain) + len(columns.labels) < len(columns.used) or names else []
-    out = sorted({*columns.labels, *certain})
-
-    def settle(k: int) -> tuple[str, ...]:
-        without, also = [j + 1 for j in out], sorted(j + 1 for j in [*out, k])
-        return "; pass ", option("labels", also), " to leave it out, or ", option("labels", without), " to keep it"
-
-    first, *others = [k for k in sample if k not in out] or [0]
-    if others and not certain and judging.may_number_rows(sample[first], [sample[k] for k in others]):
-        raise ValueError(
-            advice(f"it is not clear whether {columns.describe(first)} labels the rows or is data", *settle(first))
-        )
-    for k in sorted(set(verdicts) - set(out)):
-        notes.add(
-            Concern.DOUBT, f"{columns.describe(k)} looks like {verdicts[k].what}, but was read as data", *settle(k)
-        )
+    out = sorted({*columns.labels, *(k for k in verdicts if verdicts[k].certain)})
+    out = out if names or len(out) < len(columns.used) else columns.labels
+    kept = [k for k in sample if k not in out]
+    for k in kept:
+        without, also = option("labels", [j + 1 for j in out]), option("labels", sorted(j + 1 for j in [*out, k]))
+        column, settle = columns.describe(k), advice("; pass ", also, " to leave it out, or ", without, " to keep it")
+        if k == kept[0] and out == columns.labels and judging.may_number_rows(*(sample[j] for j in kept)):
+            raise ValueError(advice(f"it is not clear whether {column} labels the rows or is data", settle))
+        if k in verdicts:
+            notes.add(Concern.DOUBT, f"{column} looks like {verdicts[k].what}, but was read as data", settle)
     for k in out:
         what = verdicts[k].what if k in verdicts else "labels"
         example = "".join(f", such as {cell[:40]!r}" for cell in margins.body[0].cells[k : k + 1])
         mixed = k in margins.labels and any(row.kinds[k : k + 1] == "n" for row in margins.body)
         surprising = "axis" in what or (what == "labels" and k > 0 and (mixed or not Pattern.find(margins.body, [k])))
-        notes.add(
-            Concern.MATTERS if surprising else Concern.ROUTINE, f"left out {columns.describe(k)} as {what}{example}"
-        )
+        concern = Concern.MATTERS if surprising else Concern.ROUTINE
+        notes.add(concern, f"left out {columns.describe(k)} as {what}{example}")
     return out
 
 
@@ -104,8 +96,8 @@ def choose(columns: Columns, margins: Margins, decimal: str, request: TableOptio
     columns.labels = [k for k in columns.labels if k not in weights]
     sample, order = _sample(margins, weights, decimal), None
     if request.header is None and not columns.levels and judging.stands_apart(list(sample.values())):
-        advised = option("header", True), ", and if not, ", option("header", False)
-        notes.add(Concern.DOUBT, f"read row {margins.body[0].number} as data; if it names the columns, pass ", *advised)
+        found = f"read row {margins.body[0].number} as data"
+        notes.doubt(found, "it names the columns", option("header", True), option("header", False))
     if request.columns is not None:
         order = [k for k in _find(columns, request.columns, "columns") if k not in weights] + weights
         columns.used[:] = False
@@ -131,9 +123,8 @@ def choose(columns: Columns, margins: Margins, decimal: str, request: TableOptio
 
 def find_percent(columns: Columns, margins: Margins, notes: Notes) -> None:
     marked = Counter(k for row in margins.body for k, cell in enumerate(row.cells) if cell.endswith("%"))
-    for k in sorted(k for k in marked if k < len(columns.used) and columns.used[k]):
-        if 2 * marked[k] > sum(row.kinds[k : k + 1] == "n" for row in margins.body):
-            columns.percent.append(k)
+    numbers = Counter(k for row in margins.body if marked for k, kind in enumerate(row.kinds) if kind == "n")
+    columns.percent = [k for k in sorted(marked) if columns.used[k : k + 1].any() and 2 * marked[k] > numbers[k]]
     if columns.percent:
         which = ", ".join(map(columns.describe, columns.percent[:3])) + " and more" * (len(columns.percent) > 3)
         notes.add(Concern.MATTERS, f"read percentages as hundredths in {which}")

@@ -80,7 +80,7 @@ def _axis(x: np.ndarray) -> Verdict | None:
     usual = np.median(steps)
     if whole and _is_serial_date(x):
         return Verdict("a spreadsheet's dates", True)
-    seconds = x / 1000.0 ** max(0, np.log10(abs(x[0]) / _UNIX_SECONDS[0]) // 3)  # or thousandths of them, and so on
+    seconds = x / 1000.0 ** sum(x[0] >= _UNIX_SECONDS[0] * 1000.0**power for power in (1, 2, 3))  # from ms, us or ns
     if steps.any() and steps.min() >= 0 and _within(seconds, *_UNIX_SECONDS):
         regular = not np.ptp(steps) or not (np.diff(seconds) % 3600).any()
         if regular or np.ptp(seconds) < 1e-4 * len(x) * seconds[0]:  # at most two days apart: amounts grow faster
@@ -124,11 +124,12 @@ def axes(columns: Mapping[int, np.ndarray], names: Sequence[str] | None, width: 
     return found if width > 1 else {}
 
 
-def may_number_rows(x: np.ndarray, others: Sequence[np.ndarray]) -> bool:
+def may_number_rows(x: np.ndarray, *others: np.ndarray) -> bool:
     """Whether a first column that is not certainly a label is still too like one to be read as data."""
-    years = len(x) > 2 and _within(x, 1900, 2100) and _within(_rises(x), 0, 10) and len(set(_rises(x))) < 3
-    counts = (np.diff(x) == 1).all() or (len(x) >= ENOUGH_ROWS and _is_serial_date(x))
-    return len(x) > 2 and _is_whole(x) and bool(years or counts) and not any(map(_is_whole, others))
+    if len(x) < 3 or not others or not _is_whole(x) or any(map(_is_whole, others)):
+        return False
+    years = _within(x, 1900, 2100) and _within(_rises(x), 0, 10) and len(set(_rises(x))) < 3
+    return years or bool((np.diff(x) == 1).all()) or (len(x) >= ENOUGH_ROWS and _is_serial_date(x))
 
 
 def stands_apart(columns: Sequence[np.ndarray]) -> bool:

@@ -23,6 +23,9 @@ class Notes:
     def add(self, concern: Concern, *parts: str) -> None:
         self.said.append((concern, advice(*parts)))
 
+    def doubt(self, found: str, guess: str, if_so: str, if_not: str) -> None:
+        self.add(Concern.DOUBT, f"{found}; if {guess}, pass ", if_so, ", and if not, ", if_not)
+
     def at_least(self, concern: Concern) -> list[str]:
         return [note for own, note in self.said if own >= concern]
 

@@ -75,9 +75,7 @@ def pass_tables(lines: Lines, request: TableOptions) -> None:
 
 
 def _is_prose(dialect: Dialect, columns: Columns, number: int, line: str) -> bool:
-    return len(line) <= LONG_LINE and Row.of(number, dialect.cells(line), ()).is_prose(
-        len(columns.used), columns.labels
-    )
+    return len(line) <= LONG_LINE and columns.is_prose(Row.of(number, dialect.cells(line), ()))
 
 
 def check_rest(lines: Lines, dialect: Dialect, columns: Columns, notes: Notes) -> None:
@@ -85,7 +83,7 @@ def check_rest(lines: Lines, dialect: Dialect, columns: Columns, notes: Notes) -
     first = None
     for number, line in lines:
         row, first = Row.of(number, dialect.cells(line[:LONG_LINE]), ()), first or number
-        if "n" in row.kinds and not row.is_prose(len(columns.used), columns.labels):
+        if "n" in row.kinds and not columns.is_prose(row):
             advised = option("table", 1), " or ", option("table", 2), ", or start that line with # if it is a slip"
             raise ValueError(advice(f"a second table starts at row {first}; pass ", *advised))
     if first:
@@ -97,8 +95,8 @@ def check_comments(lines: Lines, dialect: Dialect, margins: Margins, columns: Co
     for number, line in lines.hashed if 0 in columns.labels else ():
         row = Row.of(number, dialect.cells(line[1:LONG_LINE]), ())
         if row.kinds[1:] == margins.body[0].kinds[1:] and not (columns.pattern and columns.pattern.fits(row.cells)):
-            advised = option("comments", False), ", and if not, ", option("comments", True)
-            notes.add(Concern.DOUBT, f"skipped row {number} as a comment; if its label starts with #, pass ", *advised)
+            so, otherwise = option("comments", False), option("comments", True)
+            notes.doubt(f"skipped row {number} as a comment", "its label starts with #", so, otherwise)
             return
 
 
@@ -115,11 +113,8 @@ def check_commas(margins: Margins, columns: Columns, notes: Notes) -> None:
             advised = option("delimiter", ","), " or ", option("decimal", ",")
             raise ValueError(advice(unclear, "; pass ", *advised, ", or save the file with semicolons between columns"))
     if margins.width == 2:
-        notes.add(
-            Concern.ROUTINE,
-            "read as two columns of whole numbers; for one with decimal commas pass ",
-            option("decimal", ","),
-        )
+        two = "read as two columns of whole numbers; for one with decimal commas pass "
+        notes.add(Concern.ROUTINE, two, option("decimal", ","))
 
 
 def note_top(margins: Margins, columns: Columns, notes: Notes) -> None:
@@ -130,6 +125,5 @@ def note_top(margins: Margins, columns: Columns, notes: Notes) -> None:
         notes.add(Concern.ROUTINE, f"left out column {margins.width + 1}, which is empty")
     if columns.levels:
         first, last = margins.header[0].number, margins.header[-1].number
-        notes.add(
-            Concern.ROUTINE, f"read {f'row {first}' if first == last else f'rows {first} to {last}'} as the header"
-        )
+        rows = f"row {first}" if first == last else f"rows {first} to {last}"
+        notes.add(Concern.ROUTINE, f"read {rows} as the header")

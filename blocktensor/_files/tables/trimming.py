@@ -119,18 +119,9 @@ def _mark_codes(values: np.ndarray, body: Body, given: Sequence[float], look: bo
             break
     doubts = {code: column for column, code, _ in reversed(found)}
     for code, column in list(doubts.items())[:_MOST_DOUBTS]:
-        notes.add(
-            Concern.DOUBT,
-            f"{body.columns.describe_used(column)} holds {code:.15g}, far from its other values; ",
-            "if that marks a gap, pass ",
-            *(
-                option("na_values", [code]),
-                " and ",
-                option("missing", "drop"),
-                ", and if not, ",
-                option("na_values", []),
-            ),
-        )
+        far = f"{body.columns.describe_used(column)} holds {code:.15g}, far from its other values"
+        dropping = advice(option("na_values", [code]), " and ", option("missing", "drop"))
+        notes.doubt(far, "that marks a gap", dropping, option("na_values", []))
 
 
 def _drop_gaps(values: np.ndarray, body: Body, notes: Notes) -> np.ndarray:
