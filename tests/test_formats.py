@@ -364,3 +364,24 @@ def test_nothing_is_unpickled():
         with pytest.raises(ValueError, match="of numbers"):
             bt.load(name)
     assert not Path("unpickled").exists()
+
+
+@pytest.mark.parametrize("name", ["plain", "fort.30", "FORCE_CONSTANTS", "a.npy", "a.mat", "a.txt"])
+@pytest.mark.parametrize(("format", "order"), [("text", 3), ("tns", 3), ("tns", 1), ("mat", 1), ("npz", 2)])
+def test_a_file_that_says_its_format_is_read_under_any_name(name, format, order):
+    A = bt.random(order, 3, seed=0)
+    A.save(name, format=format)
+    assert bt.load(name) == A
+
+
+def test_a_declared_layout_is_never_taken_for_spectros():
+    A = bt.random(3, 3, seed=0)
+    A.save("fort.30", format="text", layout="lex")
+    assert bt.load("fort.30", format="spectro") == A
+
+
+@pytest.mark.parametrize("format", ["npy", "mat"])
+def test_a_layout_with_no_order_gets_a_warning(format):
+    bt.from_dense(np.arange(10.0)).save("entries", format=format)
+    with pytest.warns(UserWarning, match="pass order"):
+        assert bt.load("entries", layout="lex").shape == (10,)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from blocktensor._advice import advice, option
 from blocktensor._checks import one_of
-from blocktensor._files import fcidump, phonopy, spectro, store, tns, values
+from blocktensor._files import fcidump, packed_text, phonopy, spectro, store, tns, values
 from blocktensor._files.place import without_secrets
 
 FORMATS = ("zarr", "npy", "npz", "mat", "tns", "hdf5", "text", "spectro", "phonopy", "fcidump")
@@ -18,6 +18,8 @@ ARRAYS = ("npy", "npz", "mat", "tns", "hdf5")
 
 _SUFFIXES = {f".{name}": name for name in ("zarr", *ARRAYS)} | {".h5": "hdf5"}
 _SUFFIXES |= dict.fromkeys((".txt", ".csv", ".dat"), "text")
+_CERTAIN = ("text", "fcidump", "tns")
+"""Their first lines say what they are, so no name overrules them."""
 _SIGNATURES = {b"\x93NUMPY": "npy", b"\x89HDF\r\n": "hdf5"}
 _SIGNATURES |= {b"MATLAB %.1f MAT" % version: "mat" for version in (5, 7, 7.3)}
 
@@ -63,6 +65,8 @@ def _by_first_lines(path: Path) -> str | None:
         lines = values.head(path)
     except ValueError:  # not text
         return None
+    if packed_text.declared(path):
+        return "text"
     if fcidump.starts_like(lines):
         return "fcidump"
     if tns.starts_like(lines):
@@ -76,7 +80,8 @@ def of_file(path: Path) -> str | None:
     named = by_name(path.with_suffix("") if path.suffix.lower() in (".gz", ".zip") else path)
     if signed := _by_signature(path):
         return signed
-    return named if named in (*ARRAYS, "spectro", "phonopy") else _by_first_lines(path) or named
+    found = _by_first_lines(path)
+    return named if named in (*ARRAYS, "spectro", "phonopy") and found not in _CERTAIN else found or named
 
 
 def of_input(path: store.Path, format: str | None) -> str | None:

@@ -21,11 +21,16 @@ def _word(line: text.Line) -> str:
     return values.cells(line[1][:100])[0].lower() if len(values.cells(line[1][:100])) == 1 else ""
 
 
+def _is_count(lines: Sequence[text.Line]) -> bool:
+    """A vector's two lines of sizes could be values under a title, unless the values below look different."""
+    return len(lines) > 3 and not any(values.whole_numbers(line) for _, line in lines[3:])
+
+
 def starts_like(lines: Sequence[text.Line]) -> bool:
     if len(lines) < 3 or _word(lines[0]) not in (*_DENSE, *_OTHER):
         return False
     order = len(values.whole_numbers(lines[2][1]))
-    return order > 1 and values.whole_numbers(lines[1][1]) == [order]
+    return (order > 1 or (order == 1 and _is_count(lines))) and values.whole_numbers(lines[1][1]) == [order]
 
 
 def _matrix(found: np.ndarray, shape: list[int], lines: Sequence[text.Line], decimal: str) -> np.ndarray:

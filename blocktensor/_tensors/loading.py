@@ -52,11 +52,11 @@ class Request:
     def __post_init__(self) -> None:
         check.optional_number(self.block_size, "block_size")
         if self.order is not None:
-            check.whole_number(self.order, "order", 1, check.MAX_ORDER)
+            check.whole_number(self.order, option("order"), 1, check.MAX_ORDER)
         if self.layout is not None:
             check.one_of(self.layout, "layout", LAYOUTS)
         if self.rtol is not None:
-            check.tolerance(self.rtol, "rtol")
+            check.tolerance(self.rtol, option("rtol"))
         if self.decimal is not None:
             check.one_of(self.decimal, "decimal", (".", ","))
 
@@ -141,6 +141,8 @@ class Request:
         return tensor
 
     def _spectro(self, path: Path) -> BlockTensor:
+        if packed_text.declared(path):  # its header would pass for a comment, and its layout be lost
+            return self._text(path)
         with values.named(path):
             entries, order, notes = spectro.read_spectro(path, self.order, self.decimal)
         if order > 2 and self.layout not in (None, "colex"):
@@ -165,6 +167,10 @@ class Request:
         paired = self.layout in PAIR_LAYOUTS
         array = arrays.open_array(path, format, self.variable, self.order)
         order, vector = self.order or (4 if paired else None), sum(n > 1 for n in array.shape) <= 1
+        if order is None and vector and max(array.shape) > 1 and self.symmetry is None:
+            order = 1 if format == "mat" else None
+            if self.layout is not None:
+                _warn(path, [advice("it is read as a vector; if these are unique entries, pass ", option("order"))])
         if order not in (None, len(array.shape)) and len(array.shape) <= 2 and (vector or paired):
             found = arrays.in_memory(array)
             if order == 1:  # MATLAB has no vectors, only columns
