@@ -10,6 +10,7 @@ import pytest
 from helpers import assert_close, normal, sorted_twin, symmetric, times, unique_indices
 
 import blocktensor as bt
+from blocktensor import _native as native
 from blocktensor._advice import advice, option
 from blocktensor._cli import inputs
 from blocktensor._cli.main import commands, run
@@ -155,6 +156,13 @@ def test_moments_say_which_columns_are_labels(cli):
         ("plan -m 0 -n 4", "--order"),
         ("graph -m 3 -n 4 -o graph.doc", ".svg"),
         ("scaling --workers two", "1,2,4"),
+        ("plan -m 3 -n 4 --method factored", "only sttsm takes it"),
+        ("graph -m 3 -n 4 --method factored", "only sttsm takes it"),
+        ("scaling --method factored", "only sttsm takes it"),
+        ("sttsm -m 40 -n 3", "--order must"),
+        ("sttsm -m 3 -n 3 -w 5000", "--workers must"),
+        ("info a.npy --rtol -1", "--rtol must"),
+        ("info a.npy --symmetry 0,1", "such as 0,1:2,3"),
     ],
 )
 def test_a_mistake_gives_one_message_and_writes_nothing(cli, line, message):
@@ -190,3 +198,13 @@ def test_plan_graph_and_scaling(cli):
     rows = list(csv.DictReader(Path("out/scaling.csv").read_text().splitlines()))
     assert [(row["workers"], row["status"]) for row in rows] == [("1", "measured"), ("2", "measured")]
     assert Path("out/strong.png").exists()
+
+
+@pytest.mark.parametrize("line", ["a.npy x.npy -o c.npy", "a.zarr x.npy -o c.zarr --verify"])
+def test_the_factored_method(cli, line):
+    if native.fallback_reason():
+        pytest.skip("it needs the C kernel")
+    np.save("x.npy", square := np.linalg.qr(normal(DENSE.shape[:2]))[0])
+    bt.from_dense(DENSE).save("a.zarr")
+    assert "gives way" not in cli(f"sttsm {line} --method factored").err
+    assert_close(bt.load(line.split()[3]).to_dense(), times(DENSE, square), 1e-10)

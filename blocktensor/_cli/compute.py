@@ -40,6 +40,8 @@ def _product(A: Any, X: np.ndarray, given: dict[str, Any], lazy: bool) -> Any:
         result = A.transform(X, block_size, **how)
         warn_unless_orthonormal(X)
         return result if scale is None else scaled(result, scale)
+    if given["method"] == "factored" and not too_large(A._layout, A.dtype):  # it needs A in memory
+        A, lazy = A.compute(**pick(given, *RUN)) if A._is_lazy else A, False
     C = bt.sttsm(A.lazy() if lazy else A, X, block_size, **how)
     return C if scale is None else C * scale
 
@@ -58,7 +60,7 @@ def _product(A: Any, X: np.ndarray, given: dict[str, Any], lazy: bool) -> Any:
 @options.count("-p", "--p", "--out-dim", "p", help="The rows of a random matrix.  [default: n]")
 @click.option("--seed", type=click.IntRange(min=0), metavar="N", help="Of a random problem.")
 @click.option("--dtype", type=click.Choice(check.DTYPES), default="float64", help="Of a random problem.")
-@options.method
+@options.sttsm_method
 @options.run
 @click.option("--verify", is_flag=True, help="Check the result against TENSOR with a random vector.")
 @click.option("--trace", metavar="PATH", help="Draw the run: .svg, .png, .pdf, .html to explore or .json for Perfetto.")

@@ -11,6 +11,7 @@ import click
 
 from blocktensor._checks import DTYPES
 from blocktensor._files.formats import FORMATS
+from blocktensor._jobs.products import STTSM_METHODS
 from blocktensor._planning.choosing import METHODS
 from blocktensor._tensors.saving import LAYOUTS
 
@@ -35,6 +36,17 @@ def pick(given: dict[str, Any], *names: str) -> dict[str, Any]:
 
 def count(*names: str, **details: Any) -> Decorator:
     return click.option(*names, type=COUNT, metavar="N", **details)
+
+
+def _method(choices: tuple[str, ...]) -> Decorator:
+    return click.option("--method", type=_Method(choices), default="auto", show_default=True, help="The algorithm.")
+
+
+class _Method(click.Choice):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if value in STTSM_METHODS and value not in self.choices:
+            self.fail(f"{value} has no plan, so only sttsm takes it; use one of {', '.join(self.choices)}", param, ctx)
+        return super().convert(value, param, ctx)
 
 
 def _groups(_context: Any, _option: Any, value: str | None) -> Any:
@@ -68,7 +80,8 @@ def _storage_options(_context: Any, _option: Any, pairs: tuple[str, ...]) -> dic
 
 block_size = count("-b", "--block-size", help="The length of a block in each mode.  [default: from the shape]")
 out_block_size = count("--out-block-size", help="The result's, if it is to differ.")
-method = click.option("--method", type=click.Choice(METHODS), default="auto", show_default=True, help="The algorithm.")
+method = _method(METHODS)
+sttsm_method = _method(STTSM_METHODS)
 dtype = click.option("--dtype", type=click.Choice(DTYPES), default="float64", help="[default: float64]")
 decimal = click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark of text.  [default: found]")
 variable = click.option(

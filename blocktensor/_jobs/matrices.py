@@ -20,7 +20,10 @@ def checked_matrix(given: Any, n: int, name: str = "X") -> np.ndarray:
         vector = "; to contract with a vector use ttsv" if matrix.shape == (n,) else ""
         raise ValueError(f"{name} must be a matrix of shape (p, {n}), but has shape {matrix.shape}{vector}")
     if matrix.shape[1] != n:
-        turned = advice("; its transpose would fit, so ", spelt(f"try {name}.T", "pass --transpose"))
+        turned = advice(
+            "; its transpose would fit, so ",
+            spelt(f"try {name}.T", "pass --transpose, or leave it out if it was passed"),
+        )
         raise ValueError(
             advice(
                 f"{name} has shape {matrix.shape}, but the tensor's dimension is {n}, so {name} needs {n} columns",
