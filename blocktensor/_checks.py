@@ -9,12 +9,24 @@ import numpy as np
 
 from blocksched.limits import free_memory
 from blocksched.units import format_bytes
-from blocktensor._advice import advice, spelt
+from blocktensor._advice import advice, option, spelt
 from blocktensor._conversion import bytes_to_load, to_array
 from blocktensor._storage.layout import Groups, Layout
 
 MAX_ORDER = 32
 MAX_BYTES = 1 << 62
+MAX_DIMENSION = 10**9
+"""Only a vector or a matrix can be this long, and a table for each index has 8 GB."""
+MAX_WORKERS = 4096
+"""Dask's scheduler serves about this many."""
+MAX_STEPS = 10**9
+"""Of an iteration. At the very least, they would take a day."""
+MAX_BLOCK_BYTES = 1 << 36
+"""A task holds several blocks."""
+MAX_BLOCKS_A_MODE = 10**7
+"""Tables that find a block have an item for each."""
+MAX_PASS_BYTES, MAX_PASS_BLOCKS = 1 << 50, 1 << 36
+"""Of a tensor whose every block is visited. Either takes a core more than a week."""
 DTYPES = ("float32", "float64", "complex64", "complex128")
 _ALWAYS_FITS = 32 << 20
 _CHUNK = 1 << 16
@@ -35,19 +47,19 @@ def whole_number(value: Any, name: str, least: int = 1, most: int | None = None)
     return number
 
 
-def optional_number(value: Any, name: str) -> int | None:
-    return None if value is None else whole_number(value, name)
+def optional_number(value: Any, name: str, most: int | None = None) -> int | None:
+    return None if value is None else whole_number(value, name, 1, most)
 
 
 def tolerance(value: Any, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not 0 <= value < np.inf:
-        raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}")
+        raise ValueError(advice(name, f" must be a finite number of at least 0, not {value!r}"))
     return float(value)
 
 
 def one_of(value: Any, name: str, allowed: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in allowed:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
+        raise ValueError(advice(name, f" must be one of {', '.join(map(repr, allowed))}, not {value!r}"))
     return value
 
 
@@ -124,10 +136,8 @@ def mode_groups(symmetry: Any, order: int) -> Groups:
     except TypeError:
         groups = ()
     if not all(groups) or sorted(mode for group in groups for mode in group) != list(range(order)):
-        raise ValueError(
-            f"symmetry must name each of the modes 0 to {order - 1} once, in groups such as ((0, 1), (2, 3)); "
-            f"got {symmetry!r}"
-        )
+        said = f" must name each of the modes 0 to {order - 1} once, in groups such as "
+        raise ValueError(advice(option("symmetry"), said, spelt("((0, 1), (2, 3))", "0,1:2,3"), f"; got {symmetry!r}"))
     return groups
 
 
@@ -142,11 +152,16 @@ def checked_layout(shape: tuple[int, ...], symmetry: Any, block_size: Any, dtype
                     spelt("symmetry=", "--symmetry"),
                 )
             )
-    return addressable(Layout.of(shape, groups, optional_number(block_size, "block_size")), dtype)
+    block_size, longest = optional_number(block_size, "block_size"), max(shape)
+    if longest < MAX_BYTES:  # or its bytes would have too many digits to print
+        layout = addressable(Layout.of(shape, groups, block_size), dtype)
+        if longest <= MAX_DIMENSION:
+            return layout
+    raise TooLargeError(f"a dimension is above the limit of {MAX_DIMENSION:,}; lower it")
 
 
 def cube_layout(order: Any, dim: Any, symmetry: Any, block_size: Any, dtype: np.dtype) -> Layout:
-    shape = (whole_number(dim, "the dimension"),) * whole_number(order, "order", 1, MAX_ORDER)
+    shape = (whole_number(dim, "the dimension"),) * whole_number(order, option("order"), 1, MAX_ORDER)
     return checked_layout(shape, symmetry, block_size, dtype)
 
 
@@ -162,6 +177,31 @@ def addressable(layout: Layout, dtype: np.dtype) -> Layout:
             "lower the order, the dimension or the block size"
         )
     return layout
+
+
+def readable(layout: Layout, dtype: np.dtype) -> None:
+    """A lazy tensor may be of any size until a task needs one of its blocks."""
+    if (size := layout.block_entries * dtype.itemsize) > MAX_BLOCK_BYTES:
+        raise TooLargeError(
+            advice(
+                f"{describe(layout)} has {format_bytes(size)} in a block, and the limit is "
+                f"{format_bytes(MAX_BLOCK_BYTES)}; make it with a smaller ",
+                option("block_size"),
+            )
+        )
+    if max(layout.grid) > MAX_BLOCKS_A_MODE:
+        said = f"{describe(layout)} has more than {MAX_BLOCKS_A_MODE:,} blocks along a mode; make it with a larger "
+        raise TooLargeError(advice(said, option("block_size")))
+
+
+def passable(layout: Layout, dtype: np.dtype) -> None:
+    """For work that visits every block."""
+    if (size := layout.n_entries * dtype.itemsize) > MAX_PASS_BYTES or layout.n_blocks > MAX_PASS_BLOCKS:
+        raise TooLargeError(
+            f"{describe(layout)} has {exact_bytes(size)} in {layout.n_blocks:,} blocks, but work on a whole tensor is "
+            f"limited to {format_bytes(MAX_PASS_BYTES)} and {MAX_PASS_BLOCKS:,} blocks; use a smaller tensor"
+        )
+    readable(layout, dtype)
 
 
 def exact_bytes(size: int) -> str:

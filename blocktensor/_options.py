@@ -12,7 +12,7 @@ from typing import Any
 from blocksched.choose import check_scheduler, runner_for
 from blocksched.runner import Runner
 from blocktensor._advice import advice, option
-from blocktensor._checks import optional_number
+from blocktensor._checks import MAX_BYTES, MAX_WORKERS, optional_number
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +27,8 @@ class RunOptions:
         check_scheduler(scheduler)
         if progress not in (None, True, False):
             raise ValueError(f"progress must be True, False or None, not {progress!r}")
-        return cls(scheduler, optional_number(workers, "workers"), _bytes(memory_limit), progress)
+        workers = optional_number(workers, option("workers"), MAX_WORKERS)
+        return cls(scheduler, workers, _bytes(memory_limit), progress)
 
     def over(self, defaults: RunOptions) -> RunOptions:
         """These options, with `defaults` for the ones not given."""
@@ -45,16 +46,17 @@ class RunOptions:
 def _bytes(limit: Any) -> int | None:
     if limit is None:
         return None
-    size = limit
+    size: Any = limit
     if isinstance(limit, str) and any(character.isdigit() for character in limit):
         from dask.utils import parse_bytes
 
         with contextlib.suppress(ValueError, OverflowError):
             size = parse_bytes(limit)
-    if isinstance(size, bool) or not isinstance(size, numbers.Real) or not 1 <= float(size) < math.inf:
+    is_number = isinstance(size, numbers.Real) and not isinstance(size, bool)
+    if not is_number or not 1 <= size < math.inf:
         raise ValueError(
             advice(
                 option("memory_limit"), f' must be a positive number of bytes or a size such as "2GB", not {limit!r}'
             )
         )
-    return int(float(size))
+    return min(int(size), MAX_BYTES)

@@ -248,3 +248,25 @@ def test_mistakes_are_named_before_any_work(message):
 def test_overflow_is_an_error(call):
     with pytest.raises(ValueError, match="overflows"):
         call(A * 1e200, A * 1e200)
+
+
+@pytest.mark.filterwarnings("error:Sending large graph")
+def test_large_points_and_arrays_travel_apart_from_the_tasks(client):
+    matrix = bt.random(2, 1200, seed=0)
+    dense, points = matrix.to_dense(), normal((1100, 1200))
+    values = bt.evaluate(matrix.lazy(), points, scheduler=client)
+    assert_close(values.compute(), ((points @ dense) * points).sum(axis=1))
+    assert (matrix.lazy() == dense).compute(scheduler=client)
+    dense[-1, 0] += 1
+    assert not (matrix.lazy() == dense).compute(scheduler=client)
+
+
+def test_numpy_reduces_a_lazy_comparison():
+    assert np.all(A.lazy() == A)
+    assert not np.any(A.lazy() != A)
+
+
+@pytest.mark.parametrize("key", [np.arange(6) > 2, (None, 0), [0, 1]])
+def test_an_index_that_is_not_served_names_a_remedy(key):
+    with pytest.raises(IndexError, match=r"take\(\)"):
+        A[key]

@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 
 MOST_SPLITS = 50_000
 """Terms in each entry of an outer product. Every result up to order 18 is within it."""
+MOST_POINTS = 10**8
+"""In one call, whose graph then has up to a million tasks."""
 _SUMS_BYTES = 32 * SHARD_BYTES
 """For the shards' shares of the values at some points, unless `memory_limit` is given."""
 _POINTS_PER_PASS, _PRODUCTS_PER_PASS = 512, 1 << 30
@@ -183,6 +185,11 @@ def _checked_points(given: Any, shape: tuple[int, ...], keep: int) -> np.ndarray
         raise ValueError(
             f"points must have a row of length {n} for each point, but has shape {points.shape}{single}{turned}"
         )
+    if len(points) > MOST_POINTS:
+        raise check.TooLargeError(
+            f"{len(points):,} points are more than the limit of {MOST_POINTS:,}; pass them in parts"
+        )
+    check.fits_in_memory(points.size * 8, "a copy of the points", "pass them in parts")
     return check.finite(points, "points")
 
 

@@ -160,7 +160,7 @@ def cp(
     n, order, rng = recipe.layout.shape[0], recipe.layout.order, check.generator(seed)
     name = f"the rank of a tensor of order {order} and dimension {n}"
     rank = check.whole_number(rank, name, 1, min(count(n, order - 1), MOST_RANK))
-    tol, max_iter = check.tolerance(tol, "tol"), check.whole_number(max_iter, "max_iter")
+    tol, max_iter = check.tolerance(tol, "tol"), check.whole_number(max_iter, "max_iter", 1, check.MAX_STEPS)
     if order == 2:  # the terms are not unique, and the eigenvectors give the best fit
         values, vectors = np.linalg.eigh(
             BlockTensor(recipe.layout, running.compute(recipe, options)).to_dense().astype(float)

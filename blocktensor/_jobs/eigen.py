@@ -140,9 +140,11 @@ def eigenpairs(
     recipe, options = symmetric_input(A, "eigenpairs", RunOptions.checked(scheduler, workers, memory_limit, progress))
     if recipe.dtype.kind == "c":
         raise ValueError("Z-eigenpairs are defined for real tensors, but this one is complex")
+    check.passable(recipe.layout, recipe.dtype)
     n, order, rng = recipe.layout.shape[0], recipe.layout.order, check.generator(seed)
     directions = _SIGNS[check.one_of(which, "which", tuple(_SIGNS))]
-    tol, max_iter = min(check.tolerance(tol, "tol"), _LOOSEST_TOL), check.whole_number(max_iter, "max_iter")
+    tol = min(check.tolerance(tol, "tol"), _LOOSEST_TOL)
+    max_iter = check.whole_number(max_iter, "max_iter", 1, check.MAX_STEPS)
     first = _starting_vectors(starts, n, rng)
     x, signs = first.repeat(len(directions), axis=0), np.tile(directions, len(first))
     batch = max(1, min(_BATCH_BYTES, (options.memory_limit or _COPIES * _BATCH_BYTES) // _COPIES) // (8 * n * n))

@@ -134,7 +134,7 @@ def tucker(
     recipe, options = symmetric_input(A, "tucker", RunOptions.checked(scheduler, workers, memory_limit, progress))
     order, dtype = recipe.layout.order, recipe.dtype
     rank = check.whole_number(rank, "rank", 1, recipe.layout.shape[0])
-    tol, max_iter = check.tolerance(tol, "tol"), check.whole_number(max_iter, "max_iter", 0)
+    tol, max_iter = check.tolerance(tol, "tol"), check.whole_number(max_iter, "max_iter", 0, check.MAX_STEPS)
     rounding = 8 * order * float(np.finfo(dtype).eps)
     with running.resident(recipe, options) as (recipe, options):
         scale = running.evaluate(recipe, options, reductions.norm) or 1.0

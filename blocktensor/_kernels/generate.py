@@ -47,7 +47,8 @@ def call(f: Callable[..., Any], index: Sequence[np.ndarray]) -> Any:
 
 
 def evaluate(f: Callable[..., Any], index: Sequence[np.ndarray]) -> np.ndarray:
-    index = [np.broadcast_to(i, np.broadcast_shapes(*(i.shape for i in index))) for i in index]
+    shape = tuple(map(max, zip(*(i.shape for i in index), strict=True)))  # broadcast_shapes stops at 32 axes
+    index = [np.broadcast_to(i, shape) for i in index]
     try:
         result = call(f, index)
     except (TypeError, ValueError) as error:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from blocksched.graph import Node, Ref, Refs
-from blocktensor._checks import addressable, no_overflow
+from blocktensor._checks import addressable, no_overflow, passable, readable
 from blocktensor._kernels import algebra, entrywise
 from blocktensor._lazy import reductions
 from blocktensor._lazy.product import Product
@@ -19,7 +19,8 @@ from blocktensor._lazy.recipes import LEAST_SHARDS, MOST_SHARDS, Build, Filled, 
 from blocktensor._methods.problem import Problem
 from blocktensor._names import token
 from blocktensor._planning.feed import task_name
-from blocktensor._storage.blocks import Spans, even_spans
+from blocktensor._storage.alignment import Parcel
+from blocktensor._storage.blocks import Blocks, Spans, even_spans
 from blocktensor._storage.boxes import reblock_from
 from blocktensor._storage.layout import Groups, Layout
 from blocktensor._storage.sink import SHARD_BYTES
@@ -32,10 +33,13 @@ _TASK_SECONDS = 2e-3
 
 _TASK_READS = 8 * SHARD_BYTES
 """About the most that one task should read."""
+_MOST_PARTS = 100_000
+"""Beyond 6 TB tasks read more instead, since a scheduler cannot hold many more."""
 
 
 def _parts(recipe: Filled, least: int = 1) -> list[Spans]:
     """A small job gets few tasks, since each has a cost of its own."""
+    least = min(least, _MOST_PARTS)
     worth = int(recipe.seconds_per_entry * recipe.layout.n_entries / _TASK_SECONDS)
     return recipe.even_shards(max(least, min(LEAST_SHARDS, worth)), max(least, MOST_SHARDS))
 
@@ -68,6 +72,7 @@ def stored_as(source: Recipe, layout: Layout) -> Recipe:
     """The same tensor in blocks of another size, or as if it had less symmetry."""
     if layout == source.layout:
         return source
+    readable(source.layout, source.dtype)
     recipe = _gathered(source, [np.arange(n) for n in layout.shape], layout)
     if layout.groups != source.layout.groups:
         return recipe
@@ -105,12 +110,14 @@ def outer(left: Recipe, right: Recipe, layout: Layout, dtype: np.dtype) -> Fille
 
 
 def traced(source: Recipe, modes: tuple[int, int]) -> Filled:
+    passable(source.layout, source.dtype)
     along = np.arange(source.layout.grid[modes[0]])
     return _contracted((source,), modes, np.column_stack([along, along]), np.ones(len(along)))
 
 
 def contracted(source: Recipe, factor: Recipe, modes: tuple[int, ...]) -> Filled:
     """Both have one block size. The sum runs over the blocks that are unique in both."""
+    passable(source.layout, source.dtype)
     summed = common_layout(source.layout, factor.layout, modes)
     index = summed.indices()
     return _contracted((source, factor), modes, index, multiplicity(summed, index))
@@ -149,12 +156,16 @@ def _point_by_point(groups: Groups, dtype: np.dtype, parts: list[np.ndarray]) ->
     return no_overflow(values)
 
 
+def _form_share(keep: int, columns: Parcel, blocks: Blocks) -> np.ndarray:
+    return algebra.form_values(columns.content, keep, blocks)
+
+
 def form_values(build: Build, recipe: Recipe, columns: Sequence[np.ndarray], keep: int) -> Ref:
     """Each item of `columns` holds some points, and has a sum over the shards to itself."""
-    keys = []
+    keys, share = [], functools.partial(_form_share, keep)
     for some in columns:
-        share = functools.partial(algebra.form_values, some, keep)
-        keys.append(reductions.by_shard(build, token("form", some, keep), [recipe], share, reductions.total).key)
+        points = build.graph.add_constant(f"points-{token(some, build.salt)}", Parcel(some))
+        keys.append(reductions.by_shard(build, (points.key, keep), [recipe], share, reductions.total, points).key)
     groups = tuple(tuple(mode for mode in group if mode < keep) for group in recipe.layout.groups)
     node = Node((task_name("reduce", token(keys)), 0), "reduce", "values")
     return Ref(build.graph.add(node, functools.partial(_point_by_point, groups, columns[0].dtype), Refs(tuple(keys))))

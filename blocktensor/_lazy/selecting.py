@@ -93,17 +93,47 @@ def entries(build: Build, recipe: Recipe, selection: Selection) -> Ref:
     return reduction(build, ("entries", label, selection.shape), [recipe], reads, assemble)
 
 
-def _test_tile(test: Callable[..., Any], values: np.ndarray, box: Box, spans: Spans, fetch: Fetch) -> Any:
+def _test_tile(test: Callable[..., Any], box: Box, spans: Spans, values: np.ndarray, fetch: Fetch) -> Any:
     return test(_read(box, spans, fetch), values)
 
 
 def against_array(build: Build, recipe: Recipe, array: np.ndarray, test: Callable[..., Any], combine: Any) -> Ref:
     """Combine `test` of each tile of the dense tensor with the same tile of an array."""
-    layout, whole, parts = recipe.layout, _whole(recipe.layout), []
+    layout, whole, name, parts, values = recipe.layout, _whole(recipe.layout), uuid.uuid4().hex, [], []
     for window in tiles(whole, layout, recipe.dtype):
         spans = whole.within(window).spans(layout)
-        parts.append((functools.partial(_test_tile, test, array[window], whole.within(window), spans), spans))
-    return reduction(build, uuid.uuid4().hex, [recipe], parts, combine)
+        parts.append((functools.partial(_test_tile, test, whole.within(window), spans), spans))
+        values.append(build.graph.add_constant((f"tile-{name}", len(parts)), array[window]))
+    return reduction(build, name, [recipe], parts, combine, values)
+
+
+def _check_count(count: int, shape: tuple[int, ...]) -> None:
+    if count > MOST_CHUNKS:
+        raise TooLargeError(
+            f"the dense array of shape {shape} would have {count:,} chunks, and the limit is {MOST_CHUNKS:,}; "
+            "pass larger chunks, or take() a part of the tensor first"
+        )
+
+
+def _chunks(given: Any, shape: tuple[int, ...], dtype: np.dtype) -> tuple[tuple[int, ...], ...]:
+    """Dask lists every chunk's length, so plain lengths are counted before it sees them."""
+    from dask.array.core import normalize_chunks
+    from dask.utils import parse_bytes
+
+    if isinstance(given, str) and given != "auto":  # bytes
+        _check_count(math.prod(shape) * dtype.itemsize // max(1, parse_bytes(given)), shape)
+    if isinstance(given, dict):
+        given = [given.get(axis) for axis in range(len(shape))]
+    sides = [given] * len(shape) if isinstance(given, int | np.integer) else given
+    if isinstance(sides, tuple | list) and len(sides) == len(shape):
+        plain = {k: min(int(s), shape[k]) for k, s in enumerate(sides) if isinstance(s, int | np.integer) and s >= 0}
+        if 0 in plain.values():
+            raise ValueError(f"chunks must have lengths of at least 1, or -1 for a whole mode, not {given!r}")
+        _check_count(math.prod(-(-shape[k] // side) for k, side in plain.items()), shape)
+        given = tuple(plain.get(k, side) for k, side in enumerate(sides))
+    chunks = normalize_chunks(given, shape, dtype=dtype)
+    _check_count(math.prod(map(len, chunks)), shape)
+    return chunks
 
 
 def dense_array(runner: Runner, build: Build, recipe: Recipe, chunks: Any) -> dask.array.Array:
@@ -114,12 +144,7 @@ def dense_array(runner: Runner, build: Build, recipe: Recipe, chunks: Any) -> da
         size = min(_LARGEST_CHUNK, max(SHARD_BYTES, math.prod(layout.shape) * dtype.itemsize // _USUAL_CHUNKS))
         chunks = max(1, int((size / dtype.itemsize) ** (1 / layout.order)))
         chunks -= chunks % layout.block_size if chunks > layout.block_size else 0
-    chunks = dask.array.core.normalize_chunks(chunks, layout.shape, dtype=dtype)
-    if (count := math.prod(map(len, chunks))) > MOST_CHUNKS:
-        raise TooLargeError(
-            f"the dense array of shape {layout.shape} would have {count:,} chunks, and the limit is {MOST_CHUNKS:,}; "
-            "pass larger chunks, or take() a part of the tensor first"
-        )
+    chunks = _chunks(chunks, layout.shape, dtype)
     feed, whole = build.feed(recipe), _whole(layout)
     name = f"dense-{token(recipe.name, chunks, feed.mark)}"
     windows = _windows([[0, *itertools.accumulate(own)] for own in chunks])

@@ -13,6 +13,12 @@ class Verdict(Value):
     def __bool__(self) -> bool:
         return bool(self.compute())
 
+    def all(self, *_: object, **__: object) -> Verdict:
+        """NumPy's `all` and `any` call these, and Dask would look for them on a bool."""
+        return self
+
+    any = all
+
     @classmethod
     def of(cls, value: Value) -> Verdict:
         assert value.question is not None

@@ -9,6 +9,9 @@ import numpy as np
 from blocktensor._storage.gathering import Box, Points, Selection
 from blocktensor._storage.layout import Layout
 
+MOST_TAKEN = 10**7
+"""NumPy lists a range through Python's integers, which for this many takes a second and 400 MB."""
+
 
 def _in_range(item: Any, length: int, mode: int, what: str) -> np.ndarray:
     index = np.asarray(item)
@@ -27,6 +30,8 @@ def _sliced(length: int, item: slice) -> range:
 def selection(layout: Layout, key: Any) -> Selection:
     """The entries that `key` selects as it would in NumPy."""
     items = list(key) if isinstance(key, tuple) else [key]
+    if any(item is None or getattr(item, "dtype", None) == np.dtype(bool) for item in items):
+        raise IndexError("an index must be an integer, not a mask or None; for a mask use take() or numpy.nonzero")
     dots = next((k for k, item in enumerate(items) if item is Ellipsis), len(items))
     del items[dots : dots + 1]
     if len(items) > layout.order:
@@ -41,7 +46,10 @@ def selection(layout: Layout, key: Any) -> Selection:
         points = Points(axes)
         return Selection(points, points.shape)
     if any(axis.ndim for axis in axes if not isinstance(axis, range)):
-        raise IndexError("use integers with either slices or index arrays, not both")
+        raise IndexError(
+            "use integers with either slices or index arrays, not both; a mode with no index counts as a slice. "
+            "Give an array for every mode, as numpy.ix_ makes them, or use take() for the same indices in all"
+        )
     ranges = tuple(axis if isinstance(axis, range) else range(axis, axis + 1) for axis in axes)
     return Selection(Box(ranges, tuple(range(layout.order))), tuple(map(len, sliced)))
 
@@ -67,8 +75,10 @@ def diagonal(layout: Layout, pattern: Any) -> Selection:
 
 def kept_indices(layout: Layout, indices: Any) -> list[np.ndarray]:
     """For each mode, the indices that a list of them, a mask or a slice stands for."""
+    if isinstance(indices, range) and indices[MOST_TAKEN:]:  # any other list is in memory already
+        raise ValueError(f"a range of indices may have up to {MOST_TAKEN:,}; take fewer, or pass a slice")
     if isinstance(indices, slice):
-        kept = [np.arange(n)[indices] for n in layout.shape]
+        kept = [np.arange(*indices.indices(n)) for n in layout.shape]
     elif np.ma.is_masked(indices):
         raise ValueError("indices has masked entries; drop them first")
     elif (given := np.asarray(indices)).ndim != 1:

@@ -13,7 +13,7 @@ import numpy as np
 from blocksched.analysis import to_networkx
 from blocksched.export import export
 from blocksched.graph import Key, Ref, TaskGraph
-from blocktensor._checks import allocate, fits_in_memory, no_overflow, working_dtype
+from blocktensor._checks import allocate, fits_in_memory, no_overflow, readable, working_dtype
 from blocktensor._kernels import sums
 from blocktensor._lazy import collection, reductions, running, selecting
 from blocktensor._lazy.recipes import Filled, InMemory, Recipe
@@ -294,6 +294,7 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
     def _value(self, options: RunOptions, add: Callable[..., Ref], *arguments: Any) -> Delayed:
         from blocktensor._lazy.value import Question, Value  # imports Dask
 
+        readable(self._layout, self._dtype)
         return Value.asked(Question(self._recipe, options, add, arguments))
 
     def _operand(self, array: np.ndarray) -> BlockTensor:

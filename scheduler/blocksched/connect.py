@@ -13,11 +13,15 @@ import weakref
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
+from blocksched.limits import cores
+
 if TYPE_CHECKING:
     from asyncio import Future
 
 CONNECT_SECONDS = 10
 START_SECONDS = 60
+MOST_PROCESSES, MOST_PROCESSES_A_CORE = 64, 4
+"""The larger counts. Each process takes about 100 MB, and a second of a core to start."""
 _POLL_SECONDS = 0.05
 _GUARD = (
     "worker processes import the main script again, so a script that starts them must keep its work under "
@@ -90,6 +94,11 @@ def local_cluster(workers: int) -> Iterator[Any]:
     """A terminal sends Ctrl-C to the workers too. They are kept from hearing it, and this process ends them."""
     if getattr(multiprocessing.current_process(), "_inheriting", False):
         sys.exit(_GUARD)  # this is a worker, importing an unguarded script
+    if workers > (most := max(MOST_PROCESSES, MOST_PROCESSES_A_CORE * cores())):
+        raise ValueError(
+            f"{workers:,} worker processes are more than the limit of {most} for this machine's {cores()} cores; "
+            "ask for fewer workers, or give the address of a cluster as the scheduler"
+        )
     from distributed import Client, LocalCluster, Nanny
 
     nannies: list[Any] = []
