@@ -133,9 +133,10 @@ def test_inputs_of_any_memory_order_are_left_unchanged(method):
     assert dense.flags.writeable and wide.flags.writeable
 
 
-@pytest.mark.parametrize("name", ["naive", "scalar", "dense", "by_blocks"])
+@pytest.mark.parametrize("name", ["naive", "scalar", "dense", "by_blocks", "partially_symmetric"])
 @pytest.mark.parametrize("case", [(1, 4, 2), (3, 4, 5), (4, 3, 3)], ids=str)
 def test_reference_algorithms(name, case):
     order, n, p = case
     dense, X = symmetric(order, n, "complex128"), normal((p, n))
-    assert_close(getattr(bt.reference, name)(dense, X, *[2] * (name == "by_blocks")), times(dense, X))
+    block_size = [2] * (name in ("by_blocks", "partially_symmetric"))
+    assert_close(getattr(bt.reference, name)(dense, X, *block_size), times(dense, X))

@@ -22,7 +22,11 @@ typedef int64_t idx;
 
 #define INLINE static inline __attribute__((always_inline))
 #define OUTLINE static __attribute__((noinline))
+#ifdef __clang__ /* given a count, it would unroll before the bounds are constants, and keep the sums in memory */
+#define UNROLL _Pragma("clang loop unroll(full)")
+#else
 #define UNROLL _Pragma("GCC unroll 16")
+#endif
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 #define PASTE(name, suffix) name##_##suffix
@@ -130,4 +134,4 @@ const char *instruction_set(void) {
 }
 
 /* As INTERFACE in _native.py, which refuses a build with another number. */
-int interface(void) { return 5; }
+int interface(void) { return 6; }
