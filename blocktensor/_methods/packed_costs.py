@@ -49,8 +49,8 @@ class Rates(NamedTuple):
 
 
 COMPILED = Rates(
-    Rate.flop("packed: flop of form", 1.1),
-    Rate.flop("packed: later flop", 1.1),
+    Rate.flop("packed: flop of form", 1.05),
+    Rate.flop("packed: later flop", 1.05),
     Rate.byte("packed: byte of A", 0.4),
     Rate.byte("packed: byte gathered from memory", 0.35),
     Rate.byte("packed: byte gathered from cache", 0.3),
