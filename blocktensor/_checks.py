@@ -69,6 +69,8 @@ def working_dtype(dtype: Any, name: str = "dtype") -> np.dtype:
         given = np.dtype(dtype)
     except TypeError:
         raise ValueError(f"{name} must be one of {', '.join(DTYPES)}, not {dtype!r}") from None
+    if given.char in "fdFD":  # dtype.name is slow enough to show in a small product
+        return np.dtype(given.char)
     if given.kind in "biu":
         return np.dtype("float64")
     if given.name not in (*DTYPES, "float16"):

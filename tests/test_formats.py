@@ -385,3 +385,8 @@ def test_a_layout_with_no_order_gets_a_warning(format):
     bt.from_dense(np.arange(10.0)).save("entries", format=format)
     with pytest.warns(UserWarning, match="pass order"):
         assert bt.load("entries", layout="lex").shape == (10,)
+
+
+def test_fortran_drops_the_e_of_a_long_exponent():
+    Path("a.txt").write_text(" 0.1250E+01  0.1234-100\n-0.5000+120\n")
+    assert bt.load("a.txt", order=2, layout="lex").to_packed().tolist() == [1.25, 0.1234e-100, -0.5e120]

@@ -29,6 +29,8 @@ TOO_LARGE = {
         lambda: bt.tucker(A, 2, max_iter=10**10),
         lambda: bt.eigenpairs(A, max_iter=10**10),
     ],
+    "repeats must": [lambda: bt.scaling(repeats=1001)],
+    "simulated_n must": [lambda: bt.scaling(simulated_n=10**9)],
     "points are more": [lambda: bt.evaluate(A, np.broadcast_to(np.ones(6), (10**10, 6)))],
     "a range of indices": [lambda: A.take(range(10**30))],
     "chunks, and the limit": [
@@ -49,6 +51,8 @@ def test_too_many_processes_are_not_started(monkeypatch):
     monkeypatch.setattr(connect, "cores", lambda: 2)
     with pytest.raises(ValueError, match="limit of 64"):
         bt.sttsm(A, np.eye(6), scheduler="processes", workers=65)
+    with pytest.raises(ValueError, match="limit of 64"):
+        bt.scaling(workers=[2, 65])
 
 
 def test_a_part_of_a_huge_tensor_may_be_read():

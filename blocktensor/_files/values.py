@@ -24,6 +24,8 @@ _SEPARATOR = {".": re.compile(r"\s*[,;]\s*| *\t *| +"), ",": re.compile(r"\s*;\s
 _PLAIN = {".": bytes.maketrans(b"dDE;\t", b"eee,,"), ",": bytes.maketrans(b"dDE,.;\t", b"eee.?,,")}
 _OF_REALS = b"0123456789+-.e, \n"
 _SPACED = bytes.maketrans(b",\n", b"  ")
+_BARE_EXPONENT = re.compile(r"(\.[0-9]{3,})(?=[-+][1-3][0-9]{2}(?!\S))")
+"""Fortran drops the E of an exponent with three digits."""
 _ALIKE = 5
 """This many values in a row, with as many decimals each, show that a program wrote them in a fixed format."""
 
@@ -136,7 +138,7 @@ def numbers(piece: Piece, decimal: str, width: int | None = None, before: int = 
     """The values in order. Each line must have `width`, if that is given. The first had `before` in other pieces."""
     if (values := _quickly(piece[1], decimal, width)) is not None:
         return values
-    rows = [(number, cells(line, decimal)) for number, line in lines_of(piece)]
+    rows = [(number, cells(_BARE_EXPONENT.sub(r"\1e", line), decimal)) for number, line in lines_of(piece)]
     for number, row in rows:
         if width not in (None, len(row)):
             raise ValueError(f"row {number} should have {width} numbers, but has {len(row)}; it is cut or damaged")

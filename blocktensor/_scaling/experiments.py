@@ -12,10 +12,12 @@ from typing import Any
 
 from blocksched.choose import check_scheduler, runner_for
 from blocksched.cluster import ClusterRunner
+from blocksched.connect import check_processes
 from blocksched.limits import cores
 from blocksched.progress import Progress
 from blocktensor import _checks as check
 from blocktensor._advice import advice, option, spelt
+from blocktensor._jobs.plan import MOST_DIMENSION
 from blocktensor._planning.choosing import METHODS
 from blocktensor._scaling.cases import (
     EXPERIMENTS,
@@ -32,6 +34,8 @@ from blocktensor._scaling.journal import Journal
 from blocktensor._scaling.results import ScalingResults, write_csv
 from blocktensor._scaling.steps import Bench, Step
 
+MOST_REPEATS = 1000
+"""Of each timed case. The usual tests then take hours."""
 _PARALLEL = ("strong", "weak")
 
 
@@ -82,7 +86,8 @@ def _counts(workers: Any, client: Any) -> list[int]:
     if not most:
         raise ValueError(f"the cluster at {client.scheduler.address} has no workers; start them, and wait for them")
     powers = [*(2**k for k in range(most.bit_length())), most]
-    counts = sorted({1, *(check.whole_number(count, "workers") for count in _listed(workers, powers, "workers"))})
+    given = _listed(workers, powers, "workers")
+    counts = sorted({1, *(check.whole_number(count, option("workers"), 1, check.MAX_WORKERS) for count in given)})
     if client is not None and counts[-1] > most:
         raise ValueError(advice(option("workers"), f" asks for {counts[-1]}, but the cluster has {most}"))
     return counts
@@ -174,7 +179,8 @@ def scaling(
     places = _listed(schedulers if scheduler is None else scheduler, LOCAL_SCHEDULERS, "schedulers")
     usual = EXPERIMENTS if paper or any(place in LOCAL_SCHEDULERS for place in places) else _PARALLEL
     wanted = [check.one_of(name, "experiments", EXPERIMENTS) for name in _listed(experiments, usual, "experiments")]
-    order, repeats = check.whole_number(order, "order", 1, check.MAX_ORDER), check.whole_number(repeats, "repeats")
+    order = check.whole_number(order, option("order"), 1, check.MAX_ORDER)
+    repeats = check.whole_number(repeats, option("repeats"), 1, MOST_REPEATS)
     check.one_of(method, "method", METHODS)
     if bandwidth is not None and not check.tolerance(bandwidth, "bandwidth"):
         raise ValueError(advice(option("bandwidth"), " must be a positive number of bytes a second, not 0"))
@@ -183,7 +189,7 @@ def scaling(
     small = Case(
         order, check.optional_number(n, "n") or quick_n(order), check.optional_number(block_size, "block_size")
     )
-    large = Case(order, check.optional_number(simulated_n, "simulated_n") or large_n(order))
+    large = Case(order, check.optional_number(simulated_n, option("simulated_n"), MOST_DIMENSION) or large_n(order))
     check.fits_in_memory(8 * small.n**2, "the matrix", advice("lower ", spelt("n", "-n")))
 
     with contextlib.ExitStack() as connections, contextlib.ExitStack() as started:
@@ -191,6 +197,7 @@ def scaling(
         clients = {client.scheduler.address: client for client in given}
         names = [*(place for place in places if place in LOCAL_SCHEDULERS), *clients]
         counts = {name: _counts(workers, clients.get(name)) for name in names}
+        check_processes(max(counts.get("processes", [1])))
         bench, steps = Bench(small, method, repeats, counts, clients, bandwidth, task_seconds, started), list[Step]()
         for name in EXPERIMENTS:
             if name in _PARALLEL and (name in wanted or (name == "strong" and "simulated" in wanted)):

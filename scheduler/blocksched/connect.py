@@ -89,16 +89,20 @@ async def _kill(nannies: list[Any], starting: list[Future[Any]]) -> None:
         await asyncio.wait([ended], timeout=_POLL_SECONDS)
 
 
-@contextlib.contextmanager
-def local_cluster(workers: int) -> Iterator[Any]:
-    """A terminal sends Ctrl-C to the workers too. They are kept from hearing it, and this process ends them."""
-    if getattr(multiprocessing.current_process(), "_inheriting", False):
-        sys.exit(_GUARD)  # this is a worker, importing an unguarded script
+def check_processes(workers: int) -> None:
     if workers > (most := max(MOST_PROCESSES, MOST_PROCESSES_A_CORE * cores())):
         raise ValueError(
             f"{workers:,} worker processes are more than the limit of {most} for this machine's {cores()} cores; "
             "ask for fewer workers, or give the address of a cluster as the scheduler"
         )
+
+
+@contextlib.contextmanager
+def local_cluster(workers: int) -> Iterator[Any]:
+    """A terminal sends Ctrl-C to the workers too. They are kept from hearing it, and this process ends them."""
+    if getattr(multiprocessing.current_process(), "_inheriting", False):
+        sys.exit(_GUARD)  # this is a worker, importing an unguarded script
+    check_processes(workers)
     from distributed import Client, LocalCluster, Nanny
 
     nannies: list[Any] = []
