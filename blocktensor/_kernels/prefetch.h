@@ -56,6 +56,8 @@ typedef struct {
 #define REQUESTS_A_GATHER ((STRIPS * VECTOR_BYTES + LINE_BYTES - 1) / LINE_BYTES)
 /* The others ask about as fast as memory delivers: a line for each 24 multiplications. */
 #define REQUESTS_A_PAIR (TILE_ROWS / 4)
+/* With this many rows of X the others ask for enough, and it leaves that to them, as it is busy with its own loads. */
+enum { SHARING_STEPS = 32 };
 enum { MOST_REQUESTS = STRIPS * SLICE };
 
 INLINE void request(Requests requests, idx turn, const int count) {
@@ -78,13 +80,17 @@ INLINE void look_ahead(Lookahead *walk, const char *const *next, idx count, idx 
     walk->lead = MAX(LEAST_LINES_AHEAD, LINES_AHEAD_IN_ALL / count) * LINE_BYTES;
 }
 
+INLINE Requests idle_requests(const Lookahead *walk, const void *factors) {
+    return (Requests){walk->idle, (intptr_t)factors};
+}
+
 /* For a tile that makes `count` requests, when the first `used` bytes of the rows are already in use. */
 INLINE Requests next_requests(Lookahead *walk, idx used, idx count, const void *factors) {
     if (walk->shift < used) walk->shift = (used + LINE_BYTES - 1) & -LINE_BYTES, walk->at = 0;
     const int band = walk->shift >= walk->bytes;
     const Requests requests = {walk->rows[band] + walk->at, walk->shift - band * walk->bytes};
     if (walk->shift >= used + walk->lead || requests.shift >= walk->bytes || !walk->count[band])
-        return (Requests){walk->idle, (intptr_t)factors};
+        return idle_requests(walk, factors);
     if ((walk->at += count) >= walk->count[band]) walk->at = 0, walk->shift += LINE_BYTES;
     return requests;
 }

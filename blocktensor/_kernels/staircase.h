@@ -155,7 +155,8 @@ TARGET INLINE void NAME(stair_band)(NAME(Tile) *t, Lookahead *ahead, const char 
                 const idx used = MIN(reach, width[0]) * sizeof(REAL);
                 const REAL *next = t->left + (j + TILE_ROWS < steps ? TILE_ROWS * n * parts : 0);
                 const idx requests = first ? t->terms * REQUESTS_A_GATHER : t->terms / 2 * REQUESTS_A_PAIR;
-                if (first || own == TILE_ROWS) t->requests = next_requests(ahead, used, requests, next);
+                if (first && steps >= SHARING_STEPS) t->requests = idle_requests(ahead, next);
+                else if (first || own == TILE_ROWS) t->requests = next_requests(ahead, used, requests, next);
                 NAME(stair_any_tile)(t, own, first, steps > TILE_ROWS);
             }
         }
