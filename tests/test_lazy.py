@@ -158,3 +158,8 @@ def test_a_large_input_stays_out_of_dasks_graph(client):
         found = [value.compute(), (value + 0).compute(), dask.compute(value, scheduler="sync")[0]]
         found.append(dask.compute(bt.sttsm(large.lazy(), x[None]))[0][0, 0, 0])
     assert found == pytest.approx([expected] * 4)
+
+
+def test_a_value_draws_its_tasks(tmp_path):
+    bt.sttsm(A.lazy(), X).norm().visualize(tmp_path / "norm.dot")
+    assert "reduce total" in (tmp_path / "norm.dot").read_text()

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from dask.delayed import Delayed
 
+from blocksched.export import export
 from blocksched.graph import Ref
 from blocktensor._lazy import collection, running
 from blocktensor._lazy.recipes import Build, Recipe
@@ -74,6 +75,14 @@ class Value(Delayed):
             return super().compute(**given)
         options = RunOptions.checked(*map(({"workers": given.get("num_workers")} | given).get, _RUN_OPTIONS))
         return running.evaluate(self.question.recipe, options.over(self.question.options), self.question.tasks)
+
+    def visualize(self, filename: Any = None, *arguments: Any, **given: Any) -> Any:
+        """Draw the tasks as `Plan.visualize` does. With Dask's own options it is Dask's, which needs Graphviz."""
+        if self.question is None or arguments or given:
+            return super().visualize(filename or "mydask", *arguments, **given)
+        with running.describing(self.question.recipe, self.question.options) as (_, build):
+            self.question.tasks(build, self.question.recipe)
+        return export(build.graph, filename, f"{len(build.graph.nodes):,} tasks for a value of a tensor")
 
     @property
     def __dask_scheduler__(self) -> Any:  # type: ignore[override]

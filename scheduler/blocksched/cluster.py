@@ -14,6 +14,7 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from blocksched import startup
+from blocksched.allocator import KEPT_BYTES, reusing_memory
 from blocksched.connect import require_package
 from blocksched.graph import Key, TaskGraph
 from blocksched.limits import free_memory, total_memory
@@ -151,8 +152,9 @@ class ClusterRunner(Runner):
 
     @contextlib.contextmanager
     def _running(self, graph: TaskGraph, keys: Sequence[Key]) -> Iterator[tuple[list[Any], Iterator[int]]]:
-        with recorded(self.client, graph, self._only):
-            submission = self._submission()
+        submission, large = self._submission(), sum(node.bytes for node in graph.nodes.values()) > KEPT_BYTES
+        reusing = reusing_memory(self.client, submission.addresses) if large else contextlib.nullcontext()
+        with recorded(self.client, graph, self._only), reusing:
             futures = submission.submit(graph, keys)
             try:
                 yield futures, self._finished(futures, [graph.nodes[key].seconds + 1e-6 for key in keys])

@@ -1,0 +1,49 @@
+"""Let workers use freed memory again while a run lasts.
+
+Dask's nanny sets MALLOC_TRIM_THRESHOLD_, which makes glibc take every array over 128 kB from the system and give it
+back. The system clears each new page, and that takes longer than sending the page to another worker.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import os
+import platform
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+KEPT_BYTES = 32 << 20
+"""Smaller arrays come from the heap, and this much of it may lie free. It is where glibc's own threshold ends."""
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_FIRST_MMAP_THRESHOLD = 128 << 10
+
+_runs = 0
+
+
+def _count_run(change: int) -> None:
+    """On a worker's event loop. The first run to begin changes the settings, and the last to end restores them."""
+    global _runs
+    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    if not trim.isdigit() or "MALLOC_MMAP_THRESHOLD_" in os.environ or platform.libc_ver()[0] != "glibc":
+        return
+    _runs, libc = max(0, _runs + change), ctypes.CDLL(None)
+    libc.mallopt(_M_TRIM_THRESHOLD, KEPT_BYTES if _runs else int(trim))
+    libc.mallopt(_M_MMAP_THRESHOLD, KEPT_BYTES if _runs else _FIRST_MMAP_THRESHOLD)
+    if not _runs:
+        libc.malloc_trim(0)
+
+
+@contextlib.contextmanager
+def reusing_memory(client: Any, workers: Sequence[str]) -> Iterator[None]:
+    def tell(change: int) -> None:
+        if present := [address for address in client.nthreads() if address in workers]:
+            client.run(_count_run, change, workers=present, on_error="ignore")
+
+    tell(1)
+    try:
+        yield
+    finally:
+        if client.status == "running":
+            with contextlib.suppress(OSError):  # a lost scheduler is the run's error to raise
+                tell(-1)
