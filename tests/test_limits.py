@@ -19,6 +19,7 @@ TOO_LARGE = {
         lambda: bt.contract(HUGE, np.ones(1000)),
         lambda: bt.eigenpairs(HUGE),
         HUGE.trace,
+        lambda: bt.ttsv(HUGE, np.ones(1000)).compute(),
     ],
     "workers must be a whole number from 1 to 4096": [
         lambda: bt.sttsm(A, np.eye(6), workers=4097),

@@ -33,8 +33,6 @@ from blocktensor._storage.sink import Sink
 
 MOST_DIMENSION = 100_000
 """X alone has 80 GB there, and planning grows slow."""
-MOST_WORKERS = 4096
-"""Or threads in each. Dask's scheduler serves about this many."""
 IN_MEMORY_SHARE = 0.8
 """A and C are taken to be on disk if they need more of the memory."""
 _AMPLE = 1 << 50
@@ -321,8 +319,8 @@ def plan(
     check.addressable(problem.target, dtype)
     if (largest := max(source.shape[0], problem.target.shape[0])) > MOST_DIMENSION and source.order > 1:
         raise check.TooLargeError(f"a plan has dimensions up to {MOST_DIMENSION:,}, not {largest:,}; lower n and p")
-    for name, count in (("workers", workers), ("threads_per_worker", threads_per_worker)):
-        check.whole_number(1 if count is None else count, option(name), 1, MOST_WORKERS)
+    if threads_per_worker is not None:
+        check.whole_number(threads_per_worker, option("threads_per_worker"), 1, check.MAX_WORKERS)
     resources = _resources(options, worker_memory, check.optional_number(threads_per_worker, "threads_per_worker"))
     if on_disk is None:
         room = sum(worker.room for worker in resources.cluster) or resources.memory

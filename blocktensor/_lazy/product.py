@@ -10,6 +10,7 @@ import numpy as np
 from blocksched.pacing import gate
 from blocksched.resources import Resources
 from blocktensor import _native as native
+from blocktensor._checks import passable
 from blocktensor._lazy.recipes import Build, InMemory, Recipe, Stored
 from blocktensor._methods.problem import Matrices, Problem
 from blocktensor._names import token
@@ -70,6 +71,8 @@ class Product(Recipe):
         return found
 
     def emit(self, build: Build, sink: Sink) -> list[Shard]:
+        for recipe in (self.source, self):
+            passable(recipe.layout, recipe.dtype)
         return self.emit_schedule(build, sink, self.schedule(build, sink.keeps))
 
     def emit_schedule(self, build: Build, sink: Sink, schedule: Schedule) -> list[Shard]:

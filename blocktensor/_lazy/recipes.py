@@ -13,6 +13,7 @@ import numpy as np
 from blocksched import futures
 from blocksched.graph import Key, Node, Refs, TaskGraph, is_future
 from blocksched.resources import Resources, Worker
+from blocktensor._checks import passable
 from blocktensor._methods.problem import Fetch
 from blocktensor._methods.timing import BYTES_PER_SECOND
 from blocktensor._names import token
@@ -54,7 +55,8 @@ class Build:
     @functools.cached_property
     def mark(self) -> str:
         """What, besides a recipe and its inputs' shards, decides its tasks."""
-        return token(self.salt, self.resources.remote, [(worker.threads, worker.memory) for worker in self.cluster])
+        sizes = [(worker.threads, worker.memory) for worker in self.cluster]
+        return token(self.salt, self.resources.workers, self.resources.remote, self.memory_limit, sizes)
 
     def feed(self, recipe: Recipe) -> Feed:
         """Tasks read the blocks for themselves if they can."""
@@ -225,6 +227,7 @@ class Filled(Recipe):
         return None if self.reader is None else self.seconds_per_entry * self.layout.n_entries
 
     def emit(self, build: Build, sink: Sink) -> list[Shard]:
+        passable(self.layout, self.dtype)
         feeds, parts = [build.feed(operand) for operand in self.operands], self.parts
         mark = token(self.name, build.mark, [feed.mark for feed in feeds])
         if parts is None and not self.whole and not self.needs:  # so that blocks are worked on where they lie

@@ -17,8 +17,8 @@ BYTES_PER_SECOND = 10e9
 """Of a plain copy on one core."""
 CALL_SECONDS = 1e-6
 """Of a NumPy call on a tiny array."""
-TASK_SECONDS = 2e-4
-"""What a cluster's scheduler spends on a task; Dask's documentation gives 0.2 ms."""
+TASK_SECONDS = 6e-4
+"""What a cluster's scheduler spends on a task with a few inputs; Dask's documentation gives 0.2 to 1 ms."""
 NETWORK_BYTES_PER_SECOND = 1e9
 """What a worker receives, for each of its threads: about 10 Gbit/s, and what one process gets on loopback."""
 
