@@ -133,11 +133,10 @@ def main(cases: list[Case], rounds: int, with_libraries: bool, picture: Path | N
             | {"against tuned dense": ratio(times["tuned dense"] / times["blocktensor"])}
         )
         memory.append(case | {name: f"{size / 1e9:.2f}" for name, size in result["memory"].items()})
+        memory[-1]["first call, s"] = digits(result["first"])
     rates = sorted(result["rate"] / 1e9 for result in results)
     runs = f"best of {rounds}" + ", other libraries once" * with_libraries
     table(f"Seconds on one core, {runs} (and share of the limit, at {rates[0]:.0f} to {rates[-1]:.0f} Gflop/s)", speed)
-    firsts = [label(result["case"]) | {"seconds": digits(result["first"])} for result in results]
-    table("A first call, which plans and builds tables: one run, not comparable with a best time", firsts)
-    table("Peak memory in GB, with input and output", memory)
+    table("Peak memory in GB, with input and output; and one first call, which plans and builds tables", memory)
     if picture:
         plot(results, picture)

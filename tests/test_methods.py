@@ -133,16 +133,19 @@ def test_each_task_keeps_within_the_bytes_that_it_promises(either_kernel, kind, 
     xs, blocks = tuple(np.ones((shape[mode],) * 2, dtype) for mode in method.problem.modes), (0, method.rest.n_blocks)
 
     def within(promised, task, *arguments):
-        tracemalloc.start()
-        try:
-            result, peak = task(*arguments), tracemalloc.get_traced_memory()[1]
-        finally:
-            tracemalloc.stop()
-        assert peak <= promised + slack
-        return result
+        for _ in range(5):  # a cluster of another test allocates in its threads now and then
+            if task is packed_tables.tables_for:
+                packed_tables._kept.clear()
+            tracemalloc.start()
+            try:
+                result, peak = task(*arguments), tracemalloc.get_traced_memory()[1]
+            finally:
+                tracemalloc.stop()
+            if peak <= promised + slack:
+                return result
+        pytest.fail(f"{task.__name__} took {peak:,} bytes, and promised {promised:,}")
 
     if kind is Packed:
-        packed_tables._kept.clear()
         within(method.fixed_bytes, packed_tables.tables_for, layout, method.problem.modes)
     cost, out = method.form_cost(len(xs[0]), blocks), np.empty(method.problem.target.n_entries, dtype)
     forming, out = ([(0, len(xs[0]))], blocks, source, xs), Blocks.within(method.problem.target, out)

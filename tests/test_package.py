@@ -21,7 +21,9 @@ def test_a_wheel_runs_outside_the_checkout(tmp_path, compiler):
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, source)
     build = [sys.executable, "-c", "from setuptools import build_meta; build_meta.build_wheel('dist')"]
-    environment = os.environ | ({} if compiler else {"CC": "false"})
+    (quick := tmp_path / "cc").write_text('#!/bin/sh\nexec cc "$@" -O0\n')  # optimizing takes half a minute
+    quick.chmod(0o755)
+    environment = os.environ | {"CC": str(quick) if compiler else "false"}
     subprocess.run(build, cwd=source, env=environment, check=True, capture_output=True)
     zipfile.ZipFile(next(source.glob("dist/*.whl"))).extractall(site)
     assert {p.relative_to(site) for p in site.glob("blocktensor/**/*.py")} == {

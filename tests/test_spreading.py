@@ -190,45 +190,46 @@ def test_a_cluster_with_no_workers_is_planned_for_those_that_come():
             C.compute()
 
 
-class TestSmallWorkers:
-    """In this order, since the last test changes the cluster."""
+LARGE, MATRIX = bt.random(3, 420, seed=0, lazy=True), normal((420, 420)) / 20
 
-    A, X = bt.random(3, 420, seed=0, lazy=True), normal((420, 420)) / 20
 
-    @pytest.fixture(scope="class")
-    def small(self):
-        with started(4, memory_limit="600MB") as client:
-            yield client, self.A.persist(scheduler=client), bt.sttsm(self.A, self.X).compute(scheduler="threads")
+@pytest.fixture(scope="module")
+def small():
+    """The last test changes this cluster."""
+    with started(4, memory_limit="600MB") as client:
+        yield client, LARGE.persist(scheduler=client), bt.sttsm(LARGE, MATRIX).compute(scheduler="threads")
 
-    def test_memory_and_traffic_are_as_planned(self, small):
-        client, A, expected = small
-        plan = bt.plan(3, 420, 420, scheduler=client, on_disk=False)
-        assert "spread over" in str(plan)
-        with metered(client) as reading:
-            C = bt.sttsm(A, self.X).persist()
-        assert reading.bytes_moved == pytest.approx(plan.bytes_moved, rel=0.25)
-        assert max(own.peak_managed for own in reading.workers.values()) <= plan.peak_worker_memory
-        assert not any(own.spilled for own in reading.workers.values())
-        with metered(client) as reading:
-            assert C.norm().compute() == pytest.approx(expected.norm())
-            assert dask.compute(C.inner(C))[0] == pytest.approx(expected.norm() ** 2)
-        assert reading.bytes_moved < 1e4
-        assert_close(C.to_packed(), expected.to_packed())
 
-    def test_a_worker_is_killed_in_the_exchange_and_another_joins(self, small):
-        client, A, expected = small
-        pids, killed = client.run(os.getpid), []
+def test_memory_and_traffic_are_as_planned(small):
+    client, A, expected = small
+    plan = bt.plan(3, 420, 420, scheduler=client, on_disk=False)
+    assert "spread over" in str(plan)
+    with metered(client) as reading:
+        C = bt.sttsm(A, MATRIX).persist()
+    assert reading.bytes_moved == pytest.approx(plan.bytes_moved, rel=0.25)
+    assert max(own.peak_managed for own in reading.workers.values()) <= plan.peak_worker_memory
+    assert not any(own.spilled for own in reading.workers.values())
+    with metered(client) as reading:
+        assert C.norm().compute() == pytest.approx(expected.norm())
+        assert dask.compute(C.inner(C))[0] == pytest.approx(expected.norm() ** 2)
+    assert reading.bytes_moved < 1e4
+    assert_close(C.to_packed(), expected.to_packed())
 
-        def receiver(dask_scheduler):
-            tasks = (task for key, task in dask_scheduler.tasks.items() if key[0].startswith("receive"))
-            return next((worker.address for task in tasks for worker in task.who_has or ()), None)
 
-        def kill():  # its nanny starts another
-            killed.append(eventually(lambda: client.run_on_scheduler(receiver)))
-            os.kill(pids[killed[0]], signal.SIGKILL)
+def test_a_worker_is_killed_in_the_exchange_and_another_joins(small):
+    client, A, expected = small
+    pids, killed = client.run(os.getpid), []
 
-        (killer := threading.Thread(target=kill)).start()
-        C = bt.sttsm(A, self.X).compute()
-        killer.join()
-        assert killed[0] not in client.nthreads()
-        assert_close(C.to_packed(), expected.to_packed())
+    def receiver(dask_scheduler):
+        tasks = (task for key, task in dask_scheduler.tasks.items() if key[0].startswith("receive"))
+        return next((worker.address for task in tasks for worker in task.who_has or ()), None)
+
+    def kill():  # its nanny starts another
+        killed.append(eventually(lambda: client.run_on_scheduler(receiver)))
+        os.kill(pids[killed[0]], signal.SIGKILL)
+
+    (killer := threading.Thread(target=kill)).start()
+    C = bt.sttsm(A, MATRIX).compute()
+    killer.join()
+    assert killed[0] not in client.nthreads()
+    assert_close(C.to_packed(), expected.to_packed())

@@ -165,4 +165,4 @@ def factored_or_packed(recipe: Product, lazy: bool, options: RunOptions, stackle
         return (_VerifiedFactored if isinstance(recipe, Verified) else Factored)(**given, factors=found)
     message = advice(option("method", "factored"), ' gives way to "packed": ', found)
     warnings.warn(message, RuntimeWarning, stacklevel=stacklevel + 1)
-    return dataclasses.replace(recipe, method="packed")
+    return dataclasses.replace(recipe, method="packed" if recipe.problem.fully_symmetric else "auto")
