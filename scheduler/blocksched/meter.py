@@ -14,6 +14,9 @@ from typing import Any, NamedTuple
 SAMPLE_SECONDS = 0.005
 """Shorter than a task, and long enough that sampling takes under 1% of a core."""
 
+WORKER_SAMPLE_SECONDS = 0.04
+"""Many workers may share a core. Their managed memory is seen at every change besides."""
+
 MOST_SAMPLES = 1024
 """About one for each pixel of a plot."""
 
@@ -67,10 +70,10 @@ class Reading:
 class Sampler:
     """Samples this process from a thread until it is stopped."""
 
-    def __init__(self) -> None:
+    def __init__(self, seconds: float = SAMPLE_SECONDS) -> None:
         import psutil
 
-        self.usage, self._process = Usage(), psutil.Process()
+        self.usage, self._process, self._seconds = Usage(), psutil.Process(), seconds
         self._stopped, self._per_sample, self._pending = threading.Event(), 1, 0
         self.usage.samples.append(self._read())
         self._thread = threading.Thread(target=self._watch, name="memory sampler", daemon=True)
@@ -80,7 +83,7 @@ class Sampler:
         return Sample(time.time(), self._process.memory_info().rss, 0)
 
     def _watch(self) -> None:
-        while not self._stopped.wait(SAMPLE_SECONDS):
+        while not self._stopped.wait(self._seconds):
             self._sample()
 
     def _sample(self) -> None:
@@ -110,7 +113,7 @@ class _Probe(Sampler):
         self._worker, self._lock = worker, threading.Lock()
         self._highest, self._written = 0, self._written_so_far()
         self._last_logged = next(reversed(worker.transfer_incoming_log), None)
-        super().__init__()
+        super().__init__(WORKER_SAMPLE_SECONDS)
 
     def _written_so_far(self) -> int:
         return int(getattr(self._worker.data, "cumulative_metrics", {}).get(("disk-write", "bytes"), 0))
