@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from blocksched import placement
+from blocksched import allocator, placement
 from blocksched.graph import Key, Refs
 from blocksched.pacing import Waits, gate
 from blocktensor._kernels.panel import panel_spans
@@ -106,6 +106,7 @@ def _receive(pieces: list[Parcel]) -> Parcel:
 @tasks.quiet
 def _reduce(method: Tree, unit: Unit, places: np.ndarray, xs: Parcel, received: list[Parcel]) -> Parcel:
     """`places` are the positions, among all that this worker received, of the unit's pieces in the order of panels."""
+    allocator.give_back()  # the pieces that were in transit
     arrays = [array for one in received for array in one.content]
     return Parcel(method.reduce(unit, 0, [arrays[k] for k in places.tolist()], xs.content))
 

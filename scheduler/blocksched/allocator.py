@@ -30,8 +30,13 @@ def _count_run(change: int) -> None:
     _runs, libc = max(0, _runs + change), ctypes.CDLL(None)
     libc.mallopt(_M_TRIM_THRESHOLD, KEPT_BYTES if _runs else int(trim))
     libc.mallopt(_M_MMAP_THRESHOLD, KEPT_BYTES if _runs else _FIRST_MMAP_THRESHOLD)
-    if not _runs:
-        libc.malloc_trim(0)
+    libc.malloc_trim(0)
+
+
+def give_back() -> None:
+    """Return what lies free in the heap, where a run turns to arrays of other sizes, which could not use it."""
+    if _runs:
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 @contextlib.contextmanager
