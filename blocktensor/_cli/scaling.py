@@ -31,7 +31,7 @@ def _counts(_context: Any, _option: Any, value: str | None) -> Any:
 @click.option("--resume/--no-resume", default=True, help="Take finished cases from the folder.  [default: resume]")
 @click.option("--paper", is_flag=True, help="Use the paper's sizes, which need many minutes and gigabytes.")
 @options.count("-m", "--order", default=4, show_default=True, help="For strong, weak and simulated scaling.")
-@options.count("-n", "--n", "--dim", "n", help="Their dimension.  [default: 72 at order 4]")
+@options.count("-n", "--n", "--dim", "n", help="Their dimension.  [default: 64 at order 4]")
 @options.block_size
 @click.option(
     "-w", "--workers", metavar="LIST", callback=_counts, help="As in 1,2,4.  [default: powers of two, up to all]"

@@ -23,15 +23,15 @@ from blocktensor._storage.layout import stored_entries
 from blocktensor._storage.symmetry import permutation_sum
 from blocktensor._storage.tuples import count
 
-# The rates come from traces of the shapes of `make bench ARGS=methods`.
+# From traces of the shapes of `make bench ARGS=methods`; the steps of a run and a task from `fit_time_model.py`.
 FLOP = Rate.flop("one pass: flop of a thin product", 1.3)
 READ = Rate.byte("one pass: byte of A, read where it lies", 0.4)
 STACKED = Rate.byte("one pass: byte of a temporary, which stays in cache", 0.6)
 DENSE = Rate.byte("one pass: byte of a dense share, added or copied", 1)
 EXCHANGED = Rate.byte("one pass: byte of the sum, added to its transpose", 3)
-RUN = Rate.step("one pass: run of blocks", 12)
+RUN = Rate.step("one pass: run of blocks", 6.5)
 BLOCK = Rate.step("one pass: block of C", 4)
-TASK = Rate.step("one pass: task", 200)
+TASK = Rate.step("one pass: task", 30)
 
 LISTED = 1024
 """The runs or blocks whose indices are listed at a time."""

@@ -64,13 +64,11 @@ class Row:
 def paper_cases(experiment: str, full: bool) -> list[Case]:
     """The paper's sizes if `full`, else ones that take a second or two."""
     if experiment == "order":
-        return [Case(order, 16, 8) for order in range(2, 9 if full else 7)]
+        return [Case(order, 16, 8) for order in range(2, 9 if full else 6)]
     if experiment == "dimension":
         return [Case(5, n, 8) for n in range(16 if full else 8, 73 if full else 25, 8)]
     if experiment == "block-size-5":
-        return (
-            [Case(5, 64, b) for b in (1, 2, 4, 8, 16, 32, 64)] if full else [Case(5, 20, b) for b in (2, 4, 5, 10, 20)]
-        )
+        return [Case(5, 64, b) for b in (1, 2, 4, 8, 16, 32, 64)] if full else [Case(5, 20, b) for b in (4, 5, 10, 20)]
     if full:
         return [Case(3, 1000, b) for b in (10, 40, 200, 500, 1000)]  # each takes a minute or more
     return [Case(3, 128, b) for b in (8, 16, 32, 64, 128)]
@@ -83,7 +81,7 @@ def dimension_for(order: int, flops: float) -> int:
 
 def quick_n(order: int) -> int:
     """The dimension with a fraction of a second of work, or with a matrix of 134 MB if that comes first."""
-    return min(4096, dimension_for(order, cost.minimum_flops(4, 72, 72)))
+    return min(4096, dimension_for(order, cost.minimum_flops(4, 64, 64)))
 
 
 def large_n(order: int) -> int:

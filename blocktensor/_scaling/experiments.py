@@ -144,7 +144,7 @@ def scaling(
     paper : bool
         Run those four at the paper's sizes. What does not fit is marked as skipped.
     order, n, block_size : int, optional
-        The problem for the first three. The default n has the work of order 4 with n = 72.
+        The problem for the first three. The default n has the work of order 4 with n = 64.
     workers : int or sequence of int, optional
         The numbers to try; one worker is always tried. By default, powers of two up to the number of cores,
         or of a cluster's workers.
