@@ -1,6 +1,7 @@
 """The tasks of the packed and panel methods, called by hand with any cut, against tensordot."""
 
 import itertools
+import threading
 import tracemalloc
 
 import numpy as np
@@ -128,12 +129,14 @@ def test_packed_counts_the_flops_on_unique_entries(product, data):
 def test_each_task_keeps_within_the_bytes_that_it_promises(either_kernel, kind, case):
     shape, groups, modes, (stored, dtype) = case
     layout, slack = Layout.of(shape, groups), 40 << 10  # for Python's objects
+    if threading.active_count() > 2:  # the scheduler of another test's cluster allocates in this process too
+        slack += 512 << 10
     source = Blocks.within(layout, np.ones(layout.n_entries, stored))
     method = kind(Problem.of(layout, {mode: shape[mode] for mode in modes}, None, source.dtype, np.dtype(dtype)))
     xs, blocks = tuple(np.ones((shape[mode],) * 2, dtype) for mode in method.problem.modes), (0, method.rest.n_blocks)
 
     def within(promised, task, *arguments):
-        for _ in range(5):  # a cluster of another test allocates in its threads now and then
+        for _ in range(5):  # and now and then it takes more
             if task is packed_tables.tables_for:
                 packed_tables._kept.clear()
             tracemalloc.start()

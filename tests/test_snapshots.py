@@ -20,8 +20,8 @@ CASES = {
     "threads": ((4, 128, 128), ONE_CORE | {"scheduler": "threads", "workers": 8}),
     "tight": ((4, 128, 128), ONE_CORE | {"memory_limit": "150MB"}),
     "disk": ((4, 256, 256, 16), {"scheduler": "threads", "workers": 2, "memory_limit": "1200MB", "on_disk": True}),
-    "two-processes": ((4, 128, 128), ONE_CORE | {"scheduler": "processes", "workers": 2}),
-    "eight-processes": ((4, 128, 128), ONE_CORE | {"scheduler": "processes", "workers": 8}),
+    "two-processes": ((4, 128, 128), ONE_CORE | {"scheduler": "processes", "workers": 2, "worker_memory": "8GB"}),
+    "eight-processes": ((4, 128, 128), ONE_CORE | {"scheduler": "processes", "workers": 8, "worker_memory": "8GB"}),
 }
 
 
