@@ -44,9 +44,9 @@ def tree_tasks(case: Case) -> Iterator[tuple[Cost, Run]]:
             first, panels = Rows(p // b * b - width, p // b * b), (0, method.rest.n_blocks)
             form = functools.partial(method.form, (first,), panels, A._blocks, xs)
             yield method.form_cost(width, panels), form
-            formed = form()
+            (formed,) = method.by_range((first,), form())
             for unit in {Unit(first, Rows(0, b)), Unit(first, Rows(0, first.stop))}:
-                reduce = functools.partial(method.reduce, unit, 0, [formed], xs)
+                reduce = functools.partial(method.reduce, unit, [formed], xs)
                 out = Blocks.empty(shapes.target, method.spans(unit), A.dtype)
                 write = functools.partial(finish, functools.partial(method.write, unit, reduce(), xs, out), out)
                 yield from zip(method.unit_cost(unit), (reduce, write), strict=True)

@@ -11,6 +11,7 @@ from blocksched.limits import free_memory
 from blocksched.units import format_bytes
 from blocktensor._advice import advice, option, spelt
 from blocktensor._conversion import bytes_to_load, to_array
+from blocktensor._storage.alignment import aligned
 from blocktensor._storage.layout import Groups, Layout
 
 MAX_ORDER = 32
@@ -122,11 +123,15 @@ def finite(array: np.ndarray, name: str) -> np.ndarray:
     return array
 
 
+def overflow(dtype: np.dtype) -> ValueError:
+    wider = " or use float64" if dtype.name in ("float32", "complex64") else ""
+    return ValueError(f"the result overflows {dtype}; scale the inputs down{wider}")
+
+
 def no_overflow(values: np.ndarray) -> np.ndarray:
     """Inputs are finite, so anything else in a result is an overflow."""
     if first_not_finite(values) is not None:
-        wider = " or use float64" if values.dtype.name in ("float32", "complex64") else ""
-        raise ValueError(f"the result overflows {values.dtype}; scale the inputs down{wider}")
+        raise overflow(values.dtype)
     return values
 
 
@@ -221,7 +226,7 @@ def allocate(layout: Layout, dtype: np.dtype) -> np.ndarray:
     on_disk = spelt("keep it lazy (lazy=True) and save it to a .zarr path", "write it to a .zarr path")
     remedy = advice(on_disk, ", or use a smaller block size")
     fits_in_memory(layout.n_entries * dtype.itemsize, describe(layout), remedy)
-    return np.empty(layout.n_entries, dtype)
+    return aligned(layout.n_entries, dtype)
 
 
 def generator(seed: Any) -> np.random.Generator:

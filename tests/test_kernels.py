@@ -27,7 +27,7 @@ from blocktensor._storage.spare import borrowed
 
 MARKER = 0.5
 TYPES = st.sampled_from("dfDF").map(np.dtype)
-LENGTHS = st.integers(1, 20) | st.sampled_from([64, 65, 128, 129, 300])  # about the ends of a slice
+LENGTHS = st.integers(1, 20) | st.sampled_from([128, 129, 256, 257, 600])  # about the ends of a slice
 compiled_only = pytest.mark.skipif(len(native.available()) == 1, reason="the C kernel was not built")
 
 
@@ -41,20 +41,44 @@ def stored(dense, block_size):
     return Blocks.within(tensor._layout, tensor._data.copy())
 
 
-@given(st.data(), TYPES, LENGTHS, st.integers(2, 8), st.lists(st.integers(1, 70), min_size=1, max_size=19))
+def in_lines(matrix):
+    line = 64 // matrix.itemsize
+    padded = np.pad(matrix, ((0, 0), (0, -matrix.shape[1] % line)), constant_values=MARKER)
+    return padded.reshape(len(matrix), -1, line).transpose(1, 0, 2).copy()
+
+
+WIDTHS = st.lists(st.integers(1, 70) | st.sampled_from([16, 32, 48, 500]), min_size=1, max_size=19)
+
+
+@given(st.data(), TYPES, LENGTHS, st.integers(1, 8) | st.just(40), WIDTHS)
 def test_staircase(kernel, data, dtype, n, rows, widths):
-    width = np.sort(widths)[::-1].copy()
-    start, height = width.sum() - width.cumsum(), data.draw(st.integers(1, 40))
+    width, height = np.sort(widths)[::-1].copy(), data.draw(st.integers(1 + (rows > 1), 40)) if rows > 1 else n
+    start = width.sum() - width.cumsum()
     t, x = whole_numbers((height, width[0]), dtype), whole_numbers((len(width), n), dtype, 1)
-    rng = np.random.default_rng(2)
-    table = rng.integers(height, size=(rows, n), dtype=np.int32)
-    order = data.draw(st.sampled_from([None, rng.permutation(rows).astype(np.int32)]))
+    table = np.random.default_rng(2).integers(height, size=(rows, n), dtype=np.int32)
+    table = table if rows > 1 else np.arange(n, dtype=np.int32)[None]  # as in the last contraction
     pieces = [piece.copy() for piece in np.split(t, sorted(data.draw(st.lists(st.integers(0, height), max_size=6))))]
     out = np.full((rows, width.sum() + data.draw(st.integers(0, 2))), MARKER, dtype)
     expected = out.copy()
     for row, w, at in zip(x, width, start, strict=True):
         expected[:, at : at + w] = np.einsum("i,ric->rc", row, t[table, :w])
-    staircase(pieces, table, x, width, start, out, order)
+    if kernel != "numpy" and data.draw(st.booleans()):
+        out, expected = in_lines(out), in_lines(expected)
+    if kernel != "numpy" and data.draw(st.booleans()):
+        pieces = [in_lines(t)]
+    staircase(pieces, table, x, width, start, out)
+    assert np.array_equal(out, expected)
+
+
+@compiled_only
+@pytest.mark.parametrize("n, steps", [(3, 30), (40, 9), (300, 70)])
+def test_staircase_on_arrays_that_are_fetched_ahead(kernel, n, steps):
+    """They are too large for the cache, so their lines are listed."""
+    t, x = whole_numbers((40_000, 20), float), whole_numbers((steps, n), float, 1)
+    table = np.random.default_rng(2).integers(len(t), size=(30_000 // steps, n), dtype=np.int32)
+    expected = np.matmul(x[::-1], t[table]).reshape(len(table), -1)
+    out = np.zeros_like(expected)
+    staircase(np.split(t, [7, 9000]), table, x, *steps_for(np.zeros(20), 0, steps, tied=False), out)
     assert np.array_equal(out, expected)
 
 
@@ -68,9 +92,11 @@ def test_form(kernel, data, types, order, columns):
     start = data.draw(st.integers(0, len(tables.rows.others) - 1))
     top = tables.rows.first[start]
     out = np.full((len(tables.kept) - top, columns), MARKER, x.dtype)
-    form(blocks, mode, whole_panels(layout, mode, start, len(tables.rows.others)), tables.rows, x, out, top, add)
+    splits = sorted(data.draw(st.sets(st.sampled_from([16, 32, 48]))) & set(range(columns)))
+    sheets = [sheet.copy() for sheet in np.hsplit(out, splits)]
+    form(blocks, mode, whole_panels(layout, mode, start, len(tables.rows.others)), tables.rows, x, sheets, top, add)
     index = np.delete(tables.kept[top:], mode, axis=1)
-    assert np.array_equal(out, dense[tuple(index.T)] @ x.T + add * MARKER)
+    assert np.array_equal(np.hstack(sheets), dense[tuple(index.T)] @ x.T + add * MARKER)
 
 
 @given(st.data(), TYPES, st.integers(1, 6), st.integers(1, 19), st.integers(1, 7))
@@ -80,12 +106,13 @@ def test_descend(kernel, data, dtype, n, p, block_size):
     values = dense[tuple(tuples.unrank(np.arange(tuples.count(n, 2)), n, 2).T)] @ x[::-1].T
     nothing, steps = np.zeros((1, 3), np.int32), []
     for mode, table in reversed(list(enumerate(tuples.insertion_tables(n, 1)))):
-        chunk, line = data.draw(st.integers(1, 30)), 64 // dtype.itemsize
+        chunk = data.draw(st.integers(1, 4)) * (line := 64 // dtype.itemsize)
         room = chunk * data.draw(st.integers(8, 20))
         buffer = np.empty(len(table) * (-(-room // line) | 1) * line, dtype)
         steps.append(Step(mode, True, table, x, chunk, room, buffer))
     layout = Layout.of((p,) * 3, block_size=block_size)
     out = Blocks.within(layout, np.full(layout.n_entries, MARKER, dtype))
+    values = in_lines(values) if data.draw(st.booleans()) else values
     descend(Product(values, 2, nothing, 0, *steps_for(np.zeros(1), 0, p, tied=False)), steps, nothing, out)
     index = tuple(np.array(list(itertools.combinations_with_replacement(range(p), 3))).T)
     expected = np.full(layout.n_entries, MARKER, dtype)
@@ -105,7 +132,7 @@ def test_each_entry_is_one_sum_in_increasing_order(kernel, dtype):
     across, down, blocks = np.empty((1, n), dtype), np.empty((n, 1), dtype), stored(matrix, 23)
     staircase([matrix], np.arange(n, dtype=np.int32)[None], ones, np.array([n]), np.array([0]), across)
     rows = tables_for(blocks.layout, (1,)).rows
-    form(blocks, 1, whole_panels(blocks.layout, 1, 0, len(rows.others)), rows, ones, down, 0, add=False)
+    form(blocks, 1, whole_panels(blocks.layout, 1, 0, len(rows.others)), rows, ones, [down], 0, add=False)
     assert np.array_equal(across[0], expected) and np.array_equal(down[:, 0], expected)
 
 
@@ -113,7 +140,7 @@ def test_a_block_that_was_not_given_is_an_error(kernel):
     layout, x = Layout.of((6, 6), block_size=2), np.ones((6, 6))
     tables, some = tables_for(layout, (1,)), Blocks.wrap(layout, ((0, 2), (3, 6)), np.ones(20))
     with pytest.raises(KeyError, match="not given"):
-        form(some, 1, whole_panels(layout, 1, 0, 3), tables.rows, x, np.empty((6, 6)), 0, add=False)
+        form(some, 1, whole_panels(layout, 1, 0, 3), tables.rows, x, [np.empty((6, 6))], 0, add=False)
     product = Product(x, 1, np.zeros((1, 2), np.int32), 0, *steps_for(np.zeros(1), 0, 6, tied=False))
     with pytest.raises(KeyError, match="not given"):
         descend(product, [], tables.kept, Blocks.empty(Layout((6, 6), ((0,), (1,)), 2), ((1, 9),), x.dtype))

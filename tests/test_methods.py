@@ -16,6 +16,7 @@ from blocktensor._methods.packed import Packed
 from blocktensor._methods.panels import Panels
 from blocktensor._methods.problem import Problem
 from blocktensor._methods.tree import Rows, Unit
+from blocktensor._planning import cutting
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.symmetry import mirror
@@ -61,11 +62,19 @@ def run(method, source, xs, data):
             write(method.write_formed, method.formed_spans(blocks), blocks, formed)
     else:
         ranges = cut(data, len(xs[0]), target.block_size)
-        pieces = [method.form(ranges, blocks, source, xs) for blocks in cut(data, method.rest.n_blocks)]
+        band = data.draw(st.none() | st.integers(1, 9)) if method.band_rows else None
+        narrow = [rows for first in ranges for rows in cutting.bands(Rows(*first), band)]
+        formed = (method.form(narrow, blocks, source, xs) for blocks in cut(data, method.rest.n_blocks))
+        pieces = dict(zip(narrow, zip(*(method.by_range(narrow, own) for own in formed), strict=True), strict=True))
+
+        def in_bands(whole, xs, out):
+            for unit, _, _ in cutting.in_bands(method, cutting.Costed(whole, *method.unit_cost(whole)), band):
+                method.write(unit, method.reduce(unit, pieces[unit.first], xs), xs, out)
+
         for first in ranges:
             for second in cut(data, first[1] if method.tied else len(xs[1]), target.block_size):
                 unit = Unit(Rows(*first), Rows(*second))
-                write(method.write, method.spans(unit), unit, method.reduce(unit, first[0], pieces, xs))
+                write(in_bands, method.spans(unit), unit)
     (values,) = Blocks.join(written).runs(((0, target.n_blocks),))
     return bt.BlockTensor(target, values).to_dense()
 
@@ -94,7 +103,7 @@ def test_spans_of_a_accumulate_to_what_form_gives(either_kernel, kind, product, 
         (values,) = source.runs((span,))
         out = method.accumulate(ranges, blocks, Blocks.wrap(problem.source, (span,), values.copy()), xs, out)
     formed = method.form(ranges, blocks, source, xs)
-    found, expected = (matrix.take(range(len(xs[0])), axis=kind.x_axis) for matrix in (out, formed))
+    found, expected = (np.concatenate(list(method.by_range(ranges, own)), kind.x_axis) for own in (out, formed))
     assert_close(found, expected)
     assert not method.split_invariant or found.tobytes() == expected.tobytes()
 
@@ -158,5 +167,5 @@ def test_each_task_keeps_within_the_bytes_that_it_promises(either_kernel, kind, 
         within(method.write_formed_cost(blocks).scratch, method.write_formed, blocks, formed, xs, out)
         return
     reduce, write = method.unit_cost(unit := method.everything)
-    reduced = within(reduce.result + reduce.scratch, method.reduce, unit, 0, [formed], xs)
+    reduced = within(reduce.result + reduce.scratch, method.reduce, unit, list(method.by_range(forming[0], formed)), xs)
     within(write.scratch, method.write, unit, reduced, xs, out)

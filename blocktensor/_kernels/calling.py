@@ -8,6 +8,7 @@ import numpy as np
 
 from blocktensor import _native as native
 from blocktensor._advice import advice, option
+from blocktensor._storage.alignment import LINE
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.offsets import offset_terms
@@ -17,14 +18,16 @@ INDICES = native.Array(np.int32)
 STORAGE: dict[str, type | native.Array] = {"layout": INTEGERS, "held": INTEGERS, "spans": int}
 """The arguments that `storage` fills."""
 
-_NO_MEMORY, _NO_BLOCK = 1, 2
+_NO_MEMORY, _NO_BLOCK, _NOT_FINITE = 1, 2, 3
 
 
-def succeed(status: int) -> None:
+def succeed(status: int) -> bool:
+    """Raises for a failure. False says that a result is not finite."""
     if status == _NO_MEMORY:
         raise MemoryError(advice("no memory left for a kernel's buffer; set a lower ", option("memory_limit")))
     if status == _NO_BLOCK:
         raise KeyError("a task asked for a block that it was not given")
+    return status != _NOT_FINITE
 
 
 def parts_of(dtype: np.dtype) -> int:
@@ -33,6 +36,18 @@ def parts_of(dtype: np.dtype) -> int:
 
 def row_stride(matrix: np.ndarray) -> int:
     return matrix.strides[0] // matrix.itemsize
+
+
+def laid_out(matrix: np.ndarray) -> tuple[np.ndarray, int, int]:
+    """The first line of each row, and the `stride` and `spread` of compiled.c.
+
+    A matrix is in rows, or *in lines*: [line, row, entry], where the last axis is a cache line long.
+    """
+    if matrix.ndim == 2:
+        return matrix, row_stride(matrix), 1
+    if matrix[:1, :1].nbytes != LINE or matrix.strides[0] % LINE:
+        raise TypeError(f"expected cache lines, got shape {matrix.shape} and strides {matrix.strides}")
+    return matrix[0], row_stride(matrix[0]), matrix.strides[0] // LINE
 
 
 @functools.lru_cache(maxsize=64)

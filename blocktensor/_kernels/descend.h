@@ -1,15 +1,6 @@
 /* The remaining contractions of a unit, depth first in chunks that stay in cache. descend.py has the twin.
  *
- * Each column of a temporary carries its index in C, which is 0 in the modes that are not finished. */
-
-/* Rows low to low + steps - 1 of X, applied to the columns with the indices `parents`:
- * row r, step j and parent c < width[j] / parts is at values[r stride + start[j] + c parts]. */
-typedef struct {
-    const REAL *values;
-    const int32_t *parents;
-    const idx *width, *start;
-    idx stride, low, steps;
-} NAME(Product);
+ * The temporaries are in lines. Each column of one carries its index in C, as in scatter.h. */
 
 /* What a step keeps while the later ones run. */
 typedef struct {
@@ -25,90 +16,52 @@ typedef struct {
     const int32_t *kept; /* the index of each row of the last product */
     NAME(Desk) *desk;
     Storage out;
+    NAME(Moves) moves;
 } NAME(Descent);
 
-/* C[kept[r] + parents[c] + j along the last mode] = the product's entry, for some rows r and parents c. */
-TARGET INLINE idx NAME(scatter_some)(NAME(Descent) *d, const NAME(Product) *t, idx top, idx rows, idx left, idx columns,
-                                     const int parts) {
-    Storage out = d->out;
-    const idx along = d->steps[d->count - 1].mode, end = t->low + t->steps;
-    const double inverse = 1.0 / out.block_size;
-    Fibre fibre[SCATTER_ITEMS];
-    const REAL *from[SCATTER_ITEMS];
-    REAL *to[SCATTER_ITEMS];
-    for (idx c = left, k = 0; c < left + columns; c++) {
-        for (idx r = top; r < top + rows; r++, k++) {
-            fibre[k] = fibre_of(&out, d->kept + r * out.order, t->parents + c * out.order, along, inverse);
-            from[k] = t->values + r * t->stride + c * parts;
-        }
-    }
-    for (idx j = t->low, block = j / out.block_size, within = j % out.block_size; j < end; j++, within++) {
-        const idx items = MIN(t->width[j - t->low] / parts - left, columns) * rows, start = t->start[j - t->low];
-        if (items <= 0) break;
-        if (within == out.block_size) block++, within = 0;
-        if (within == 0 || j == t->low) {
-            const idx before = before_of(&out, along, block), extent = extent_of(&out, along, block);
-            for (idx k = 0; k < items; k++) {
-                const Fibre *f = fibre + k;
-                to[k] = (REAL *)address_of(&out, f->offset + f->size * before + f->per_extent * extent);
-                if (!to[k]) return NO_BLOCK;
-                prefetch_result((uintptr_t)(to[k] + within * fibre[k].step * parts));
-            }
-        }
-        const idx next = within + (within + 1 < out.block_size); /* stores wait their turn, but requests overlap */
-        for (idx k = 0; k < items; k++) {
-            prefetch_result((uintptr_t)to[k] + next * fibre[k].step * parts * sizeof(REAL));
-            memcpy(to[k] + within * fibre[k].step * parts, from[k] + start, parts * sizeof(REAL));
-        }
-    }
-    return DONE;
-}
-
-TARGET OUTLINE idx NAME(scatter)(NAME(Descent) *d, const NAME(Product) *t) {
-    const idx rows = d->steps[d->count - 1].rows, columns = t->width[0] / d->parts;
-    const idx across = MIN(columns, SCATTER_ITEMS), down = SCATTER_ITEMS / across;
-    idx status = DONE;
-    for (idx r = 0; r < rows; r += down) {
-        for (idx c = 0; c < columns && !status; c += across) {
-            const idx own_rows = MIN(down, rows - r), own_columns = MIN(across, columns - c);
-            status = d->parts == 1 ? NAME(scatter_some)(d, t, r, own_rows, c, own_columns, 1)
-                                   : NAME(scatter_some)(d, t, r, own_rows, c, own_columns, 2);
-        }
-    }
-    return status;
+/* Put the steps end to end, j descending. A gap makes the last ones begin on a line if they are all whole lines. */
+TARGET INLINE void NAME(lay_out)(const idx *width, idx steps, idx *start) {
+    idx whole = 0;
+    while (whole < steps && width[whole] % LINE_REALS == 0) whole++;
+    for (idx j = steps - 1, at = 0; j >= 0; at += width[j--])
+        start[j] = at = j < whole ? ceiling(at, LINE_REALS) * LINE_REALS : at;
 }
 
 /* Finish the product that step k - 1 made. Its columns go by j descending, and then by parent. */
-TARGET static idx NAME(finish)(NAME(Descent) *d, idx k, const NAME(Product) *t) {
-    if (k == d->count) return NAME(scatter)(d, t);
+TARGET static idx NAME(finish)(NAME(Descent) *d, idx k, const NAME(Product) *product) {
     const Step *step = d->steps + k;
+    if (k == d->count)
+        return NAME(scatter)(&d->out, step[-1].mode, d->kept, step[-1].rows, product, &d->moves, d->parts);
+    const NAME(Stairs) *t = &product->stairs;
     const NAME(Level) *level = d->levels + k;
-    const idx parts = d->parts, order = d->out.order, latest = step[-1].mode, line = LINE_BYTES / sizeof(REAL);
-    const idx total = (t->start[0] + t->width[0]) / parts;
-    for (idx at = 0, last = t->steps - 1, parent = 0, columns; at < total; at += columns) {
-        const idx steps = step->tied ? t->low + last + 1 : step->p;
-        columns = MIN(total - at, MAX(1, step->room / (steps * step->chunk)) * step->chunk);
-        for (idx c = 0; c < columns; c++) {
-            memcpy(level->parents + c * order, t->parents + parent * order, order * sizeof(int32_t));
-            level->parents[c * order + latest] = t->low + last;
+    const idx parts = d->parts, order = d->out.order, latest = step[-1].mode, rows[2] = {0, step[-1].rows};
+    const int near = k > 1 && rows[1] * (t->start[0] + t->width[0]) * (idx)sizeof(REAL) <= NEAR_BYTES;
+    for (idx last = t->steps - 1, parent = 0; last >= 0;) {
+        const idx steps = step->tied ? product->low + last + 1 : step->p, at = t->start[last] + parent * parts;
+        const idx most = MAX(1, step->room / (steps * step->chunk)) * step->chunk;
+        idx columns = 0;
+        do { /* a chunk ends at a gap between steps */
+            memcpy(level->parents + columns * order, product->parents + parent * order, order * sizeof(int32_t));
+            level->parents[columns++ * order + latest] = product->low + last;
             if (++parent * parts == t->width[last]) parent = 0, last--;
-        }
+        } while (columns < most && last >= 0 && t->start[last] + parent * parts == at + columns * parts);
+        const idx address = (intptr_t)(t->values + NAME(place_of)(at, t->spread));
+        const Pieces source = {1, t->stride * (idx)sizeof(REAL), t->spread, rows, &address};
         const idx span = columns * steps <= step->room ? steps : step->room / columns / TILE_ROWS * TILE_ROWS;
         for (idx low = 0; low < steps; low += span) {
             const idx count = MIN(span, steps - low);
-            idx made = 0;
             for (idx j = count - 1, c = step->tied ? 0 : columns; j >= 0; j--) {
                 while (c < columns && level->parents[c * order + latest] >= low + j) c++;
-                level->width[j] = c * parts, level->start[j] = made, made += c * parts;
+                level->width[j] = c * parts;
             }
-            const idx stride = (ceiling(made, line) | 1) * line; /* an odd number of lines spreads over the cache */
-            const idx address = (intptr_t)(t->values + at * parts), rows[2] = {0, step[-1].rows};
-            const Pieces source = {1, t->stride * (idx)sizeof(REAL), rows, &address};
+            NAME(lay_out)(level->width, count, level->start);
             REAL *buffer = (REAL *)(intptr_t)step->buffer;
-            NAME(stairs)(d->desk, &source, (const int32_t *)(intptr_t)step->table, NULL, step->rows, step->n, parts,
-                         level->left + low * step->n * parts, count, level->width, level->start, buffer, stride);
-            const NAME(Product) below = {buffer, level->parents, level->width, level->start, stride, low, count};
-            const idx status = NAME(finish)(d, k + 1, &below);
+            const NAME(Stairs) made = {buffer, LINE_REALS, step->rows, count, level->width, level->start};
+            const REAL *left = level->left + low * step->n * parts;
+            const int32_t *table = (const int32_t *)(intptr_t)step->table;
+            const NAME(Job) job = {&source, table, step->rows, step->n, parts, left, made};
+            NAME(stairs)(d->desk, &job, near);
+            const idx status = NAME(finish)(d, k + 1, &(NAME(Product)){made, level->parents, low});
             if (status) return status;
         }
     }
@@ -116,13 +69,13 @@ TARGET static idx NAME(finish)(NAME(Descent) *d, idx k, const NAME(Product) *t) 
 }
 
 /* `values` is the product of steps[0], as in `Product`, but with `width`, `start` and `stride` counting numbers. */
-TARGET idx NAME(descend)(const Step *steps, idx count, idx parts, const REAL *values, idx stride,
+TARGET idx NAME(descend)(const Step *steps, idx count, idx parts, REAL *values, idx stride, idx spread,
                          const int32_t *parents, idx low, idx rows, const idx *width, const idx *start,
                          const int32_t *kept, const idx *layout, const Span *held, idx spans) {
     NAME(Descent) d = {.steps = steps, .count = count, .parts = parts, .kept = kept};
     d.out = storage_of(layout, held, spans, parts * sizeof(REAL));
-    void *memory[MOST_MODES + 1] = {NULL};
-    idx longest = 1, status = DONE, *scaled = memory[0] = malloc(2 * rows * sizeof(idx));
+    void *memory[MOST_MODES] = {NULL};
+    idx longest = 1, tallest = 1, status = DONE, *scaled = memory[0] = malloc(2 * rows * sizeof(idx));
     for (idx k = 1; k < count; k++) {
         const Step *step = steps + k;
         NAME(Level) *level = d.levels + k;
@@ -137,15 +90,17 @@ TARGET idx NAME(descend)(const Step *steps, idx count, idx parts, const REAL *va
         level->parents = (int32_t *)(level->left + left);
         if (shares) level->left = level[-1].left;
         else NAME(pack_left)((const REAL *)(intptr_t)step->x, step->p, step->n * parts, level->left);
-        longest = MAX(longest, step->n);
+        longest = MAX(longest, step->n), tallest = MAX(tallest, step->rows);
     }
-    if (status || !scaled || !(d.desk = NAME(new_desk)(longest, memory + count))) {
+    if (status || !scaled || !(d.desk = NAME(new_desk)(tallest, longest, parts))) {
         status = NO_MEMORY;
     } else {
         for (idx j = 0; j < rows; j++) scaled[j] = width[j] * parts, scaled[rows + j] = start[j] * parts;
-        const NAME(Product) t = {values, parents, scaled, scaled + rows, stride * parts, low, rows};
+        const NAME(Product) t = {{values, stride * parts, spread, rows, scaled, scaled + rows}, parents, low};
         status = NAME(finish)(&d, 1, &t);
     }
-    for (idx k = 0; k <= count; k++) free(memory[k]);
+    for (idx k = 0; k < LANES && !status; k++) status = d.moves.zero[k] == 0 ? DONE : NOT_FINITE;
+    for (idx k = 0; k < count; k++) free(memory[k]);
+    free(d.desk);
     return status;
 }

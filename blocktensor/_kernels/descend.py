@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from blocktensor import _native as native
-from blocktensor._kernels.calling import INDICES, INTEGERS, STORAGE, parts_of, row_stride, storage, succeed
+from blocktensor._kernels.calling import INDICES, INTEGERS, STORAGE, laid_out, parts_of, storage, succeed
 from blocktensor._kernels.staircase import padded_matrix, staircase, steps_for
+from blocktensor._storage.alignment import LINE
 from blocktensor._storage.blocks import Blocks
 
 TILE_ROWS = 8
@@ -28,6 +29,7 @@ _DESCEND = native.Function(
     parts=int,
     values=native.Array(strided=True),
     stride=int,
+    spread=int,
     parents=INDICES,
     low=int,
     rows=int,
@@ -56,7 +58,7 @@ class Step(NamedTuple):
     """A contraction of `mode`, whose index does not exceed that of the step before if it is `tied`.
 
     It reads a multiple of `chunk` columns at a time, and makes at most `room`, in `buffer`.
-    There a row is an odd number of cache lines.
+    There NumPy makes a row an odd number of cache lines.
     """
 
     mode: int
@@ -68,26 +70,36 @@ class Step(NamedTuple):
     buffer: np.ndarray
 
 
-def descend(product: Product, steps: Sequence[Step], kept: np.ndarray, out: Blocks) -> None:
-    """Take `product` through the steps, and write the result to `out`.
+def descend(product: Product, steps: Sequence[Step], kept: np.ndarray, out: Blocks) -> bool | None:
+    """Take `product` through the steps, and write the result to `out`. C says whether that is finite.
 
     kept[r] is the index in C of row r of the last product, with 0 in the contracted modes.
     """
-    if any(step.room < step.chunk * TILE_ROWS for step in steps):
-        raise ValueError("a step must have room for one tile of each column of a chunk")
+    if any(step.room < step.chunk * TILE_ROWS or step.chunk * out.dtype.itemsize % LINE for step in steps):
+        raise ValueError("a chunk must be whole cache lines, and have room for one tile of each of its columns")
     compiled = _DESCEND.compiled(out.dtype)
     if compiled is None:
-        _finish(product, steps, kept, out)
-        return
-    numbers, described = native.Array(out.dtype), [(product.mode, 0, 0, 0, len(product.values), 0, 0, 0, 0, 0)]
+        _finish(_in_rows(product), steps, kept, out)
+        return None
+    values = laid_out(product.values)
+    numbers, described = native.Array(out.dtype), [(product.mode, 0, 0, 0, len(values[0]), 0, 0, 0, 0, 0)]
     for step in steps:
         addresses = INDICES.address(step.table), numbers.address(step.x), numbers.address(step.buffer)
         described.append(
             (step.mode, step.x.shape[1], len(step.x), step.tied, len(step.table), step.chunk, step.room, *addresses)
         )
     plan = (np.array(described, np.int64), len(described), parts_of(out.dtype))
-    made = (product.values, row_stride(product.values), product.parents, product.low, len(product.width))
-    succeed(compiled(*plan, *made, product.width, product.start, kept, *storage(out, written=True)))
+    made = (*values, product.parents, product.low, len(product.width))
+    return succeed(compiled(*plan, *made, product.width, product.start, kept, *storage(out, written=True)))
+
+
+def _in_rows(product: Product) -> Product:
+    """A worker with the C kernel may have left it in lines, and with a gap."""
+    if product.values.ndim == 2:
+        return product
+    values, width = product.values.transpose(1, 0, 2).reshape(product.values.shape[1], -1), product.width
+    steps = [values[:, start : start + own] for start, own in zip(product.start, width, strict=True)]
+    return product._replace(values=np.hstack(steps[::-1]), start=width.sum() - width.cumsum())
 
 
 def _finish(product: Product, steps: Sequence[Step], kept: np.ndarray, out: Blocks) -> None:

@@ -1,42 +1,75 @@
 /* The first contraction: out[r, c] = sum_i A[row r with i inserted] x[c, i].
  *
- * A tile's factors are entries of A, read where they lie, and its values are rows of X.
- *
- *     a panel of A: one Run for each block        X, transposed and cut into strips
- *          i ->                                        c ->
- *      r +--------+--------+--------+              i +------+------+------+
- *      | |########|########|########| TILE_ROWS    | |######|######|######|
- *      v |        |        |        |              v |######|######|######|
- *        +--------+--------+--------+                +------+------+------+
- *
- * Row r is entry u = inner[r] among a block's other axes. With the contracted axis put back, of stride `step`, it is
- * at u + (u / step) step (extent - 1). */
+ * A tile's factors are entries of A, which panel.h finds, and its values are rows of X, transposed and cut into
+ * strips. */
 
-/* The tile is `row` rows into its band. `right` has the strips of x side by side for each term. */
-TARGET INLINE void NAME(form_tile)(const NAME(Place) *place, const Run *run, const Run *end, idx row, Turns turns,
-                                   const VECTOR *right, const int strips, const int parts) {
-    const int rows = TILE_ROWS;
-    VECTOR sum[TILE_ROWS][STRIPS];
-    NAME(begin_tile)(place, rows, strips, sum);
-    for (right += run->first * parts * strips; run < end; run++) {
-        const REAL *factor = (const REAL *)run->address;
-        const idx *at = run->at + row, step = run->step * parts;
-        Walk walk = walk_ahead(&turns, run->address, at, step * sizeof(REAL), rows, parts, sizeof(REAL));
-        for (const VECTOR *last = right + run->extent * parts * strips; right < last; factor += step) {
-            UNROLL for (int part = 0; part < parts; part++, right += strips) {
-                prefetch_operand(walk.address + part * rows * sizeof(REAL));
-                EACH_SUM sum[r][s] += factor[at[r] + part] * right[s];
-            }
-            walk.address += walk.step;
+/* Where one vector of each row of the result belongs, of which only the first `lanes` may be written. */
+typedef struct {
+    REAL *out;
+    idx stride, lanes;
+} NAME(Column);
+
+/* Load or store a tile that has only so many `rows`, or a short vector. */
+TARGET OUTLINE void NAME(form_edge)(const NAME(Column) *columns, idx top, idx rows, idx strips, VECTOR *sum,
+                                    int stores) {
+    for (idx s = 0; s < strips; s++) {
+        const NAME(Column) c = columns[s];
+        for (idx r = 0; r < TILE_ROWS; r++) {
+            REAL *at = c.out + (top + MIN(r, rows - 1)) * c.stride;
+            if (!stores) sum[r * STRIPS + s] = NAME(load_first)(at, c.lanes);
+            else if (r < rows) NAME(store_first)(at, sum[r * STRIPS + s], c.lanes);
         }
     }
-    NAME(end_tile)(place, rows, strips, sum);
 }
 
-TARGET OUTLINE void NAME(form_any_tile)(const NAME(Place) *place, const Run *run, const Run *end, idx row, Turns turns,
-                                        const VECTOR *right, idx strips, idx parts) {
-#define CASE(s, p) if (strips == s && parts == p) NAME(form_tile)(place, run, end, row, turns, right, s, p); else
-    CASE(3, 1) CASE(2, 1) CASE(1, 1) CASE(3, 2) CASE(2, 2) CASE(1, 2) {}
+/* The tile is `row` rows into its slab. Its factors are `packed` in `left`, or real and read where they lie.
+ * `right` has the strips of x side by side for each term. */
+TARGET INLINE void NAME(form_tile)(const NAME(Slab) *p, idx row, const NAME(Column) *columns, const REAL *left,
+                                   const VECTOR *right, Queue *queue, const int strips, const int packed) {
+    const int rows = TILE_ROWS, whole = row + rows <= p->rows && columns[strips - 1].lanes >= LANES;
+    const idx top = p->top + row, terms = p->terms;
+    VECTOR sum[TILE_ROWS][STRIPS], edge[TILE_ROWS * STRIPS];
+    if (!p->resume) {
+        EACH_SUM sum[r][s] = (VECTOR){0};
+    } else if (whole) {
+        EACH_SUM sum[r][s] = *(const VECTOR *)(columns[s].out + (top + r) * columns[s].stride);
+    } else {
+        NAME(form_edge)(columns, top, p->rows - row, strips, edge, 0);
+        EACH_SUM sum[r][s] = edge[r * STRIPS + s];
+    }
+    Pace pace = next_pace(queue, packed ? terms / 2 : terms);
+    if (packed && terms % 2) NAME(add_term)(sum, left, right, rows, strips);
+    for (idx i = terms % 2; packed && i < terms; i += 2) {
+        request(&pace);
+        NAME(add_term)(sum, left + i * rows, right + i * strips, rows, strips);
+        NAME(add_term)(sum, left + (i + 1) * rows, right + (i + 1) * strips, rows, strips);
+    }
+    for (const Run *run = p->runs, *end = run + p->count; !packed && run < end; run++) {
+        const REAL *term = (const REAL *)run->address;
+        const idx *at = run->at + row, step = run->step;
+        for (const VECTOR *last = right + run->extent * strips; right < last; right += strips, term += step) {
+            REAL factors[TILE_ROWS];
+            UNROLL for (int r = 0; r < rows; r++) factors[r] = term[at[r]];
+            request(&pace);
+            NAME(add_term)(sum, factors, right, rows, strips);
+        }
+    }
+    if (whole) {
+        UNROLL for (int s = 0; s < strips; s++) {
+            const NAME(Column) c = columns[s];
+            UNROLL for (int r = 0; r < rows; r++) *(VECTOR *)(c.out + (top + r) * c.stride) = sum[r][s];
+        }
+    } else {
+        EACH_SUM edge[r * STRIPS + s] = sum[r][s];
+        NAME(form_edge)(columns, top, p->rows - row, strips, edge, 1);
+    }
+}
+
+TARGET OUTLINE void NAME(form_any_tile)(const NAME(Slab) *p, idx row, const NAME(Column) *columns, const REAL *left,
+                                        const VECTOR *right, Queue *queue, idx strips) {
+#define CASE(s, packed) \
+    if (strips == s && !left == !packed) NAME(form_tile)(p, row, columns, left, right, queue, s, packed); else
+    CASE(3, 1) CASE(2, 1) CASE(1, 1) CASE(3, 0) CASE(2, 0) CASE(1, 0) {}
 #undef CASE
 }
 
@@ -64,76 +97,84 @@ TARGET static void NAME(pack_right)(const REAL *x, idx n, idx width, idx x_parts
     }
 }
 
-/* Where a band's rows lie in each block, counted in parts. `inner` has the `rows` that remain in the panel.
- * Past the last of them, that is read again, and the sums are dropped. Like blocks share a list from `lists`. */
-TARGET INLINE void NAME(place_rows)(Run *runs, idx count, const int32_t *inner, idx rows, idx parts, idx *lists) {
-    const idx known = MIN(rows, BAND_LIST), needed = MIN(rows + FORM_AHEAD + 2 * TILE_ROWS, BAND_LIST);
-    for (Run *run = runs; run < runs + count; run++) {
-        if (run > runs && run->step == run[-1].step && run->extent == run[-1].extent) {
-            run->at = run[-1].at;
-            continue;
-        }
-        const double inverse = 1.0 / run->step;
-        const uint32_t step = run->step, more = run->extent - 1;
-        for (idx r = 0; r < known; r++)
-            lists[r] = (inner[r] + (idx)(quotient(inner[r], inverse) * step) * more) << (parts - 1);
-        for (idx r = known; r < needed; r++) lists[r] = lists[known - 1];
-        run->at = lists, lists += BAND_LIST;
-    }
-}
+/* What `form` works with. `right` is x, packed for sums of `terms`. */
+typedef struct {
+    const NAME(Column) *columns;
+    const VECTOR *right;
+    NAME(Factors) *left;
+    Queue *queue;
+    idx vectors, terms, parts;
+} NAME(Forming);
 
-/* A band of `rows`, for the runs given. The first `stored` parts of a row of `out` may be written. */
-TARGET INLINE void NAME(form_band)(const Run *run, const Run *end, idx rows, const VECTOR *right, idx terms,
-                                   idx vectors, idx parts, int resume, REAL *out, idx stored, idx stride) {
-    idx start[TILE_ROWS], width[TILE_ROWS];
-    NAME(Place) place = {.start = start, .width = width, .resume = resume};
-    for (idx r = 0; r < TILE_ROWS; r++) start[r] = r * stride, width[r] = stored;
-    for (idx row = 0; row < rows; row += TILE_ROWS) {
-        for (idx r = rows - row; r < TILE_ROWS; r++) start[r] = width[r] = 0;
-        Turns turns = {0, ceiling(vectors, STRIPS)};
-        for (idx v = 0, strips; v < vectors; v += strips, turns.wait++) {
-            strips = NAME(strips_of)(vectors - v);
-            for (idx s = 0; s < strips; s++)
-                place.column[s] = (v + s) * LANES, place.out[s] = out + row * stride + place.column[s];
-            place.whole = width[TILE_ROWS - 1] >= (v + strips) * LANES;
-            NAME(form_any_tile)(&place, run, end, row, turns, right + v * terms, strips, parts);
+/* Meanwhile the lines in the queue are fetched. */
+TARGET INLINE void NAME(form_slab)(const NAME(Forming) *f, const NAME(Slab) *p) {
+    const int packs = f->vectors > STRIPS || f->parts == 2; /* it pays if a second tile reads the same entries */
+    pace_over(f->queue, ceiling(p->rows, TILE_ROWS) * ceiling(f->vectors, STRIPS) * (p->terms >> packs));
+    for (idx row = 0; row < p->rows; row += TILE_ROWS) {
+        if (packs) NAME(pack_factors)(p, row, f->parts, f->left);
+        for (idx v = 0, strips; v < f->vectors; v += strips) {
+            strips = NAME(strips_of)(f->vectors - v);
+            const VECTOR *right = f->right + v * f->terms + p->runs->first * f->parts * strips;
+            NAME(form_any_tile)(p, row, f->columns + v, packs ? (const REAL *)f->left : NULL, right, f->queue, strips);
         }
     }
+    f->queue->count = 0;
 }
 
-/* A has `parts`, and x and out have `x_parts`. The contracted mode is in the group of modes low to high - 1.
+/* A has `parts`, and x and the result have `x_parts`. The contracted mode is in the group of modes low to high - 1.
  * Each of the `count` rows of `chosen` is a panel q and its first and last block but one. The panel has the block index
- * others[q] and the rows first[q] to first[q + 1] - 1, of which `out` begins at row `top`.
- * `out` has `out_columns`, and those past x's may be overwritten. */
+ * others[q] and the rows first[q] to first[q + 1] - 1, of which the result begins at row `top`.
+ * The result is `sheets` side by side, each an address, a stride and a number of columns. All but the last are whole
+ * lines. Its columns past x's may be overwritten. */
 TARGET idx NAME(form)(const idx *layout, const Span *held, idx spans, idx parts, idx low, idx high, const idx *chosen,
                       idx count, const int32_t *others, const idx *first, const int32_t *inner, const REAL *x,
-                      idx columns, idx x_parts, idx resume, REAL *out, idx top, idx out_columns, idx out_stride) {
+                      idx x_rows, idx x_parts, idx resume, const idx *sheets, idx top) {
     Storage storage = storage_of(layout, held, spans, parts * sizeof(REAL));
-    const idx n = storage.shape[low], width = columns * x_parts, stride = out_stride * x_parts;
-    const idx grid = ceiling(n, storage.block_size), vectors = ceiling(width, LANES);
-    const idx right_bytes = n * parts * vectors * VECTOR_BYTES;
+    const idx n = storage.shape[low], grid = ceiling(n, storage.block_size), vectors = ceiling(x_rows * x_parts, LANES);
     const idx kinds = high - low + 1; /* of block: one for each axis that i may lie on, and a short one */
     const idx slice = ceiling(grid, ceiling(n * parts, SLICE));
-    void *memory = malloc(LINE_BYTES + right_bytes + grid * sizeof(Run) + kinds * BAND_LIST * sizeof(idx));
+    const idx depth = MIN(n, slice * storage.block_size) * parts;
+    const idx band = MIN(SLAB_ROWS, patch_strips(depth) * LINE_REALS);
+    const idx entries = queue_entries(ceiling(band, LINE_REALS) * depth);
+    void *memory = malloc(LINE_BYTES + n * parts * vectors * VECTOR_BYTES + depth * sizeof(NAME(Factors)) +
+                          entries * ENTRY + (grid + 2 * slice) * sizeof(Run) + vectors * sizeof(NAME(Column)) +
+                          2 * kinds * SLAB_ROWS * sizeof(idx));
     if (!memory) return NO_MEMORY;
     VECTOR *right = line_aligned(memory);
-    Run *runs = (Run *)((char *)right + right_bytes);
-    NAME(pack_right)(x, n, width, x_parts, parts, right);
+    NAME(Factors) *left = (NAME(Factors) *)(right + n * parts * vectors);
+    Queue queue = new_queue((uintptr_t *)(left + depth), entries);
+    Run *runs = (Run *)(queue.lines + entries);
+    NAME(Column) *columns = (NAME(Column) *)(runs + grid + 2 * slice);
+    idx *lists = (idx *)(columns + vectors);
+    NAME(Slab) now = {runs + grid, .lists = lists}, next = {runs + grid + slice, .lists = lists + kinds * SLAB_ROWS};
+    const NAME(Forming) forming = {columns, right, left, &queue, vectors, n * parts, parts};
+    NAME(pack_right)(x, n, x_rows * x_parts, x_parts, parts, right);
+    for (idx v = 0, c = 0; v < vectors; v++, c += LANES) {
+        if (c >= sheets[2] * x_parts) sheets += 3, c = 0;
+        columns[v] = (NAME(Column)){(REAL *)(intptr_t)sheets[0] + c, sheets[1] * x_parts, sheets[2] * x_parts - c};
+    }
 
     for (; count > 0; count--, chosen += 3) {
-        const idx q = chosen[0], blocks = chosen[2] - chosen[1], rows = first[q + 1] - first[q];
+        const idx q = chosen[0], blocks = chosen[2] - chosen[1];
         for (idx k = 0; k < blocks; k++) {
             runs[k] = run_of(&storage, others + q * (storage.order - 1), chosen[1] + k, low, high);
             if (!runs[k].address) return free(memory), NO_BLOCK;
         }
-        for (idx r = 0; r < rows; r += FORM_BAND) {
-            NAME(place_rows)(runs, blocks, inner + first[q] + r, rows - r, parts, (idx *)(runs + grid));
-            for (idx k = 0; k < blocks; k += slice)
-                NAME(form_band)(runs + k, runs + MIN(k + slice, blocks), MIN(FORM_BAND, rows - r), right, n * parts,
-                                vectors, parts, resume || k, out + (first[q] + r - top) * stride, out_columns * x_parts,
-                                stride);
+        for (idx r = first[q]; r < first[q + 1]; r += band) {
+            for (idx k = 0; k < blocks; k += slice) {
+                next.count = MIN(slice, blocks - k), next.resume = resume || k;
+                next.top = r - top, next.rows = MIN(band, first[q + 1] - r);
+                memcpy(next.runs, runs + k, next.count * sizeof(Run));
+                NAME(find_slab)(&next, inner + r, parts, &queue);
+                for (const NAME(Column) *c = columns; !k && c < columns + vectors; c += LINE_REALS / LANES)
+                    enqueue(&queue, (uintptr_t)(c->out + next.top * c->stride), next.rows, c->stride * sizeof(REAL));
+                NAME(form_slab)(&forming, &now);
+                const NAME(Slab) done = now;
+                now = next, next = done;
+            }
         }
     }
+    NAME(form_slab)(&forming, &now);
     free(memory);
     return DONE;
 }

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +11,7 @@ import numpy as np
 from blocktensor import _native as native
 from blocktensor._kernels.calling import INDICES, INTEGERS, STORAGE, parts_of, row_stride, storage, succeed
 from blocktensor._kernels.panel import panel_parts
+from blocktensor._storage.alignment import LINE
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout
 
@@ -25,13 +28,11 @@ _FORM = native.Function(
     first=INTEGERS,
     inner=INDICES,
     x=native.Array(),
-    columns=int,
+    x_rows=int,
     x_parts=int,
     resume=int,
-    out=native.Array(written=True, strided=True),
+    sheets=INTEGERS,
     top=int,
-    out_columns=int,
-    out_stride=int,
 )
 
 
@@ -54,19 +55,31 @@ def reads_in_place(layout: Layout, mode: int, stored: np.dtype, dtype: np.dtype)
 
 # out[r - top, c] = sum_i A[I_r + i] x[c, i]
 def form(
-    blocks: Blocks, mode: int, chosen: np.ndarray, rows: PanelRows, x: np.ndarray, out: np.ndarray, top: int, add: bool
+    blocks: Blocks,
+    mode: int,
+    chosen: np.ndarray,
+    rows: PanelRows,
+    x: np.ndarray,
+    out: Sequence[np.ndarray],
+    top: int,
+    add: bool,
 ) -> None:
     """`chosen` lists panels and their blocks, as `whole_panels` does. With `add` the sums go on from those in `out`.
 
-    Columns of `out` past those of x are padding, and may be overwritten.
+    The matrices `out` lie side by side, and all but the last are whole cache lines wide.
+    Its columns past those of x are padding, and may be overwritten.
     """
-    compiled = _FORM.compiled(x.dtype)
+    compiled, starts = _FORM.compiled(x.dtype), [0, *itertools.accumulate(sheet.shape[1] for sheet in out)]
+    if starts[-1] < len(x) or any(start * x.itemsize % LINE for start in starts[:-1]):
+        raise ValueError(f"columns from {starts} on do not suit {len(x)} rows of x")
 
     def multiply(blocks: Blocks, mode: int, chosen: np.ndarray, rows: PanelRows, x: np.ndarray) -> None:
         assert compiled is not None
         group = blocks.layout.group_of(mode)
         source = (*storage(blocks), parts_of(blocks.dtype), group[0], group[-1] + 1, chosen, len(chosen), *rows)
-        succeed(compiled(*source, x, len(x), parts_of(x.dtype), add, out, top, out.shape[1], row_stride(out)))
+        address = native.Array(x.dtype, written=True, strided=True).address
+        sheets = np.array([(address(sheet), row_stride(sheet), sheet.shape[1]) for sheet in out], np.int64)
+        succeed(compiled(*source, x, len(x), parts_of(x.dtype), add, sheets, top))
 
     if compiled and reads_in_place(blocks.layout, mode, blocks.dtype, x.dtype):
         multiply(blocks, mode, chosen, rows, x)
@@ -80,8 +93,10 @@ def form(
             continue
         begin, end = rows.first[q : q + 2]
         unique = panel if end - begin == panel.shape[1] else panel.take(rows.inner[begin:end], axis=1)
-        target = out[begin - top : end - top, : len(x)]
-        if add:
-            target += unique.T @ x[:, terms].T
-        else:
-            np.matmul(unique.T, x[:, terms].T, out=target)
+        for sheet, columns in zip(out, itertools.pairwise(starts), strict=True):
+            right = x[slice(*columns), terms].T
+            target = sheet[begin - top : end - top, : right.shape[1]]
+            if add:
+                target += unique.T @ right
+            else:
+                np.matmul(unique.T, right, out=target)

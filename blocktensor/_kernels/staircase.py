@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from blocktensor import _native as native
-from blocktensor._kernels.calling import INDICES, INTEGERS, parts_of, row_stride, succeed
+from blocktensor._kernels.calling import INDICES, INTEGERS, laid_out, parts_of, succeed
 from blocktensor._storage.alignment import LINE, aligned
 
 GATHER_ENTRIES = 1 << 16
@@ -22,8 +22,8 @@ _STAIRCASE = native.Function(
     first=INTEGERS,
     address=INTEGERS,
     stride=int,
+    spread=int,
     table=INDICES,
-    order=native.Array(np.int32, optional=True),
     rows=int,
     n=int,
     parts=int,
@@ -33,7 +33,13 @@ _STAIRCASE = native.Function(
     start=INTEGERS,
     out=native.Array(written=True, strided=True),
     out_stride=int,
+    out_spread=int,
 )
+
+
+def whole_lines(columns: int, itemsize: int) -> int:
+    """The columns, rounded up to cache lines unless they are less than one."""
+    return columns if columns * itemsize < LINE else -(-columns * itemsize // LINE) * LINE // itemsize
 
 
 def padded_width(columns: int, itemsize: int) -> int:
@@ -51,15 +57,17 @@ def padded_matrix(rows: int, columns: int, dtype: np.dtype, buffer: np.ndarray |
     return buffer[: rows * width].reshape(rows, width)
 
 
-def steps_for(latest: np.ndarray, low: int, high: int, tied: bool) -> tuple[np.ndarray, np.ndarray]:
+def steps_for(latest: np.ndarray, low: int, high: int, tied: bool, line: int = 1) -> tuple[np.ndarray, np.ndarray]:
     """For rows j = low..high-1 of X: how many columns each meets, and where its products go, j descending.
 
     `latest` is each column's last finished index, descending. If the next is `tied` to that, it does not exceed it.
+    If the last steps are all multiples of `line`, a gap makes them begin on one.
     """
     j = np.arange(low, high)
     width = len(latest) - latest[::-1].searchsorted(j) if tied else np.full(len(j), len(latest))
     total = width.cumsum()
-    return width, total[-1] - total
+    start, whole = total[-1] - total, np.logical_and.accumulate(width % line == 0)
+    return width, start + whole * (-total[-1] % line)
 
 
 # out[r, start[j] + c] = sum_i x[j, i] T[table[r, i], c], for c < width[j]
@@ -70,14 +78,13 @@ def staircase(
     width: np.ndarray,
     start: np.ndarray,
     out: np.ndarray,
-    order: np.ndarray | None = None,
 ) -> None:
-    """T is `pieces` stacked. `width` does not increase. Taking the rows in `order` is kinder to the cache."""
+    """T is `pieces` stacked. `width` does not increase. Only C takes a matrix in lines, and then one piece."""
     if compiled := _STAIRCASE.compiled(x.dtype):
         stride = max(pieces, key=len).strides[0]  # NumPy may give a single row any stride
         if any(len(piece) > 1 and piece.strides[0] != stride for piece in pieces):
             pieces = [np.concatenate([piece[:, : width[0]] for piece in pieces])]
-        succeed(compiled(*_arguments(pieces, table, x, width, start, out, order)))
+        succeed(compiled(*_arguments(pieces, table, x, width, start, out)))
         return
     rows, n = table.shape
     widths, starts = width.tolist(), start.tolist()
@@ -105,12 +112,13 @@ def _arguments(
     width: np.ndarray,
     start: np.ndarray,
     out: np.ndarray,
-    order: np.ndarray | None,
 ) -> tuple[object, ...]:
-    address = np.array(list(map(native.Array(x.dtype, strided=True).address, pieces)), np.int64)
-    first = np.array([0, *itertools.accumulate(map(len, pieces))], np.int64)
-    gathered = (len(pieces), first, address, row_stride(max(pieces, key=len)), table, order, *table.shape)
-    return (*gathered, parts_of(x.dtype), x, len(x), width, start, out, row_stride(out))
+    address = native.Array(x.dtype, strided=True).address
+    rows, strides, spreads = zip(*map(laid_out, pieces), strict=True)
+    first = np.array([0, *itertools.accumulate(map(len, rows))], np.int64)
+    longest = int(np.diff(first).argmax())
+    source = (len(rows), first, np.array(list(map(address, rows)), np.int64), strides[longest], spreads[longest])
+    return (*source, table, *table.shape, parts_of(x.dtype), x, len(x), width, start, *laid_out(out))
 
 
 def prepared(
@@ -119,7 +127,7 @@ def prepared(
     """`staircase` on one piece, for arrays that are filled anew before each call."""
     if _STAIRCASE.compiled(x.dtype) is None:
         return lambda: staircase([t], table, x, width, start, out)
-    call = _STAIRCASE.prepared(x.dtype, *_arguments([t], table, x, width, start, out, None))
+    call = _STAIRCASE.prepared(x.dtype, *_arguments([t], table, x, width, start, out))
 
     def run(found_by_address: np.ndarray = t) -> None:  # which keeps it alive
         succeed(call())

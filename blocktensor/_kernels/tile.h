@@ -6,38 +6,52 @@
  *   factor[1]  -> | sum[1][0] | sum[1][1] | ...       |
  *                 +-----------+-----------+-----------+
  *
- * The functions are inlined where `rows` and `strips` are constants. */
+ * A tile's functions are inlined where `rows` and `strips` are constants. One on an edge passes through memory, so
+ * that its masks take no registers from the others. */
 
-/* sum[r][s] belongs at out[s] + start[r], but only its first width[r] - column[s] lanes. */
-typedef struct {
-    REAL *out[STRIPS];
-    idx column[STRIPS];
-    const idx *start, *width;
-    int whole;  /* every lane belongs */
-    int resume; /* the sums go on from what is there */
-} NAME(Place);
+#define EACH_SUM UNROLL for (int r = 0; r < rows; r++) UNROLL for (int s = 0; s < strips; s++)
 
+/* One term. Its operands are kept to the end, or GCC would put sums in their registers and copy them back. */
+TARGET INLINE void NAME(add_term)(VECTOR sum[][STRIPS], const REAL *factors, const VECTOR *values, const int rows,
+                                  const int strips) {
+    VECTOR value[STRIPS];
+    UNROLL for (int s = 0; s < strips; s++) value[s] = values[s];
+    UNROLL for (int r = 0; r < rows; r++) {
+        const VECTOR factor = factors[r] - (VECTOR){0};
+        UNROLL for (int s = 0; s < strips; s++) sum[r][s] += factor * value[s];
+        KEEP(factor);
+    }
+    UNROLL for (int s = 0; s < strips; s++) KEEP(value[s]);
+}
+
+/* `value` with its lanes low to high - 1 replaced by from[0], from[1], ... They must be 0 before. */
+TARGET INLINE VECTOR NAME(load_lanes)(VECTOR value, const REAL *from, idx low, idx high) {
+#ifdef LOAD_LANES
+    return (VECTOR)LOAD_LANES(value, (uintptr_t)from - low * sizeof(REAL), low, high);
+#else
+    for (idx k = low; k < high; k++) value[k] = from[k - low];
+    return value;
+#endif
+}
+
+/* Lanes low to high - 1 go to to[0], to[1], ... */
+TARGET INLINE void NAME(store_lanes)(REAL *to, VECTOR value, idx low, idx high) {
+#ifdef STORE_LANES
+    STORE_LANES((uintptr_t)to - low * sizeof(REAL), value, low, high);
+#else
+    for (idx k = low; k < high; k++) to[k - low] = value[k];
+#endif
+}
+
+/* `count` may be any number. */
 TARGET INLINE VECTOR NAME(load_first)(const REAL *from, idx count) {
     if (count >= LANES) return *(const VECTOR *)from;
-    VECTOR value = {0};
-#ifdef LOAD_FIRST
-    if (count > 0) value = (VECTOR)LOAD_FIRST(from, count);
-#else
-    for (idx k = 0; k < count; k++) value[k] = from[k];
-#endif
-    return value;
+    return count > 0 ? NAME(load_lanes)((VECTOR){0}, from, 0, count) : (VECTOR){0};
 }
 
 TARGET INLINE void NAME(store_first)(REAL *to, VECTOR value, idx count) {
-    if (count >= LANES) {
-        *(VECTOR *)to = value;
-    } else if (count > 0) {
-#ifdef STORE_FIRST
-        STORE_FIRST(to, value, count);
-#else
-        for (idx k = 0; k < count; k++) to[k] = value[k];
-#endif
-    }
+    if (count >= LANES) *(VECTOR *)to = value;
+    else if (count > 0) NAME(store_lanes)(to, value, 0, count);
 }
 
 /* i z, for a vector of complex numbers z */
@@ -47,44 +61,5 @@ TARGET INLINE VECTOR NAME(times_i)(VECTOR z) {
     return swapped * sign;
 }
 
-/* A tile on an edge passes through memory, so that its masks take no registers from the others. */
-TARGET OUTLINE void NAME(load_edge)(const NAME(Place) *p, int rows, int strips, VECTOR *sum) {
-    for (int r = 0; r < rows; r++) {
-        for (int s = 0; s < strips; s++)
-            sum[r * STRIPS + s] = NAME(load_first)(p->out[s] + p->start[r], p->width[r] - p->column[s]);
-    }
-}
-
-TARGET OUTLINE void NAME(store_edge)(const NAME(Place) *p, int rows, int strips, const VECTOR *sum) {
-    for (int s = 0; s < strips; s++) {
-        REAL *out = p->out[s];
-        const idx column = p->column[s], *start = p->start, *width = p->width;
-        for (int r = 0; r < rows; r++) NAME(store_first)(out + start[r], sum[r * STRIPS + s], width[r] - column);
-    }
-}
-
-#define EACH_SUM UNROLL for (int r = 0; r < rows; r++) UNROLL for (int s = 0; s < strips; s++)
-
-TARGET INLINE void NAME(begin_tile)(const NAME(Place) *p, const int rows, const int strips, VECTOR sum[][STRIPS]) {
-    if (!p->resume) {
-        EACH_SUM sum[r][s] = (VECTOR){0};
-        EACH_SUM prefetch_result((uintptr_t)(p->out[s] + p->start[r]) + VECTOR_BYTES - 1);
-    } else if (p->whole) {
-        EACH_SUM sum[r][s] = *(const VECTOR *)(p->out[s] + p->start[r]);
-    } else {
-        VECTOR edge[TILE_ROWS * STRIPS];
-        NAME(load_edge)(p, rows, strips, edge);
-        EACH_SUM sum[r][s] = edge[r * STRIPS + s];
-    }
-}
-
-TARGET INLINE void NAME(end_tile)(const NAME(Place) *place, const int rows, const int strips, VECTOR sum[][STRIPS]) {
-    if (place->whole) {
-        const NAME(Place) p = *place;
-        EACH_SUM *(VECTOR *)(p.out[s] + p.start[r]) = sum[r][s];
-    } else {
-        VECTOR edge[TILE_ROWS * STRIPS];
-        EACH_SUM edge[r * STRIPS + s] = sum[r][s];
-        NAME(store_edge)(place, rows, strips, edge);
-    }
-}
+/* Where column c lies in its row, if the lines of the row are `spread` lines apart. */
+INLINE idx NAME(place_of)(idx c, idx spread) { return (c & -LINE_REALS) * spread + (c & (LINE_REALS - 1)); }

@@ -5,8 +5,8 @@ new entries: where I has no index in S and J has r of them,
 
     W[I, J] <- T^(m-r)[I, J].
 
-So a step is a packed product with few rows, whose temporaries are written back. Here they are held whole, and all have
-their rows block by block, so that consecutive rows have the same number of indices below S.
+So a step is a packed product with few rows, whose temporaries are written back. Here they are held whole. Their rows
+go block by block, so consecutive ones have the same number of indices below S.
 """
 
 from __future__ import annotations
@@ -60,17 +60,11 @@ class _Level:
 
 def _levels(layout: Layout) -> Iterator[_Level]:
     n, order, b = layout.shape[0], layout.order, layout.block_size
-    gather, row_of = tables_for(layout, tuple(range(order))[::-1]).gather, None
-    for left in reversed(range(1, order)):
+    gather = [np.empty(0, np.int32), *tables_for(layout, tuple(range(order))[::-1]).gather]
+    for left, table in zip(reversed(range(1, order)), gather, strict=False):
         own = tables_for(Layout.of((n,) * (left + 1), None, b), (left,))
-        index, table = own.kept[:, :left], np.empty(0, np.int32)
-        if left < order - 1:  # the packed method's tables have these rows in colex order
-            ranks = tuples.rank(list(index.T), n)
-            table = gather[order - 2 - left][ranks]
-            table, row_of = table if row_of is None else row_of[table], np.argsort(ranks).astype(np.int32)
-        yield _Level(index, own.rows.others, own.rows.first, table)
-    assert row_of is not None
-    yield _Level(np.zeros((1, 0), np.int32), np.zeros((1, 0), np.int32), np.arange(2), row_of[gather[-1]])
+        yield _Level(own.kept[:, :left], own.rows.others, own.rows.first, table)
+    yield _Level(np.zeros((1, 0), np.int32), np.zeros((1, 0), np.int32), np.arange(2), gather[-1])
 
 
 def _entries(layout: Layout, rows: int, dtype: np.dtype) -> list[int]:
@@ -146,7 +140,7 @@ class Step:
             level, out = self.levels[k], self.temporaries[k][piece.rows]
             if k == 0:
                 panels = whole_panels(layout, last, piece.blocks.start, piece.blocks.stop)
-                form(self.work, last, panels, self.rows, self.backwards, out, piece.rows.start, add=False)
+                form(self.work, last, panels, self.rows, self.backwards, [out], piece.rows.start, add=False)
             else:
                 staircase([self.temporaries[k - 1]], level.gather[piece.rows], self.x, *self.stairs[k], out)
             if piece.is_written_back:

@@ -23,12 +23,12 @@ from blocktensor import _native as native
 from blocktensor._kernels.descend import TILE_ROWS, Product, Step, descend
 from blocktensor._kernels.form import form
 from blocktensor._kernels.panel import panels_within, whole_panels
-from blocktensor._kernels.staircase import padded_matrix, padded_width, staircase, steps_for
+from blocktensor._kernels.staircase import staircase, steps_for, whole_lines
 from blocktensor._methods.packed_costs import Level, PackedCosts
 from blocktensor._methods.packed_tables import Tables, row_counts, table_bytes, tables_for
 from blocktensor._methods.panels import Panels
 from blocktensor._methods.problem import Cost, Fetch, Matrices, Problem, Range
-from blocktensor._methods.tree import Tree, Unit
+from blocktensor._methods.tree import Formed, Tree, Unit
 from blocktensor._storage.alignment import LINE, aligned
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.layout import stored_entries
@@ -37,7 +37,7 @@ from blocktensor._storage.tuples import count
 
 CHUNK_ENTRIES = 1 << 15
 """Below T^(m-2), temporaries are made in chunks of about this size, which stay in the second-level cache."""
-LEAST_ROWS = 32
+LEAST_ROWS, NUMPY_ROWS = 128, 32
 """Rows of X that a chunk meets at once, even if it then leaves the cache. With fewer, gathering outweighs them."""
 WIDE_LINES = 12
 """A chunk reads a cache line of columns or more. With hardly any rows it reads four tiles' width, which share X."""
@@ -67,6 +67,10 @@ class Packed(Tree):
         return native.kernel_for(self.problem.dtype) != "numpy"
 
     @property
+    def band_rows(self) -> int | None:
+        return LINE // self.problem.dtype.itemsize if self.split_invariant else None
+
+    @property
     def fixed_bytes(self) -> int:
         return table_bytes(self.problem.source, self.problem.modes)
 
@@ -89,14 +93,17 @@ class Packed(Tree):
     def _tables(self) -> Tables:
         return tables_for(self.problem.source, self.problem.modes)
 
-    def _new_formed(self, ranges: Sequence[Range], blocks: Range, allocate: Allocate = aligned) -> np.ndarray:
-        first = self._tables.rows.first
-        columns = sum(stop - start for start, stop in ranges)
-        return _matrix(first[blocks[1]] - first[blocks[0]], columns, self.problem.dtype, allocate)
+    def _new_formed(self, ranges: Sequence[Range], blocks: Range, allocate: Allocate = aligned) -> Formed:
+        """Each range has a matrix to itself if it can, so that its units read long stretches of memory."""
+        first, dtype = self._tables.rows.first, self.problem.dtype
+        rows, ends = first[blocks[1]] - first[blocks[0]], np.cumsum([stop - start for start, stop in ranges])
+        inner = ends[:-1][ends[:-1] * dtype.itemsize % LINE == 0] if self.split_invariant else []
+        ends = np.array([*inner, whole_lines(ends[-1], dtype.itemsize)])
+        return [part.reshape(rows, -1) for part in np.split(allocate(rows * ends[-1], dtype), rows * ends[:-1])]
 
     def form(
         self, ranges: Sequence[Range], blocks: Range, fetch: Fetch, xs: Matrices, allocate: Allocate = aligned
-    ) -> np.ndarray:
+    ) -> Formed:
         x, out = _descending(xs[0], ranges), self._new_formed(ranges, blocks, allocate)
         mode, rows = self.problem.modes[0], self._tables.rows
         for source, start, stop in self.fetch_panels(blocks, fetch):
@@ -106,33 +113,36 @@ class Packed(Tree):
         return out
 
     def accumulate(
-        self, ranges: Sequence[Range], blocks: Range, source: Blocks, xs: Matrices, out: np.ndarray | None
-    ) -> np.ndarray:
+        self, ranges: Sequence[Range], blocks: Range, source: Blocks, xs: Matrices, out: Formed | None
+    ) -> Formed:
         """Add to `out`, or begin, the terms of `form` that lie in one span of A. The spans come in order."""
         if out is None:
             out = self._new_formed(ranges, blocks)
-            out.fill(0)
+            for matrix in out:
+                matrix.fill(0)
         mode, rows = self.problem.modes[0], self._tables.rows
         chosen = panels_within(source, mode, *blocks)
         form(source, mode, chosen, rows, _descending(xs[0], ranges), out, rows.first[blocks[0]], add=True)
         return out
 
-    def _stairs(self, unit: Unit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _stairs(self, unit: Unit, in_lines: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The unit's first rows, descending, and how many of them each second row meets, and where."""
-        first = np.arange(unit.first.stop - 1, unit.first.start - 1, -1)
-        return first, *steps_for(first, *unit.second, self._tied[1])
+        first, line = np.arange(unit.first.stop - 1, unit.first.start - 1, -1), LINE // self.problem.dtype.itemsize
+        return first, *steps_for(first, *unit.second, self._tied[1], line if in_lines else 1)
 
-    def reduce(self, unit: Unit, at: int, pieces: Sequence[np.ndarray], xs: Matrices) -> np.ndarray:
-        tables, (_, width, start) = self._tables, self._stairs(unit)
+    def reduce(self, unit: Unit, pieces: Sequence[np.ndarray], xs: Matrices, room: int = 0) -> np.ndarray:
+        table, dtype, line = self._tables.gather[0], self.problem.dtype, LINE // self.problem.dtype.itemsize
+        columns = whole_lines(self.finished(unit, 2, count), dtype.itemsize)
         # The units of a pass take turns with their memory. A plan counts the largest that are under way at once.
-        allocate = functools.partial(borrowed, owner=pieces[0])
-        out = _matrix(len(tables.order), start[0] + width[0], self.problem.dtype, allocate)
-        own = [piece[:, at:] for piece in pieces]
-        staircase(own, tables.gather[0], xs[1][slice(*unit.second)], width, start, out, tables.order)
+        entries = len(table) * columns
+        out = borrowed(max(entries, (room - LINE) // dtype.itemsize), dtype, owner=_holder(pieces[0]))[:entries]
+        in_lines = self.split_invariant and columns >= line
+        out = out.reshape((-1, len(table), line) if in_lines else (len(table), -1))
+        staircase(pieces, table, xs[1][slice(*unit.second)], *self._stairs(unit, in_lines)[1:], out)
         return out
 
-    def write(self, unit: Unit, reduced: Any, xs: Matrices, out: Blocks) -> None:
-        modes, tables, (first, width, start) = self.problem.modes, self._tables, self._stairs(unit)
+    def write(self, unit: Unit, reduced: Any, xs: Matrices, out: Blocks) -> bool | None:
+        modes, tables, (first, width, start) = self.problem.modes, self._tables, self._stairs(unit, reduced.ndim == 3)
         parents = np.zeros((len(first), out.layout.order), np.int32)
         parents[:, modes[0]] = first
         levels = self._levels(unit, self.split_invariant)[2:]
@@ -143,14 +153,14 @@ class Packed(Tree):
             for k, level in enumerate(levels, 2)
         ]
         product = Product(reduced, modes[1], parents, unit.second.start, width, start)
-        descend(product, steps, tables.kept, out)
+        return descend(product, steps, tables.kept, out)
 
     # With one contracted mode there is nothing to reduce: a piece of T^(m-1) is already part of C.
-    def write_formed(self, blocks: Range, formed: np.ndarray, xs: Matrices, out: Blocks) -> None:
+    def write_formed(self, blocks: Range, formed: Formed, xs: Matrices, out: Blocks) -> bool | None:
         tables, p = self._tables, len(xs[0])
         nothing = np.zeros((1, out.layout.order), np.int32)
-        product = Product(formed, self.problem.modes[0], nothing, 0, *steps_for(nothing[0, :1], 0, p, tied=False))
-        descend(product, [], tables.kept[tables.rows.first[blocks[0]] : tables.rows.first[blocks[1]]], out)
+        product = Product(formed[0], self.problem.modes[0], nothing, 0, *steps_for(nothing[0, :1], 0, p, tied=False))
+        return descend(product, [], tables.kept[tables.rows.first[blocks[0]] : tables.rows.first[blocks[1]]], out)
 
     def formed_spans(self, blocks: Range) -> Spans:
         return Panels(self.problem).formed_spans(blocks)
@@ -172,7 +182,10 @@ class Packed(Tree):
         for k, (mode, tied, rows) in enumerate(zip(problem.modes, self._tied, self._rows, strict=True)):
             p = unit[k].stop if k < 2 else p if tied else problem.target.shape[mode]
             chunk = line * (WIDE_LINES if rows < TILE_ROWS else 1 if compiled else NUMPY_LINES)
-            room = max(entries // max(rows, INDEX_ENTRIES), chunk * min(LEAST_ROWS, max(p, TILE_ROWS)))
+            room = max(
+                entries // max(rows, INDEX_ENTRIES),
+                chunk * min(LEAST_ROWS if compiled else NUMPY_ROWS, max(p, TILE_ROWS)),
+            )
             made = self.finished(unit, k + 1, count)
             levels.append(Level.of(problem.source.shape[mode], p, tied, rows, made, chunk, room, problem.dtype))
         return levels
@@ -201,8 +214,9 @@ class Packed(Tree):
         return math.prod(stored_entries(target.shape[group[0]], len(group), target.block_size) for group in kept)
 
 
-def _matrix(rows: int, columns: int, dtype: np.dtype, allocate: Allocate) -> np.ndarray:
-    return padded_matrix(rows, columns, dtype, allocate(rows * padded_width(columns, dtype.itemsize), dtype))
+def _holder(view: np.ndarray) -> np.ndarray:
+    """An array that lives as long as any view of the same memory."""
+    return view.base if isinstance(view.base, np.ndarray) else view
 
 
 def _descending(x: np.ndarray, ranges: Sequence[Range]) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 from blocktensor._kernels.descend import SCATTER_ITEMS
 from blocktensor._kernels.form import reads_in_place
 from blocktensor._kernels.panel import adding_entries, lookup_bytes
-from blocktensor._kernels.staircase import GATHER_ENTRIES, padded_width
+from blocktensor._kernels.staircase import GATHER_ENTRIES, whole_lines
 from blocktensor._methods.problem import Cost, Problem, Range
 from blocktensor._methods.timing import Rate, Work, flop_weight
 from blocktensor._methods.tree import Unit
@@ -23,10 +23,10 @@ from blocktensor._storage.tuples import count
 
 WORD = 8
 """Bytes of an address or of a NumPy index."""
-DESK_BYTES = 36 << 10
-"""staircase.h keeps one slice of three strips, and lists of that length."""
-DESK_WORDS = 8
-"""It also keeps, for each index of the contracted mode, the addresses of two bands of three rows, and a piece."""
+# As in compiled.c and prefetch.h.
+SLICE, PATCH_LINES, PATCH_STRIPS, SLAB_ROWS, QUEUE_LINES, QUEUED_A_LINE = 256, 1536, 12, 256, 6144, 8
+DESK_BYTES = 12 << 10
+"""The part of a kernel's working memory that does not depend on the problem."""
 SCATTER_ARRAYS = 8
 """Arrays of block indices that NumPy's scatter and `Blocks.locate` hold at once."""
 
@@ -150,13 +150,13 @@ class PackedCosts:
     # Bytes
 
     def _matrix_bytes(self, rows: int, columns: int) -> int:
-        return rows * padded_width(columns, self._size) * self._size + LINE
+        return rows * whole_lines(columns, self._size) * self._size + LINE
 
     def _form_scratch(self, columns: int, panels: int) -> int:
         source, mode = self.problem.source, self.problem.modes[0]
         x = self._n * (columns * self._size + LINE)
         copies_of_x = 4 * x  # its rows in order, a range of its columns, and the kernel's strips, twice if complex
-        lookups = lookup_bytes(source, mode, panels)
+        lookups = lookup_bytes(source, mode, panels) + self._slab_bytes * self.compiled
         if self._in_place:
             return copies_of_x + lookups
         panel = self._n * self.rest.block_entries * self._size
@@ -164,10 +164,17 @@ class PackedCosts:
         product = adding_entries(columns * self.rest.block_entries) * self._size
         return copies_of_x + lookups + panel + (0 if self.compiled else unique_part + product)
 
+    @property
+    def _slab_bytes(self) -> int:
+        """form.h keeps the factors of a tile, the places of two patches' rows in each kind of block, and a queue."""
+        source = self.problem.source
+        terms = 2 * min(self._n, SLICE + source.block_size)
+        return terms * LINE + WORD * (2 * (source.order + 1) * SLAB_ROWS + min(QUEUE_LINES, SLAB_ROWS * terms))
+
     def _staircase_scratch(self, level: Level, source_rows: int, columns: int, steps: int) -> int:
         if self.compiled:
             packed_x = (steps + LINE // WORD) * level.n * self._size
-            return packed_x + DESK_BYTES + DESK_WORDS * WORD * level.n + _step_bytes(steps)
+            return packed_x + _desk_bytes(level) + _step_bytes(steps)
         contiguous_source = source_rows * columns
         gathered = max(min(GATHER_ENTRIES, level.n * level.rows * columns), level.n * columns)
         product = math.ceil(gathered * steps / level.n)
@@ -244,6 +251,14 @@ class PackedCosts:
             rates.chunk: sum(-(-level.columns // level.room) for level in levels[2:]),
             rates.task: 2,  # it mirrors too
         }
+
+
+def _desk_bytes(level: Level) -> int:
+    """staircase.h keeps three strips, the addresses that two patches gather, a queue, and a piece for each term."""
+    depth = min(level.n, SLICE)
+    addresses = min(level.rows * depth, max(PATCH_LINES, PATCH_STRIPS * depth))
+    queue = min(QUEUE_LINES, QUEUED_A_LINE * addresses)
+    return DESK_BYTES + 3 * min(2 * level.n, SLICE) * LINE + WORD * (2 * addresses + queue + 2 * level.n)
 
 
 def _step_bytes(steps: int) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 import threading
@@ -20,26 +21,26 @@ KEPT_BYTES = 64 << 20
 KEPT_TABLES = 16
 _STEP = 1 << 16
 """Entries of a table that are worked out at a time."""
+_SLABS = 8
+"""A table's rows are put in order in place, in so many ranges of columns."""
 
 
 @dataclass(frozen=True)
 class Tables:
-    """T^(m-1) has its rows block by block, as `rows` says.
+    """Every temporary has its rows block by block, so that consecutive rows gather from a few blocks of the one before.
 
-    Deeper temporaries have theirs in colex order within each group, and A's first group varies slowest.
+    `rows` are those of T^(m-1).
     gather[k][r, i] is the row, before contraction k + 1, for row r after it with i inserted.
-    `order` lists the rows of T^(m-2) block by block, in which order they read T^(m-1) a block at a time.
     kept[r] is the index of row r of the last temporary, with 0 in the contracted modes.
     """
 
     rows: PanelRows
     gather: list[np.ndarray]
-    order: np.ndarray
     kept: np.ndarray
 
     @property
     def nbytes(self) -> int:
-        return sum(table.nbytes for table in (*self.rows, self.order, self.kept, *self.gather))
+        return sum(table.nbytes for table in (*self.rows, self.kept, *self.gather))
 
 
 def _left(source: Layout, done: Sequence[int]) -> list[list[int]]:
@@ -62,13 +63,15 @@ def table_bytes(source: Layout, modes: Sequence[int]) -> int:
     rest, rows, entry, wide = source.without(modes[0]), row_counts(source, modes), 4, 8
     gather = entry * sum(source.shape[mode] * count for mode, count in zip(modes[1:], rows[1:], strict=True))
     panel_rows = entry * rows[0] + (wide + entry * rest.order) * (rest.n_blocks + 1)
-    order = (entry + wide) * sum(rows[1:2])
     kept = entry * source.order * rows[-1]
-    row_of_rank = entry * rows[0] if len(modes) > 1 else 0
+    ranks = entry * (rows[0] + 2 * rows[1]) if len(modes) > 1 else 0
+    slabs = (
+        2 * entry * -(-source.shape[mode] // _SLABS) * count for mode, count in zip(modes[1:], rows[1:], strict=True)
+    )
     insertions = gather if len(source.groups) > 1 else 0
     one_step = wide * (rest.order + 5) * min(rows[0], max(_STEP, rest.block_entries))
     one_block = 2 * rest.block_entries + wide * rest.order * min(rows[0], rest.block_entries)
-    return gather + panel_rows + order + kept + row_of_rank + insertions + one_step + one_block
+    return gather + panel_rows + kept + ranks + insertions + max(one_step + one_block, *slabs, 0)
 
 
 _lock = threading.Lock()
@@ -125,20 +128,30 @@ def _new_rows(layout: Layout) -> PanelRows:
     return PanelRows(others, first, np.empty(layout.n_unique, np.int32))
 
 
-def _ranked(source: Layout, done: Sequence[int], layout: Layout, rows: PanelRows) -> Iterator[tuple[np.ndarray, ...]]:
-    """Like `_by_block` for the `layout` of the modes that are left, but with the rows' ranks in colex order."""
-    left = _left(source, done)
-    axis = {mode: k for k, mode in enumerate(sorted(mode for group in left for mode in group))}
-    for own, index in _by_block(layout, rows):
-        ranks = np.zeros(own.shape, np.int64)
-        for group, count in zip(left, _group_rows(source, done), strict=True):
-            if group:
-                ranks = ranks * count + tuples.rank([index[axis[mode]] for mode in group], source.shape[group[0]])
-        yield own, ranks
+def _listed(source: Layout, done: Sequence[int], kept: np.ndarray | None) -> tuple[PanelRows, np.ndarray]:
+    """The rows after these contractions, and which of them has each rank in colex order. It fills `kept`, if given.
+
+    In that order A's first group varies slowest.
+    """
+    layout, left = functools.reduce(Layout.without, sorted(done, reverse=True), source), _left(source, done)
+    rows, modes = _new_rows(layout), sorted(mode for group in left for mode in group)
+    ranked = kept is None or len(done) > 1  # a product in one mode gathers nothing
+    row_of = np.zeros(layout.n_unique * ranked, np.int32)
+    for own, index in _by_block(layout, rows) if modes else ():
+        by_mode, ranks = dict(zip(modes, index, strict=True)), np.zeros(own.shape, np.int64)
+        if ranked:
+            for group, count in zip(left, _group_rows(source, done), strict=True):
+                if group:
+                    ranks = ranks * count + tuples.rank([by_mode[mode] for mode in group], source.shape[group[0]])
+            row_of[ranks] = own
+        if kept is not None:
+            for mode, values in by_mode.items():
+                kept[own, mode] = values
+    return rows, row_of
 
 
 def _gather_tables(source: Layout, modes: tuple[int, ...]) -> list[np.ndarray]:
-    """`Tables.gather`, if T^(m-1) too were in colex order."""
+    """`Tables.gather`, if the rows were in colex order."""
     tables: list[np.ndarray] = []
     insertions: dict[int, list[np.ndarray]] = {}
     for k, mode in enumerate(modes[1:], 2):
@@ -154,35 +167,12 @@ def _gather_tables(source: Layout, modes: tuple[int, ...]) -> list[np.ndarray]:
     return tables
 
 
-def _kept_index(source: Layout, modes: tuple[int, ...]) -> np.ndarray:
-    counts = _group_rows(source, modes)
-    kept = np.zeros((math.prod(counts), source.order), np.int32)
-    for at in range(0, len(kept), _STEP):
-        ranks = np.unravel_index(np.arange(at, min(len(kept), at + _STEP)), counts)
-        for group, own in zip(_left(source, modes), ranks, strict=True):
-            if group:
-                kept[at : at + _STEP, group] = tuples.unrank(own, source.shape[group[0]], len(group))
-    return kept
-
-
 def _build(source: Layout, modes: tuple[int, ...]) -> Tables:
-    rest = source.without(modes[0])
-    rows = _new_rows(rest)
-    if len(modes) == 1:
-        kept = np.zeros((rest.n_unique, source.order), np.int32)
-        for own, index in _by_block(rest, rows):
-            for axis, values in enumerate(index):
-                kept[own, axis + (axis >= modes[0])] = values
-        return Tables(rows, [], np.zeros(0, np.int32), kept)
-    row_of = np.empty(rest.n_unique, np.int32)
-    for own, ranks in _ranked(source, modes[:1], rest, rows):
-        row_of[ranks] = own
-    second = rest.without(modes[1] - (modes[1] > modes[0]))
-    order = np.zeros(second.n_unique, np.int32)
-    for own, ranks in _ranked(source, modes[:2], second, _new_rows(second)) if second.order else ():
-        order[own] = ranks
-    gather = _gather_tables(source, modes)
-    flat = gather[0].reshape(-1)
-    for at in range(0, len(flat), _STEP):
-        flat[at : at + _STEP] = row_of.take(flat[at : at + _STEP])
-    return Tables(rows, gather, order, _kept_index(source, modes))
+    kept = np.zeros((row_counts(source, modes)[-1], source.order), np.int32)
+    levels = (_listed(source, modes[:k], kept if k == len(modes) else None) for k in range(1, len(modes) + 1))
+    (rows, before), gather = next(levels), _gather_tables(source, modes)
+    for table, (_, row_of) in zip(gather, levels, strict=True):
+        for slab in np.array_split(table, _SLABS, axis=1):
+            slab[row_of] = before[slab]
+        before = row_of
+    return Tables(rows, gather, kept)

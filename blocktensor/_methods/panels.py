@@ -31,7 +31,7 @@ from blocktensor._kernels.panel import (
 )
 from blocktensor._methods.problem import Cost, Fetch, Matrices, Range
 from blocktensor._methods.timing import Rate, flop_weight
-from blocktensor._methods.tree import Tree, Unit
+from blocktensor._methods.tree import Formed, Tree, Unit
 from blocktensor._storage.alignment import aligned
 from blocktensor._storage.blocks import Blocks, Spans, spans_of
 from blocktensor._storage.layout import Layout, stored_entries
@@ -122,7 +122,7 @@ class Panels(Tree):
 
     def form(
         self, ranges: Sequence[Range], blocks: Range, fetch: Fetch, xs: Matrices, allocate: Allocate = aligned
-    ) -> np.ndarray:
+    ) -> Formed:
         x = np.concatenate([xs[0][start:stop] for start, stop in ranges])
         out, done = allocate(len(x) * self._entries(blocks), x.dtype).reshape(len(x), -1), 0
         for source, start, stop in self.fetch_panels(blocks, fetch):
@@ -130,19 +130,19 @@ class Panels(Tree):
                 np.matmul(x, panel, out=out[:, done : done + panel.shape[1]])
                 done += panel.shape[1]
             del source, panel
-        return out
+        return [out]
 
     def accumulate(
-        self, ranges: Sequence[Range], blocks: Range, source: Blocks, xs: Matrices, out: np.ndarray | None
-    ) -> np.ndarray:
+        self, ranges: Sequence[Range], blocks: Range, source: Blocks, xs: Matrices, out: Formed | None
+    ) -> Formed:
         """Add to `out`, or begin, the terms of `form` that lie in one span of A. The spans come in order."""
         x, mode = np.concatenate([xs[0][start:stop] for start, stop in ranges]), self.problem.modes[0]
-        out = np.zeros((len(x), self._entries(blocks)), x.dtype) if out is None else out
+        (total,) = out or [np.zeros((len(x), self._entries(blocks)), x.dtype)]
         chosen = panels_within(source, mode, *blocks)
         top, *starts = self.rest.rank_offset(np.append(blocks[0], chosen[:, 0])).tolist()
         for start, (terms, panel) in zip(starts, panel_parts(source, mode, chosen, x.dtype), strict=True):
-            out[:, start - top : start - top + panel.shape[1]] += x[:, terms] @ panel
-        return out
+            total[:, start - top : start - top + panel.shape[1]] += x[:, terms] @ panel
+        return [total]
 
     def _block_rows(self, unit: Unit) -> Iterator[tuple[int, int, int]]:
         """For each block row of the unit's first range: its rows, and where the second range ends."""
@@ -151,8 +151,8 @@ class Panels(Tree):
             end = min(first.stop, top + size)
             yield top, end, min(second.stop, end) if self.tied else second.stop
 
-    def reduce(self, unit: Unit, at: int, pieces: Sequence[np.ndarray], xs: Matrices) -> list[np.ndarray]:
-        shift, low = at - unit.first.start, unit.second.start
+    def reduce(self, unit: Unit, pieces: Sequence[np.ndarray], xs: Matrices, room: int = 0) -> list[np.ndarray]:
+        shift, low = -unit.first.start, unit.second.start
         return [
             _contract(*self._steps[1], [piece[top + shift : end + shift] for piece in pieces], 1, xs[1][low:high])
             for top, end, high in self._block_rows(unit)
@@ -202,8 +202,8 @@ class Panels(Tree):
                 view[...] = t[row : row + size, begin:end].reshape(view.shape)
 
     # With one contracted mode there is nothing to reduce: a piece of T^(m-1) is already part of C.
-    def write_formed(self, blocks: Range, formed: np.ndarray, xs: Matrices, out: Blocks) -> None:
-        self._store(formed, 0, [], [], blocks, out)
+    def write_formed(self, blocks: Range, formed: Formed, xs: Matrices, out: Blocks) -> None:
+        self._store(formed[0], 0, [], [], blocks, out)
 
     def formed_spans(self, blocks: Range) -> Spans:
         target = self.problem.target

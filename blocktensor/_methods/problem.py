@@ -43,7 +43,10 @@ class Problem:
         groups = tuple(sorted(half for half in halves if half))
         if len(rows) < source.order or (block_size is None and shape == source.shape):
             block_size = source.block_size
-        modes = tuple(k for group in groups for k in reversed(group) if k in rows)
+        contracted = [group for group in groups if group[0] in rows]
+        if len({(len(group), source.shape[group[0]], shape[group[0]]) for group in contracted}) == 1:
+            contracted.reverse()  # the same flops, but the kernels' vectors then lie along the last axis of C
+        modes = tuple(k for group in contracted for k in reversed(group))
         return cls(source, Layout.of(shape, groups, block_size), modes, source_dtype, dtype)
 
     @property

@@ -23,6 +23,9 @@ from blocktensor._storage.layout import Layout
 from blocktensor._storage.spare import Allocate
 from blocktensor._storage.tuples import count
 
+Formed = list[np.ndarray]
+"""Some panels of T^(m-1): matrices side by side, each for one or more whole ranges of rows of X."""
+
 
 class Rows(NamedTuple):
     """Consecutive rows of X."""
@@ -36,7 +39,7 @@ class Rows(NamedTuple):
 
 
 class Unit(NamedTuple):
-    """Rows of X for the first two contracted modes. Both are whole blocks of C."""
+    """Rows of X for the first two contracted modes. Both are whole blocks of C, but for a band's first."""
 
     first: Rows
     second: Rows
@@ -46,7 +49,7 @@ class Unit(NamedTuple):
 class Tree(abc.ABC):
     problem: Problem
     x_axis: ClassVar[int]
-    """The axis of `form`'s result that runs over the rows of X; the other runs over the panels."""
+    """The axis of `form`'s matrices that runs over the rows of X; the other runs over the panels."""
 
     @functools.cached_property
     def rest(self) -> Layout:
@@ -68,6 +71,11 @@ class Tree(abc.ABC):
     def split_invariant(self) -> bool:
         """Whether the result's bits are the same however the work is cut."""
         return False
+
+    @property
+    def band_rows(self) -> int | None:
+        """If a unit's first range need not be whole blocks: the least width that runs at full speed."""
+        return None
 
     @property
     def fixed_bytes(self) -> int:
@@ -94,22 +102,22 @@ class Tree(abc.ABC):
     @abc.abstractmethod
     def form(
         self, ranges: Sequence[Range], blocks: Range, fetch: Fetch, xs: Matrices, allocate: Allocate = aligned
-    ) -> np.ndarray:
+    ) -> Formed:
         """These blocks of T^(m-1), for these ranges of rows of X."""
 
     @abc.abstractmethod
     def accumulate(
-        self, ranges: Sequence[Range], blocks: Range, source: Blocks, xs: Matrices, out: np.ndarray | None
-    ) -> np.ndarray:
+        self, ranges: Sequence[Range], blocks: Range, source: Blocks, xs: Matrices, out: Formed | None
+    ) -> Formed:
         """Add to `out`, or to zeros, the terms of `form` that come from `source`: consecutive blocks of A."""
 
     @abc.abstractmethod
-    def reduce(self, unit: Unit, at: int, pieces: Sequence[np.ndarray], xs: Matrices) -> object:
-        """T^(m-2) from all blocks of T^(m-1), among whose rows of X the unit's begin `at`."""
+    def reduce(self, unit: Unit, pieces: Sequence[np.ndarray], xs: Matrices, room: int = 0) -> object:
+        """T^(m-2) from all blocks of T^(m-1), for the unit's first rows. It may take `room` bytes for that."""
 
     @abc.abstractmethod
-    def write(self, unit: Unit, reduced: object, xs: Matrices, out: Blocks) -> None:
-        """Fill at least the entries of `out` whose index is sorted."""
+    def write(self, unit: Unit, reduced: object, xs: Matrices, out: Blocks) -> bool | None:
+        """Fill at least the entries of `out` whose index is sorted. Returns whether they are finite, if it knows."""
 
     # With one contracted mode there is nothing to reduce: a piece of T^(m-1) is already part of C.
     @abc.abstractmethod
@@ -119,7 +127,16 @@ class Tree(abc.ABC):
     def write_formed_cost(self, blocks: Range) -> Cost: ...
 
     @abc.abstractmethod
-    def write_formed(self, blocks: Range, formed: np.ndarray, xs: Matrices, out: Blocks) -> None: ...
+    def write_formed(self, blocks: Range, formed: Formed, xs: Matrices, out: Blocks) -> bool | None: ...
+
+    def by_range(self, ranges: Sequence[Range], formed: Formed) -> Iterator[np.ndarray]:
+        """A view for each of the ranges that were formed."""
+        matrices, at = iter(formed), 0
+        matrix = next(matrices)
+        for start, stop in ranges:
+            if at == matrix.shape[self.x_axis]:
+                matrix, at = next(matrices), 0
+            yield matrix[(slice(None),) * self.x_axis + (slice(at, at := at + stop - start),)]
 
     def fetch_panels(self, blocks: Range, fetch: Fetch) -> Iterator[tuple[Blocks, int, int]]:
         return fetch_panels(self.problem.source, self.problem.modes[0], self.problem.source_dtype, blocks, fetch)

@@ -6,6 +6,7 @@ scheduler gives the same result.
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from collections.abc import Iterator
@@ -28,7 +29,7 @@ SHORTEST_SECONDS, LONGEST_SECONDS = 0.004, 0.04
 TASKS_OF_A_SMALL_PRODUCT = 16
 UNIT_BYTES = 16 << 20
 """A unit's T^(m-2) stays in the last-level cache."""
-PASS_BYTES = 48 << 20
+PASS_BYTES = 32 << 20
 """A pass holds at least this much of T^(m-1), so that a small product reads A once."""
 PASS_EXCESS = 0.25
 """One more pass is not worth less than this share of a pass's rows."""
@@ -40,6 +41,8 @@ FULL_SPEED_ROWS = 2 * TILE_ROWS
 """A unit with fewer rows of X waits for memory more than it computes."""
 LONG_ROWS = 3 * TILE_ROWS
 """With this many for the second mode, most of the reading of T^(m-1) hides behind the arithmetic."""
+BAND_LENGTH = 8 * TILE_ROWS
+"""With this many nearly all of it does. If a unit has no room for them, it is done in bands."""
 UNIT_SHARE = 0.1
 """Of all of T^(m-1), what a large unit may take: a longer one reads it less often."""
 UNITS_A_THREAD = 8
@@ -48,7 +51,7 @@ MOST_LISTED = 200_000
 
 
 class Costed(NamedTuple):
-    """A unit, with the costs of its two steps."""
+    """A unit, or a band of one, with the costs of its two steps."""
 
     unit: Unit
     reduce: Cost
@@ -69,6 +72,7 @@ class Costed(NamedTuple):
 class Grain(NamedTuple):
     """Units have `width` rows of X for the first mode. Those for the second are halved until a unit takes at most
     `seconds` and `bytes`, but for the sake of time not below `narrowest` unless it takes over `longest`.
+    If units are done in bands of `band` rows, these bounds are for a band.
     """
 
     width: int
@@ -76,6 +80,7 @@ class Grain(NamedTuple):
     bytes: int
     narrowest: int
     longest: float = math.inf
+    band: int | None = None
 
 
 Cut = dict[Rows, list[Costed]]
@@ -120,11 +125,29 @@ def panel_reads(source: Layout, mode: int, blocks: Range) -> Spans:
     return ((count(top, source.order), source.n_blocks),)
 
 
+def bands(first: Rows, band: int | None) -> list[Rows]:
+    return [Rows(start, min(first.stop, start + (band or first.size))) for start in range(*first, band or first.size)]
+
+
+def in_bands(method: Tree, whole: Costed, band: int | None) -> list[Costed]:
+    """A unit as narrower ones that fill its blocks of C in turn. Each has a share of its T^(m-2) alone."""
+    if band is None or whole.unit.first.size <= band:
+        return [whole]
+    (start, stop), parts = whole.unit.second, []
+    for first in bands(whole.unit.first, band):
+        if (second := Rows(start, min(stop, first.stop) if method.tied else stop)).size > 0:
+            reduce, write = method.unit_cost(unit := Unit(first, second))
+            parts.append(Costed(unit, reduce, dataclasses.replace(write, result=whole.write.result)))
+    return parts
+
+
 def _halved(method: Tree, unit: Unit, grain: Grain) -> Iterator[Costed]:
     costed, second, b = Costed(unit, *method.unit_cost(unit)), unit.second, method.problem.target.block_size
+    parts = in_bands(method, costed, grain.band)
+    seconds, size = max(part.seconds for part in parts), max(part.bytes for part in parts)
     blocks = -(-second.size // b)
-    too_long = costed.seconds > (grain.seconds if second.size > grain.narrowest else grain.longest)
-    if blocks > 1 and (too_long or costed.bytes > grain.bytes):
+    too_long = seconds > (grain.seconds if second.size > grain.narrowest else grain.longest)
+    if blocks > 1 and (too_long or size > grain.bytes):
         middle = second.start + (blocks + 1) // 2 * b
         yield from _halved(method, Unit(unit.first, Rows(middle, second.stop)), grain)
         yield from _halved(method, Unit(unit.first, Rows(second.start, middle)), grain)
@@ -151,22 +174,29 @@ def fastest_grain(method: Tree, threads: int) -> Grain:
     b, p, total = method.problem.target.block_size, method.everything.first.size, total_seconds(method)
     each = task_seconds(total)
     blocks = _first_blocks(method, total / each)
-    second = Rows(0, min(max(1, LONG_ROWS // b) * b, method.everything.second.size))
-    least, _ = method.unit_cost(Unit(Rows(max(0, p - blocks * b), p), second))
-    size = max(UNIT_BYTES, int(p * row_bytes(method) * UNIT_SHARE), least.result + least.scratch)
     narrowest, longest = method.unit_rows[1], max(2 * each, 4 * total / MOST_TASKS)
+
+    def reducing_bytes(width: int, length: int) -> int:
+        second = Rows(0, min(max(1, length // b) * b, method.everything.second.size))
+        cost, _ = method.unit_cost(Unit(Rows(max(0, p - width), p), second))
+        return cost.result + cost.scratch
+
+    size, band = max(UNIT_BYTES, int(p * row_bytes(method) * UNIT_SHARE)), method.band_rows
+    if band and reducing_bytes(blocks * b, BAND_LENGTH) <= size:
+        band = None
+    size = max(size, reducing_bytes(min(band or p, blocks * b), LONG_ROWS))
     if method.split_invariant:  # many threads are worth narrower units
         rows = max(FULL_SPEED_ROWS, p // math.isqrt(10 * threads))
-        blocks, narrowest = max(1, min(blocks, rows // b)), min(narrowest, max(rows, LONG_ROWS))
+        blocks, narrowest = max(1, min(blocks, rows // b)), min(2 * narrowest, max(rows, LONG_ROWS, p // threads))
         longest = min(longest, max(2 * each, total / (UNITS_A_THREAD * threads)))
-    return Grain(blocks * b, longest, size, narrowest)
+    return Grain(blocks * b, longest, size, narrowest, band=band)
 
 
-def finer_cuts(method: Tree, threads: int) -> Iterator[Cut]:
-    """The fastest cut, and then ones whose units need ever less memory."""
+def finer_cuts(method: Tree, threads: int) -> Iterator[tuple[Cut, int | None]]:
+    """The fastest cut, and then ones whose units need ever less memory, each with the rows of its bands."""
     grain, b = fastest_grain(method, threads), method.problem.target.block_size
     while True:
-        yield (found := cut(method, grain))
+        yield (found := cut(method, grain)), grain.band
         units = [unit for own in found.values() for unit in own]
         if (grain.width == b and all(u.unit.second.size <= b for u in units)) or len(units) > 4 * MOST_TASKS:
             return

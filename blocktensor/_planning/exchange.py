@@ -67,15 +67,11 @@ class Rounds:
         return cls(panels, workers, numbers, sizes / cutting.row_bytes(method) / cutting.TILE_ROWS, overlaps, held)
 
 
-def _by_rows(method: Tree, rows: tuple[Rows, ...], formed: np.ndarray) -> list[np.ndarray]:
-    return np.split(formed, np.cumsum([first.size for first in rows]), method.x_axis)[:-1]
-
-
 @tasks.quiet
 def _form(method: Tree, batches: Batches, panels: Range, xs: Parcel, source: Any) -> Parcel:
     """An array for each range of rows."""
     fetch = as_fetch(source)
-    formed = (_by_rows(method, rows, method.form(rows, panels, fetch, xs.content)) for rows in batches)
+    formed = (method.by_range(rows, method.form(rows, panels, fetch, xs.content)) for rows in batches)
     return Parcel([part for parts in formed for part in parts])
 
 
@@ -85,7 +81,7 @@ def _form_terms(method: Tree, rows: tuple[Rows, ...], panels: Range, xs: Parcel,
     for source in Blocks.join(shards).consecutive():
         total = method.accumulate(rows, panels, source, xs.content, total)
     assert total is not None
-    return Parcel(_by_rows(method, rows, total))
+    return Parcel(list(method.by_range(rows, total)))
 
 
 @tasks.quiet
@@ -108,7 +104,7 @@ def _reduce(method: Tree, unit: Unit, places: np.ndarray, xs: Parcel, received: 
     """`places` are the positions, among all that this worker received, of the unit's pieces in the order of panels."""
     allocator.give_back()  # the pieces that were in transit
     arrays = [array for one in received for array in one.content]
-    return Parcel(method.reduce(unit, 0, [arrays[k] for k in places.tolist()], xs.content))
+    return Parcel(method.reduce(unit, [arrays[k] for k in places.tolist()], xs.content))
 
 
 def _copying(size: float) -> Cost:

@@ -14,10 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from blocksched.graph import Key, Ref, Refs
-from blocksched.pacing import Waits
+from blocksched.pacing import Waits, Window
 from blocksched.placement import deal
-from blocktensor._methods.problem import Cost, Range
-from blocktensor._methods.tree import Rows, Tree
+from blocktensor._methods.problem import Cost, Matrices, Range
+from blocktensor._methods.tree import Formed, Rows, Tree, Unit
 from blocktensor._planning import cutting, memory, sweep, tasks
 from blocktensor._planning.cutting import Cut
 from blocktensor._planning.feed import Shard
@@ -39,11 +39,16 @@ class Passes:
 
     method: Tree
     units: Cut
+    band: int | None
     rows: list[tuple[Rows, ...]]
 
     @functools.cached_property
     def widths(self) -> list[int]:
         return [sum(first.size for first in own) for own in self.rows]
+
+    @functools.cached_property
+    def bands(self) -> list[tuple[Rows, ...]]:
+        return [tuple(rows for first in own for rows in cutting.bands(first, self.band)) for own in self.rows]
 
     @functools.cached_property
     def forming(self) -> dict[int, Cost]:
@@ -54,10 +59,15 @@ class Passes:
         return cutting.form_ranges(self.method, self.forming[max(self.widths)].seconds)
 
     @functools.cached_property
-    def costed(self) -> list[list[cutting.Costed]]:
-        """The units of each pass, the longest first."""
+    def steps(self) -> list[dict[Unit, list[cutting.Costed]]]:
+        """The units of each pass, the longest first, each with its bands."""
         listed = ([unit for first in own for unit in self.units[first]] for own in self.rows)
-        return [sorted(own, key=lambda unit: -unit.seconds) for own in listed]
+        ordered = (sorted(own, key=lambda unit: -unit.seconds) for own in listed)
+        return [{whole.unit: cutting.in_bands(self.method, whole, self.band) for whole in own} for own in ordered]
+
+    @functools.cached_property
+    def costed(self) -> list[list[cutting.Costed]]:
+        return [list(itertools.chain(*own.values())) for own in self.steps]
 
     @functools.cached_property
     def loads(self) -> list[float]:
@@ -73,7 +83,8 @@ class Passes:
             writing = (memory.writing_bytes(problem.target, problem.dtype, unit.write, keeps) for unit in units)
             running = map(max, (unit.reduce.scratch for unit in units), writing)
             reduced = memory.largest((unit.reduce.result for unit in units), alive)
-            return reduced + memory.largest(running, min(alive, threads))
+            begun = memory.largest((unit.write.result for unit in units if self.band and not keeps), alive)
+            return reduced + begun + memory.largest(running, min(alive, threads))
 
         forming = min(threads, len(self.forms) * lanes) * (widest.scratch + reading)
         reducing = memory.largest((under_way(self.costed[k]) for k in own), lanes)
@@ -91,7 +102,7 @@ class Passes:
             node = out.node("form", (number, k), tasks.label(blocks), cost, worker, after)
             if reading:
                 node.seconds += reading * sum(stop - start for start, stop in spans) / source.n_blocks
-            forming = functools.partial(method.form, self.rows[number], blocks, allocate=allocators[k])
+            forming = functools.partial(method.form, self.bands[number], blocks, allocate=allocators[k])
             run = functools.partial(tasks.form, forming)
             keys.append(out.graph.add(node, run, out.xs, out.feed.argument(spans)))
         return keys
@@ -100,35 +111,53 @@ class Passes:
     def _form_costs(self) -> dict[int, list[Cost]]:
         return {width: [self.method.form_cost(width, blocks) for blocks in self.forms] for width in self.forming}
 
+    def add_units(
+        self, out: Tasks, number: int, worker: int | None, width: int | None, formed: Refs, shards: list[Shard]
+    ) -> Window:
+        """At most `width` are under way. They take turns with memory, which need not grow if it begins large."""
+        method, graph, counter = self.method, out.graph, itertools.count()
+        sizes = sorted((costed.reduce.result for costed in self.costed[number]), reverse=True)[:width]
+        window = out.window(len(sizes), number, after=())
+        for whole, bands in self.steps[number].items():
+            spans = method.spans(whole)
+            begun: list[Ref] = []
+            for costed in bands:
+                unit, k, last = costed.unit, next(counter), costed is bands[-1]
+                title = costed.label(method.problem.target.block_size)
+                node = out.node("reduce", (number, k), title, costed.reduce, worker, window.wait(worker))
+                reducing = functools.partial(_reduce, method, unit, self.bands[number], sizes[-1])
+                reduced = graph.add(node, functools.partial(tasks.reduce, reducing), out.xs, formed)
+                node = out.node("write", (number, k), title, costed.write, worker)
+                node.bytes *= last
+                run = functools.partial(tasks.write, functools.partial(method.write, unit), out.sink, spans, last=last)
+                window.add([graph.add(node, run, out.xs, Ref(reduced), *begun)])
+                begun = [Ref(node.key)]
+            shards.append(Shard(node.key, spans, worker))
+        return window
+
     def emit(
         self, lanes: Sequence[tuple[int | None, list[int], int | None]], reading: float, slabs: int, out: Tasks
     ) -> list[Shard]:
         """Each lane has a worker, its passes and a window. A is read in `slabs` for each pass, if that is not 0."""
-        method, graph, shards = self.method, out.graph, []
+        method = self.method
+        shards: list[Shard] = []
         for worker, numbers, width in lanes:
             after, owners = out.after, [Owner() for _ in self.forms]  # each pass forms in the memory of the one before
             for number in numbers:
                 if slabs:
-                    forms = sweep.add_forms(out, method, number, self.rows[number], slabs, reading, after)
+                    forms = sweep.add_forms(out, method, number, self.bands[number], slabs, reading, after)
                 else:
                     last = number == numbers[-1]
                     allocators: list[Allocate] = [functools.partial(borrowed, owner=own, last=last) for own in owners]
                     forms = self.add_forms(out, number, worker, after, reading, allocators)
-                starts = itertools.accumulate((first.size for first in self.rows[number]), initial=0)
-                column, units = dict(zip(self.rows[number], starts, strict=False)), self.costed[number]
-                window, formed = out.window(width or len(units), number, after=()), Refs(tuple(forms))
-                for k, costed in enumerate(units):
-                    unit, title = costed.unit, costed.label(method.problem.target.block_size)
-                    node = out.node("reduce", (number, k), title, costed.reduce, worker, window.wait(worker))
-                    reducing = functools.partial(method.reduce, unit, column[unit.first])
-                    reduced = graph.add(node, functools.partial(tasks.reduce, reducing), out.xs, formed)
-                    node, spans = out.node("write", (number, k), title, costed.write, worker), method.spans(unit)
-                    writing = functools.partial(tasks.write, functools.partial(method.write, unit), out.sink, spans)
-                    window.add([graph.add(node, writing, out.xs, Ref(reduced))])
-                    shards.append(Shard(node.key, spans, worker))
+                window = self.add_units(out, number, worker, width, Refs(tuple(forms)), shards)
                 if number != numbers[-1]:
                     after = window.drained(worker)
         return shards
+
+
+def _reduce(method: Tree, unit: Unit, rows: tuple[Rows, ...], room: int, pieces: list[Formed], xs: Matrices) -> object:
+    return method.reduce(unit, [list(method.by_range(rows, own))[rows.index(unit.first)] for own in pieces], xs, room)
 
 
 def _pass_counts(most: int, fastest: int, least: int) -> Iterator[int]:
@@ -147,13 +176,13 @@ def _pass_counts(most: int, fastest: int, least: int) -> Iterator[int]:
 def _all_passes(method: Tree, situation: Situation, team: int, limit: float) -> Iterator[Passes]:
     """Those whose T^(m-1) alone is over the limit are left out, but for the last, which says what limit would do."""
     formed = cutting.row_bytes(method) * method.everything.first.size
-    for units in cutting.finer_cuts(method, situation.threads):
+    for units, band in cutting.finer_cuts(method, situation.threads):
         fastest = cutting.fastest_passes(method, units)
         if method.split_invariant:  # as many for each worker
             fastest = min(len(units), -(-fastest // team) * team)
         for count in _pass_counts(len(units), fastest, fastest if situation.reading is None else 1):
             if formed / count <= limit or count == len(units):
-                yield Passes(method, units, cutting.into_passes(units, count))
+                yield Passes(method, units, band, cutting.into_passes(units, count))
 
 
 def _reduced_bytes(passes: Passes) -> int:
@@ -216,7 +245,7 @@ def on_each_worker(name: str, method: Tree, situation: Situation, limit: float) 
                 working, written = np.full(len(speeds), float(each)) * speeds * ~busy, np.zeros(len(speeds))
                 for worker, own, window in lanes:
                     working[worker] = passes.working(own, int(speeds[worker]), 1, window, each, situation.keeps)
-                    written[worker] = sum(unit.write.result for k in own for unit in passes.costed[k])
+                    written[worker] = sum(bands[0].write.result for k in own for bands in passes.steps[k].values())
                 arriving = np.minimum(received, memory.MESSAGE_BYTES)
                 held = memory.on_workers(working + blocks + arriving + written * situation.keeps, situation)
                 peak = memory.bound(working.sum() + blocks.sum() * (situation.reading is not None))

@@ -11,6 +11,8 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from blocksched.graph import Key, Ref
 from blocksched.pacing import Waits
 from blocktensor._methods.problem import FETCH_BYTES, Cost, Matrices, Range
@@ -53,7 +55,7 @@ def _add_terms(accumulate: Callable[..., Any], xs: Parcel, slab: Blocks, before:
     if before is not None:
         if before.content is None:
             raise RuntimeError("this graph was planned for one machine; run it with the tensor's own compute()")
-        total, before.content = before.content if before.content.flags.writeable else before.content.copy(), None
+        total, before.content = [np.require(matrix, requirements="W") for matrix in before.content], None
     matrices: Matrices = xs.content
     return Parcel(accumulate(slab, matrices, total))
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from blocksched.graph import Key, Node, Ref, TaskGraph
 from blocksched.pacing import Waits, Window
-from blocktensor._checks import no_overflow
+from blocktensor._checks import no_overflow, overflow
 from blocktensor._methods.problem import Cost, Problem, Range
 from blocktensor._planning.feed import Feed, as_fetch, task_name
 from blocktensor._storage.alignment import Parcel
-from blocktensor._storage.blocks import Spans
+from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.sink import Sink
 from blocktensor._storage.symmetry import mirror
 
@@ -34,11 +34,23 @@ def reduce(run: Callable[..., Any], xs: Parcel, pieces: list[Parcel]) -> Parcel:
 
 
 @quiet
-def write(run: Callable[..., None], sink: Sink, spans: Spans, xs: Parcel, reduced: Parcel) -> Any:
-    out = sink.allocate(spans)
-    run(reduced.content, xs.content, out)
+def write(
+    run: Callable[..., bool | None],
+    sink: Sink,
+    spans: Spans,
+    xs: Parcel,
+    reduced: Parcel,
+    begun: Blocks | None = None,
+    last: bool = True,
+) -> Any:
+    """The bands of a unit hand on the blocks that they have `begun`. Writing one again changes nothing."""
+    out = sink.allocate(spans) if begun is None else begun.writable()
+    if (finite := run(reduced.content, xs.content, out)) is False:
+        raise overflow(out.dtype)
+    if not last:
+        return out
     mirror(out)
-    for values in out.runs(spans):
+    for values in () if finite else out.runs(spans):
         no_overflow(values)
     return sink.finish(out)
 

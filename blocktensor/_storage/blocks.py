@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -89,6 +89,10 @@ class Blocks:
     @property
     def spans(self) -> Spans:
         return tuple(map(tuple, self.bounds.tolist()))
+
+    def writable(self) -> Blocks:
+        """Buffers that came from another process may be read-only."""
+        return replace(self, buffers=[np.require(buffer, requirements="W") for buffer in self.buffers])
 
     def __call__(self, spans: Spans) -> Blocks:
         """Blocks in memory stand in for a function that would read them."""
