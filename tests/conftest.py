@@ -1,6 +1,8 @@
+import gc
 import logging
 import os
 
+import dask
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
@@ -19,6 +21,12 @@ settings.register_profile(
 settings.load_profile("quick")
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+RESTFUL = {"distributed.admin.tick.interval": "1s", "distributed.admin.system-monitor.interval": "5s"}
+"""The shared cluster is idle for most tests, and should not take their processor."""
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk through all the libraries that the tests import
 
 
 @pytest.fixture(params=native.available())
@@ -42,7 +50,9 @@ def any_method(monkeypatch):
 def _client():
     from distributed import Client, LocalCluster
 
-    with LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster:
+    with dask.config.set(RESTFUL):
+        cluster = LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK)
+    with cluster:
         client = Client(cluster, set_as_default=False)
         yield client
         client.close()

@@ -1,8 +1,10 @@
 """The tasks of the packed and panel methods, called by hand with any cut, against tensordot."""
 
 import itertools
-import threading
+import multiprocessing
+import os
 import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pytest
@@ -122,6 +124,13 @@ def test_packed_counts_the_flops_on_unique_entries(product, data):
     assert flops == expected
 
 
+@pytest.fixture(scope="module")
+def quiet_process():
+    """tracemalloc counts every thread, and here another test's scheduler may be running."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        yield pool
+
+
 @pytest.mark.parametrize("kind", [Packed, Panels])
 @pytest.mark.parametrize(
     "case",
@@ -135,29 +144,29 @@ def test_packed_counts_the_flops_on_unique_entries(product, data):
     ],
     ids=str,
 )
-def test_each_task_keeps_within_the_bytes_that_it_promises(either_kernel, kind, case):
+def test_each_task_keeps_within_the_bytes_that_it_promises(either_kernel, kind, case, quiet_process):
+    quiet_process.submit(check_promises, either_kernel, kind, case).result()
+
+
+def check_promises(kernel, kind, case):
+    os.environ["BLOCKTENSOR_KERNEL"] = kernel
     shape, groups, modes, (stored, dtype) = case
     layout, slack = Layout.of(shape, groups), 40 << 10  # for Python's objects
-    if threading.active_count() > 2:  # the scheduler of another test's cluster allocates in this process too
-        slack += 512 << 10
     source = Blocks.within(layout, np.ones(layout.n_entries, stored))
     method = kind(Problem.of(layout, {mode: shape[mode] for mode in modes}, None, source.dtype, np.dtype(dtype)))
     xs, blocks = tuple(np.ones((shape[mode],) * 2, dtype) for mode in method.problem.modes), (0, method.rest.n_blocks)
 
     def within(promised, task, *arguments):
-        for _ in range(5):  # and now and then it takes more
-            if task is packed_tables.tables_for:
-                packed_tables._kept.clear()
-            tracemalloc.start()
-            try:
-                result, peak = task(*arguments), tracemalloc.get_traced_memory()[1]
-            finally:
-                tracemalloc.stop()
-            if peak <= promised + slack:
-                return result
-        pytest.fail(f"{task.__name__} took {peak:,} bytes, and promised {promised:,}")
+        tracemalloc.start()
+        try:
+            result, peak = task(*arguments), tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+        assert peak <= promised + slack, f"{task.__name__} took {peak:,} bytes, and promised {promised:,}"
+        return result
 
     if kind is Packed:
+        packed_tables._kept.clear()
         within(method.fixed_bytes, packed_tables.tables_for, layout, method.problem.modes)
     cost, out = method.form_cost(len(xs[0]), blocks), np.empty(method.problem.target.n_entries, dtype)
     forming, out = ([(0, len(xs[0]))], blocks, source, xs), Blocks.within(method.problem.target, out)

@@ -60,8 +60,10 @@ enum {
     PATCH_STRIPS = 12,  /* the fewest in a patch: they share what it reads of X */
     ROW_LINES = 8,      /* read at once where a row's lines are adjacent, since finding a page costs as much as a few */
     BAND_LINES = 24,    /* the most across a patch of `staircase` */
-    SLAB_ROWS = 256,    /* the most in a patch of `form` */
-    DENSE_ENOUGH = 2,   /* if that needs one in so many bytes of a stretch of A, it asks for them all */
+    SLAB_ROWS = 256,    /* in a patch of `form`: many, since neighbouring rows are what lies together in A */
+    SLAB_TERMS = 64,    /* and so it has few terms */
+    SLAB_SUMS = 4096,   /* lines of its unfinished sums, which stay in cache; a wide result gets fewer rows */
+    DENSE_ENOUGH = 2,   /* if it needs one in so many bytes of a stretch of A, it asks for them all */
     WAITING_MOVES = 32  /* into C: enough to hide the memory's latency, and a power of two */
 };
 
@@ -69,9 +71,6 @@ INLINE idx ceiling(idx a, idx b) { return (a + b - 1) / b; }
 
 /* u / d for 0 <= u < 2^31, given 1.0 / d. Division is slow, and has no vector form. */
 INLINE int32_t quotient(int32_t u, double inverse) { return (int32_t)((u + 0.5) * inverse); }
-
-/* The strips of a patch whose sums have so many terms. */
-INLINE idx patch_strips(idx terms) { return MAX(PATCH_STRIPS, PATCH_LINES / terms); }
 
 INLINE void *line_aligned(void *memory) { return (char *)memory + (-(uintptr_t)memory & (LINE_BYTES - 1)); }
 

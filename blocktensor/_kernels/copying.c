@@ -11,7 +11,7 @@ typedef int64_t idx;
 
 /* A call of memcpy costs more than a few moves of fixed size. `size` is a multiple of 4. */
 INLINE void copy_run(char *to, const char *from, idx size) {
-    if (size > 2 * LINE) {
+    if (size > 8 * LINE) {
         memcpy(to, from, size);
     } else if (size >= 16) {
         for (idx at = 0; at < size - 16; at += 16) memcpy(to + at, from + at, 16);
@@ -32,16 +32,50 @@ INLINE void copy_row(char *to, idx to_step, const char *from, idx from_step, idx
     else for (idx c = 0; c < count; c++) copy_run(to + c * to_step, from + c * from_step, size);
 }
 
-static void copy_box(idx itemsize, idx axes, const idx *extent, char *to, const idx *to_stride, const char *from,
-                     const idx *from_stride) {
-    if (axes == 1) {
-        copy_row(to, to_stride[0], from, from_stride[0], extent[0], itemsize);
+/* to[r][c] = from[c][r] for entries of 8 bytes, in squares of two. */
+INLINE void transpose(char *to, idx to_step, const char *from, idx from_step, idx rows, idx columns) {
+    typedef int64_t pair __attribute__((vector_size(16), aligned(4), may_alias));
+    for (idx r = 0; r + 1 < rows; r += 2) {
+        char *upper = to + r * to_step;
+        const char *left = from + 8 * r;
+        for (idx c = 0; c + 1 < columns; c += 2, upper += 16, left += 2 * from_step) {
+            const pair a = *(const pair *)left, b = *(const pair *)(left + from_step);
+            *(pair *)upper = (pair){a[0], b[0]}, *(pair *)(upper + to_step) = (pair){a[1], b[1]};
+        }
+        if (columns % 2) copy_row(upper, to_step, left, 8, 2, 8);
+    }
+    if (rows % 2) copy_row(to + (rows - 1) * to_step, 8, from + 8 * (rows - 1), from_step, columns, 8);
+}
+
+typedef struct {
+    idx extent, to, from;
+} axis;
+
+static void copy_axes(idx itemsize, idx count, const axis *a, char *to, const char *from) {
+    if (count == 2 && itemsize == 8 && a[0].from == 8 && a[1].to == 8) {
+        transpose(to, a[0].to, from, a[1].from, a[0].extent, a[1].extent);
         return;
     }
-    for (idx c = 0; c < extent[0]; c++, to += to_stride[0], from += from_stride[0]) {
-        if (axes == 2) copy_row(to, to_stride[1], from, from_stride[1], extent[1], itemsize);
-        else copy_box(itemsize, axes - 1, extent + 1, to, to_stride + 1, from, from_stride + 1);
+    for (idx c = 0; c < a->extent; c++, to += a->to, from += a->from) {
+        if (count == 2) copy_row(to, a[1].to, from, a[1].from, a[1].extent, itemsize);
+        else copy_axes(itemsize, count - 1, a + 1, to, from);
     }
+}
+
+/* The last axis is innermost, as the target has it. The others go as they lie in the source. */
+static void copy_box(idx itemsize, idx axes, const idx *extent, char *to, const idx *to_stride, const char *from,
+                     const idx *from_stride) {
+    axis a[MOST_AXES + 1];
+    idx count = 0;
+    for (idx k = 0; k < axes - 1; k++) {
+        if (extent[k] == 1) continue;
+        idx s = count++;
+        for (; s > 0 && a[s - 1].from < from_stride[k]; s--) a[s] = a[s - 1];
+        a[s] = (axis){extent[k], to_stride[k], from_stride[k]};
+    }
+    if (!count) a[count++] = (axis){1, 0, 0};
+    a[count] = (axis){extent[axes - 1], to_stride[axes - 1], from_stride[axes - 1]};
+    copy_axes(itemsize, count + 1, a, to, from);
 }
 
 /* Box k starts at to[k] and from[k]. The other arrays have a row for each box. */
@@ -76,7 +110,8 @@ static void mirror_from(char *at, idx axis, idx a, idx last_tied, const idx *ext
         return;
     }
     const idx inner = stride[last_tied];
-    for (idx c = first ? first : 1; c < extent[axis]; c++) copy_row(at + c * step, inner, at + c * inner, step, c, inner);
+    for (idx c = first ? first : 1; c < extent[axis]; c++)
+        copy_row(at + c * step, inner, at + c * inner, step, c, inner);
 }
 
 /* Make each block symmetric in its tied axes; tied[k] says that axis k has the index of axis k - 1. */
@@ -119,6 +154,7 @@ static tensor described(const char *data, const idx *facts) {
                 .grid = facts[4], .length = rows, .stride = rows + order, .group = rows + 2 * order,
                 .mode = rows + 3 * order, .before = rows + 4 * order, .slab_bytes = facts[0]};
     for (idx k = order - 1; k >= t.heads; t.slab_bytes *= t.length[k--]) t.packed[k] = t.slab_bytes;
+    t.packed[t.heads - 1] = t.slab_bytes;
     return t;
 }
 
@@ -139,17 +175,25 @@ INLINE const char *locate(const tensor *t, const idx *block, const idx *extent, 
     return t->data + offset * t->itemsize;
 }
 
-static void gather_slab(const tensor *t, const idx *head, char *slab) {
-    const idx b = t->block_size, heads = t->heads;
+/* How many slabs from this one on, in its last head axis, lie in the same blocks. */
+INLINE idx slabs_alike(const tensor *t, const idx *head) {
+    const idx last = head[t->heads - 1];
+    return MIN(t->block_size - last % t->block_size, t->length[t->heads - 1] - last);
+}
+
+/* `count` slabs that are alike, one after another. */
+static void gather_slabs(const tensor *t, const idx *head, idx count, char *slabs) {
+    const idx b = t->block_size, heads = t->heads, first = heads - 1;
     idx block[MOST_AXES], extent[MOST_AXES], stride[MOST_AXES], k;
     for (k = 0; k < t->order; k++) block[k] = k < heads ? head[k] / b : 0;
     do {
         for (k = 0; k < t->order; k++) extent[k] = MIN(b, t->length[k] - block[k] * b);
         const char *from = locate(t, block, extent, stride);
-        char *to = slab;
+        char *to = slabs;
         for (k = 0; k < heads; k++) from += (head[k] - block[k] * b) * stride[k];
         for (; k < t->order; k++) to += block[k] * b * t->packed[k];
-        copy_box(t->itemsize, t->order - heads, extent + heads, to, t->packed + heads, from, stride + heads);
+        extent[first] = count;
+        copy_box(t->itemsize, t->order - first, extent + first, to, t->packed + first, from, stride + first);
         for (k = t->order - 1; k >= heads && ++block[k] * b >= t->length[k]; k--) block[k] = 0;
     } while (k >= heads);
 }
@@ -176,11 +220,13 @@ void expand(const char *data, const idx *facts, char *array, idx start, idx stop
     const tensor t = described(data, facts);
     const idx begin = start * t.stride[0];
     idx head[MOST_AXES] = {start};
-    for (idx at = begin; at < stop * t.stride[0]; at += t.slab_bytes) {
+    for (idx at = begin, end = stop * t.stride[0], count; at < end; at += count * t.slab_bytes) {
         idx twin = twin_offset(&t, head, 0);
         if (twin < begin) twin = twin_offset(&t, head, 1);
-        if (twin == at) gather_slab(&t, head, array + at);
+        count = twin == at ? MIN(slabs_alike(&t, head), (end - at) / t.slab_bytes) : 1;
+        if (twin == at) gather_slabs(&t, head, count, array + at);
         else memcpy(array + at, array + twin, t.slab_bytes);
+        head[t.heads - 1] += count - 1;
         for (idx k = t.heads - 1; ++head[k] == t.length[k] && k > 0; k--) head[k] = 0;
     }
 }
@@ -211,63 +257,67 @@ DEFINE_CLOSE(float)
 typedef struct {
     tensor t;
     const char *array, *waiting; /* a slab waits until the next is known, so that the next can be fetched */
-    char *expected, *spare;      /* a slab each; `spare` is NULL unless the array's slabs have gaps */
-    idx real_bytes, head[MOST_AXES];
+    const char *expected;        /* for the slab that waits */
+    char *gathered, *spare;      /* `room` slabs and one; `spare` is NULL unless the array's slabs have gaps */
+    idx room, real_bytes, head[MOST_AXES];
     double tolerance;
 } comparison;
 
-static int compare_waiting(comparison *c, const char *next) {
+static int compare_waiting(comparison *c, const char *next, const char *next_expected) {
     const tensor *t = &c->t;
-    const char *slab = c->waiting;
-    c->waiting = next;
+    const char *slab = c->waiting, *expected = c->expected;
+    c->waiting = next, c->expected = next_expected;
     if (!slab) return 1;
     if (c->spare) {
         const idx h = t->heads;
         copy_box(t->itemsize, t->order - h, t->length + h, c->spare, t->packed + h, slab, t->stride + h);
         slab = c->spare;
     }
-    if (c->real_bytes == 4) return close_float(slab, c->expected, t->slab_bytes, c->tolerance, next ? next : slab);
-    return close_double(slab, c->expected, t->slab_bytes, c->tolerance, next ? next : slab);
+    if (c->real_bytes == 4) return close_float(slab, expected, t->slab_bytes, c->tolerance, next ? next : slab);
+    return close_double(slab, expected, t->slab_bytes, c->tolerance, next ? next : slab);
 }
 
 /* Each distinct arrangement of the head from axis k on, within its groups. */
-static int compare_arrangements(comparison *c, idx k, const char *slab) {
+static int compare_arrangements(comparison *c, idx k, const char *slab, const char *expected) {
     const tensor *t = &c->t;
-    if (k == t->heads) return compare_waiting(c, slab);
+    if (k == t->heads) return compare_waiting(c, slab, expected);
     for (idx other = k; other < t->heads; other++) {
         int fresh = t->group[other] == t->group[k];
         for (idx tried = k; tried < other; tried++)
             fresh &= t->group[tried] != t->group[k] || c->head[tried] != c->head[other];
         if (!fresh) continue;
         exchange(c->head, k, other);
-        if (!compare_arrangements(c, k + 1, slab + c->head[k] * t->stride[k])) return 0;
+        if (!compare_arrangements(c, k + 1, slab + c->head[k] * t->stride[k], expected)) return 0;
         exchange(c->head, k, other);
     }
     return 1;
 }
 
-/* Each sorted head that begins as `head` does before axis k. */
-static int compare_sorted(comparison *c, idx k) {
+/* Each sorted head that begins as `head` does before axis k, and has an index from `start` to `stop` - 1 there. */
+static int compare_sorted(comparison *c, idx k, idx start, idx stop) {
     const tensor *t = &c->t;
-    if (k == t->heads) {
-        gather_slab(t, c->head, c->expected);
-        return compare_arrangements(c, 0, c->array) && compare_waiting(c, NULL);
-    }
-    idx least = 0;
     for (idx earlier = 0; earlier < k; earlier++)
-        if (t->group[earlier] == t->group[k]) least = c->head[earlier];
-    for (c->head[k] = least; c->head[k] < t->length[k]; c->head[k]++)
-        if (!compare_sorted(c, k + 1)) return 0;
+        if (t->group[earlier] == t->group[k]) start = c->head[earlier];
+    for (c->head[k] = start; k + 1 < t->heads && c->head[k] < stop; c->head[k]++)
+        if (!compare_sorted(c, k + 1, 0, t->length[k + 1])) return 0;
+    while (c->head[k] < stop) {
+        const idx count = MIN(MIN(c->room, stop - c->head[k]), slabs_alike(t, c->head));
+        gather_slabs(t, c->head, count, c->gathered);
+        for (idx own = 0; own < count; own++, c->head[k]++)
+            if (!compare_arrangements(c, 0, c->array, c->gathered + own * t->slab_bytes)) return 0;
+        if (!compare_waiting(c, NULL, NULL)) return 0;
+    }
     return 1;
 }
 
-/* Whether the array agrees with the blocks, in each real and imaginary part, in the slabs whose sorted head
- * begins with first, first + step, ... */
-idx agrees(const char *data, const idx *facts, const char *array, idx first, idx step, idx real_bytes,
-           double tolerance, char *expected, char *spare) {
-    comparison c = {.t = described(data, facts), .array = array, .expected = expected, .spare = spare,
+/* Whether the array agrees with the blocks, in each real and imaginary part. Of the slabs' sorted heads it takes the
+ * share `part` of `parts`, dealt by their first index. */
+idx agrees(const char *data, const idx *facts, const char *array, idx part, idx parts, idx real_bytes,
+           double tolerance, char *gathered, idx room, char *spare) {
+    comparison c = {.t = described(data, facts), .array = array, .gathered = gathered, .room = room, .spare = spare,
                     .real_bytes = real_bytes, .tolerance = tolerance};
-    for (c.head[0] = first; c.head[0] < c.t.length[0]; c.head[0] += step)
-        if (!compare_sorted(&c, 1)) return 0;
+    const idx each = c.t.heads == 1 ? room : 1;
+    for (idx first = part * each; first < c.t.length[0]; first += parts * each)
+        if (!compare_sorted(&c, 0, first, MIN(first + each, c.t.length[0]))) return 0;
     return 1;
 }

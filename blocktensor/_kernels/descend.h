@@ -16,7 +16,7 @@ typedef struct {
     const int32_t *kept; /* the index of each row of the last product */
     NAME(Desk) *desk;
     Storage out;
-    NAME(Moves) moves;
+    int finite;
 } NAME(Descent);
 
 /* Put the steps end to end, j descending. A gap makes the last ones begin on a line if they are all whole lines. */
@@ -30,8 +30,11 @@ TARGET INLINE void NAME(lay_out)(const idx *width, idx steps, idx *start) {
 /* Finish the product that step k - 1 made. Its columns go by j descending, and then by parent. */
 TARGET static idx NAME(finish)(NAME(Descent) *d, idx k, const NAME(Product) *product) {
     const Step *step = d->steps + k;
-    if (k == d->count)
-        return NAME(scatter)(&d->out, step[-1].mode, d->kept, step[-1].rows, product, &d->moves, d->parts);
+    if (k == d->count) {
+        const idx status = NAME(scatter)(&d->out, step[-1].mode, d->kept, step[-1].rows, product, d->parts);
+        d->finite &= status != NOT_FINITE; /* all is written even so, for a caller that checks later */
+        return status == NOT_FINITE ? DONE : status;
+    }
     const NAME(Stairs) *t = &product->stairs;
     const NAME(Level) *level = d->levels + k;
     const idx parts = d->parts, order = d->out.order, latest = step[-1].mode, rows[2] = {0, step[-1].rows};
@@ -72,7 +75,7 @@ TARGET static idx NAME(finish)(NAME(Descent) *d, idx k, const NAME(Product) *pro
 TARGET idx NAME(descend)(const Step *steps, idx count, idx parts, REAL *values, idx stride, idx spread,
                          const int32_t *parents, idx low, idx rows, const idx *width, const idx *start,
                          const int32_t *kept, const idx *layout, const Span *held, idx spans) {
-    NAME(Descent) d = {.steps = steps, .count = count, .parts = parts, .kept = kept};
+    NAME(Descent) d = {.steps = steps, .count = count, .parts = parts, .kept = kept, .finite = 1};
     d.out = storage_of(layout, held, spans, parts * sizeof(REAL));
     void *memory[MOST_MODES] = {NULL};
     idx longest = 1, tallest = 1, status = DONE, *scaled = memory[0] = malloc(2 * rows * sizeof(idx));
@@ -99,8 +102,7 @@ TARGET idx NAME(descend)(const Step *steps, idx count, idx parts, REAL *values, 
         const NAME(Product) t = {{values, stride * parts, spread, rows, scaled, scaled + rows}, parents, low};
         status = NAME(finish)(&d, 1, &t);
     }
-    for (idx k = 0; k < LANES && !status; k++) status = d.moves.zero[k] == 0 ? DONE : NOT_FINITE;
     for (idx k = 0; k < count; k++) free(memory[k]);
     free(d.desk);
-    return status;
+    return status || d.finite ? status : NOT_FINITE;
 }

@@ -22,6 +22,15 @@ TARGET OUTLINE void NAME(form_edge)(const NAME(Column) *columns, idx top, idx ro
     }
 }
 
+/* One term whose factors are term[at[r]], and on to the next. */
+TARGET INLINE void NAME(add_in_place)(VECTOR sum[][STRIPS], const REAL **term, const idx *at, idx step,
+                                      const VECTOR **right, const int strips) {
+    REAL factors[TILE_ROWS];
+    UNROLL for (int r = 0; r < TILE_ROWS; r++) factors[r] = (*term)[at[r]];
+    NAME(add_term)(sum, factors, *right, TILE_ROWS, strips);
+    *term += step, *right += strips;
+}
+
 /* The tile is `row` rows into its slab. Its factors are `packed` in `left`, or real and read where they lie.
  * `right` has the strips of x side by side for each term. */
 TARGET INLINE void NAME(form_tile)(const NAME(Slab) *p, idx row, const NAME(Column) *columns, const REAL *left,
@@ -37,7 +46,7 @@ TARGET INLINE void NAME(form_tile)(const NAME(Slab) *p, idx row, const NAME(Colu
         NAME(form_edge)(columns, top, p->rows - row, strips, edge, 0);
         EACH_SUM sum[r][s] = edge[r * STRIPS + s];
     }
-    Pace pace = next_pace(queue, packed ? terms / 2 : terms);
+    Pace pace = next_pace(queue, packed ? terms / 2 : p->pairs);
     if (packed && terms % 2) NAME(add_term)(sum, left, right, rows, strips);
     for (idx i = terms % 2; packed && i < terms; i += 2) {
         request(&pace);
@@ -47,11 +56,12 @@ TARGET INLINE void NAME(form_tile)(const NAME(Slab) *p, idx row, const NAME(Colu
     for (const Run *run = p->runs, *end = run + p->count; !packed && run < end; run++) {
         const REAL *term = (const REAL *)run->address;
         const idx *at = run->at + row, step = run->step;
-        for (const VECTOR *last = right + run->extent * strips; right < last; right += strips, term += step) {
-            REAL factors[TILE_ROWS];
-            UNROLL for (int r = 0; r < rows; r++) factors[r] = term[at[r]];
+        const VECTOR *last = right + run->extent * strips;
+        if (run->extent % 2) NAME(add_in_place)(sum, &term, at, step, &right, strips);
+        while (right < last) {
             request(&pace);
-            NAME(add_term)(sum, factors, right, rows, strips);
+            NAME(add_in_place)(sum, &term, at, step, &right, strips);
+            NAME(add_in_place)(sum, &term, at, step, &right, strips);
         }
     }
     if (whole) {
@@ -106,10 +116,17 @@ typedef struct {
     idx vectors, terms, parts;
 } NAME(Forming);
 
+/* The slab's rows of each matrix of the result are one stretch. */
+TARGET INLINE void NAME(enqueue_sums)(const NAME(Forming) *f, const NAME(Slab) *p) {
+    for (const NAME(Column) *c = f->columns; c < f->columns + f->vectors; c += ceiling(c->lanes, LANES))
+        enqueue(f->queue, (uintptr_t)(c->out + p->top * c->stride), p->rows * c->stride / LINE_REALS, LINE_BYTES);
+}
+
 /* Meanwhile the lines in the queue are fetched. */
 TARGET INLINE void NAME(form_slab)(const NAME(Forming) *f, const NAME(Slab) *p) {
     const int packs = f->vectors > STRIPS || f->parts == 2; /* it pays if a second tile reads the same entries */
-    pace_over(f->queue, ceiling(p->rows, TILE_ROWS) * ceiling(f->vectors, STRIPS) * (p->terms >> packs));
+    const idx tiles = ceiling(p->rows, TILE_ROWS) * ceiling(f->vectors, STRIPS);
+    pace_over(f->queue, tiles * (packs ? p->terms / 2 : p->pairs));
     for (idx row = 0; row < p->rows; row += TILE_ROWS) {
         if (packs) NAME(pack_factors)(p, row, f->parts, f->left);
         for (idx v = 0, strips; v < f->vectors; v += strips) {
@@ -132,9 +149,10 @@ TARGET idx NAME(form)(const idx *layout, const Span *held, idx spans, idx parts,
     Storage storage = storage_of(layout, held, spans, parts * sizeof(REAL));
     const idx n = storage.shape[low], grid = ceiling(n, storage.block_size), vectors = ceiling(x_rows * x_parts, LANES);
     const idx kinds = high - low + 1; /* of block: one for each axis that i may lie on, and a short one */
-    const idx slice = ceiling(grid, ceiling(n * parts, SLICE));
+    const idx slice = ceiling(grid, ceiling(n * parts, SLAB_TERMS));
     const idx depth = MIN(n, slice * storage.block_size) * parts;
-    const idx band = MIN(SLAB_ROWS, patch_strips(depth) * LINE_REALS);
+    const idx lines = ceiling(x_rows * x_parts, LINE_REALS);
+    const idx band = MIN(SLAB_ROWS, ceiling(SLAB_SUMS, lines * TILE_ROWS) * TILE_ROWS);
     const idx entries = queue_entries(ceiling(band, LINE_REALS) * depth);
     void *memory = malloc(LINE_BYTES + n * parts * vectors * VECTOR_BYTES + depth * sizeof(NAME(Factors)) +
                           entries * ENTRY + (grid + 2 * slice) * sizeof(Run) + vectors * sizeof(NAME(Column)) +
@@ -166,8 +184,7 @@ TARGET idx NAME(form)(const idx *layout, const Span *held, idx spans, idx parts,
                 next.top = r - top, next.rows = MIN(band, first[q + 1] - r);
                 memcpy(next.runs, runs + k, next.count * sizeof(Run));
                 NAME(find_slab)(&next, inner + r, parts, &queue);
-                for (const NAME(Column) *c = columns; !k && c < columns + vectors; c += LINE_REALS / LANES)
-                    enqueue(&queue, (uintptr_t)(c->out + next.top * c->stride), next.rows, c->stride * sizeof(REAL));
+                if (k == 0) NAME(enqueue_sums)(&forming, &next);
                 NAME(form_slab)(&forming, &now);
                 const NAME(Slab) done = now;
                 now = next, next = done;

@@ -13,7 +13,8 @@
 /* A patch: some rows of a panel in `count` of its blocks. The first is row `top` of the result. */
 typedef struct {
     Run *runs;
-    idx count, top, rows, terms, resume;
+    idx count, top, rows, resume;
+    idx terms, pairs; /* in all, and pairs of them within a block */
     idx *lists; /* for the runs' `at` */
 } NAME(Slab);
 
@@ -29,11 +30,11 @@ TARGET INLINE void NAME(place_rows)(const Run *run, const int32_t *inner, idx ro
 TARGET INLINE void NAME(find_slab)(NAME(Slab) *p, const int32_t *inner, idx parts, Queue *queue) {
     uintptr_t lines[SLAB_ROWS + 1];
     idx *at = NULL, count = 0;
-    p->terms = 0;
+    p->terms = p->pairs = 0;
     for (Run *run = p->runs; run < p->runs + p->count; p->terms += run++->extent * parts) {
         if (!at || run->step != run[-1].step || run->extent != run[-1].extent)
             NAME(place_rows)(run, inner, p->rows, parts, at = at ? at + SLAB_ROWS : p->lists), count = 0;
-        run->at = at;
+        run->at = at, p->pairs += run->extent / 2;
         const idx number = parts * sizeof(REAL), step = run->step * number;
         const idx stretch = (at[p->rows - 1] - at[0]) * sizeof(REAL) + (run->extent - 1) * step + number;
         if (stretch <= DENSE_ENOUGH * p->rows * run->extent * number) {

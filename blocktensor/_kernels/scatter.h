@@ -3,8 +3,8 @@
  *
  *     C[kept[r] + parents[c] + (low + j) along a mode] = out[r, start[j] + c], as `staircase` left it
  *
- * Rows or columns that differ by one in C's last mode alone are neighbours there, and move together: rows in their own
- * order, and columns backwards. */
+ * Entries that differ by one in C's last mode alone are neighbours there, and move together. That mode belongs to the
+ * rows, which go forwards, or to the columns or the steps, which go backwards. */
 
 /* Rows low to low + steps - 1 of X, applied to the columns with the indices `parents`. */
 typedef struct {
@@ -22,7 +22,7 @@ typedef struct {
 
 /* C is written all over, so each move waits while its line is fetched. `zero` stays so while all is finite. */
 typedef struct {
-    NAME(Move) moves[WAITING_MOVES];
+    NAME(Move) *waiting;
     idx count;
     VECTOR zero;
 } NAME(Moves);
@@ -42,16 +42,16 @@ TARGET INLINE void NAME(move)(NAME(Move) m, VECTOR *zero, const int parts) {
     *zero += sum;
 }
 
-TARGET INLINE void NAME(move_later)(NAME(Move) *waiting, idx *count, NAME(Move) m, VECTOR *zero, const int parts) {
-    NAME(Move) *own = waiting + (*count & (WAITING_MOVES - 1));
+TARGET INLINE void NAME(move_later)(NAME(Moves) *moves, NAME(Move) m, const int parts) {
+    NAME(Move) *own = moves->waiting + (moves->count & (WAITING_MOVES - 1));
     prefetch((uintptr_t)m.to), prefetch((uintptr_t)(m.to + m.count * parts - 1));
-    if ((*count)++ >= WAITING_MOVES) NAME(move)(*own, zero, parts);
+    if (moves->count++ >= WAITING_MOVES) NAME(move)(*own, &moves->zero, parts);
     *own = m;
 }
 
 /* How many of the `most` indices from this one on are neighbours, each one further in `direction` than the last. */
 INLINE idx NAME(neighbours)(const Storage *s, const int32_t *index, idx most, int direction, double inverse) {
-    const idx last = s->order - 1, within = index[last] - quotient(index[last], inverse) * s->block_size;
+    const idx last = s->last, within = index[last] - quotient(index[last], inverse) * s->block_size;
     most = MIN(most, direction > 0 ? s->block_size - within : within + 1);
     for (idx count = 1; count < most; count++) {
         const int32_t *other = index + count * s->order;
@@ -62,50 +62,60 @@ INLINE idx NAME(neighbours)(const Storage *s, const int32_t *index, idx most, in
     return most;
 }
 
-TARGET INLINE idx NAME(scatter_parts)(Storage out, idx along, const int32_t *kept, idx rows,
-                                      const NAME(Product) *product, NAME(Moves) *moves, const int parts) {
+/* The entries of `down` rows from `row` on, `across` columns from c on, and every step. They begin at the fibre f. */
+TARGET INLINE idx NAME(scatter_fibres)(Storage *out, idx along, Fibre f, const NAME(Product) *product, const REAL *row,
+                                       idx down, idx c, idx across, NAME(Moves) *moves, const int parts) {
     const NAME(Stairs) t = product->stairs;
-    const idx columns = t.width[0] / parts, b = out.block_size, low = product->low;
-    const double inverse = 1.0 / b;
-    VECTOR zero = moves->zero;
-    idx count = moves->count;
-    for (idx r = 0, down; r < rows; r += down) {
-        down = NAME(neighbours)(&out, kept + r * out.order, rows - r, 1, inverse);
-        for (idx c = 0, across; c < columns; c += across) {
-            const int32_t *parent = product->parents + c * out.order;
-            across = NAME(neighbours)(&out, parent, columns - c, -1, inverse);
-            const Fibre f = fibre_of(&out, kept + r * out.order, parent, along, inverse);
-            const REAL *row = t.values + r * t.stride;
-            REAL *to = NULL;
-            idx block = quotient(low, inverse), left = 0; /* indices of the block from this one on */
-            for (idx j = 0; j < t.steps && t.width[j] > c * parts; j++, left--) {
-                if (left) {
-                    to += f.step * parts;
-                } else {
-                    const idx within = low + j - block * b, extent = extent_of(&out, along, block);
-                    const idx offset = f.offset + f.size * before_of(&out, along, block++) + f.per_extent * extent;
-                    if (!(to = (REAL *)address_of(&out, offset + within * f.step))) return NO_BLOCK;
-                    left = extent - within;
-                }
-                /* Columns are side by side only within a line, unless the lines are. */
-                const idx first = t.start[j] + c * parts, end = t.start[j] + MIN(t.width[j], (c + across) * parts);
-                for (idx at = first, stop; at < end; at = stop) {
-                    stop = t.spread == 1 ? end : MIN(end, (at & -LINE_REALS) + LINE_REALS);
-                    const REAL *from = row + NAME(place_of)(stop - parts, t.spread);
-                    const NAME(Move) m = {to - (stop - parts - first), from, down > 1 ? t.stride : -parts,
-                                          down * (stop - at) >> (parts - 1)};
-                    NAME(move_later)(moves->moves, &count, m, &zero, parts);
-                }
-            }
+    const int even = t.spread == 1 && t.start[0] - t.start[t.steps - 1] == (t.steps - 1) * t.width[0];
+    const int by_steps = along == out->last && even && t.width[t.steps - 1] == t.width[0];
+    idx block = quotient(product->low, 1.0 / out->block_size), left = 0; /* indices of the block, from j on */
+    REAL *to = NULL;
+    for (idx j = 0, taken; j < t.steps && t.width[j] > c; j += taken, left -= taken, to += taken * f.step * parts) {
+        if (!left) {
+            const idx within = product->low + j - block * out->block_size, extent = extent_of(out, along, block);
+            const idx offset = f.offset + f.size * before_of(out, along, block++) + f.per_extent * extent;
+            if (!(to = (REAL *)address_of(out, offset + within * f.step))) return NO_BLOCK;
+            left = extent - within;
+        }
+        taken = by_steps ? MIN(left, t.steps - j) : 1;
+        const idx first = t.start[j] + c, end = t.start[j] + MIN(t.width[j], c + across * parts);
+        const idx stride = by_steps ? -t.width[0] : down > 1 ? t.stride : -parts;
+        for (idx at = first, stop; at < end; at = stop) { /* columns are side by side only within a line */
+            stop = t.spread == 1 ? end : MIN(end, (at & -LINE_REALS) + LINE_REALS);
+            const REAL *from = row + NAME(place_of)(stop - parts, t.spread);
+            const idx count = taken * down * (stop - at) >> (parts - 1);
+            NAME(move_later)(moves, (NAME(Move)){to - (stop - parts - first), from, stride, count}, parts);
         }
     }
-    for (idx k = 0; k < MIN(count, WAITING_MOVES); k++) NAME(move)(moves->moves[k], &zero, parts);
-    moves->zero = zero, moves->count = 0;
     return DONE;
 }
 
+/* Returns NOT_FINITE if an entry is. */
+TARGET INLINE idx NAME(scatter_parts)(Storage out, idx along, const int32_t *kept, idx rows,
+                                      const NAME(Product) product, const int parts) {
+    const idx columns = product.stairs.width[0] / parts;
+    const double inverse = 1.0 / out.block_size;
+    NAME(Move) waiting[WAITING_MOVES];
+    NAME(Moves) moves = {waiting};
+    for (idx r = 0, down; r < rows; r += down) {
+        down = NAME(neighbours)(&out, kept + r * out.order, rows - r, 1, inverse);
+        const REAL *row = product.stairs.values + r * product.stairs.stride;
+        for (idx c = 0, across; c < columns; c += across) {
+            const int32_t *parent = product.parents + c * out.order;
+            const Fibre f = fibre_of(&out, kept + r * out.order, parent, along, inverse);
+            across = NAME(neighbours)(&out, parent, columns - c, -1, inverse);
+            if (NAME(scatter_fibres)(&out, along, f, &product, row, down, c * parts, across, &moves, parts))
+                return NO_BLOCK;
+        }
+    }
+    for (idx k = 0; k < MIN(moves.count, WAITING_MOVES); k++) NAME(move)(waiting[k], &moves.zero, parts);
+    idx status = DONE;
+    UNROLL for (int k = 0; k < LANES; k++) status = moves.zero[k] == 0 ? status : NOT_FINITE;
+    return status;
+}
+
 TARGET OUTLINE idx NAME(scatter)(const Storage *out, idx along, const int32_t *kept, idx rows, const NAME(Product) *t,
-                                 NAME(Moves) *moves, idx parts) {
-    return parts == 1 ? NAME(scatter_parts)(*out, along, kept, rows, t, moves, 1)
-                      : NAME(scatter_parts)(*out, along, kept, rows, t, moves, 2);
+                                 idx parts) {
+    return parts == 1 ? NAME(scatter_parts)(*out, along, kept, rows, *t, 1)
+                      : NAME(scatter_parts)(*out, along, kept, rows, *t, 2);
 }

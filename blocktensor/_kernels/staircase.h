@@ -142,7 +142,7 @@ TARGET INLINE void NAME(stair_patch)(NAME(Desk) *desk, const NAME(Job) *job, con
 TARGET OUTLINE void NAME(stairs)(NAME(Desk) *desk, const NAME(Job) *job, int near) {
     const NAME(Stairs) *out = &job->out;
     const idx *width = out->width, rows = job->rows, n = job->n, wide = ceiling(width[0], LINE_REALS);
-    const idx depth = ceiling(n, ceiling(n, SLICE / job->parts)), lines = patch_strips(depth);
+    const idx depth = ceiling(n, ceiling(n, SLICE / job->parts)), lines = MAX(PATCH_STRIPS, PATCH_LINES / depth);
     const idx most = MIN(BAND_LINES, MAX(job->t->spread == 1 ? ROW_LINES : 1, lines / rows));
     const idx across = rows < STRIPS ? most - most % STRIPS : ceiling(wide, ceiling(wide, most));
     const idx down = MAX(1, lines / across / STRIPS) * STRIPS;

@@ -57,6 +57,12 @@ def padded_matrix(rows: int, columns: int, dtype: np.dtype, buffer: np.ndarray |
     return buffer[: rows * width].reshape(rows, width)
 
 
+def in_lines(buffer: np.ndarray, rows: int, columns: int) -> np.ndarray:
+    """A matrix in lines, as `laid_out` has it, at the start of `buffer`. Less than a line of columns stays in rows."""
+    width, line = whole_lines(columns, buffer.itemsize), LINE // buffer.itemsize
+    return buffer[: rows * width].reshape((rows, width) if width < line else (-1, rows, line))
+
+
 def steps_for(latest: np.ndarray, low: int, high: int, tied: bool, line: int = 1) -> tuple[np.ndarray, np.ndarray]:
     """For rows j = low..high-1 of X: how many columns each meets, and where its products go, j descending.
 

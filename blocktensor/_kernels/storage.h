@@ -1,4 +1,4 @@
-/* Where a block lies: the twin of Layout.offset and Blocks.locate. Python describes both in addresses.py. */
+/* Where a block lies: the twin of Layout.offset and Blocks.locate. Python describes both in calling.py. */
 
 /* Stored entries begin to end - 1 of the tensor lie from `address` on. */
 typedef struct {
@@ -11,11 +11,14 @@ typedef struct {
     idx order, block_size, grid, itemsize, spans;
     const idx *shape, *sequence, *before;
     const Span *held, *latest;
+    idx last; /* the mode along which entries are neighbours: any later ones have length 1 */
 } Storage;
 
 static Storage storage_of(const idx *layout, const Span *held, idx spans, idx itemsize) {
     const idx order = layout[0], *shape = layout + 3;
-    return (Storage){order, layout[1], layout[2], itemsize, spans, shape, shape + order, shape + 2 * order, held, held};
+    Storage s = {order, layout[1], layout[2], itemsize, spans, shape, shape + order, shape + 2 * order, held, held};
+    for (s.last = order - 1; s.last > 0 && shape[s.last] == 1;) s.last--;
+    return s;
 }
 
 INLINE idx extent_of(const Storage *s, idx mode, idx block) {

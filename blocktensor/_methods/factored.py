@@ -20,7 +20,7 @@ import numpy as np
 from blocktensor._kernels.descend import Product, descend
 from blocktensor._kernels.form import form
 from blocktensor._kernels.panel import whole_panels
-from blocktensor._kernels.staircase import padded_matrix, padded_width, staircase, steps_for
+from blocktensor._kernels.staircase import staircase, steps_for, whole_lines
 from blocktensor._methods.elimination import Factors
 from blocktensor._methods.packed_tables import table_bytes, tables_for
 from blocktensor._storage import tuples
@@ -28,7 +28,7 @@ from blocktensor._storage.alignment import aligned
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout
 
-_PIECE_BYTES = 1 << 20
+_PIECE_BYTES = 4 << 20
 """Of a temporary that is written back at once, while it is still in cache."""
 _TOUCHES = -1
 """In place of a count of indices below S, for rows that have one in S."""
@@ -71,7 +71,7 @@ def _entries(layout: Layout, rows: int, dtype: np.dtype) -> list[int]:
     """Of each temporary, for a step of so many rows."""
     n, order = layout.shape[0], layout.order
     return [
-        tuples.count(n, order - r) * padded_width(tuples.count(rows, r), dtype.itemsize) for r in range(1, order + 1)
+        tuples.count(n, order - r) * whole_lines(tuples.count(rows, r), dtype.itemsize) for r in range(1, order + 1)
     ]
 
 
@@ -103,7 +103,7 @@ class Step:
             self.parents.append(np.column_stack([latest + span.start, before]))
             self.stairs.append(steps_for(latest, 0, len(x), tied=True))
         self.temporaries = [
-            padded_matrix(len(level.index), width.sum(), x.dtype, buffer)
+            buffer[: len(level.index) * whole_lines(width.sum(), x.itemsize)].reshape(len(level.index), -1)
             for level, (width, _), buffer in zip(levels, self.stairs, buffers, strict=True)
         ]
 

@@ -23,7 +23,7 @@ from blocktensor import _native as native
 from blocktensor._kernels.descend import TILE_ROWS, Product, Step, descend
 from blocktensor._kernels.form import form
 from blocktensor._kernels.panel import panels_within, whole_panels
-from blocktensor._kernels.staircase import staircase, steps_for, whole_lines
+from blocktensor._kernels.staircase import in_lines, staircase, steps_for, whole_lines
 from blocktensor._methods.packed_costs import Level, PackedCosts
 from blocktensor._methods.packed_tables import Tables, row_counts, table_bytes, tables_for
 from blocktensor._methods.panels import Panels
@@ -125,24 +125,22 @@ class Packed(Tree):
         form(source, mode, chosen, rows, _descending(xs[0], ranges), out, rows.first[blocks[0]], add=True)
         return out
 
-    def _stairs(self, unit: Unit, in_lines: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _stairs(self, unit: Unit, reduced: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The unit's first rows, descending, and how many of them each second row meets, and where."""
         first, line = np.arange(unit.first.stop - 1, unit.first.start - 1, -1), LINE // self.problem.dtype.itemsize
-        return first, *steps_for(first, *unit.second, self._tied[1], line if in_lines else 1)
+        return first, *steps_for(first, *unit.second, self._tied[1], line if reduced.ndim == 3 else 1)
 
     def reduce(self, unit: Unit, pieces: Sequence[np.ndarray], xs: Matrices, room: int = 0) -> np.ndarray:
-        table, dtype, line = self._tables.gather[0], self.problem.dtype, LINE // self.problem.dtype.itemsize
-        columns = whole_lines(self.finished(unit, 2, count), dtype.itemsize)
+        table, dtype, columns = self._tables.gather[0], self.problem.dtype, self.finished(unit, 2, count)
+        entries = len(table) * whole_lines(columns, dtype.itemsize)
         # The units of a pass take turns with their memory. A plan counts the largest that are under way at once.
-        entries = len(table) * columns
-        out = borrowed(max(entries, (room - LINE) // dtype.itemsize), dtype, owner=_holder(pieces[0]))[:entries]
-        in_lines = self.split_invariant and columns >= line
-        out = out.reshape((-1, len(table), line) if in_lines else (len(table), -1))
-        staircase(pieces, table, xs[1][slice(*unit.second)], *self._stairs(unit, in_lines)[1:], out)
+        buffer = borrowed(max(entries, (room - LINE) // dtype.itemsize), dtype, owner=_holder(pieces[0]))[:entries]
+        out = in_lines(buffer, len(table), columns) if self.split_invariant else buffer.reshape(len(table), -1)
+        staircase(pieces, table, xs[1][slice(*unit.second)], *self._stairs(unit, out)[1:], out)
         return out
 
     def write(self, unit: Unit, reduced: Any, xs: Matrices, out: Blocks) -> bool | None:
-        modes, tables, (first, width, start) = self.problem.modes, self._tables, self._stairs(unit, reduced.ndim == 3)
+        modes, tables, (first, width, start) = self.problem.modes, self._tables, self._stairs(unit, reduced)
         parents = np.zeros((len(first), out.layout.order), np.int32)
         parents[:, modes[0]] = first
         levels = self._levels(unit, self.split_invariant)[2:]

@@ -24,7 +24,9 @@ from blocktensor._storage.tuples import count
 WORD = 8
 """Bytes of an address or of a NumPy index."""
 # As in compiled.c and prefetch.h.
-SLICE, PATCH_LINES, PATCH_STRIPS, SLAB_ROWS, QUEUE_LINES, QUEUED_A_LINE = 256, 1536, 12, 256, 6144, 8
+SLICE, PATCH_LINES, PATCH_STRIPS = 256, 1536, 12
+SLAB_ROWS, SLAB_TERMS = 256, 64
+QUEUE_LINES, QUEUED_A_LINE = 6144, 8
 DESK_BYTES = 12 << 10
 """The part of a kernel's working memory that does not depend on the problem."""
 SCATTER_ARRAYS = 8
@@ -168,7 +170,7 @@ class PackedCosts:
     def _slab_bytes(self) -> int:
         """form.h keeps the factors of a tile, the places of two patches' rows in each kind of block, and a queue."""
         source = self.problem.source
-        terms = 2 * min(self._n, SLICE + source.block_size)
+        terms = 2 * min(self._n, SLAB_TERMS + source.block_size)
         return terms * LINE + WORD * (2 * (source.order + 1) * SLAB_ROWS + min(QUEUE_LINES, SLAB_ROWS * terms))
 
     def _staircase_scratch(self, level: Level, source_rows: int, columns: int, steps: int) -> int:

@@ -11,10 +11,12 @@ from blocktensor import _native as native
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.offsets import offset_terms
 
-LEAST_SLAB_BYTES = 2048
+LEAST_SLAB_BYTES = 1024
 """Shorter runs waste the memory's bandwidth. Longer ones leave more to be gathered from the blocks."""
 MOST_SLAB_BYTES = 8 << 20
 """A check holds two slabs."""
+GATHERED_BYTES = 1 << 20
+"""Or as many as fit in this, which it takes from the same blocks at once."""
 
 _TENSOR: dict[str, type | native.Array] = {"data": native.Array(), "facts": native.Array(np.int64), "array": int}
 _EXPAND = native.Function("expand", None, **_TENSOR, start=int, stop=int)
@@ -22,11 +24,12 @@ _AGREES = native.Function(
     "agrees",
     int,
     **_TENSOR,
-    first=int,
-    step=int,
+    part=int,
+    parts=int,
     real_bytes=int,
     tolerance=float,
-    expected=native.Array(written=True),
+    gathered=native.Array(written=True),
+    room=int,
     spare=native.Array(written=True, optional=True),
 )
 
@@ -38,6 +41,7 @@ class Slabs:
     data: np.ndarray
     array: np.ndarray
     heads: int
+    block_size: int
     facts: np.ndarray
 
     @classmethod
@@ -60,7 +64,7 @@ class Slabs:
         facts = [array.itemsize, layout.block_size, layout.order, heads, max(layout.grid)]
         stored = [mode for group in groups for mode in group]
         facts += [*array.shape, *strides, *numbers, *stored]
-        return cls(data, array, heads, np.append(facts, offset_terms(layout)[stored]))
+        return cls(data, array, heads, layout.block_size, np.append(facts, offset_terms(layout)[stored]))
 
     @property
     def writable(self) -> bool:
@@ -76,10 +80,11 @@ class Slabs:
         """Whether no real or imaginary part, in one of `parts` shares, differs by more than `tolerance` or is NaN."""
         compiled, slab = _AGREES.compiled(), self.array[(0,) * self.heads]
         assert compiled is not None
-        expected = np.empty(slab.shape, slab.dtype)
-        spare = None if slab.flags.c_contiguous else np.empty_like(expected)
+        room = max(1, min(GATHERED_BYTES // slab.nbytes, self.block_size))
+        gathered = np.empty((room, *slab.shape), slab.dtype)
+        spare = None if slab.flags.c_contiguous else np.empty_like(gathered[0])
         shared = self.data, self.facts, self.array.ctypes.data
-        return bool(compiled(*shared, part, parts, slab.real.itemsize, tolerance, expected, spare))
+        return bool(compiled(*shared, part, parts, slab.real.itemsize, tolerance, gathered, room, spare))
 
 
 def _packed_strides(array: np.ndarray) -> tuple[int, ...]:
