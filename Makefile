@@ -8,8 +8,10 @@ SOURCES = pyproject.toml $(wildcard blocktensor/_kernels/*.c blocktensor/_kernel
 demo: $(VENV)/installed
 	$(BIN)/python examples/local_cluster.py
 
+# The tests start many processes, which should not each compile the source.
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m compileall -q blocktensor scheduler
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .

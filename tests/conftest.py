@@ -2,6 +2,9 @@ import gc
 import logging
 import os
 
+# Idle BLAS threads would spin on the cores that the tests' other processes need.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+
 import dask
 import pytest
 from hypothesis import HealthCheck, Phase, settings
@@ -23,6 +26,11 @@ settings.load_profile("quick")
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
 RESTFUL = {"distributed.admin.tick.interval": "1s", "distributed.admin.system-monitor.interval": "5s"}
 """The shared cluster is idle for most tests, and should not take their processor."""
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that parallel processes end together."""
+    items.sort(key=lambda item: item.path.stem not in ("test_spreading", "test_docs", "test_clusters", "test_sttsm"))
 
 
 def pytest_collection_finish():

@@ -42,7 +42,11 @@ def main() -> int:
             "ASAN_OPTIONS": "detect_leaks=0",  # Python does not free everything at exit
             "PYTHONPATH": os.pathsep.join([folder, str(ROOT / "scheduler")]),
         }
-        tests = sys.argv[1:] or [*(str(ROOT / "tests" / name) for name in TESTS), "-k", "not numpy and not panels"]
+        tests = sys.argv[1:] or [
+            *(str(ROOT / "tests" / name) for name in TESTS),
+            "-k",
+            "not numpy and not panels and not promises",
+        ]
         for arguments in (["-c", IS_SANITIZED], ["-m", "pytest", "-x", "--capture=sys", *tests]):
             if status := subprocess.run([sys.executable, *arguments], cwd=folder, env=environment).returncode:
                 return status

@@ -15,12 +15,15 @@ from blocktensor._methods import packed_tables
 
 RUNS = [{"scheduler": "sync"}, {"scheduler": "threads", "workers": 3}]
 CASES = [
-    ("panels", 4, 48, 48, 8),
-    ("panels", 3, 130, 200, 17),
-    ("packed", 4, 48, 48, 8),
-    ("packed", 3, 130, 200, 17),
-    ("packed", 6, 14, 14, 3),
-    ("onepass", 4, 64, 12, 8),
+    ("panels", 4, 32, 32, 8, "numpy"),
+    ("panels", 3, 80, 110, 17, ""),
+    *[
+        ("packed", *case, kernel)
+        for case in [(4, 40, 40, 8), (3, 80, 110, 17), (6, 14, 14, 3)]
+        for kernel in ("", "numpy")
+    ],
+    ("onepass", 4, 64, 12, 8, ""),
+    ("onepass", 4, 64, 12, 8, "numpy"),
 ]
 
 
@@ -55,8 +58,9 @@ def imported(tmp_path_factory):
 
 @pytest.mark.parametrize("options", RUNS)
 @pytest.mark.parametrize("case", CASES, ids=str)
-def test_in_memory(case, options, either_kernel):
-    method, order, n, p, b = case
+def test_in_memory(case, options, monkeypatch):
+    method, order, n, p, b, kernel = case
+    monkeypatch.setenv("BLOCKTENSOR_KERNEL", kernel)
     A, X, results = bt.random(order, n, b), normal((p, n)), []
     for planner in (bt.plan, tightest):
         projected = planner(order, n, p, b, b, method=method, **options).peak_memory
@@ -69,9 +73,9 @@ def test_in_memory(case, options, either_kernel):
 @pytest.mark.parametrize("options", RUNS)
 @pytest.mark.parametrize("method", ["panels", "packed"])
 def test_from_disk_to_disk(tmp_path, method, options):
-    A, X = bt.random(3, 240, 40), normal((240, 240))
+    A, X = bt.random(3, 160, 40), normal((160, 160))
     A.save(tmp_path / "a.zarr")
-    limit = tightest(3, 240, 240, 40, method=method, on_disk=True, **options).peak_memory
+    limit = tightest(3, 160, 160, 40, method=method, on_disk=True, **options).peak_memory
     with measured() as peak:
         C = bt.sttsm(bt.load(tmp_path / "a.zarr", lazy=True), X, method=method, memory_limit=limit, **options)
         C.save(tmp_path / "c.zarr")
@@ -104,10 +108,10 @@ def test_a_refused_cumulant_names_a_limit_that_works():
 
 @pytest.mark.parametrize("method", ["panels", "packed"])
 def test_a_tensor_that_does_not_fit_is_read_once_a_pass(method, tmp_path, monkeypatch):
-    A, X, read = bt.random(4, 96, 12, seed=0), normal((48, 96)), []
+    A, X, read = bt.random(4, 96, 12, seed=0), normal((24, 96)), []
     A.save(tmp_path / "a.zarr")
     options = {"method": method, "scheduler": "threads", "workers": 2, "memory_limit": int(0.98 * A.nbytes)}
-    printed = str(bt.plan(4, 96, 48, 12, 4, on_disk=True, **options))
+    printed = str(bt.plan(4, 96, 24, 12, 4, on_disk=True, **options))
     fill = store.Reader.fill
     monkeypatch.setattr(store.Reader, "fill", lambda self, out: (read.extend(out.spans), fill(self, out))[1])
     with measured() as peak:

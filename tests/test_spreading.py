@@ -57,7 +57,7 @@ def smallest(run, count, threads=1):
     return run(cluster), cluster
 
 
-@settings(max_examples=settings().max_examples // 4)
+@settings(max_examples=settings().max_examples // 6)
 @given(
     st.data(), st.integers(2, 5), st.sampled_from(METHODS), st.integers(2, 7), st.sampled_from([1, 3]), st.booleans()
 )

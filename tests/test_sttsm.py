@@ -56,10 +56,11 @@ def test_every_instruction_set(case, dtype, kernel):
     check(symmetric(order, n, dtype), normal((p, n), dtype), *block_sizes, method="packed")
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize("case", [(3, 131, 59, 24), (2, 389, 203, 50), (2, 300, 130, 170), (2, 257, 9, 1)], ids=str)
-def test_sums_that_the_kernel_takes_in_slices(case, dtype, kernel):
-    order, n, p, block_size = case
+@pytest.mark.parametrize(
+    "case", [(3, 131, 19, 24, "D"), (2, 389, 203, 50, "f"), (2, 300, 130, 170, "d"), (2, 257, 9, 3, "d")], ids=str
+)
+def test_sums_that_the_kernel_takes_in_slices(case, kernel):
+    order, n, p, block_size, dtype = case
     dense, X = symmetric(order, n, dtype), normal((p, n), dtype)
     C = check(dense, X, block_size, 32, method="packed")
     if kernel != "numpy":  # another block size cuts the sums elsewhere

@@ -28,7 +28,7 @@ SHORTEST_SECONDS, LONGEST_SECONDS = 0.004, 0.04
 """A task is long beside what Dask spends on it, and short enough for the threads to end together."""
 TASKS_OF_A_SMALL_PRODUCT = 16
 UNIT_BYTES = 16 << 20
-"""A unit's T^(m-2) stays in the last-level cache."""
+"""A unit's T^(m-2) may take this much, however small the product."""
 PASS_BYTES = 32 << 20
 """A pass holds at least this much of T^(m-1), so that a small product reads A once."""
 PASS_EXCESS = 0.25
@@ -187,9 +187,10 @@ def fastest_grain(method: Tree, threads: int) -> Grain:
     size = max(size, reducing_bytes(min(band or p, blocks * b), LONG_ROWS))
     if method.split_invariant:  # many threads are worth narrower units
         rows = max(FULL_SPEED_ROWS, p // math.isqrt(10 * threads))
-        blocks, narrowest = max(1, min(blocks, rows // b)), min(2 * narrowest, max(rows, LONG_ROWS, p // threads))
+        blocks, narrowest = max(1, min(blocks, rows // b)), min(narrowest, max(rows, LONG_ROWS))
+        narrowest = max(narrowest, min(p // threads, 2 * method.unit_rows[1])) if band else narrowest  # they are thin
         longest = min(longest, max(2 * each, total / (UNITS_A_THREAD * threads)))
-    return Grain(blocks * b, longest, size, narrowest, band=band)
+    return Grain(blocks * b, longest, size, narrowest, band=band if band and band < blocks * b else None)
 
 
 def finer_cuts(method: Tree, threads: int) -> Iterator[tuple[Cut, int | None]]:

@@ -1,7 +1,8 @@
 """Schedules in which a process that works has all of A: it is shared by threads, copied to each worker, or read.
 
 Work comes in *passes*. A pass forms T^(m-1) for some rows of X, and its units reduce that and write blocks of C.
-Passes in one *lane* run one after another, with at most `window` units under way. On a cluster a lane is a worker.
+Passes in one *lane* run one after another, with at most `window` units or bands under way.
+On a cluster a lane is a worker.
 """
 
 from __future__ import annotations
@@ -112,12 +113,12 @@ class Passes:
         return {width: [self.method.form_cost(width, blocks) for blocks in self.forms] for width in self.forming}
 
     def add_units(
-        self, out: Tasks, number: int, worker: int | None, width: int | None, formed: Refs, shards: list[Shard]
-    ) -> Window:
+        self, out: Tasks, number: int, worker: int | None, width: int | None, formed: Refs
+    ) -> tuple[list[Shard], Window]:
         """At most `width` are under way. They take turns with memory, which need not grow if it begins large."""
         method, graph, counter = self.method, out.graph, itertools.count()
         sizes = sorted((costed.reduce.result for costed in self.costed[number]), reverse=True)[:width]
-        window = out.window(len(sizes), number, after=())
+        window, shards = out.window(len(sizes), number, after=()), []
         for whole, bands in self.steps[number].items():
             spans = method.spans(whole)
             begun: list[Ref] = []
@@ -133,7 +134,7 @@ class Passes:
                 window.add([graph.add(node, run, out.xs, Ref(reduced), *begun)])
                 begun = [Ref(node.key)]
             shards.append(Shard(node.key, spans, worker))
-        return window
+        return shards, window
 
     def emit(
         self, lanes: Sequence[tuple[int | None, list[int], int | None]], reading: float, slabs: int, out: Tasks
@@ -150,7 +151,8 @@ class Passes:
                     last = number == numbers[-1]
                     allocators: list[Allocate] = [functools.partial(borrowed, owner=own, last=last) for own in owners]
                     forms = self.add_forms(out, number, worker, after, reading, allocators)
-                window = self.add_units(out, number, worker, width, Refs(tuple(forms)), shards)
+                written, window = self.add_units(out, number, worker, width, Refs(tuple(forms)))
+                shards += written
                 if number != numbers[-1]:
                     after = window.drained(worker)
         return shards
@@ -198,7 +200,7 @@ def in_one_process(name: str, method: Tree, situation: Situation, limit: float) 
         lanes = min(count, threads, -(-UNITS_TO_END_TOGETHER * threads * count // units))
         busy, reducing = -(-threads // lanes), sum(map(cutting.load, passes.costed))
         shapes: list[tuple[int, int | None]] = [(lanes, None)] * (_reduced_bytes(passes) <= UNGATED_BYTES)
-        shapes += [(lanes, 2 * busy - (threads == 1)), (lanes, busy), (1, threads), (1, 1)]
+        shapes += [(lanes, 2 * busy - (busy == 1)), (lanes, busy), (1, threads), (1, 1)]
         for (lanes, window), streams in itertools.product(dict.fromkeys(shapes), situation.ways_to_read):
             each = memory.reading_bytes(problem, situation, streams, method.fetch_bytes)
             working = passes.working(list(range(count)), threads, lanes, window, each, keeps)

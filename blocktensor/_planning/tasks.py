@@ -40,17 +40,20 @@ def write(
     spans: Spans,
     xs: Parcel,
     reduced: Parcel,
-    begun: Blocks | None = None,
+    begun: tuple[Blocks, bool] | None = None,
     last: bool = True,
 ) -> Any:
-    """The bands of a unit hand on the blocks that they have `begun`. Writing one again changes nothing."""
-    out = sink.allocate(spans) if begun is None else begun.writable()
+    """The bands of a unit hand on the blocks that they have `begun`, and whether those are known to be finite.
+
+    Writing a band again changes nothing, so a task may be repeated.
+    """
+    out, checked = (sink.allocate(spans), True) if begun is None else (begun[0].writable(), begun[1])
     if (finite := run(reduced.content, xs.content, out)) is False:
         raise overflow(out.dtype)
     if not last:
-        return out
+        return out, bool(checked and finite)
     mirror(out)
-    for values in () if finite else out.runs(spans):
+    for values in () if checked and finite else out.runs(spans):
         no_overflow(values)
     return sink.finish(out)
 
