@@ -218,7 +218,10 @@ def into_passes(units: Cut, passes: int) -> list[tuple[Rows, ...]]:
     return [tuple(firsts[k] for k in sorted(own)) for own in dealt if own]
 
 
-def form_ranges(method: Tree, seconds: float) -> list[Range]:
-    """The panels of each form task, for a pass whose forming takes this long."""
-    blocks = method.rest.n_blocks
-    return even_spans(blocks, task_count(seconds, task_seconds(total_seconds(method)), blocks, least=3))
+def form_ranges(method: Tree, seconds: float, threads: int) -> list[Range]:
+    """The panels of each form task, for a pass whose forming takes this long.
+
+    One thread gains from one large array: the system gives that large pages, but for its ends.
+    """
+    blocks, least = method.rest.n_blocks, 1 if threads == 1 and method.split_invariant else 3
+    return even_spans(blocks, task_count(seconds, task_seconds(total_seconds(method)), blocks, least))

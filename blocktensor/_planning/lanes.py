@@ -42,6 +42,7 @@ class Passes:
     units: Cut
     band: int | None
     rows: list[tuple[Rows, ...]]
+    threads: int
 
     @functools.cached_property
     def widths(self) -> list[int]:
@@ -57,7 +58,7 @@ class Passes:
 
     @functools.cached_property
     def forms(self) -> list[Range]:
-        return cutting.form_ranges(self.method, self.forming[max(self.widths)].seconds)
+        return cutting.form_ranges(self.method, self.forming[max(self.widths)].seconds, self.threads)
 
     @functools.cached_property
     def steps(self) -> list[dict[Unit, list[cutting.Costed]]]:
@@ -184,7 +185,7 @@ def _all_passes(method: Tree, situation: Situation, team: int, limit: float) -> 
             fastest = min(len(units), -(-fastest // team) * team)
         for count in _pass_counts(len(units), fastest, fastest if situation.reading is None else 1):
             if formed / count <= limit or count == len(units):
-                yield Passes(method, units, band, cutting.into_passes(units, count))
+                yield Passes(method, units, band, cutting.into_passes(units, count), situation.threads)
 
 
 def _reduced_bytes(passes: Passes) -> int:
