@@ -8,7 +8,6 @@ import numpy as np
 
 from blocktensor import _native as native
 from blocktensor._advice import advice, option
-from blocktensor._storage.alignment import LINE
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.offsets import offset_terms
@@ -32,22 +31,6 @@ def succeed(status: int) -> bool:
 
 def parts_of(dtype: np.dtype) -> int:
     return 2 if dtype.kind == "c" else 1
-
-
-def row_stride(matrix: np.ndarray) -> int:
-    return matrix.strides[0] // matrix.itemsize
-
-
-def laid_out(matrix: np.ndarray) -> tuple[np.ndarray, int, int]:
-    """The first line of each row, and the `stride` and `spread` of compiled.c.
-
-    A matrix is in rows, or *in lines*: [line, row, entry], where the last axis is a cache line long.
-    """
-    if matrix.ndim == 2:
-        return matrix, row_stride(matrix), 1
-    if matrix[:1, :1].nbytes != LINE or matrix.strides[0] % LINE:
-        raise TypeError(f"expected cache lines, got shape {matrix.shape} and strides {matrix.strides}")
-    return matrix[0], row_stride(matrix[0]), matrix.strides[0] // LINE
 
 
 @functools.lru_cache(maxsize=64)

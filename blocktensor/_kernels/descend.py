@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from blocktensor import _native as native
-from blocktensor._kernels.calling import INDICES, INTEGERS, STORAGE, laid_out, parts_of, storage, succeed
-from blocktensor._kernels.staircase import padded_matrix, staircase, steps_for
+from blocktensor._kernels.calling import INDICES, INTEGERS, STORAGE, parts_of, storage, succeed
+from blocktensor._kernels.staircase import staircase, steps_for
+from blocktensor._kernels.temporaries import laid_out, padded_matrix
 from blocktensor._storage.alignment import LINE
 from blocktensor._storage.blocks import Blocks
 

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from blocktensor import _native as native
-from blocktensor._kernels.calling import INDICES, INTEGERS, STORAGE, parts_of, row_stride, storage, succeed
+from blocktensor._kernels.calling import INDICES, INTEGERS, STORAGE, parts_of, storage, succeed
 from blocktensor._kernels.panel import panel_parts
+from blocktensor._kernels.temporaries import row_stride
 from blocktensor._storage.alignment import LINE
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout

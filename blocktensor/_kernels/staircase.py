@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from blocktensor import _native as native
-from blocktensor._kernels.calling import INDICES, INTEGERS, laid_out, parts_of, succeed
-from blocktensor._storage.alignment import LINE, aligned
+from blocktensor._kernels.calling import INDICES, INTEGERS, parts_of, succeed
+from blocktensor._kernels.temporaries import laid_out
 
 GATHER_ENTRIES = 1 << 16
 """NumPy gathers this many entries at a time, which stay in cache until they are multiplied."""
@@ -35,32 +35,6 @@ _STAIRCASE = native.Function(
     out_stride=int,
     out_spread=int,
 )
-
-
-def whole_lines(columns: int, itemsize: int) -> int:
-    """The columns, rounded up to cache lines unless they are less than one."""
-    return columns if columns * itemsize < LINE else -(-columns * itemsize // LINE) * LINE // itemsize
-
-
-def padded_width(columns: int, itemsize: int) -> int:
-    """An odd number of cache lines, so that the rows of a matrix do not evict each other."""
-    if columns * itemsize < LINE:
-        return columns
-    lines = -(-columns * itemsize // LINE)
-    return (lines | 1 if lines > 4 else lines) * LINE // itemsize
-
-
-def padded_matrix(rows: int, columns: int, dtype: np.dtype, buffer: np.ndarray | None = None) -> np.ndarray:
-    """A matrix with at least this many columns."""
-    width = padded_width(columns, dtype.itemsize)
-    buffer = aligned(rows * width, dtype) if buffer is None else buffer
-    return buffer[: rows * width].reshape(rows, width)
-
-
-def in_lines(buffer: np.ndarray, rows: int, columns: int) -> np.ndarray:
-    """A matrix in lines, as `laid_out` has it, at the start of `buffer`. Less than a line of columns stays in rows."""
-    width, line = whole_lines(columns, buffer.itemsize), LINE // buffer.itemsize
-    return buffer[: rows * width].reshape((rows, width) if width < line else (-1, rows, line))
 
 
 def steps_for(latest: np.ndarray, low: int, high: int, tied: bool, line: int = 1) -> tuple[np.ndarray, np.ndarray]:

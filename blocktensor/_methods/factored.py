@@ -20,7 +20,8 @@ import numpy as np
 from blocktensor._kernels.descend import Product, descend
 from blocktensor._kernels.form import form
 from blocktensor._kernels.panel import whole_panels
-from blocktensor._kernels.staircase import staircase, steps_for, whole_lines
+from blocktensor._kernels.staircase import staircase, steps_for
+from blocktensor._kernels.temporaries import whole_lines
 from blocktensor._methods.elimination import Factors
 from blocktensor._methods.packed_tables import table_bytes, tables_for
 from blocktensor._storage import tuples
@@ -29,7 +30,7 @@ from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout
 
 _PIECE_BYTES = 4 << 20
-"""Of a temporary that is written back at once, while it is still in cache."""
+"""Of a temporary that is written back at once, while it is still in the last-level cache."""
 _TOUCHES = -1
 """In place of a count of indices below S, for rows that have one in S."""
 

@@ -23,7 +23,8 @@ from blocktensor import _native as native
 from blocktensor._kernels.descend import TILE_ROWS, Product, Step, descend
 from blocktensor._kernels.form import form
 from blocktensor._kernels.panel import panels_within, whole_panels
-from blocktensor._kernels.staircase import in_lines, staircase, steps_for, whole_lines
+from blocktensor._kernels.staircase import staircase, steps_for
+from blocktensor._kernels.temporaries import in_lines, whole_lines
 from blocktensor._methods.packed_costs import Level, PackedCosts
 from blocktensor._methods.packed_tables import Tables, row_counts, table_bytes, tables_for
 from blocktensor._methods.panels import Panels

@@ -13,7 +13,8 @@ import numpy as np
 from blocktensor._kernels.descend import SCATTER_ITEMS
 from blocktensor._kernels.form import reads_in_place
 from blocktensor._kernels.panel import adding_entries, lookup_bytes
-from blocktensor._kernels.staircase import GATHER_ENTRIES, whole_lines
+from blocktensor._kernels.staircase import GATHER_ENTRIES
+from blocktensor._kernels.temporaries import whole_lines
 from blocktensor._methods.problem import Cost, Problem, Range
 from blocktensor._methods.timing import Rate, Work, flop_weight
 from blocktensor._methods.tree import Unit

@@ -12,7 +12,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from blocktensor import _native as native
-from blocktensor._kernels.staircase import padded_width, prepared, steps_for
+from blocktensor._kernels.staircase import prepared, steps_for
+from blocktensor._kernels.temporaries import padded_width
 from blocktensor._methods.problem import Cost, Fetch, Matrices, Problem
 from blocktensor._methods.timing import Rate, flop_weight
 from blocktensor._storage import packed, tuples
