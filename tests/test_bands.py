@@ -7,6 +7,7 @@ import pytest
 from helpers import assert_close, normal, times
 
 import blocktensor as bt
+from blocksched.simulate import Machine, simulate
 from blocktensor._planning import choosing, cutting
 
 pytestmark = pytest.mark.skipif(bt.kernel() == "numpy", reason="only the C kernel works in bands")
@@ -63,3 +64,11 @@ def test_blocks_that_are_begun_count_in_the_plan(workers, tmp_path):
         assert tracemalloc.get_traced_memory()[1] <= limit
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("n", [320, 352])
+def test_two_threads_have_work_to_the_end(n):
+    """An odd number of passes leaves one lane running alone, which must then have room for both threads."""
+    graph = bt.sttsm(bt.random(3, n, seed=0, lazy=True), normal((n, n)), workers=2)._task_graph()
+    work = sum(node.seconds for node in graph.nodes.values())
+    assert simulate(graph, Machine(1, threads=2)).seconds < 0.6 * work

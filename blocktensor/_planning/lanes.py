@@ -123,9 +123,9 @@ class Passes:
         for whole, bands in self.steps[number].items():
             spans = method.spans(whole)
             begun: list[Ref] = []
-            for costed in bands:
-                unit, k, last = costed.unit, next(counter), costed is bands[-1]
-                title = costed.label(method.problem.target.block_size)
+            for place, costed in enumerate(bands, 1):
+                unit, k, last = costed.unit, next(counter), place == len(bands)
+                title = costed.label(method.problem.target.block_size) + f".{place}" * (len(bands) > 1)
                 node = out.node("reduce", (number, k), title, costed.reduce, worker, window.wait(worker))
                 reducing = functools.partial(_reduce, method, unit, self.bands[number], sizes[-1])
                 reduced = graph.add(node, functools.partial(tasks.reduce, reducing), out.xs, formed)
@@ -201,7 +201,8 @@ def in_one_process(name: str, method: Tree, situation: Situation, limit: float) 
         lanes = min(count, threads, -(-UNITS_TO_END_TOGETHER * threads * count // units))
         busy, reducing = -(-threads // lanes), sum(map(cutting.load, passes.costed))
         shapes: list[tuple[int, int | None]] = [(lanes, None)] * (_reduced_bytes(passes) <= UNGATED_BYTES)
-        shapes += [(lanes, 2 * busy - (busy == 1)), (lanes, busy), (1, threads), (1, 1)]
+        even = lanes == threads and count % lanes == 0  # so no thread is left to help with another's lane
+        shapes += [(lanes, 1 if even else 2 * busy), (lanes, busy), (1, threads), (1, 1)]
         for (lanes, window), streams in itertools.product(dict.fromkeys(shapes), situation.ways_to_read):
             each = memory.reading_bytes(problem, situation, streams, method.fetch_bytes)
             working = passes.working(list(range(count)), threads, lanes, window, each, keeps)
