@@ -118,7 +118,7 @@ def _finish(product: Product, steps: Sequence[Step], kept: np.ndarray, out: Bloc
         span = rows if len(parents) * rows <= step.room else step.room // len(parents) // TILE_ROWS * TILE_ROWS
         for low in range(0, rows, span):
             width, start = steps_for(latest[own], low, min(rows, low + span), step.tied)
-            values = padded_matrix(len(step.table), start[0] + width[0], out.dtype, step.buffer)
+            values = padded_matrix(step.buffer, len(step.table), start[0] + width[0])
             staircase([product.values[:, at:]], step.table, step.x[low : low + len(width)], width, start, values)
             _finish(Product(values, step.mode, parents, low, width, start), steps[1:], kept, out)
         at = own.stop

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from blocktensor._storage.alignment import LINE, aligned
+from blocktensor._storage.alignment import LINE
 
 
 def whole_lines(columns: int, itemsize: int) -> int:
@@ -17,16 +17,13 @@ def whole_lines(columns: int, itemsize: int) -> int:
 
 def padded_width(columns: int, itemsize: int) -> int:
     """An odd number of cache lines, so that the rows of a matrix do not evict each other."""
-    if columns * itemsize < LINE:
-        return columns
-    lines = -(-columns * itemsize // LINE)
-    return (lines | 1 if lines > 4 else lines) * LINE // itemsize
+    width, line = whole_lines(columns, itemsize), LINE // itemsize
+    return (width // line | 1) * line if width > 4 * line else width
 
 
-def padded_matrix(rows: int, columns: int, dtype: np.dtype, buffer: np.ndarray | None = None) -> np.ndarray:
-    """A matrix with at least this many columns."""
-    width = padded_width(columns, dtype.itemsize)
-    buffer = aligned(rows * width, dtype) if buffer is None else buffer
+def padded_matrix(buffer: np.ndarray, rows: int, columns: int) -> np.ndarray:
+    """A matrix with at least this many columns, at the start of `buffer`."""
+    width = padded_width(columns, buffer.itemsize)
     return buffer[: rows * width].reshape(rows, width)
 
 
