@@ -10,7 +10,7 @@ import numpy as np
 from blocktensor import _checks as check
 from blocktensor._kernels.powers import fill_sum
 from blocktensor._lazy import running
-from blocktensor._lazy.recipes import Filled
+from blocktensor._lazy.filled import Filled
 from blocktensor._methods.timing import FLOPS_PER_SECOND
 from blocktensor._names import token
 from blocktensor._options import RunOptions

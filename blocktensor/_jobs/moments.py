@@ -14,7 +14,7 @@ from blocktensor._advice import advice, option
 from blocktensor._jobs import samples as inputs
 from blocktensor._kernels import moments as kernels
 from blocktensor._lazy import running, streaming
-from blocktensor._lazy.recipes import Filled
+from blocktensor._lazy.filled import Filled
 from blocktensor._methods.timing import FLOPS_PER_SECOND
 from blocktensor._names import token
 from blocktensor._options import RunOptions

@@ -22,8 +22,9 @@ from blocktensor import _native as native
 from blocktensor import cost
 from blocktensor._advice import advice, option
 from blocktensor._lazy import running
+from blocktensor._lazy.filled import Filled
 from blocktensor._lazy.product import Product
-from blocktensor._lazy.recipes import Build, Filled, InMemory, Recipe, read_seconds
+from blocktensor._lazy.recipes import Build, InMemory, Recipe, read_seconds
 from blocktensor._methods.problem import Problem
 from blocktensor._options import RunOptions
 from blocktensor._planning.choosing import METHODS

@@ -20,8 +20,9 @@ from blocktensor._jobs.matrices import checked_matrix as checked_matrix
 from blocktensor._jobs.matrices import for_every_mode, one_matrix
 from blocktensor._lazy import running
 from blocktensor._lazy.factored import factored_or_packed
+from blocktensor._lazy.filled import Filled
 from blocktensor._lazy.product import Product
-from blocktensor._lazy.recipes import Filled, copy_blocks
+from blocktensor._lazy.recipes import copy_blocks
 from blocktensor._lazy.verified import Verified
 from blocktensor._methods import small
 from blocktensor._methods.problem import Matrices, Problem

@@ -14,8 +14,9 @@ from blocksched.graph import Node, Ref, Refs
 from blocktensor._checks import addressable, no_overflow, passable, readable
 from blocktensor._kernels import algebra, entrywise
 from blocktensor._lazy import reductions
+from blocktensor._lazy.filled import Filled
 from blocktensor._lazy.product import Product
-from blocktensor._lazy.recipes import LEAST_SHARDS, MOST_SHARDS, Build, Filled, Recipe
+from blocktensor._lazy.recipes import LEAST_SHARDS, MOST_SHARDS, Build, Recipe
 from blocktensor._methods.problem import Problem
 from blocktensor._names import token
 from blocktensor._planning.feed import task_name

@@ -16,7 +16,8 @@ from blocksched.graph import Key, Ref, TaskGraph
 from blocktensor._checks import allocate, fits_in_memory, no_overflow, readable, working_dtype
 from blocktensor._kernels import sums
 from blocktensor._lazy import collection, reductions, running, selecting
-from blocktensor._lazy.recipes import Filled, InMemory, Recipe
+from blocktensor._lazy.filled import Filled
+from blocktensor._lazy.recipes import InMemory, Recipe
 from blocktensor._names import token
 from blocktensor._options import RunOptions
 from blocktensor._storage.alignment import realigned

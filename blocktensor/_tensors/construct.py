@@ -11,7 +11,7 @@ import numpy as np
 
 from blocktensor import _checks as check
 from blocktensor._kernels import generate
-from blocktensor._lazy.recipes import Filled
+from blocktensor._lazy.filled import Filled
 from blocktensor._names import token
 from blocktensor._tensors.base import written_groups
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor, filled

@@ -14,7 +14,8 @@ from blocktensor import _checks as check
 from blocktensor._advice import advice, option
 from blocktensor._files import arrays, fcidump, formats, hdf5, packed_text, phonopy, spectro, store, values
 from blocktensor._files.place import without_secrets
-from blocktensor._lazy.recipes import Filled, read_seconds
+from blocktensor._lazy.filled import Filled
+from blocktensor._lazy.recipes import read_seconds
 from blocktensor._names import token
 from blocktensor._storage import windows
 from blocktensor._storage.layout import Groups, Layout

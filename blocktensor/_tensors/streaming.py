@@ -14,7 +14,7 @@ from blocktensor import _checks as check
 from blocktensor._advice import advice, option
 from blocktensor._files.hdf5 import Dataset
 from blocktensor._files.npy import open_npy
-from blocktensor._lazy.recipes import Filled
+from blocktensor._lazy.filled import Filled
 from blocktensor._names import token
 from blocktensor._storage import windows
 from blocktensor._storage.blocks import Blocks
