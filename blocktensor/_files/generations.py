@@ -23,7 +23,7 @@ from blocksched.atomic import check_folder, set_permissions
 from blocksched.units import format_bytes
 from blocktensor._advice import advice, option
 from blocktensor._checks import exact_bytes
-from blocktensor._files.place import Place
+from blocktensor._files.place import Place, link_new
 
 DESCRIPTION = "zarr.json"
 PART = re.compile(r"(?:blocks|checksums|pending)-([0-9a-f]{32})")
@@ -147,12 +147,7 @@ class Draft:
             self._keep_permissions()
             os.replace(pending, target)
         else:
-            try:
-                os.link(pending, target)  # unlike a rename, it fails if another save got there first
-            except FileExistsError:
-                raise
-            except OSError:  # a file system without hard links
-                os.replace(pending, target)
+            link_new(pending, target)
 
     def _put(self, description: bytes) -> None:
         conditions = {"IfMatch": self._etag} if self._etag else {"IfNoneMatch": "*"}

@@ -14,6 +14,7 @@ import os
 import re
 import shutil
 import threading
+import uuid
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -25,6 +26,12 @@ Item = TypeVar("Item")
 
 REQUESTS = 10
 """In flight at once from one task: the size of s3fs's pool of connections."""
+
+DRAFT_PREFIX = "draft-"
+"""Of a file that is being written, and has not yet got its name."""
+
+_CONDITION_NOT_KEPT = (errno.ENOSYS, errno.EINVAL)
+"""A server that speaks S3 may not know conditions, and some releases of s3fs report an unmet one as invalid."""
 
 _READ_ONLY = {"zip", "tar", "libarchive", "http", "https", "reference", "git", "github", "data"}
 _RENAMING = {"sftp", "ssh"}
@@ -40,6 +47,18 @@ def _new_lock() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_new_lock)
+
+
+def link_new(source: str, target: str) -> None:
+    """Give a file a name that is free. Unlike a rename, it raises FileExistsError if another file got there first."""
+    try:
+        os.link(source, target)
+    except FileExistsError:
+        raise
+    except OSError:  # a file system without hard links
+        if os.path.exists(target):
+            raise FileExistsError(target) from None
+        os.replace(source, target)
 
 
 def without_secrets(url: str) -> str:
@@ -212,6 +231,35 @@ class Place:
         else:
             with self.turn():
                 self.fs.pipe_file(self.path(name), b"".join(parts), **conditions)
+
+    def write_new(self, name: str, *parts: Any) -> bool:
+        """Write a file unless there is one, and say whether that was so. On a disk and on S3 it is one step."""
+        if self.local:
+            return self._link_new(name, parts)
+        if self.speaks("s3"):
+            try:
+                self.write(name, *parts, IfNoneMatch="*")
+                return True
+            except FileExistsError:
+                return False
+            except OSError as error:
+                if error.errno not in _CONDITION_NOT_KEPT:
+                    raise
+        if self.info(name):
+            return False
+        self.write(name, *parts)
+        return True
+
+    def _link_new(self, name: str, parts: tuple[Any, ...]) -> bool:
+        draft = os.path.join(os.path.dirname(name), f"{DRAFT_PREFIX}{uuid.uuid4().hex}")
+        try:
+            self.write(draft, *parts)
+            link_new(self.path(draft), self.path(name))
+            return True
+        except FileExistsError:
+            return False
+        finally:
+            self.remove_file(draft)
 
     def make_folder(self, name: str = "") -> None:
         if self.has_folders:

@@ -18,7 +18,7 @@ import numpy as np
 
 from blocktensor._checks import DTYPES, checked_layout
 from blocktensor._files.generations import DESCRIPTION, PART, Draft, facts_in
-from blocktensor._files.place import REQUESTS, Place
+from blocktensor._files.place import DRAFT_PREFIX, REQUESTS, Place
 from blocktensor._files.place import Path as Path
 from blocktensor._files.place import StorageOptions as StorageOptions
 from blocktensor._storage.batches import index_chunks
@@ -65,10 +65,13 @@ def _at_once(layout: Layout, dtype: np.dtype) -> int:
     return min(REQUESTS, max(1, SHARD_BYTES // (layout.block_entries * dtype.itemsize)))
 
 
-def _write_chunk(place: Place, name: str, values: np.ndarray) -> int:
-    crc = _crc(values)
-    place.write(name, values.reshape(-1).view(np.uint8).data, crc.to_bytes(_CRC_BYTES, "little"))
-    return crc
+def _chunk(values: np.ndarray) -> tuple[memoryview, bytes]:
+    """The two parts of its file."""
+    return values.reshape(-1).view(np.uint8).data, _crc(values).to_bytes(_CRC_BYTES, "little")
+
+
+def _is_whole(chunk: bytes, size: int) -> bool:
+    return len(chunk) == size + _CRC_BYTES and _chunk(np.frombuffer(chunk, np.uint8, size))[1] == chunk[size:]
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,9 @@ class Writer(Sink):
 
     place: Place
     array: str
+    repeatable: bool = False
+    """Whether a task may run more than once, as on a cluster. Another worker may round differently, and the checksums
+    of the first run may have been recorded, so a chunk that is whole is then never written again."""
     keeps: ClassVar[bool] = False
 
     def allocate(self, spans: Spans) -> Blocks:
@@ -99,7 +105,17 @@ class Writer(Sink):
             padded = np.zeros(self.layout.block_shape, stored)
             padded[_corner(block)] = block
             block = padded
-        return _write_chunk(self.place, _chunk_name(self.array, rank, self.layout), block.astype(stored, copy=False))
+        name = _chunk_name(self.array, rank, self.layout)
+        values, crc = _chunk(block.astype(stored, copy=False))
+        if not self.repeatable:
+            self.place.write(name, values, crc)
+        elif not self.place.write_new(name, values, crc):
+            earlier = self.place.read(name) or b""
+            if _is_whole(earlier, values.nbytes):
+                crc = earlier[-_CRC_BYTES:]
+            else:  # its writer died, on a file system that shows a file before it is complete
+                self.place.write(name, values, crc)
+        return int.from_bytes(crc, "little")
 
     def _check_wanted(self, written: list[_Ranked]) -> None:
         """A task may outlive its save. It then takes back the chunks that the clearing may have missed."""
@@ -163,13 +179,17 @@ def saving(
                 place, draft.blocks, (layout.n_blocks, *layout.block_shape), (1, *layout.block_shape), dtype
             )
             yield Writer(layout, dtype, place, draft.blocks), lambda spans, sums: checksums.put(ranks_of(spans), sums)
-            found = sum(name.startswith("c.") for name in place.names(draft.blocks))
+            names = place.names(draft.blocks)
+            for name in names:
+                if name.startswith(DRAFT_PREFIX):  # of a worker that died
+                    place.remove_file(f"{draft.blocks}/{name}")
+            found = sum(name.startswith("c.") for name in names)
             if found < layout.n_blocks:
                 raise FileNotFoundError(
                     f"only {found} of {layout.n_blocks} blocks reached {place}; every worker must share it"
                 )
             _describe_array(place, draft.checksums, checksums.shape, checksums.shape, checksums.dtype)
-            place.each(lambda name: _write_chunk(place, name, checksums), [f"{draft.checksums}/c/0"])
+            place.each(lambda name: place.write(name, *_chunk(checksums)), [f"{draft.checksums}/c/0"])
         except FileNotFoundError:
             draft.check_unrivalled()  # a save that finished first has cleared this one away
             raise

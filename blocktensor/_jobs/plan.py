@@ -15,7 +15,7 @@ from blocksched.choose import describe_only
 from blocksched.export import export
 from blocksched.graph import Key, TaskGraph
 from blocksched.limits import cores
-from blocksched.resources import Resources, Worker
+from blocksched.resources import Resources, Worker, memory_shares
 from blocksched.units import format_bytes, format_flops, format_seconds
 from blocktensor import _checks as check
 from blocktensor import _native as native
@@ -235,6 +235,10 @@ class _Absent(InMemory):
         return [None] * len(parts)
 
 
+def _like(worker: Worker, threads: int | None, memory: int | None) -> Worker:
+    return dataclasses.replace(worker.imagined, threads=threads or worker.threads, memory=memory or worker.memory)
+
+
 def _resources(options: RunOptions, worker_memory: Any, threads: int | None) -> Resources:
     memory, named = None, isinstance(options.scheduler, str)
     if worker_memory is not None:
@@ -252,9 +256,11 @@ def _resources(options: RunOptions, worker_memory: Any, threads: int | None) -> 
             wrong = advice(option("worker_memory"), " and ", option("threads_per_worker"), " describe a cluster; use ")
             raise ValueError(advice(wrong, option("memory_limit"), " with ", option("scheduler", options.scheduler)))
         if known and known.cluster and not named and options.workers is None:
-            return Resources.of(tuple(Worker(threads or w.threads, memory or w.memory) for w in known.cluster))
+            return Resources.of(tuple(_like(worker, threads, memory) for worker in known.cluster))
         if known or options.workers:
-            return Resources.of((Worker(threads or 1, memory or _AMPLE),) * (options.workers or cores()))
+            return Resources.of(
+                (Worker(threads or 1, memory or _AMPLE, "", *memory_shares()),) * (options.workers or cores())
+            )
     if known is None:
         unknown = advice("the cluster has no workers yet; wait for them, or describe them with ", option("workers"))
         raise ValueError(advice(unknown, ", ", option("worker_memory"), " and ", option("threads_per_worker")))

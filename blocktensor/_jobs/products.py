@@ -107,7 +107,7 @@ def product(
         options = options.over(tensor._options)
         hashes = {key: token(x) for key, x in distinct.items()}
         each = [hashes[id(matrices[mode])] for mode in problem.modes]
-        name = token(tensor.name, problem, method, options.memory_limit, verify, each)
+        name = token(tensor._recipe.name, problem, method, options.memory_limit, verify, each)
     else:
         name = uuid.uuid4().hex
     recipe = (Verified if verify else Product)(
@@ -318,6 +318,6 @@ def ttsv(
     if isinstance(result, BlockTensor):
         return BlockTensor(layout, result._data)
     recipe = Filled(
-        layout, result.dtype, f"ttsv-{token(result.name)}", copy_blocks, "write", operands=(result._recipe,)
+        layout, result.dtype, f"ttsv-{token(result._recipe.name)}", copy_blocks, "write", operands=(result._recipe,)
     )
     return LazyBlockTensor(recipe, result._options)

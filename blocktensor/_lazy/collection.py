@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -12,24 +13,28 @@ import numpy as np
 
 from blocksched.graph import Key, Refs, is_future
 from blocksched.limits import cores
+from blocksched.resources import Resources
+from blocktensor import _native as native
 from blocktensor._checks import TooLargeError, describe
 from blocktensor._lazy import running
 from blocktensor._lazy.recipes import LEAST_SHARDS, Build, Recipe, Stored
+from blocktensor._names import token
 from blocktensor._options import RunOptions
 from blocktensor._planning.feed import Shard
 from blocktensor._storage.blocks import Blocks, Spans, ranks_of
+from blocktensor._storage.layout import Layout
 from blocktensor._storage.sink import Sink
 
 MOST_KEYS = 2_000_000
 
 
-def block_keys(recipe: Recipe) -> list[Key]:
-    if recipe.layout.n_blocks > MOST_KEYS:
+def block_keys(name: str, layout: Layout) -> list[Key]:
+    if layout.n_blocks > MOST_KEYS:
         raise TooLargeError(
-            f"{describe(recipe.layout)} has {recipe.layout.n_blocks:,} blocks, too many for a Dask key each; "
+            f"{describe(layout)} has {layout.n_blocks:,} blocks, too many for a Dask key each; "
             "use a larger block size, or the tensor's own compute(), persist() or save()"
         )
-    return [(recipe.name, *index) for index in recipe.layout.indices().tolist()]
+    return [(name, *index) for index in layout.indices().tolist()]
 
 
 def _block(offset: int, size: int, shape: list[int], shard: Blocks) -> np.ndarray:
@@ -38,34 +43,67 @@ def _block(offset: int, size: int, shape: list[int], shard: Blocks) -> np.ndarra
     return block
 
 
-def dask_graph(recipe: Recipe, options: RunOptions) -> Mapping[Key, Any]:
-    """The tasks of `recipe`, and a key for each block of it and of the tensors that it is made from."""
-    if isinstance(recipe, Keyed):
-        return dict(recipe.graph)
-    block_keys(recipe)
-    with running.describing(recipe, options) as (runner, build):
-        name = build.shards(recipe)[0].key[0]
-        _add_block_keys(build)
-        return runner.for_dask(build.graph, name)
+@dataclass(eq=False)
+class Collection:
+    """A recipe as Dask's own functions see it. Nothing here talks to a cluster, so it is safe in an event loop."""
 
+    recipe: Recipe
+    memory_limit: int | None
+    resources: Resources
 
-def _add_block_keys(build: Build) -> None:
-    from dask.task_spec import Task, TaskRef
+    def build(self) -> Build:
+        return Build(self.resources, self.memory_limit)
 
-    graph = build.graph.adopted
-    for tensor, shards in build.emitted.values():
-        if isinstance(tensor, Keyed) or tensor.layout.n_blocks > MOST_KEYS:
-            continue
-        layout, keys = tensor.layout, block_keys(tensor)
+    @functools.cached_property
+    def name(self) -> str:
+        """It covers all that the plan depends on, so that one key always stands for one task."""
+        if isinstance(self.recipe, Keyed):
+            return self.recipe.name
+        kind = self.recipe.name.partition("-")[0]
+        return f"{kind}-{token(self.recipe.name, self.memory_limit, self.resources, native.kernel())}"
+
+    def keys(self) -> list[Key]:
+        return block_keys(self.name, self.recipe.layout)
+
+    @functools.cached_property
+    def graph(self) -> Mapping[Key, Any]:
+        """The recipe's tasks, and for each block one that takes it from its shard."""
+        from dask.task_spec import Task, TaskRef
+
+        from blocksched.dask_layer import for_dask
+
+        keys, layout, build = self.keys(), self.recipe.layout, self.build()
+        if isinstance(self.recipe, Keyed):
+            build.graph.adopt(self.recipe.graph)
+            return for_dask(build.graph, self.name)
         extents = layout.extents(layout.indices())
-        for shard in shards:
-            ranks = ranks_of(shard.spans)
-            sizes = extents[ranks].prod(axis=1)
-            places = zip(
-                ranks.tolist(), (sizes.cumsum() - sizes).tolist(), sizes.tolist(), extents[ranks].tolist(), strict=True
-            )
-            for rank, *place in places:
-                graph[keys[rank]] = Task(keys[rank], functools.partial(_block, *place), TaskRef(shard.key))
+        for shard in build.shards(self.recipe):
+            offset = 0
+            for rank in ranks_of(shard.spans).tolist():
+                shape = extents[rank].tolist()
+                take = functools.partial(_block, offset, math.prod(shape), shape)
+                build.graph.adopted[keys[rank]] = Task(keys[rank], take, TaskRef(shard.key))
+                offset += math.prod(shape)
+        return for_dask(build.graph, self.name)
+
+
+class Collections:
+    """A recipe's collection for each client that it has met, and one for running without a client.
+
+    Each is planned once, for the workers that were known then, so that its keys and its graph always agree.
+    """
+
+    def __init__(self, recipe: Recipe, options: RunOptions) -> None:
+        self._recipe, self._options = recipe, options
+        self._by_client: dict[str | None, Collection] = {}
+
+    def current(self) -> Collection:
+        client = running.client_for(self._recipe, self._options)
+        client_id = None if client is None else client.id
+        if client_id not in self._by_client:
+            resources = running.assumed_resources(self._recipe, self._options)
+            self._by_client.setdefault(client_id, Collection(self._recipe, self._options.memory_limit, resources))
+        return self._by_client[client_id]
 
 
 @dataclass(frozen=True, eq=False)

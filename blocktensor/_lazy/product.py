@@ -5,9 +5,6 @@ from __future__ import annotations
 import dataclasses
 from dataclasses import dataclass
 
-import numpy as np
-
-from blocksched.pacing import gate
 from blocksched.resources import Resources
 from blocktensor import _native as native
 from blocktensor._checks import passable
@@ -15,7 +12,7 @@ from blocktensor._lazy.recipes import Build, InMemory, Recipe, Stored
 from blocktensor._methods.problem import Matrices, Problem
 from blocktensor._names import token
 from blocktensor._planning import choosing, nearby
-from blocktensor._planning.feed import Feed, Shard, task_name
+from blocktensor._planning.feed import Feed, Shard
 from blocktensor._planning.refusing import refusal
 from blocktensor._planning.schedule import Schedule, Situation
 from blocktensor._planning.tasks import Tasks
@@ -30,23 +27,11 @@ class Product(Recipe):
     matrices: Matrices
     method: str
     memory_limit: int | None
+    has_temporaries = True
 
     @property
     def inputs(self) -> tuple[Recipe, ...]:
         return (self.source,)
-
-    def _others(self, build: Build) -> tuple[int, ...]:
-        """The bytes on each worker of the graph's other tensors, but for those that A was made from and that go."""
-        spent, count = (
-            {recipe.name for recipe in self.source.lineage if not isinstance(recipe, Stored)},
-            len(build.cluster),
-        )
-        others = (
-            Feed(r.layout, r.dtype, own)
-            for r, own in build.emitted.values()
-            if r.name not in {*spent, self.source.name}
-        )
-        return tuple(sum((feed.shares(count) for feed in others), np.zeros(count)).astype(int).tolist())
 
     def schedule(self, build: Build, keeps: bool) -> Schedule:
         """`keeps` says that C stays in memory. On a cluster this adds A's tasks, unless they can be done without."""
@@ -54,7 +39,8 @@ class Product(Recipe):
         situation = Situation(resources.workers, resources.remote, kernel, keeps, source.reading_seconds)
         if build.cluster:
             feed = nearby.even_feed(source.layout, source.dtype, build.cluster) if source.reader else build.feed(source)
-            situation = dataclasses.replace(situation, cluster=build.cluster, feed=feed, others=self._others(build))
+            others = tuple(map(int, build.residents.bytes_held(without=source.name)))
+            situation = dataclasses.replace(situation, cluster=build.cluster, feed=feed, others=others)
         given = build.memory_limit or self.memory_limit
         # A is yet to take memory if it is made or uploaded, and then the scheduler keeps a copy too.
         copies = (
@@ -79,14 +65,13 @@ class Product(Recipe):
         source, graph = self.source, build.graph
         feed = Feed(source.layout, source.dtype, (schedule.streams and source.reader) or build.shards(source))
         costs = (schedule.how, schedule.passes, schedule.seconds, schedule.peak, schedule.held)
-        mark = token(self.name, build.mark, costs, feed.mark, build.latest[:1])
-        # No two products hold their temporaries at once.
-        after = gate(graph, (task_name("gate", mark), "start"), build.latest)
+        mark = token(self.name, build.mark, costs, feed.mark)
         xs = graph.add_constant(f"matrix-{mark}", Parcel(self.matrices))
-        shards = schedule.emit(Tasks(graph, mark, self.problem, feed, xs, sink, after))
-        build.latest = [shard.key for shard in shards]
-        graph.planned_memory = max(graph.planned_memory, self.peak_worker_memory(schedule, sink.keeps))
-        return shards
+        if build.cluster:
+            build.promise((schedule.held + build.residents.bytes_held(without=source.name)).max())
+        else:
+            build.promise(self.peak_worker_memory(schedule, sink.keeps))
+        return schedule.emit(Tasks(graph, mark, self.problem, feed, xs, sink, ()))
 
     def peak_worker_memory(self, schedule: Schedule, keeps: bool) -> int:
         whole = schedule.peak + self.nbytes * keeps + self.source.nbytes * (self.source.reader is None)

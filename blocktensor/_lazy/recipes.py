@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import abc
 import functools
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, Self
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from blocksched import futures
+from blocksched import futures, history
 from blocksched.graph import Key, Node, Refs, TaskGraph, is_future
+from blocksched.pacing import Waits, gate
 from blocksched.resources import Resources, Worker
+from blocktensor._lazy.residents import Residents
 from blocktensor._methods.problem import Fetch
 from blocktensor._methods.timing import BYTES_PER_SECOND
 from blocktensor._names import token
@@ -31,31 +33,67 @@ LOCAL_READ_SECONDS = (2e-9, 3e-5)
 """For an entry and for a chunk, from the page cache."""
 REMOTE_READ_SECONDS = (8e-8, 2e-3)
 """The same from an object store: 100 MB/s, and requests of 20 ms, ten at a time."""
-LEAST_UPLOAD_BYTES = 256 << 10
-"""A smaller piece costs more to submit than to send."""
+LEAST_UPLOAD_BYTES = 5 << 18
+"""A scheduler keeps its last thousand messages of under a megabyte for debugging, with the data that is in them."""
 
 
-@dataclass
 class Build:
-    """One graph in the making. `salt` keeps its keys apart from those of other runs on a cluster."""
+    """One graph in the making. It is a row of *steps*, each of which adds the tasks of one recipe.
 
-    resources: Resources
-    memory_limit: int | None = None
-    salt: str = ""
-    graph: TaskGraph = field(default_factory=TaskGraph)
-    emitted: dict[str, tuple[Recipe, list[Shard]]] = field(default_factory=dict)
-    latest: list[Key] = field(default_factory=list)
-    """The tasks that end the last product."""
+    On a cluster a step starts when the one before has ended, so that what each worker holds can be counted.
+    On one machine that is so only among the steps that have large temporaries.
+
+    A graph that we run ourselves has a random `salt`, which keeps its keys apart from those of other runs. One without
+    is drawn or handed to Dask, and is built without a word to any cluster.
+    """
+
+    def __init__(self, resources: Resources, memory_limit: int | None = None, salt: str = "") -> None:
+        self.resources, self.memory_limit, self.salt = resources, memory_limit, salt
+        self.graph = TaskGraph()
+        self.residents = Residents(len(resources.cluster))
+        workers = [worker.imagined for worker in resources.cluster]
+        self._mark = token(salt, resources.workers, resources.remote, memory_limit, workers)
+        self._expected: set[str] = set()
+        self._emitted: dict[str, list[Shard]] = {}
+        self._last_step: list[Key] = []
+        self._start: Waits | None = None
+        """What the step that is being added waits for; None between steps."""
 
     @property
     def cluster(self) -> tuple[Worker, ...]:
         return self.resources.cluster
 
-    @functools.cached_property
+    @property
     def mark(self) -> str:
         """What, besides a recipe and its inputs' shards, decides its tasks."""
-        sizes = [(worker.threads, worker.memory) for worker in self.cluster]
-        return token(self.salt, self.resources.workers, self.resources.remote, self.memory_limit, sizes)
+        return token(self._mark, self._start or ())
+
+    @property
+    def room(self) -> np.ndarray:
+        """The bytes that each worker has left for a step's result and its working memory."""
+        return np.array([worker.room for worker in self.cluster]) - self.residents.bytes_held()
+
+    def expect(self, results: Sequence[Recipe]) -> None:
+        """Learn of all tensors that lead to these. Those that exist already take memory from the start."""
+        pending = [recipe for recipe in results if recipe.name not in self._expected]
+        for recipe in pending:
+            self.residents.will_read(recipe.name)  # by the caller, at the end
+        while pending:
+            recipe = pending.pop()
+            if recipe.name in self._expected:
+                continue
+            self._expected.add(recipe.name)
+            pending += recipe.inputs
+            for source in recipe.inputs:
+                self.residents.will_read(source.name)
+            if isinstance(recipe, Stored) and self.cluster:
+                self.shards(recipe)
+                if recipe.client is not None:
+                    self.residents.will_read(recipe.name)  # the user keeps it there
+
+    def feeds(self, recipes: Sequence[Recipe]) -> list[Feed]:
+        self.expect(recipes)
+        return [self.feed(recipe) for recipe in recipes]
 
     def feed(self, recipe: Recipe) -> Feed:
         """Tasks read the blocks for themselves if they can."""
@@ -63,9 +101,54 @@ class Build:
 
     def shards(self, recipe: Recipe) -> list[Shard]:
         """Tasks whose results are the recipe's blocks, added once."""
-        if recipe.name not in self.emitted:
-            self.emitted[recipe.name] = recipe, recipe.emit(self, Sink(recipe.layout, recipe.dtype))
-        return self.emitted[recipe.name][1]
+        self.expect([recipe])
+        if recipe.name not in self._emitted:
+            if isinstance(recipe, Stored):
+                shards = recipe.add_inputs(self)
+            else:
+                shards = self.emit(recipe, Sink(recipe.layout, recipe.dtype))
+            self._emitted[recipe.name] = shards
+            if self.cluster:
+                self.residents.arrive(recipe.name, [self.graph.nodes[shard.key] for shard in shards])
+                self.promise(self.residents.bytes_held().max())
+        return self._emitted[recipe.name]
+
+    def emit(self, recipe: Recipe, sink: Sink) -> list[Shard]:
+        """Add the steps that lead to a recipe, and then its own, which passes every block to the sink."""
+        if self._start is not None:  # a step reads this tensor into memory, as a part of its own work
+            return recipe.emit(self, sink)
+        self.expect([recipe])
+        for source in recipe.inputs:
+            if source.reader is None and not isinstance(source, Stored):
+                self.shards(source)
+        if self.cluster or recipe.has_temporaries:
+            shards = self._after_last_step(recipe, sink)
+        else:
+            shards = recipe.emit(self, sink)
+        for source in recipe.inputs:
+            self.residents.has_read(source.name)
+        return shards
+
+    def _after_last_step(self, recipe: Recipe, sink: Sink) -> list[Shard]:
+        name = (task_name("gate", token(self._mark, self._last_step)), "step")
+        self._start = gate(self.graph, name, self._last_step)
+        earlier = set(self.graph.nodes)
+        shards = recipe.emit(self, sink)
+        tasks = {key: self.graph.nodes[key] for key in self.graph.calls.keys() - earlier}
+        for task in tasks.values():
+            if tasks.keys().isdisjoint(task.waits_for):
+                task.after += self._start
+        if self.cluster:
+            self._count_step(recipe, [self.graph.nodes[shard.key] for shard in shards], tasks.values())
+        self._last_step, self._start = [shard.key for shard in shards], None
+        return shards
+
+    def _count_step(self, recipe: Recipe, results: Sequence[Node], tasks: Iterable[Node]) -> None:
+        self.residents.note_copies(tasks)
+
+    def promise(self, size: float) -> None:
+        """The fullest worker may hold this many bytes at some time."""
+        self.graph.planned_memory = max(self.graph.planned_memory, int(size))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +156,8 @@ class Recipe(abc.ABC):
     layout: Layout
     dtype: np.dtype
     name: str
+    has_temporaries: ClassVar[bool] = False
+    """Whether its tasks pass large arrays to each other. No two such recipes are worked on at once."""
 
     @abc.abstractmethod
     def emit(self, build: Build, sink: Sink) -> list[Shard]:
@@ -97,17 +182,6 @@ class Recipe(abc.ABC):
     @property
     def inputs(self) -> tuple[Recipe, ...]:
         return ()
-
-    @property
-    def lineage(self) -> list[Recipe]:
-        """The recipes that this one is made from, directly or not."""
-        found: dict[int, Recipe] = {}
-        pending = list(self.inputs)
-        while pending:
-            if id(recipe := pending.pop()) not in found:
-                found[id(recipe)] = recipe
-                pending += recipe.inputs
-        return list(found.values())
 
     @property
     def client(self) -> Any:
@@ -139,7 +213,7 @@ class Stored(Recipe):
     def add_inputs(self, build: Build) -> list[Shard]: ...
 
     def emit(self, build: Build, sink: Sink) -> list[Shard]:
-        shards = self.add_inputs(build)
+        shards = build.shards(self)
         if type(sink) is Sink:
             return shards
         mark, copies = token(build.mark, shards[0].key), []
@@ -157,6 +231,7 @@ class InMemory(Stored):
     def add_inputs(self, build: Build) -> list[Shard]:
         least = min(nearby.SHARDS_A_WORKER * len(build.cluster), self.nbytes // LEAST_UPLOAD_BYTES)
         parts = self.even_shards(least, MOST_SHARDS if build.resources.remote else SHARED_SHARDS)
+        build.graph.borrowed[self.name] = self.nbytes
         given = zip(self.spread_inputs(build, "memory", parts), self.values(parts), parts, strict=True)
         return [Shard(build.graph.add_input(node, blocks), spans, node.worker) for node, blocks, spans in given]
 
@@ -173,20 +248,26 @@ class Persisted(Stored):
     values: Sequence[Any]
 
     def add_inputs(self, build: Build) -> list[Shard]:
-        parts, values, count = [shard.spans for shard in self.shards], self.values, len(build.cluster)
+        parts, values = [shard.spans for shard in self.shards], self.values
         nodes = self.spread_inputs(build, token(self.shards[0].key), parts)
         if is_future(values[0]):
-            values = futures.attached(values)
-            planned = [
-                (s.worker if s.worker is not None else n.worker or 0) % max(1, count)
-                for s, n in zip(self.shards, nodes, strict=True)
-            ]
-            for node, shard, worker in zip(
-                nodes, self.shards, futures.holders(values, build.cluster, planned), strict=True
-            ):
-                node.key, node.worker = shard.key, worker if count else None
+            workers = [self._planned_worker(build, shard, node) for shard, node in zip(self.shards, nodes, strict=True)]
+            if build.salt:
+                values = futures.attached(values)
+                history.restore(values)
+                workers = futures.holders(values, build.cluster, workers)
+            for node, shard, worker in zip(nodes, self.shards, workers, strict=True):
+                node.key = shard.key
+                node.worker = worker if build.cluster else None
         given = zip(nodes, values, parts, strict=True)
         return [Shard(build.graph.add_input(node, value), spans, node.worker) for node, value, spans in given]
+
+    @staticmethod
+    def _planned_worker(build: Build, shard: Shard, evenly: Node) -> int:
+        """Where the shard was made, if it was placed. The cluster may have shrunk since."""
+        if shard.worker is None or not build.cluster:
+            return evenly.worker or 0
+        return shard.worker % len(build.cluster)
 
     @property
     def client(self) -> Any:

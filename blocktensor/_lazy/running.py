@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from blocksched.choose import describe_only
+from blocksched.choose import client_of, describe_only
 from blocksched.graph import Ref
+from blocksched.history import LostInputError
 from blocksched.resources import Resources
 from blocksched.runner import Runner
 from blocksched.units import format_bytes
@@ -23,6 +25,25 @@ from blocktensor._lazy.recipes import Build, InMemory, Persisted, Recipe
 from blocktensor._options import RunOptions
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.sink import Sink
+
+ATTEMPTS = 4
+"""As many as Dask gives a task whose workers die."""
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def _again_if_an_input_is_lost(run: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Building the graph again restores the input; see `blocksched.history`."""
+
+    @functools.wraps(run)
+    def attempts(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        for _ in range(ATTEMPTS - 1):
+            with contextlib.suppress(LostInputError):
+                return run(*arguments, **options)
+        return run(*arguments, **options)
+
+    return attempts
 
 
 @dataclass(frozen=True)
@@ -59,11 +80,21 @@ def _described(recipe: Recipe | None, options: RunOptions) -> AbstractContextMan
     return dataclasses.replace(options, scheduler=describe_only(options.scheduler)).runner()
 
 
-@contextlib.contextmanager
-def describing(recipe: Recipe, options: RunOptions) -> Iterator[tuple[Runner, Build]]:
-    """For a graph that is to be looked at, or run by Dask's own functions."""
+def describing(recipe: Recipe, options: RunOptions) -> Build:
+    """For a graph that is to be looked at."""
+    resources = known_resources(recipe, options) or assumed_resources(recipe, options)
+    return Build(resources, options.memory_limit)
+
+
+def assumed_resources(recipe: Recipe, options: RunOptions) -> Resources:
+    """What to plan for, without a word to any cluster."""
     with _described(recipe, options) as runner:
-        yield runner, Build(runner.resources(), options.memory_limit)
+        return runner.assumed_resources()
+
+
+def client_for(recipe: Recipe, options: RunOptions) -> Any:
+    """The Client that would run it, or None."""
+    return client_of(_near_its_data(recipe, options).scheduler)
 
 
 def expected_resources(recipe: Recipe | None, options: RunOptions) -> Resources:
@@ -77,16 +108,17 @@ def known_resources(recipe: Recipe | None, options: RunOptions) -> Resources | N
     if describe_only(options.scheduler) != options.scheduler:
         return None
     with _described(recipe, options) as runner:
-        return runner.resources() if runner.staffed else None
+        return runner.resources() if runner.ready else None
 
 
+@_again_if_an_input_is_lost
 def compute(recipe: Recipe, options: RunOptions) -> np.ndarray:
     if isinstance(recipe, InMemory):
         return recipe.data
     layout, data = recipe.layout, allocate(recipe.layout, recipe.dtype)
     with building(recipe, options) as (runner, build):
         remote = build.resources.remote
-        shards = build.shards(recipe) if remote else recipe.emit(build, InPlace(layout, recipe.dtype, data))
+        shards = build.shards(recipe) if remote else build.emit(recipe, InPlace(layout, recipe.dtype, data))
 
         def receive(position: int, blocks: Blocks) -> None:
             if remote:
@@ -96,6 +128,7 @@ def compute(recipe: Recipe, options: RunOptions) -> np.ndarray:
     return data
 
 
+@_again_if_an_input_is_lost
 def persist(recipe: Recipe, options: RunOptions, outlive: bool = True) -> Persisted:
     with building(recipe, options) as (runner, build):
         if recipe.nbytes > build.resources.memory and not isinstance(recipe, InMemory | Persisted):
@@ -105,9 +138,11 @@ def persist(recipe: Recipe, options: RunOptions, outlive: bool = True) -> Persis
             )
         shards = build.shards(recipe)
         values = runner.persist(build.graph, [shard.key for shard in shards], outlive)
-    return Persisted(recipe.layout, recipe.dtype, recipe.name, shards, values)
+    # Tasks that use it name its keys, which no other persist of the same tensor has.
+    return Persisted(recipe.layout, recipe.dtype, f"persisted-{build.salt}", shards, values)
 
 
+@_again_if_an_input_is_lost
 def save(
     recipe: Recipe, path: Path, overwrite: bool, options: RunOptions, storage_options: StorageOptions = None
 ) -> None:
@@ -116,7 +151,8 @@ def save(
         saving(path, recipe.layout, recipe.dtype, overwrite, storage_options) as (sink, record),
         building(recipe, options) as (runner, build),
     ):
-        shards, build.graph.writes_files = recipe.emit(build, sink), True
+        shards = build.emit(recipe, dataclasses.replace(sink, repeatable=build.resources.remote))
+        build.graph.writes_files = True
         runner.run(build.graph, [shard.key for shard in shards], lambda k, sums: record(shards[k].spans, sums))
 
 
@@ -135,6 +171,7 @@ def resident(recipe: Recipe, options: RunOptions) -> Iterator[tuple[Recipe, RunO
         yield recipe if stays else persist(recipe, options, outlive=False), options
 
 
+@_again_if_an_input_is_lost
 def evaluate(recipe: Recipe, options: RunOptions, add: Callable[[Build, Recipe], Ref]) -> Any:
     with building(recipe, options) as (runner, build):
         key = add(build, recipe).key

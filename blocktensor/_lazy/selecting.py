@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from blocksched.graph import Node, Ref
-from blocksched.runner import Runner
 from blocktensor._checks import TooLargeError
 from blocktensor._lazy.recipes import Build, Recipe
 from blocktensor._lazy.reductions import reduction
@@ -136,8 +135,10 @@ def _chunks(given: Any, shape: tuple[int, ...], dtype: np.dtype) -> tuple[tuple[
     return chunks
 
 
-def dense_array(runner: Runner, build: Build, recipe: Recipe, chunks: Any) -> dask.array.Array:
+def dense_array(build: Build, recipe: Recipe, chunks: Any) -> dask.array.Array:
     import dask.array
+
+    from blocksched.dask_layer import for_dask
 
     layout, dtype = recipe.layout, recipe.dtype
     if chunks is None:
@@ -152,4 +153,4 @@ def dense_array(runner: Runner, build: Build, recipe: Recipe, chunks: Any) -> da
         box = whole.within(window)
         spans = box.spans(layout) if all(box.shape) else ((0, 1),)
         build.graph.add(Node((name, *position), "write"), functools.partial(_read, box, spans), feed.argument(spans))
-    return dask.array.Array(runner.for_dask(build.graph, name), name, chunks, meta=np.empty((0,) * layout.order, dtype))
+    return dask.array.Array(for_dask(build.graph, name), name, chunks, meta=np.empty((0,) * layout.order, dtype))

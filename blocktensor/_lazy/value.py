@@ -7,11 +7,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from dask.delayed import Delayed
+from dask.task_spec import Task, TaskRef
 
+from blocksched.dask_layer import for_dask
 from blocksched.export import export
-from blocksched.graph import Ref
+from blocksched.graph import Ref, identity
 from blocktensor._lazy import collection, running
 from blocktensor._lazy.recipes import Build, Recipe
+from blocktensor._names import token
 from blocktensor._options import RunOptions
 
 _ARITHMETIC = ("add", "sub", "mul", "truediv", "pow")
@@ -36,8 +39,10 @@ class Value(Delayed):
     One that is `asked` has no graph until Dask wants it, since its own `compute` plans for the scheduler that it gets.
     """
 
-    __slots__ = ("question",)
+    __slots__ = ("_collections", "_graphs", "question")
     question: Question | None
+    _collections: collection.Collections
+    _graphs: dict[collection.Collection, Delayed]
 
     def __init__(self, key: Any, graph: Any, length: int | None = None, layer: str | None = None) -> None:
         super().__init__(key, graph, length, layer)
@@ -46,23 +51,30 @@ class Value(Delayed):
     @classmethod
     def asked(cls, question: Question) -> Self:
         value = cls.__new__(cls)
-        value.question, value._length = question, None
+        value.question = question
+        value._collections = collection.Collections(question.recipe, question.options)
+        value._graphs = {}
         return value
 
     def __getattr__(self, name: str) -> Any:
-        if name not in ("_key", "_dask", "_layer"):
+        """One that is asked leaves the fields of a Delayed empty. They are those of the same value with its graph."""
+        if name not in Delayed.__slots__ or self.question is None:
             return super().__getattr__(name)
-        question = self.question
-        assert question is not None
-        with running.describing(question.recipe, question.options) as (runner, build):
-            key = question.tasks(build, question.recipe).key
-            Value.__init__(self, key, runner.for_dask(build.graph, key))
-        self.question = question
-        return getattr(self, name)
+        current = self._collections.current()
+        if current not in self._graphs:
+            build = current.build()
+            answer = self.question.tasks(build, self.question.recipe).key
+            key = f"value-{token(answer)}"  # some of Dask's functions need a Delayed's key to be a string
+            build.graph.adopted[key] = Task(key, identity, TaskRef(answer))
+            self._graphs[current] = Delayed(key, for_dask(build.graph, key))
+        return getattr(self._graphs[current], name)
+
+    def __hash__(self) -> int:
+        return super().__hash__() if self.question is None else id(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self.question is None:
-            return type(self), (self.key, self.dask)
+            return type(self), (self.key, self.dask, None, *self.__dask_layers__())
         return self.asked, (self.question._replace(options=running.portable(self.question.options)),)
 
     def compute(self, **given: Any) -> Any:
@@ -80,8 +92,8 @@ class Value(Delayed):
         """Draw the tasks as `Plan.visualize` does. With Dask's own options it is Dask's, which needs Graphviz."""
         if self.question is None or arguments or given:
             return super().visualize(filename or "mydask", *arguments, **given)
-        with running.describing(self.question.recipe, self.question.options) as (_, build):
-            self.question.tasks(build, self.question.recipe)
+        build = running.describing(self.question.recipe, self.question.options)
+        self.question.tasks(build, self.question.recipe)
         return export(build.graph, filename, f"{len(build.graph.nodes):,} tasks for a value of a tensor")
 
     @property

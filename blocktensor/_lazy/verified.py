@@ -15,7 +15,7 @@ from blocktensor._lazy.recipes import Build
 from blocktensor._lazy.reductions import reduction
 from blocktensor._methods.problem import Fetch
 from blocktensor._names import token
-from blocktensor._planning.feed import Shard
+from blocktensor._planning.feed import Shard, task_name
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.sink import Sink
 
@@ -57,12 +57,14 @@ class Verified(Product):
         def item(position: int, k: int, **changes: Any) -> Any:
             """A task that takes one item of a write's result, where that lies."""
             write = graph.nodes[made[k].key]
-            node = dataclasses.replace(write, key=(f"verify-{mark}", position, k), flops=0, seconds=0.0, **changes)
+            node = dataclasses.replace(
+                write, key=(task_name("verify", mark), position, k), flops=0, seconds=0.0, **changes
+            )
             return graph.add(node, operator.itemgetter(position), Ref(write.key))
 
         readings = Refs(tuple(item(0, k, kind="reduce", layer="probes", bytes=0, after=()) for k in range(len(made))))
         check = functools.partial(probing.check, self.problem, probing.underflow(self.problem, of_a, of_c))
-        passed = graph.add(Node((f"verify-{mark}", 2, 0), "reduce", "check"), check, expected, readings)
+        passed = graph.add(Node((task_name("verify", mark), 2, 0), "reduce", "check"), check, expected, readings)
         return [
             dataclasses.replace(shard, key=item(1, k, layer="verified C", after=(passed,)))
             for k, shard in enumerate(made)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blocksched.graph import Key, Node, Refs, TaskGraph
+from blocksched.graph import task_name as task_name
 from blocksched.pacing import Waits
 from blocktensor._methods.problem import Fetch
 from blocktensor._methods.timing import BYTES_PER_SECOND
@@ -33,11 +34,6 @@ class Overlap(NamedTuple):
     bounds: np.ndarray
     shard: np.ndarray
     bytes: np.ndarray
-
-
-def task_name(kind: str, mark: str) -> str:
-    """The first item of a key. Dask groups tasks by the words before the mark, and ours stay apart from a user's."""
-    return f"{kind}-blocks-{mark}"
 
 
 class Feed:

@@ -6,7 +6,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator
 
-from blocksched.resources import RESULTS_SHARE, Worker
+from blocksched.resources import Worker
 from blocksched.units import format_bytes
 from blocktensor._advice import advice, option
 from blocktensor._checks import MAX_BYTES, TooLargeError, exact_bytes
@@ -20,6 +20,11 @@ MORE_WORKERS = (1, 1.5, 2, 3, 5, 8)
 """Times the number that could just hold A and C."""
 MOST_WORKERS = 256
 """Planning for more would take too long for an error message."""
+
+HOLD_THE_WORKERS = (
+    ". A run is planned for the workers that are there when it starts, so on an adaptive cluster first call "
+    "cluster.adapt(minimum={count}) and client.wait_for_workers({count})"
+)
 
 
 def _rounded_up(size: float) -> int:
@@ -75,16 +80,19 @@ def _too_small(problem: Problem, situation: Situation, fits: Callable[[Situation
     count, largest = len(situation.cluster), max(situation.cluster, key=lambda worker: worker.memory)
     source = memory.stored_bytes(problem.source, problem.source_dtype)
     target = memory.stored_bytes(problem.target, problem.dtype)
-    held = (source * (situation.reading is None) + target * situation.keeps) / RESULTS_SHARE
+    held = (source * (situation.reading is None) + target * situation.keeps) / largest.results_share
     sizes = _growing(max(held / count, min(worker.memory for worker in situation.cluster)))
-    size = next(size for size in sizes if fits(having(count, Worker(largest.threads, size))))
+    size = next(size for size in sizes if fits(having(count, dataclasses.replace(largest, memory=size))))
     counts = (math.ceil(factor * max(count + 1, held / max(1, largest.memory))) for factor in MORE_WORKERS)
     more = next((more for more in counts if more <= MOST_WORKERS and fits(having(more, largest))), None)
+    others = sum(situation.others)
     memories = " to ".join(dict.fromkeys(format_bytes(f(w.memory for w in situation.cluster)) for f in (min, max)))
     return TooLargeError(
         f"this product does not fit on {count} worker{'s' * (count > 1)} of {memories}: A has {format_bytes(source)} "
-        f"and C {format_bytes(target)}, and Dask spills from {RESULTS_SHARE:.0%} of a worker's memory. "
+        f"and C {format_bytes(target)}, and Dask spills from {largest.results_share:.0%} of a worker's memory. "
         f"{count} worker{'s' * (count > 1)} of {_size(size)} would do"
         + (f", and so would {more} workers of {_size(_rounded_up(largest.memory))}" if more else "")
         + ("; it needs less if A is loaded lazily and C is saved" if held else "")
+        + (f". Other tensors of this computation take {format_bytes(others)}" if others else "")
+        + (HOLD_THE_WORKERS.format(count=more or "N") if largest.address else "")
     )

@@ -187,11 +187,11 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
         self._layout, self._dtype = recipe.layout, recipe.dtype
 
     def __hash__(self) -> int:
-        return hash(self.name)
+        return hash(self._recipe.name)
 
     def __getstate__(self) -> dict[str, Any]:
         """A client cannot travel, and nor can a graph that was made for one."""
-        state = {name: value for name, value in vars(self).items() if name not in ("_graph", "__dask_optimize__")}
+        state = {name: value for name, value in vars(self).items() if name not in ("_collections", "__dask_optimize__")}
         return state | {"_options": running.portable(self._options)}
 
     def __deepcopy__(self, memo: Any) -> LazyBlockTensor:
@@ -206,8 +206,8 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
 
     @property
     def name(self) -> str:
-        """The first item of each block's key."""
-        return self._recipe.name
+        """The first item of each block's key. It follows from the inputs, and from the workers that are planned for."""
+        return self._collections.current().name
 
     def lazy(self) -> LazyBlockTensor:
         """Return this tensor itself."""
@@ -264,8 +264,7 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
         return out
 
     def to_dask_array(self, chunks: Any = None) -> dask.array.Array:
-        with running.describing(self._recipe, self._options) as (runner, build):
-            return selecting.dense_array(runner, build, self._recipe, chunks)
+        return selecting.dense_array(self._collections.current().build(), self._recipe, chunks)
 
     def block(self, index: Any) -> Delayed:
         """Return a block of the dense tensor, delayed. The index may be in any order."""
@@ -285,8 +284,8 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
         return export(graph, filename, f"{len(graph.nodes):,} tasks for a tensor of shape {self.shape}")
 
     def _task_graph(self) -> TaskGraph:
-        with running.describing(self._recipe, self._options) as (_, build):
-            build.shards(self._recipe)
+        build = running.describing(self._recipe, self._options)
+        build.shards(self._recipe)
         return build.graph
 
     def _tensor(self, recipe: Recipe, options: RunOptions) -> LazyBlockTensor:
@@ -302,17 +301,20 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
         return _from_array(array, self._layout)
 
     @functools.cached_property
-    def _graph(self) -> Mapping[Key, Any]:
-        return collection.dask_graph(self._recipe, self._options)
+    def _collections(self) -> collection.Collections:
+        return collection.Collections(self._recipe, self._options)
 
     def __dask_graph__(self) -> Mapping[Key, Any]:
-        return self._graph
+        return self._collections.current().graph
 
     def __dask_keys__(self) -> list[Key]:
-        return collection.block_keys(self._recipe)
+        return self._collections.current().keys()
+
+    def __dask_layers__(self) -> tuple[str]:
+        return (self.name,)
 
     def __dask_tokenize__(self) -> str:
-        return self.name
+        return self._recipe.name
 
     @property
     def __dask_scheduler__(self) -> Callable[..., Any]:
@@ -338,7 +340,7 @@ def _rebuild(
     graph: Mapping[Key, Any], sink: Sink, name: str, written: Groups | None, rename: Mapping[str, str] | None = None
 ) -> LazyBlockTensor:
     name = (rename or {}).get(name, name)
-    keys = [(name, *index) for index in sink.layout.indices().tolist()]
+    keys = collection.block_keys(name, sink.layout)
     if not all(key in graph for key in keys):
         raise ValueError(
             "Dask handed this tensor the results of another collection, which happens when collections of "

@@ -39,8 +39,8 @@ def check_scheduler(scheduler: Any) -> None:
             f'unknown scheduler {scheduler!r}; use "sync", "threads", "processes", a distributed.Client '
             'or an address such as "tcp://127.0.0.1:8786"'
         )
-    if _is_distributed(scheduler, "Client") and (scheduler.status != "running" or scheduler.asynchronous):
-        raise ValueError("the Client given as scheduler is closed or asynchronous; pass a running, blocking one")
+    if _is_distributed(scheduler, "Client") and scheduler.status != "running":
+        raise ValueError("the Client given as scheduler is closed or not yet started; pass a running one")
 
 
 def _dask_default() -> Any:
@@ -55,7 +55,14 @@ def _dask_default() -> Any:
     configured = dask.config.get("scheduler", None)
     if isinstance(configured, str) and configured in _NAMES:
         return configured
-    get = dask.base.get_scheduler() if configured or "distributed" in sys.modules else None
+    if _is_distributed(configured, "Client"):
+        return configured
+    if configured in (None, "dask.distributed", "distributed") and "distributed" in sys.modules:
+        from distributed import get_client
+
+        with contextlib.suppress(ValueError):  # Dask's own lookup refuses a client inside its event loop
+            return get_client()
+    get = dask.base.get_scheduler() if configured else None
     client = getattr(get, "__self__", None)
     return client if _is_distributed(client, "Client") else get or "threads"
 
@@ -74,8 +81,16 @@ def threads_here(scheduler: Any, workers: int | None) -> int:
 
 def may_stay_in_thread(scheduler: Any) -> bool:
     """Whether a lone task may be called directly: the scheduler is "sync", or threads by default."""
-    names, scheduler = (("sync", "threads"), _dask_default()) if scheduler is None else (("sync",), scheduler)
-    return isinstance(scheduler, str) and _NAMES.get(scheduler) in names
+    if scheduler is not None:
+        return isinstance(scheduler, str) and _NAMES.get(scheduler) == "sync"
+    default = _dask_default()
+    return isinstance(default, str) and _NAMES.get(default) in ("sync", "threads")
+
+
+def client_of(scheduler: Any) -> Any:
+    """The Client that this scheduler stands for, or None."""
+    scheduler = _dask_default() if scheduler is None else scheduler
+    return scheduler if _is_distributed(scheduler, "Client") else None
 
 
 def runner_for(scheduler: Any, workers: int | None, progress: bool | None, package: str) -> Runner:
@@ -101,4 +116,5 @@ def runner_for(scheduler: Any, workers: int | None, progress: bool | None, packa
 
 def describe_only(scheduler: Any) -> Any:
     """A stand-in for a scheduler that could be asked for its resources only by connecting to it."""
-    return "processes" if isinstance(scheduler, str) and scheduler not in _NAMES else scheduler
+    is_address = isinstance(scheduler, str) and scheduler not in _NAMES
+    return "processes" if is_address else scheduler

@@ -9,7 +9,6 @@ import os
 import signal
 import sys
 import threading
-import weakref
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -151,27 +150,3 @@ def connection(address: str) -> Iterator[Any]:
         ) from error
     with contextlib.closing(client):
         yield client
-
-
-_checked: weakref.WeakKeyDictionary[Any, set[str]] = weakref.WeakKeyDictionary()
-
-
-def require_package(client: Any, workers: list[str], package: str) -> None:
-    """Raise unless the scheduler and these workers import the caller's version of a package."""
-
-    def version() -> str:  # nested, so that it travels by value to hosts that lack this module
-        try:
-            return str(__import__(package).__version__)
-        except (ImportError, AttributeError):
-            return "none"
-
-    checked = _checked.setdefault(client, set())
-    found = {} if "the scheduler" in checked else {"the scheduler": client.run_on_scheduler(version)}
-    if new := [worker for worker in workers if worker not in checked]:
-        found |= client.run(version, workers=new, on_error="ignore")
-    if wrong := [f"{host} has {theirs}" for host, theirs in found.items() if theirs != version()]:
-        raise RuntimeError(
-            f"the cluster needs {package} {version()}, but {', '.join(wrong)}. Install the same version of "
-            f"{package} on the scheduler and on every worker"
-        )
-    checked.update(found)

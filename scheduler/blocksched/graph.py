@@ -15,6 +15,26 @@ URGENT = ("gate", "send", "receive")
 """Kinds of task that are short and that other workers wait for, so that they run first."""
 
 
+_OWN = "-blocks"
+
+
+def task_name(kind: str, mark: str) -> str:
+    """The first item of a key. Dask groups tasks by the words before the mark, and ours stay apart from a user's."""
+    return f"{kind}{_OWN}-{mark}"
+
+
+def name_of(key: Key) -> str:
+    return key[0] if isinstance(key, tuple) else key
+
+
+def own_prefixes(keys: Iterable[Key]) -> frozenset[str]:
+    """The groups that Dask puts these keys in, for those that `task_name` made."""
+    from dask.utils import key_split
+
+    prefixes = map(key_split, set(map(name_of, keys)))
+    return frozenset(prefix for prefix in prefixes if prefix.endswith(_OWN))
+
+
 @dataclass(frozen=True)
 class Ref:
     """An argument that stands for the result of another key."""
@@ -64,6 +84,8 @@ class TaskGraph:
     calls: dict[Key, tuple[Callable[..., Any], tuple[Any, ...]]] = field(default_factory=dict)
     data: dict[Key, Any] = field(default_factory=dict)
     adopted: dict[Key, Any] = field(default_factory=dict)
+    borrowed: dict[str, int] = field(default_factory=dict)
+    """By name, the bytes of each of the caller's objects that `data` keeps alive."""
     planned_memory: int = 0
     """The plan's bound on the bytes that one process holds, with its inputs and results; 0 if there is none."""
     writes_files: bool = False

@@ -17,6 +17,7 @@ from blocksched.limits import free_memory
 from blocksched.progress import Progress
 from blocksched.resources import Resources
 from blocksched.runner import Receiver, Runner
+from blocksched.waiting import result_of
 
 _THREADS_PAY_FROM = 3e-3
 
@@ -56,7 +57,7 @@ class LocalRunner(Runner):
 
         tasks = graph.tasks(observed)
         for key, value in graph.data.items():
-            give = value.result if is_future(value) else functools.partial(identity, value)
+            give = functools.partial(result_of if is_future(value) else identity, value)
             if key in graph.nodes:
                 tasks[key] = Task(key, observed(graph.nodes[key], give))
             else:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 import threading
 import time
 import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
+
+from blocksched import internals
+from blocksched.leases import leased
 
 SAMPLE_SECONDS = 0.005
 """Shorter than a task, and long enough that sampling takes under 1% of a core."""
@@ -106,45 +108,43 @@ def _higher(earlier: Sample, later: Sample) -> Sample:
     return Sample._make(map(max, earlier, later))
 
 
-class _Probe(Sampler):
+class _WorkerSampler(Sampler):
     """Stands among a worker's plugins, and so sees every change of its managed memory."""
 
     def __init__(self, worker: Any) -> None:
         self._worker, self._lock = worker, threading.Lock()
-        self._highest, self._written = 0, self._written_so_far()
-        self._last_logged = next(reversed(worker.transfer_incoming_log), None)
+        self._highest = 0
+        self._spilled_before = internals.spilled_bytes(worker)
+        self._last_transfer: tuple[Any, ...] | None = None
+        self._new_transfers()  # those from before the block
         super().__init__(WORKER_SAMPLE_SECONDS)
-
-    def _written_so_far(self) -> int:
-        return int(getattr(self._worker.data, "cumulative_metrics", {}).get(("disk-write", "bytes"), 0))
-
-    def _managed(self) -> int:
-        spilled = getattr(self._worker.data, "spilled_total", None)  # a worker with no limit has a plain dict
-        return max(0, self._worker.state.nbytes - (spilled.memory if spilled else 0))
 
     def _read(self) -> Sample:
         with self._lock:
-            managed, self._highest = max(self._highest, self._managed()), 0
+            managed = max(self._highest, internals.managed_bytes(self._worker))
+            self._highest = 0
         now, resident, _ = super()._read()
-        return Sample(now + self._worker.scheduler_delay, resident, managed)  # the clock of Dask's task stream
+        return Sample(now + internals.clock_offset(self._worker), resident, managed)
+
+    def _new_transfers(self) -> list[Transfer]:
+        """Dask's log forgets, so it is read as it grows."""
+        transfers = []
+        for source, start, stop, size in internals.transfers_since(self._worker, self._last_transfer):
+            transfers.append(Transfer(source, self._worker.address, start, stop, size))
+            self._last_transfer = source, start, stop, size
+        return transfers
 
     def transition(self, key: Any, start: str, finish: str, **_: Any) -> None:
         if finish != "memory":
             return
         with self._lock:
-            self._highest = max(self._highest, self._managed())
+            self._highest = max(self._highest, internals.managed_bytes(self._worker))
         if start == "flight":
-            self.usage.received += self._worker.state.tasks[key].nbytes or 0
-            log = self._worker.transfer_incoming_log  # it forgets, so it is read as it grows
-            new = list(itertools.takewhile(lambda entry: entry is not self._last_logged, reversed(log)))
-            self._last_logged = next(reversed(log), None)
-            self.usage.transfers += (
-                Transfer(entry["who"], self._worker.address, entry["start"], entry["stop"], entry["total"])
-                for entry in reversed(new)
-            )
+            self.usage.received += internals.result_bytes(self._worker, key)
+            self.usage.transfers += self._new_transfers()
 
     def stop(self) -> Usage:
-        self.usage.spilled = self._written_so_far() - self._written
+        self.usage.spilled = internals.spilled_bytes(self._worker) - self._spilled_before
         return super().stop()
 
     def teardown(self, worker: Any) -> None:
@@ -152,27 +152,18 @@ class _Probe(Sampler):
 
 
 @contextlib.contextmanager
+def _sampling(worker: Any) -> Iterator[Usage]:
+    name, sampler = f"meter-{uuid.uuid4().hex}", _WorkerSampler(worker)
+    internals.watch_transitions(worker, name, sampler)
+    try:
+        yield sampler.usage
+    finally:
+        internals.watch_transitions(worker, name, None)
+        sampler.stop()
+
+
+@contextlib.contextmanager
 def metered(client: Any, workers: Sequence[str] | None = None) -> Iterator[Reading]:
     """Measure these workers, or all. The reading is filled when the block ends, and nothing stays on the cluster."""
-    name, reading = f"meter-{uuid.uuid4().hex}", Reading()
-
-    # Nested, so that they travel by value. A worker that lacks this module is left for the run to report.
-    def attach(dask_worker: Any) -> None:
-        from blocksched import meter
-
-        dask_worker.plugins[name] = meter._Probe(dask_worker)
-
-    def detach(dask_worker: Any) -> Usage:
-        return dask_worker.plugins.pop(name).stop()
-
-    def on_workers(function: Any) -> dict[str, Any]:
-        present = [address for address in client.nthreads() if workers is None or address in workers]
-        return dict(sorted(client.run(function, workers=present, on_error="ignore").items())) if present else {}
-
-    try:
-        on_workers(attach)
-        yield reading
-    finally:
-        if client.status == "running":
-            with contextlib.suppress(OSError):  # a lost scheduler is the block's error to raise
-                reading.workers = on_workers(detach)
+    with leased(client, workers, _sampling) as usages:
+        yield Reading(usages)

@@ -8,11 +8,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from blocksched import tracing
-from blocksched.graph import TaskGraph
+from blocksched.graph import TaskGraph, name_of
 from blocksched.meter import metered
 from blocksched.records import Run, worker_name
-
-_STREAM_LENGTH = "distributed.scheduler.dashboard.tasks.task-stream-length"
+from blocksched.waiting import worker_facts
 
 
 @contextlib.contextmanager
@@ -21,25 +20,23 @@ def recorded(client: Any, graph: TaskGraph, only: Sequence[str] | None = None) -
     if not (traces := tracing.active()):
         yield
         return
-    import dask
-    from distributed import get_task_stream
+    from blocksched.plugins import Recorder, installed
 
-    with get_task_stream(client) as stream, metered(client, only) as reading:
+    recorder = Recorder(client, set(map(name_of, graph.nodes)))
+    with installed(client, recorder) as ran, metered(client, only) as reading:
         yield
-    if len(stream.data) >= dask.config.get(_STREAM_LENGTH):
-        warnings.warn(f"the trace may lack the earliest tasks; raise the Dask setting {_STREAM_LENGTH}", stacklevel=1)
-    ran = [
-        (graph.nodes[task["key"]], worker_name(task["worker"], task["thread"]), span["start"], span["stop"])
-        for task in stream.data
-        if task["key"] in graph.nodes
-        for span in task["startstops"]
-        if span["action"] == "compute"
-    ]
-    threads = sum(count for address, count in client.nthreads().items() if only is None or address in only)
+    if ran is None:
+        warnings.warn(
+            "blocktensor cannot trace this run, since the scheduler blocks run_function; "
+            "take that out of its blocked-handlers, or use Dask's performance_report",
+            stacklevel=1,
+        )
+        return
+    threads = sum(worker["nthreads"] for worker in worker_facts(client, only).values())
     for trace in traces:
         first = len(trace.records)
-        for task in ran:
-            trace.add(*task)
-        trace.add_run(
-            Run(graph.nodes, range(first, len(trace.records)), threads, graph.planned_memory, reading.workers)
-        )
+        for key, address, thread, start, stop in ran:
+            if key in graph.nodes:
+                trace.add(graph.nodes[key], worker_name(address, thread), start, stop)
+        own = range(first, len(trace.records))
+        trace.add_run(Run(graph.nodes, own, threads, graph.planned_memory, reading.workers))

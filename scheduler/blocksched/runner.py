@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import abc
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 from blocksched.graph import Key, TaskGraph
+from blocksched.limits import total_memory
 from blocksched.resources import Resources
 
 Receiver = Callable[[int, Any], None]
@@ -31,13 +33,13 @@ class Runner(abc.ABC):
     def resources(self) -> Resources: ...
 
     @property
-    def staffed(self) -> bool:
+    def ready(self) -> bool:
         """Whether `resources` can answer without waiting for workers."""
         return True
 
-    def for_dask(self, graph: TaskGraph, layer: Key) -> Mapping[Key, Any]:
-        """The graph for Dask's own functions to run, best with these resources. `layer` is the collection's name."""
-        return graph.to_dask()
+    def assumed_resources(self) -> Resources:
+        """For a graph that Dask's own functions will run later. No cluster is asked, and the answer does not waver."""
+        return dataclasses.replace(self.resources(), memory=total_memory())
 
     @abc.abstractmethod
     def run(self, graph: TaskGraph, keys: Sequence[Key], receive: Receiver) -> None: ...
