@@ -2,8 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 SOURCES = pyproject.toml $(wildcard blocktensor/_kernels/*.c blocktensor/_kernels/*.h)
+OLDEST_TESTS = tests/test_dask_calls.py tests/test_cluster_failures.py tests/test_shared_cluster.py tests/test_store.py
 
-.PHONY: demo test lint sanitize bench
+.PHONY: demo test test-oldest lint sanitize bench
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/local_cluster.py
@@ -12,6 +13,10 @@ demo: $(VENV)/installed
 test: $(VENV)/installed-test
 	$(BIN)/python -m compileall -q blocktensor scheduler
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+
+# Clusters and stores, with the oldest release of each dependency. It uses the kernel that was built for the tests.
+test-oldest: $(VENV)/installed-test $(VENV)/oldest/installed
+	PYTHONPATH=$(CURDIR):$(CURDIR)/scheduler $(VENV)/oldest/bin/python -m pytest $(OLDEST_TESTS)
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
@@ -28,6 +33,11 @@ bench: $(VENV)/installed-bench
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed; name one with PYTHON=")'
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/oldest/installed: pyproject.toml | $(BIN)/python
+	$(PYTHON) -m venv $(VENV)/oldest
+	$(VENV)/oldest/bin/python -m pip install --quiet $$($(PYTHON) tests/requirements.py --oldest) hypothesis pytest
+	touch $@
 
 $(VENV)/installed: $(SOURCES) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
