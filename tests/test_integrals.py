@@ -1,6 +1,7 @@
 """Two-electron integrals and FCIDUMP, with PySCF as the client."""
 
 import itertools
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -133,6 +134,86 @@ def test_a_lattice_model_may_have_no_core_energy():
     with pytest.warns(UserWarning, match="no core energy"):
         found = read("&FCI NORB=2 ,NELEC=2 ,MS2=0,\nORBSYM=1,1,\n&END\n-1 1 2 0 0\n-1 2 1 0 0\n4 1 1 1 1\n4 2 2 2 2\n")
     assert (found.one_electron.tolist(), found.two_electron[1, 1, 1, 1]) == ([[0, -1], [-1, 0]], 4)
+
+
+def listing(eri, h, header="", listed=lambda *index: True, core="0.0 0 0 0 0\n"):
+    """A file that omits zeros."""
+    rows = [(eri[tuple(index)], *index + 1) for index in np.argwhere(eri) if listed(*index)]
+    rows += [(h[i, j], i + 1, j + 1, 0, 0) for i, j in np.argwhere(h)]
+    return f"&FCI NORB={len(h)},NELEC=2,{header} /\n" + "".join(" ".join(map(str, row)) + "\n" for row in rows) + core
+
+
+def in_momentum_space(n):
+    """A Hubbard ring: an integral is zero unless it conserves momentum."""
+    p, q, r, s = np.indices((n,) * 4)
+    return ((p - q + r - s) % n == 0) * 4 / n, np.diag(-2 * np.cos(2 * np.pi * np.arange(n) / n).round(12))
+
+
+@pytest.mark.parametrize("n", [3, 4, 5, 8])
+@pytest.mark.parametrize("core", ["", "0.0 0 0 0 0\n"])
+@pytest.mark.parametrize("listed", [lambda *index: True, lambda p, q, r, s: (p, q) >= (r, s)], ids=["all", "half"])
+def test_four_fold_integrals_are_refused_by_name(n, core, listed):
+    for options in ({}, {"symmetrize": True}):
+        with pytest.raises(ValueError, match="only the 4-fold symmetry"):
+            read(listing(*in_momentum_space(n), listed=listed, core=core), **options)
+    with pytest.raises(ValueError, match="only the 4-fold symmetry"):
+        bt.load("FCIDUMP")
+
+
+def test_four_fold_integrals_that_are_listed_once_are_doubted():
+    def first_of_four(p, q, r, s):
+        return (p, q, r, s) == max((p, q, r, s), (r, s, p, q), (q, p, s, r), (s, r, q, p))
+
+    with pytest.warns(UserWarning, match="4-fold"):
+        read(listing(*in_momentum_space(6), listed=first_of_four))
+    with warnings.catch_warnings(action="error"):
+        assert np.array_equal(read(listing(ERI, H, listed=first_of_four)).two_electron.to_dense(), ERI)
+
+
+@given(seed=st.integers(0, 1000), n=st.integers(2, 4))
+def test_any_one_spelling_of_each_integral_is_enough(seed, n):
+    eri, rank = eight_fold(n), normal((n,) * 4, seed=seed)
+
+    def chosen(p, q, r, s):
+        twins = [(*a, *b) for a in ((p, q), (q, p)) for b in ((r, s), (s, r))]
+        return rank[p, q, r, s] == max(max(rank[twin], rank[twin[2:] + twin[:2]]) for twin in twins)
+
+    with warnings.catch_warnings(action="error"):
+        assert np.array_equal(read(listing(eri, np.eye(n), listed=chosen)).two_electron.to_dense(), eri)
+
+
+def test_a_general_file_is_read_if_it_is_symmetric():
+    sparse = ERI * (np.abs(ERI) > 1)
+    with pytest.warns(UserWarning, match="general, but it is symmetric"):
+        found = read(listing(sparse, H, "IGENERAL=1,ITGENERAL=1"))
+    assert np.array_equal(found.two_electron.to_dense(), sparse) and np.array_equal(found.one_electron, H)
+    for index in [(0, 1, 2, 2), (2, 2, 0, 0), (1, 0, 0, 1), (0, 2, 1, 0)]:
+        for value in (0, 7):
+            changed = ERI.copy()
+            changed[index] = value
+            with pytest.raises(ValueError, match="general"):
+                read(listing(changed, H, "IGENERAL=1"))
+    with pytest.raises(ValueError, match=r"general.*h\(2 1\)"):
+        read(listing(ERI, np.triu(H), "ITGENERAL=1"))
+
+
+def test_beta_orbitals_numbered_after_the_alpha_ones_are_named():
+    with pytest.raises(ValueError, match=r"unrestricted.*twice NORB=2, from row 4"):
+        read(listing(eight_fold(4), np.eye(4)).replace("NORB=4", "NORB=2"))
+
+
+def test_a_whole_file_with_no_core_energy_is_read_with_a_warning():
+    impurity, chain = np.zeros((4,) * 4), -np.eye(4, k=1) - np.eye(4, k=-1)
+    impurity[0, 0, 0, 0], chain[0, 0] = 4, -2
+    for eri, h in [(impurity, chain), (ERI, H)]:
+        with pytest.warns(UserWarning, match="no core energy"):
+            found = read(listing(eri, h, core=""))
+        assert np.array_equal(found.two_electron.to_dense(), eri) and np.array_equal(found.one_electron, h)
+        assert found.core_energy == 0
+    rows = listing(ERI, H, core="").splitlines(keepends=True)
+    for lost in range(1, 12):
+        with pytest.raises(ValueError, match="cut short"):
+            read("".join(rows[:-lost]))
 
 
 def test_rows_that_differ_may_be_averaged():

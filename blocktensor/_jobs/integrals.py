@@ -197,7 +197,9 @@ def read_fcidump(
     """
     file = formats.local(path, "fcidump")
     decimal = None if decimal is None else check.one_of(decimal, "decimal", (".", ","))
-    dump = fcidump.read_dump(file, saving.loose_rtol(rtol, np.dtype(float)), symmetrize, decimal)
+    dump, notes = fcidump.read_dump(file, saving.loose_rtol(rtol, np.dtype(float)), symmetrize, decimal)
+    for note in notes:
+        warnings.warn(f"{file}: {note}", stacklevel=2)
     parts = from_packed(dump.one_electron, 2, "colex").to_dense(), from_packed(dump.two_electron, 4, "s8", block_size)
     names = ("electrons", "core_energy", "ms2", "orbsym", "isym", "orbital_energies")
     with values.named(file):

@@ -160,7 +160,8 @@ class Request:
         return self._dense(path, matrix, loose_rtol(self.rtol, matrix.dtype))
 
     def _fcidump(self, path: Path) -> BlockTensor:
-        dump = fcidump.read_dump(path, loose_rtol(self.rtol, np.dtype(float)), self.symmetrize, self.decimal)
+        dump, notes = fcidump.read_dump(path, loose_rtol(self.rtol, np.dtype(float)), self.symmetrize, self.decimal)
+        _warn(path, notes)
         return from_packed(dump.two_electron, 4, "s8", self.block_size)
 
     def _array(self, path: Path, format: str) -> BlockTensor | LazyBlockTensor:
