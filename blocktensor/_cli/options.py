@@ -13,7 +13,7 @@ from blocktensor._checks import DTYPES
 from blocktensor._files.formats import FORMATS
 from blocktensor._jobs.products import STTSM_METHODS
 from blocktensor._planning.choosing import METHODS
-from blocktensor._tensors.saving import LAYOUTS
+from blocktensor._storage.pairs import PACKINGS
 
 Decorator = Callable[[Any], Any]
 COUNT = click.IntRange(min=1)
@@ -113,7 +113,7 @@ tensor_input = together(
     ),
     variable,
     count("-m", "--order", help="The number of modes. Packed text needs it."),
-    click.option("--layout", type=click.Choice(LAYOUTS), help="The order of entries. Packed text needs it."),
+    click.option("--layout", type=click.Choice(PACKINGS), help="The order of entries. Packed text needs it."),
     click.option(
         "--symmetry", metavar="GROUPS", callback=_groups, help="Mode groups of a dense tensor, as in 0,1:2,3."
     ),
@@ -140,7 +140,7 @@ table_input = together(
 output = together(
     click.option("-o", "--output", metavar="PATH", help="For the result. Its name gives the format."),
     click.option("--out-format", type=click.Choice(FORMATS), help="Of the result, if its name does not say."),
-    click.option("--out-layout", type=click.Choice(LAYOUTS), help="Of text output.  [default: the input's, else lex]"),
+    click.option("--out-layout", type=click.Choice(PACKINGS), help="Of text output.  [default: the input's, else lex]"),
     click.option("--overwrite", is_flag=True, help="Replace the output if it exists."),
     storage,
 )

@@ -13,17 +13,19 @@ from blocktensor._storage import tuples
 from blocktensor._storage.batches import BATCH_ENTRIES
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout
-from blocktensor._storage.packed import fill_by_index
+from blocktensor._storage.packed import PACKED_ORDERS, fill_by_index
 
-PAIR_LAYOUTS = ("s4", "s8")
+PAIR_PACKINGS = ("s4", "s8")
+PACKINGS = (*PACKED_ORDERS, *PAIR_PACKINGS)
+"""The orders in which unique entries may be listed. Users choose one with `layout=`, but a `Layout` is of blocks."""
 PAIRS = ((0, 1), (2, 3))
 
 
-def length(n: int, order: int, layout: str) -> int:
-    """Of the packed entries of a tensor of dimension n, in any layout."""
-    if layout not in PAIR_LAYOUTS:
+def length(n: int, order: int, packing: str) -> int:
+    """The number of packed entries of a tensor of dimension n."""
+    if packing not in PAIR_PACKINGS:
         return tuples.count(n, order)
-    return tuples.count(n, 2) ** 2 if layout == "s4" else tuples.count(tuples.count(n, 2), 2)
+    return tuples.count(n, 2) ** 2 if packing == "s4" else tuples.count(tuples.count(n, 2), 2)
 
 
 def pair_number(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -12,7 +12,6 @@ import numpy as np
 from blocktensor import _checks as check
 from blocktensor._storage import packed, pairs, tuples
 from blocktensor._tensors.classes import BlockTensor, filled
-from blocktensor._tensors.saving import LAYOUTS
 
 
 def _dimension(length: int, count: Callable[[int], int], what: str) -> int:
@@ -26,7 +25,7 @@ def _dimension(length: int, count: Callable[[int], int], what: str) -> int:
 
 
 def _shape(values: np.ndarray, order: int, layout: str) -> tuple[int, ...]:
-    if layout in pairs.PAIR_LAYOUTS and order != 4:
+    if layout in pairs.PAIR_PACKINGS and order != 4:
         raise ValueError(f"the layout {layout} is for two-electron integrals, so the order must be 4, not {order}")
     if layout == "s4" and values.ndim == 2:
         n, m = (_dimension(side, lambda n: tuples.count(n, 2), "side of a matrix of pairs") for side in values.shape)
@@ -37,7 +36,7 @@ def _shape(values: np.ndarray, order: int, layout: str) -> tuple[int, ...]:
             f"values must be a vector of unique entries, but has shape {values.shape}; "
             f"use {other}from_dense for a dense array"
         )
-    what = f"symmetric tensor of order {order}" + f" in the layout {layout}" * (layout in pairs.PAIR_LAYOUTS)
+    what = f"symmetric tensor of order {order}" + f" in the layout {layout}" * (layout in pairs.PAIR_PACKINGS)
     return (_dimension(len(values), functools.partial(pairs.length, order=order, layout=layout), what),) * order
 
 
@@ -57,9 +56,9 @@ def from_packed(values: Any, order: int, layout: str = "lex", block_size: int | 
     block_size : int, optional
     """
     order = check.whole_number(order, "order", 1, check.MAX_ORDER)
-    check.one_of(layout, "layout", LAYOUTS)
+    check.one_of(layout, "layout", pairs.PACKINGS)
     values = check.numbers(values, "values")
-    dtype, groups = check.working_dtype(values.dtype), pairs.PAIRS if layout in pairs.PAIR_LAYOUTS else None
+    dtype, groups = check.working_dtype(values.dtype), pairs.PAIRS if layout in pairs.PAIR_PACKINGS else None
     blocked = check.checked_layout(_shape(values, order, layout), groups, block_size, dtype)
     check.finite(values, "values")
     if layout == "s8":

@@ -18,14 +18,14 @@ from blocktensor._lazy.recipes import Filled, read_seconds
 from blocktensor._names import token
 from blocktensor._storage import windows
 from blocktensor._storage.layout import Groups, Layout
-from blocktensor._storage.pairs import PAIR_LAYOUTS, PAIRS
+from blocktensor._storage.pairs import PACKINGS, PAIR_PACKINGS, PAIRS
 from blocktensor._tensors import streaming
 from blocktensor._tensors.base import written_groups
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 from blocktensor._tensors.construct import made
 from blocktensor._tensors.from_array import from_dense
 from blocktensor._tensors.from_unique import from_packed
-from blocktensor._tensors.saving import LAYOUTS, loose_rtol
+from blocktensor._tensors.saving import loose_rtol
 
 
 def _warn(path: Path, notes: Sequence[str]) -> None:
@@ -54,7 +54,7 @@ class Request:
         if self.order is not None:
             check.whole_number(self.order, option("order"), 1, check.MAX_ORDER)
         if self.layout is not None:
-            check.one_of(self.layout, "layout", LAYOUTS)
+            check.one_of(self.layout, "layout", PACKINGS)
         if self.rtol is not None:
             check.tolerance(self.rtol, option("rtol"))
         if self.decimal is not None:
@@ -109,7 +109,7 @@ class Request:
         return tensor if self.block_size is None else tensor.reblock(self.block_size)
 
     def _packed(self, path: Path, entries: np.ndarray, order: int, layout: str) -> BlockTensor:
-        self._check_nothing_to_average(path, PAIRS if layout in PAIR_LAYOUTS else ())
+        self._check_nothing_to_average(path, PAIRS if layout in PAIR_PACKINGS else ())
         with values.named(path):
             return from_packed(entries, order, layout, self.block_size)
 
@@ -119,7 +119,7 @@ class Request:
 
     def _text(self, path: Path) -> BlockTensor:
         order, dim, layout = packed_text.declared(path) or (self.order, None, self.layout)
-        order = 4 if order is None and layout in PAIR_LAYOUTS else order
+        order = 4 if order is None and layout in PAIR_PACKINGS else order
         if layout is None:
             lex, colex = option("layout", "lex"), option("layout", "colex")
             how = " (lex is 000 001 002 011, and colex is 000 001 011 111)"
@@ -129,7 +129,7 @@ class Request:
         if self.layout not in (None, layout):
             said = f"the header of {path} says that its layout is {layout}, so pass "
             raise ValueError(advice(said, option("layout", layout)))
-        doubt = dim is None and self.format is None and layout not in PAIR_LAYOUTS
+        doubt = dim is None and self.format is None and layout not in PAIR_PACKINGS
         entries, notes = packed_text.read_packed(path, self.decimal, doubt=doubt)
         with values.named(path):
             for dense_order in sorted({2, order}) if doubt and order > 1 else ():
@@ -165,7 +165,7 @@ class Request:
         return from_packed(dump.two_electron, 4, "s8", self.block_size)
 
     def _array(self, path: Path, format: str) -> BlockTensor | LazyBlockTensor:
-        paired = self.layout in PAIR_LAYOUTS
+        paired = self.layout in PAIR_PACKINGS
         array = arrays.open_array(path, format, self.variable, self.order)
         order, vector = self.order or (4 if paired else None), sum(n > 1 for n in array.shape) <= 1
         if order is None and vector and max(array.shape) > 1 and self.symmetry is None:

@@ -27,7 +27,6 @@ from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout
 from blocktensor._tensors.converting import expand
 
-LAYOUTS = (*packed.PACKED_ORDERS, *pairs.PAIR_LAYOUTS)
 _BY_ATOM = {"spectro": (2, 3, 4), "phonopy": (2,), "hdf5": (2, 3, 4)}
 """Formats of force constants, with the orders that they hold."""
 _SAVED_BY_NAME = (".npy", ".npz", ".txt", ".csv")
@@ -42,7 +41,7 @@ def loose_rtol(rtol: float | None, dtype: np.dtype) -> float:
 
 
 def _check_layout(blocked: Layout, layout: str) -> None:
-    if check.one_of(layout, "layout", LAYOUTS) not in pairs.PAIR_LAYOUTS:
+    if check.one_of(layout, "layout", pairs.PACKINGS) not in pairs.PAIR_PACKINGS:
         return
     if blocked.groups not in (pairs.PAIRS, ((0, 1, 2, 3),)):
         raise ValueError(
@@ -57,7 +56,7 @@ def to_packed(recipe: Recipe, layout: str, rtol: float | None, options: RunOptio
     blocked = recipe.layout
     _check_layout(blocked, layout)
     rtol, count = loose_rtol(rtol, recipe.dtype), blocked.n_unique
-    if layout in pairs.PAIR_LAYOUTS:
+    if layout in pairs.PAIR_PACKINGS:
         count = Layout(blocked.shape, pairs.PAIRS, 1).n_unique // (2 if layout == "s8" else 1)
     check.fits_in_memory(count * recipe.dtype.itemsize, "the packed entries", "save the tensor to a .zarr path")
     data = running.compute(recipe, options)
@@ -77,7 +76,7 @@ def to_packed(recipe: Recipe, layout: str, rtol: float | None, options: RunOptio
 
 def check_text(blocked: Layout, layout: str) -> None:
     _check_layout(blocked, layout)
-    if len(set(blocked.shape)) > 1 or (len(blocked.groups) > 1 and layout not in pairs.PAIR_LAYOUTS):
+    if len(set(blocked.shape)) > 1 or (len(blocked.groups) > 1 and layout not in pairs.PAIR_PACKINGS):
         hint = ", or use the layout s4" if blocked.groups == pairs.PAIRS and len(set(blocked.shape)) == 1 else ""
         raise ValueError(f"packed text cannot record mode groups; write a .npy or .zarr file{hint}")
 
