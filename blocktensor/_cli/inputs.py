@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import click
@@ -11,18 +12,19 @@ import blocktensor as bt
 from blocksched.limits import free_memory
 from blocktensor._advice import advice, for_commands, option
 from blocktensor._cli.options import TABLE, pick
-from blocktensor._files import arrays, formats, packed_text, spectro
+from blocktensor._files import arrays, formats
 from blocktensor._files import table as tables
+from blocktensor._files.contents import ReadOptions, Traits
 from blocktensor._files.tables.notes import Concern
 from blocktensor._jobs.integrals import Integrals, read_fcidump
 from blocktensor._storage.layout import Layout
-from blocktensor._tensors.loading import Request
+from blocktensor._tensors.loading import Loader
 
 _OF_TENSORS = ("format", "order", "layout", "symmetry", "rtol", "symmetrize", "block_size", "variable", "decimal")
-_OWN_LAYOUTS = {"spectro": "colex", "fcidump": "s8"}
 
 
 def too_large(layout: Layout, dtype: np.dtype) -> bool:
+    """Whether to keep a tensor on disk. A product also needs memory for its result and its temporaries."""
     return layout.n_entries * dtype.itemsize > free_memory() / 3
 
 
@@ -33,12 +35,10 @@ def storage_options(name: str, given: dict[str, Any]) -> dict[str, Any] | None:
 def read_array(name: str, given: dict[str, Any], keyword: str = "variable") -> np.ndarray:
     """A matrix or samples. `keyword` is the option that names it, in a file with several."""
     if arrays.is_array(name):
-        if flag := next(
-            (flag for flag in ("labels", "columns", "table", "footer", "na_values") if given[flag] is not None), None
-        ):
-            raise ValueError(
-                advice(option(flag), f" applies to text files only; choose what to keep before you save {name}")
-            )
+        for flag in ("labels", "columns", "table", "footer", "na_values"):
+            if given[flag] is not None:
+                said = f" applies to text files only; choose what to keep before you save {name}"
+                raise ValueError(advice(option(flag), said))
         return arrays.read_array(name, given.get(keyword), keyword)
     if given.get(keyword) is not None:
         raise ValueError(f"--{keyword.replace('_', '-')} names an array in a .npz, .mat or HDF5 file, not in {name}")
@@ -48,7 +48,8 @@ def read_array(name: str, given: dict[str, Any], keyword: str = "variable") -> n
 def read_table(name: str, request: tables.TableOptions) -> bt.Table:
     table, notes = tables.read(name, request)
     for concern, note in notes.said:
-        click.echo(f"{'Warning: ' * (concern == Concern.DOUBT)}{name}: {for_commands(note)}", err=True)
+        prefix = "Warning: " if concern == Concern.DOUBT else ""
+        click.echo(f"{prefix}{name}: {for_commands(note)}", err=True)
     return table
 
 
@@ -57,28 +58,19 @@ class Input:
 
     def __init__(self, name: str, given: dict[str, Any]) -> None:
         self.name, self._given = name, given
-        self.format = Request(too_large, **pick(given, *_OF_TENSORS)).format_of(name)
+        self._options = ReadOptions(**pick(given, *_OF_TENSORS), storage_options=storage_options(name, given))
+        self.format = formats.for_reading(name, self._options)
 
-    @property
-    def layout(self) -> str | None:
-        """The order of its unique entries, which text output keeps."""
-        if self._given["layout"] is None and self.format == "text":
-            return (packed_text.declared(formats.local(self.name, "text")) or [None])[-1]
-        return self._given["layout"] or _OWN_LAYOUTS.get(self.format)
-
-    @property
-    def count_line(self) -> bool:
-        """Whether it is SPECTRO's and has one, which output in that format keeps."""
-        return self.format == "spectro" and spectro.has_count_line(formats.local(self.name, "spectro"))
+    def traits(self) -> Traits:
+        if self.format == "zarr":
+            return Traits()
+        return formats.get(self.format).traits(formats.local(self.name, self.format))
 
     def tensor(self, to_disk: bool = False) -> bt.BlockTensor | bt.LazyBlockTensor:
         """Lazy if it is in blocks on disk, or can be read in pieces and is either too large or bound `to_disk`."""
-        in_blocks = self.format == "zarr"
-        options = pick(self._given, *_OF_TENSORS)
-        if in_blocks:  # the commands' block size is then the result's
-            options["block_size"] = None
-        stays = (lambda *_: True) if in_blocks or to_disk else too_large
-        return Request(stays, storage_options=storage_options(self.name, self._given), **options).read(self.name)
+        if self.format == "zarr":  # --block-size is then the result's
+            return Loader(dataclasses.replace(self._options, block_size=None), lambda *_: True).read(self.name)
+        return Loader(self._options, lambda layout, dtype: to_disk or too_large(layout, dtype)).read(self.name)
 
     def integrals(self) -> Integrals:
         if self.format != "fcidump":

@@ -10,8 +10,8 @@ from blocksched.startup import Overhead
 from blocksched.units import format_seconds
 from blocktensor._cli.inputs import Input, storage_options
 from blocktensor._cli.options import RUN, pick
-from blocktensor._files import formats
-from blocktensor._files.packed_text import write_packed
+from blocktensor._files import formats, packed_text
+from blocktensor._files.contents import Traits
 from blocktensor._files.place import without_secrets
 from blocktensor._jobs.integrals import Integrals
 from blocktensor._options import RunOptions
@@ -22,16 +22,14 @@ from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 class Output:
     """Checks the destination at once, so that no work is wasted. With no path, text goes to standard output.
 
-    Text is written in the manner of the `source`, unless another is asked for.
+    The output keeps the traits of the `source`, such as its packing, unless others are asked for.
     """
 
     def __init__(self, given: dict[str, Any], source: Input | None = None) -> None:
         self.name, self._given = given["output"], given
-        self._layout = given["out_layout"] or (source.layout if source else given["layout"]) or "lex"
-        self._count_line = source is not None and source.count_line
-        format = given["out_format"] or ("text" if self.name is None else formats.by_name(self.name))
-        if format is None:
-            raise formats.unknown(self.name, "out_format")
+        self._traits = source.traits() if source else Traits()
+        self._packing = given["out_layout"] or given["layout"] or self._traits.packing or "lex"
+        format = given["out_format"] or ("text" if self.name is None else formats.for_command_output(self.name))
         if self.name is None and format != "text":
             raise ValueError(f"only packed text is printed; give -o a path for {format}")
         if format == "spectro" and given["out_layout"] not in (None, "colex"):
@@ -54,11 +52,11 @@ class Output:
             saving.save(recipe, self.name, given["overwrite"], options, "zarr", None, storage_options(self.name, given))
         elif self.name is not None:
             path = formats.local(self.name, self.format)
-            saving.File(path, self.format, self._layout, rtol, self._count_line).write(recipe, options)
+            saving.File(path, self.format, self._packing, rtol, self._traits).write(recipe, options)
         else:
-            saving.check_text(recipe.layout, self._layout)
-            values = saving.to_packed(recipe, self._layout, rtol, options)
-            write_packed(sys.stdout, values, result.ndim, result.shape[0], self._layout)
+            packed_text.check_fits(recipe.layout, self._packing)
+            values = saving.to_packed(recipe, self._packing, rtol, options)
+            packed_text.write_packed(sys.stdout, values, result.ndim, result.shape[0], self._packing)
 
 
 def summary(name: str | None, result: object, began: float, cluster: Overhead | None = None) -> str:

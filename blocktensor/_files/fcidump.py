@@ -15,6 +15,7 @@ from typing import TextIO
 import numpy as np
 
 from blocktensor._files import text, values
+from blocktensor._files.contents import Export, Packed, ReadOptions, loose_rtol
 from blocktensor._files.fcidump_rows import Listing, RowNumber
 from blocktensor._storage import tuples
 
@@ -211,8 +212,9 @@ def _check_end(path: Path, listing: Listing, orbsym: Sequence[int]) -> None:
         raise _cut_short(path, "ORBSYM shows a program for molecules, which would write one")
 
 
-def read_dump(path: Path, rtol: float, average: bool, decimal: str | None) -> tuple[Dump, list[str]]:
+def read_dump(path: Path, options: ReadOptions) -> tuple[Dump, list[str]]:
     """What the file holds, and notes on what is in doubt."""
+    rtol = loose_rtol(options.rtol, np.dtype(float))
     with values.named(path):
         header, body = _namelist(values.head(path))
         for name, dialect in _DIALECTS.items():
@@ -223,7 +225,7 @@ def read_dump(path: Path, rtol: float, average: bool, decimal: str | None) -> tu
             raise ValueError(f"NORB in the header should be at least 1, not {n}")
         orbsym = _integers(header, "ORBSYM", _LONGEST_ORBSYM)[:n]
         ms2, isym = _integer(header, "MS2", electrons % 2), _integer(header, "ISYM", 1)
-        listing = _read_rows(path, body, n, decimal, average)
+        listing = _read_rows(path, body, n, options.decimal, options.symmetrize)
         if len(orbsym) < n:
             orbsym, isym = [1] * n, 1
 
@@ -250,6 +252,19 @@ def read_dump(path: Path, rtol: float, average: bool, decimal: str | None) -> tu
         core_energy=float(listing.values[listing.core.start]),
     )
     return dump, notes
+
+
+def read(path: Path, options: ReadOptions) -> Packed:
+    """As a tensor, a FCIDUMP stands for its two-electron integrals."""
+    dump, notes = read_dump(path, options)
+    return Packed(dump.two_electron, 4, "s8", notes, lists_equal_entries=True)
+
+
+def refuse_a_tensor(export: Export) -> None:
+    raise ValueError(
+        "a FCIDUMP also holds the one-electron integrals and the number of electrons, which a tensor lacks; "
+        "start from a FCIDUMP, or in Python save an Integrals"
+    )
 
 
 def _write_rows(file: TextIO, found: np.ndarray, indices: Callable[[np.ndarray], list[np.ndarray]]) -> None:

@@ -153,9 +153,9 @@ class Listing:
             spellings = (self._spellings[places] | self._spellings[places] >> 4) & 0xF
             in_both_halves = (spellings & _CONJUGATES[0] != 0) & (spellings & _CONJUGATES[1] != 0)
             repeated = np.isin(spellings, _CONJUGATES) & (self._counts[places] > 1)
-            repeated_in_one_half += np.count_nonzero(repeated)
-            listed_once += np.count_nonzero(np.bitwise_count(spellings) == 1)
-            listed_in_both_halves += np.count_nonzero(in_both_halves & self._has_two_halves(places))
+            repeated_in_one_half += int(repeated.sum())
+            listed_once += int((np.bitwise_count(spellings) == 1).sum())
+            listed_in_both_halves += int(self._has_two_halves(places[in_both_halves]).sum())
             if example is None and repeated.any():
                 example = self.name(places[repeated][0])
         if repeated_in_one_half and repeated_in_one_half >= listed_once:
@@ -175,4 +175,5 @@ class Listing:
         """Whether i != j and k != l. Otherwise (ji|kl) equals (ij|kl) over any orbitals."""
         orbitals = np.arange(self._orbitals)
         pairs = tuples.unrank(places, tuples.count(self._orbitals, 2), 2)
-        return ~np.isin(pairs, pair_number(orbitals, orbitals)).any(axis=1)
+        is_diagonal = np.isin(pairs, pair_number(orbitals, orbitals))
+        return ~is_diagonal[:, 0] & ~is_diagonal[:, 1]

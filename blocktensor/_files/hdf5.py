@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from blocktensor._files.contents import Export
 from blocktensor._files.phonopy import check_full
 from blocktensor._storage.windows import Read, Window
 
@@ -98,12 +99,18 @@ def datasets(path: Path) -> dict[str, Dataset]:
     return {one.name.replace("/", ".") if one.stored == "reversed" else one.name: one for one in found if one}
 
 
-def write_force_constants(path: Path, shape: tuple[int, ...], slabs: Iterable[np.ndarray]) -> None:
-    """As phonopy (order 2) and phono3py (order 3) read them. Each slab holds one atom's three indices."""
-    order, atoms = len(shape), shape[0] // 3
-    with library().File(path, "w") as file:
+def check(export: Export) -> None:
+    export.check_real("hdf5")
+    export.check_has_atoms([2, 3, 4])
+    library()
+
+
+def write(draft: Path, export: Export) -> None:
+    """As phonopy (order 2) and phono3py (order 3) read them."""
+    order, atoms = export.layout.order, export.layout.shape[0] // 3
+    with library().File(draft, "w") as file:
         name = "force_constants" if order == 2 else f"fc{order}"
         dataset = file.create_dataset(name, (atoms,) * order + (3,) * order, "float64")
-        for atom, slab in enumerate(slabs):
+        for atom, slab in enumerate(export.slabs(0, 3)):
             split = slab.reshape(1, 3, *(atoms, 3) * (order - 1))
             dataset[atom : atom + 1] = split.transpose(*range(0, 2 * order, 2), *range(1, 2 * order, 2))

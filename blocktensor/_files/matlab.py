@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import struct
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,12 +10,24 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-MOST_BYTES = (1 << 31) - 1024
+from blocksched.units import format_bytes
+from blocktensor._checks import fits_in_memory
+from blocktensor._files.contents import Export
+
+_MOST_BYTES = (1 << 31) - 1024
 """Of one variable, in the version that SciPy writes."""
 
 _HEADER_BYTES = 128
-_NUMBERS, _MATRIX, _COMPRESSED, _TEXT = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13), 14, 15, (16, 17, 18)
-_NUMERIC_CLASSES, _COMPLEX = range(6, 16), 1 << 11
+
+# A file is a list of elements, each with a tag of 8 bytes that gives its type and size. These are the types.
+_NUMBERS = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13)
+_MATRIX = 14
+_COMPRESSED = 15
+_TEXT = (16, 17, 18)
+
+# In the flags of a matrix
+_NUMERIC_CLASSES = range(6, 16)
+_COMPLEX = 1 << 11
 
 
 def is_hdf5(path: Path) -> bool:
@@ -23,23 +36,26 @@ def is_hdf5(path: Path) -> bool:
     return start.startswith((b"MATLAB 7.", b"\x89HDF"))
 
 
-def _element_types(file: BinaryIO, order: str, end: int) -> list[int]:
-    """Of the elements up to `end`, after checking those inside. SciPy crashes on a type that it does not expect."""
+def _element_types(file: BinaryIO, byte_order: str, end: int) -> list[int]:
+    """Check the elements up to byte `end`, and return their types. SciPy crashes on one that it does not expect."""
     kinds = []
     while (at := file.tell()) + 8 <= end:
-        kind, size = struct.unpack(f"{order}II", file.read(8))
-        kind, size = (kind & 0xFFFF, 0) if kind >> 16 else (kind, size)  # a small element lies within its tag
+        kind, size = struct.unpack(f"{byte_order}II", file.read(8))
+        if kind >> 16:  # a small element lies within its tag
+            kind, size = kind & 0xFFFF, 0
         sound = kind in (*_NUMBERS, _MATRIX, _COMPRESSED, *_TEXT) and at + 8 + size <= end
         if sound and kind == _MATRIX and size:
-            flags = struct.unpack(f"{order}8xI", file.read(12))[0]
+            flags = struct.unpack(f"{byte_order}8xI", file.read(12))[0]
             file.seek(at + 8)
-            parts = _element_types(file, order, at + 8 + size)[3:]  # after the flags, the shape and the name
+            parts = _element_types(file, byte_order, at + 8 + size)[3:]  # after the flags, the shape and the name
             if flags & 0xFF in _NUMERIC_CLASSES:
-                sound = len(parts) == 1 + bool(flags & _COMPLEX) and set(parts) <= set(_NUMBERS)
+                expected = 2 if flags & _COMPLEX else 1
+                sound = len(parts) == expected and set(parts) <= set(_NUMBERS)
         if not sound:
             raise ValueError(f"the element at byte {at} is cut short or damaged")
         kinds.append(kind)
-        file.seek(at + 8 + size + (0 if kind == _COMPRESSED else -size % 8))
+        padding = 0 if kind == _COMPRESSED else -size % 8
+        file.seek(at + 8 + size + padding)
     return kinds
 
 
@@ -74,8 +90,17 @@ def variables(path: Path) -> dict[str, Any]:
     return dict(pair for name, value in found.items() if not name.startswith("__") for pair in _arrays(name, value))
 
 
-def write_mat(path: Path, array: np.ndarray) -> None:
+def check(export: Export) -> None:
+    size = math.prod(export.layout.shape) * export.dtype.itemsize
+    if size > _MOST_BYTES:
+        raise ValueError(f"{export.path} would need {format_bytes(size)}, but a .mat file takes 2 GB; write .npy")
+    fits_in_memory(2 * size, "the dense array", "write .npy or .zarr")  # SciPy makes a copy
+
+
+def write(draft: Path, export: Export) -> None:
     from scipy.io import savemat
 
-    with open(path, "wb") as file:
+    array = np.empty(export.layout.shape, export.dtype)
+    export.expand(array)
+    with open(draft, "wb") as file:
         savemat(file, {"A": array}, oned_as="column")

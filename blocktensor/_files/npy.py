@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import tokenize
 import zipfile
@@ -10,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from blocktensor._checks import TooLargeError, fits_in_memory
+from blocktensor._files.contents import Export
 
 
 def open_npy(path: Path) -> np.ndarray:
@@ -22,19 +24,32 @@ def open_npy(path: Path) -> np.ndarray:
         ) from None
 
 
-def create_npy(path: Path, shape: tuple[int, ...], dtype: np.dtype) -> np.memmap:
-    array = np.lib.format.open_memmap(path, mode="w+", dtype=dtype, shape=shape)
+def write_npy(draft: Path, export: Export) -> None:
+    array = np.lib.format.open_memmap(draft, mode="w+", dtype=export.dtype, shape=export.layout.shape)
     if hasattr(os, "posix_fallocate"):  # a full disk would otherwise kill the process as it writes to the map
-        with open(path, "r+b") as file:
-            os.posix_fallocate(file.fileno(), 0, path.stat().st_size)
-    return array
+        with open(draft, "r+b") as file:
+            os.posix_fallocate(file.fileno(), 0, draft.stat().st_size)
+    export.expand(array)
+    array.flush()
+
+
+def is_npz(path: Path) -> bool:
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":
+            return False
+        try:
+            return any(name.endswith(".npy") for name in zipfile.ZipFile(file).namelist())
+        except (zipfile.BadZipFile, NotImplementedError, ValueError):
+            return False
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray | None:
+    """None for an array of objects or text."""
     with archive.open(name) as file:
         version = np.lib.format.read_magic(file)
         header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-        if header(file)[2].kind not in "biufc":
+        _shape, _fortran_order, dtype = header(file)
+        if dtype.kind not in "biufc":
             return None
         file.seek(0)
         return np.lib.format.read_array(file, allow_pickle=False)
@@ -59,6 +74,12 @@ def read_npz(path: Path, wanted: str | None) -> dict[str, np.ndarray]:
     return {name: array for name, array in found.items() if array is not None}
 
 
-def write_npz(path: Path, array: np.ndarray) -> None:
-    with open(path, "wb") as file:
+def check_npz(export: Export) -> None:
+    fits_in_memory(math.prod(export.layout.shape) * export.dtype.itemsize, "the dense array", "write .npy or .zarr")
+
+
+def write_npz(draft: Path, export: Export) -> None:
+    array = np.empty(export.layout.shape, export.dtype)
+    export.expand(array)
+    with open(draft, "wb") as file:
         np.savez(file, A=array)

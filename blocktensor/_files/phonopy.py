@@ -5,13 +5,13 @@ Our index is 3 atom + axis.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TextIO
 
 import numpy as np
 
 from blocktensor._files import text, values
+from blocktensor._files.contents import Contents, Dense, Export, ReadOptions, new_text
 
 _RECORD = 2 + 9
 _BLOCK = "%d %d\n" + (" %23.16e" * 3 + "\n") * 3
@@ -28,14 +28,14 @@ def check_full(rows: int, atoms: int) -> None:
 
 def starts_like(lines: Sequence[text.Line]) -> bool:
     """Whether the counts are followed by a pair, a block and another pair."""
+    lines, _ = values.below_titles(list(lines))
     if len(lines) < 6 or len(values.whole_numbers(lines[0][1])) not in (1, 2):
         return False
     pairs = values.whole_numbers(lines[1][1]), values.whole_numbers(lines[5][1])
     return [pair[1:] for pair in pairs] == [[1], [2]] and all(len(line.split()) == 3 for _, line in lines[2:5])
 
 
-def read_force_constants(path: Path, decimal: str | None) -> tuple[np.ndarray, list[str]]:
-    """The matrix, and notes on what was skipped."""
+def read(path: Path, options: ReadOptions) -> Contents:
     lines, notes = values.below_titles(values.head(path))
     if len(lines) < 2:
         raise ValueError("the file holds no force constants; it is empty or cut short")
@@ -48,7 +48,7 @@ def read_force_constants(path: Path, decimal: str | None) -> tuple[np.ndarray, l
             "triplets are not read; use phono3py's fc3.hdf5"
         )
     check_full(counts[0], atoms := counts[-1])
-    start, decimal = lines[1][0], decimal or values.find_decimal(lines[2:])
+    start, decimal = lines[1][0], options.decimal or values.find_decimal(lines[2:])
     found = values.read_values(path, start, decimal)
     records = found[: min(len(found) // _RECORD, atoms**2) * _RECORD].reshape(-1, _RECORD)
     expected = np.column_stack(np.divmod(np.arange(len(records)), atoms)) + 1
@@ -59,12 +59,18 @@ def read_force_constants(path: Path, decimal: str | None) -> tuple[np.ndarray, l
             "a value or a line is missing or extra there, or in the block above"
         )
     values.check_count(path, len(found), _RECORD * atoms**2, f"{atoms} atoms need")
-    return records[:, 2:].reshape(atoms, atoms, 3, 3).transpose(0, 2, 1, 3).reshape(3 * atoms, -1), notes
+    return Dense(records[:, 2:].reshape(atoms, atoms, 3, 3).transpose(0, 2, 1, 3).reshape(3 * atoms, -1), notes)
 
 
-def write_force_constants(file: TextIO, atoms: int, slabs: Iterable[np.ndarray]) -> None:
-    """Each slab holds one atom's three rows."""
-    file.write(f"{atoms:4d} {atoms:4d}\n")
-    for i, slab in enumerate(slabs, 1):
-        blocks = slab.reshape(3, atoms, 3).transpose(1, 0, 2).reshape(atoms, 9).tolist()
-        file.writelines(_BLOCK % (i, j, *block) for j, block in enumerate(blocks, 1))
+def check(export: Export) -> None:
+    export.check_real("phonopy")
+    export.check_has_atoms([2])
+
+
+def write(draft: Path, export: Export) -> None:
+    atoms = export.layout.shape[0] // 3
+    with new_text(draft) as file:
+        file.write(f"{atoms:4d} {atoms:4d}\n")
+        for i, slab in enumerate(export.slabs(0, 3), 1):
+            blocks = slab.reshape(3, atoms, 3).transpose(1, 0, 2).reshape(atoms, 9).tolist()
+            file.writelines(_BLOCK % (i, j, *block) for j, block in enumerate(blocks, 1))

@@ -6,28 +6,26 @@ A file may start with a count line: the number of atoms, and a second number tha
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TextIO
-
-import numpy as np
 
 from blocktensor._advice import advice, option
-from blocktensor._files import text, values
+from blocktensor._files import packed_text, text, values
+from blocktensor._files.contents import Contents, Dense, Export, Packed, ReadOptions, Traits, new_text
 from blocktensor._storage import tuples
 
-ORDERS = {"15": 2, "30": 3, "40": 4}
+_ORDERS = {"15": 2, "30": 3, "40": 4}
 _FIELD = 20
 _LINES = 1 << 12
 
 
 def order_in(name: str) -> int | None:
     match = re.search(r"fort\.(15|30|40)$", name.lower().removesuffix(".gz"))
-    return ORDERS[match[1]] if match else None
+    return _ORDERS[match[1]] if match else None
 
 
-def atoms_in(lines: Sequence[text.Line]) -> int | None:
-    """From the count line, if the first line is one."""
+def _atoms_in(lines: Sequence[text.Line]) -> int | None:
+    """The number of atoms, if the first line is a count line."""
     if len(lines) < 2:
         return None
     first = lines[0][1].rstrip()
@@ -35,33 +33,51 @@ def atoms_in(lines: Sequence[text.Line]) -> int | None:
         first = f"{first[:5]} {first[5:]}"  # in fields of five columns, a long count touches the number of atoms
     if len(counts := values.whole_numbers(first)) != 2 or min(counts) < 1:
         return None
-    below = values.cells(lines[1][1]), values.cells(lines[1][1], ",")
-    return counts[0] if any(len(row) == 3 and not all(map(text.is_whole, row)) for row in below) else None
+    for decimal in ".,":
+        below = values.cells(lines[1][1], decimal)
+        if len(below) == 3 and not all(map(text.is_whole, below)):
+            return counts[0]
+    return None
 
 
-def has_count_line(path: Path) -> bool:
-    return atoms_in(values.below_titles(values.head(path))[0]) is not None
+def starts_like(lines: Sequence[text.Line]) -> bool:
+    """Only a count line marks these files."""
+    lines, _ = values.below_titles(list(lines))
+    return _atoms_in(lines) is not None
+
+
+def traits(path: Path) -> Traits:
+    return Traits(packing="colex", count_line=starts_like(values.head(path)))
 
 
 def _count(atoms: int, order: int) -> int:
+    """The number of values in a file."""
     return (3 * atoms) ** 2 if order == 2 else tuples.count(3 * atoms, order)
 
 
-def read_spectro(path: Path, order: int | None, decimal: str | None) -> tuple[np.ndarray, int, list[str]]:
-    """The matrix or the unique entries, the order, and notes on what was skipped."""
+def _order_from_count(found: int, atoms: int | None) -> int:
+    """Without the number of atoms, only a Hessian is recognized."""
+    if atoms is None:
+        if _count(round(found**0.5 / 3), 2) == found:
+            return 2
+    else:
+        for order in _ORDERS.values():
+            if _count(atoms, order) == found:
+                return order
+    raise ValueError(advice(f"its {found:,} values do not show the order; pass ", option("order")))
+
+
+def read(path: Path, options: ReadOptions) -> Contents:
+    if packed_text.declared(path):  # its header would pass for a comment, and its packing be lost
+        return packed_text.read(path, options)
     lines, notes = values.below_titles(values.head(path))
     if not lines:
         raise ValueError("the file holds no numbers; check the path")
-    atoms = atoms_in(lines)
+    atoms = _atoms_in(lines)
     body = lines[1:] if atoms else lines
-    found = values.read_values(path, body[0][0], decimal or values.find_decimal(body))
-    order = order_in(path.name) or order
-    if order is None:
-        square = round(len(found) ** 0.5 / 3)
-        order = next((m for m in ORDERS.values() if _count(atoms or square, m) == len(found)), None)
-        if order is None or (order > 2 and not atoms):
-            raise ValueError(advice(f"its {len(found):,} values do not show the order; pass ", option("order")))
-    if order not in ORDERS.values():
+    found = values.read_values(path, body[0][0], options.decimal or values.find_decimal(body))
+    order = order_in(path.name) or options.order or _order_from_count(len(found), atoms)
+    if order not in _ORDERS.values():
         raise ValueError(advice(f"SPECTRO's files have order 2, 3 or 4, not {order}; correct ", option("order")))
     if atoms:
         why = f"row {lines[0][0]} counts {atoms} atoms, which at order {order} need"
@@ -69,7 +85,12 @@ def read_spectro(path: Path, order: int | None, decimal: str | None) -> tuple[np
         atoms = next(k for k in range(1, len(found) + 1) if _count(k, order) >= len(found))
         why = f"at order {order}, {atoms - 1} atoms need {_count(atoms - 1, order):,} and {atoms} atoms need"
     values.check_count(path, len(found), _count(atoms, order), why)
-    return found.reshape(3 * atoms, -1) if order == 2 else found, order, notes
+    if order == 2:
+        return Dense(found.reshape(3 * atoms, -1), notes)
+    if options.layout not in (None, "colex"):
+        said = f"{path} is SPECTRO's by its name or its first row, so its layout is colex; leave out "
+        raise ValueError(advice(said, option("layout"), ", or pass ", option("format", "text")))
+    return Packed(found, order, "colex", notes)
 
 
 def _field(value: float) -> str:
@@ -78,14 +99,20 @@ def _field(value: float) -> str:
     return written if written[0] == " " else f"{value:{_FIELD}.11e}"
 
 
-def write_count_line(file: TextIO, atoms: int, order: int) -> None:
-    """The second number is what SPECTRO's usual writers put there."""
-    file.write(f"{atoms:5d}{6 * atoms if order == 2 else _count(atoms, order):5d}\n")
+def check(export: Export) -> None:
+    export.check_real("spectro")
+    named = order_in(export.path.name)
+    export.check_has_atoms([named] if named else list(_ORDERS.values()))
 
 
-def write_spectro(file: TextIO, parts: Iterable[np.ndarray]) -> None:
-    """Every part but the last must fill its lines."""
-    for part in parts:
-        for start in range(0, part.size, 3 * _LINES):
-            fields = list(map(_field, part.reshape(-1)[start : start + 3 * _LINES].tolist()))
-            file.writelines("".join(fields[at : at + 3]) + "\n" for at in range(0, len(fields), 3))
+def write(draft: Path, export: Export) -> None:
+    order, atoms = export.layout.order, export.layout.shape[0] // 3
+    parts = export.slabs(0, 3) if order == 2 else [export.packed("colex")]
+    with new_text(draft) as file:
+        if export.traits.count_line:
+            second = 6 * atoms if order == 2 else _count(atoms, order)  # as SPECTRO's usual writers have it
+            file.write(f"{atoms:5d}{second:5d}\n")
+        for part in parts:
+            for start in range(0, part.size, 3 * _LINES):
+                fields = list(map(_field, part.reshape(-1)[start : start + 3 * _LINES].tolist()))
+                file.writelines("".join(fields[at : at + 3]) + "\n" for at in range(0, len(fields), 3))

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TextIO
 
 import numpy as np
 
 from blocktensor._checks import MAX_ORDER
 from blocktensor._files import text, values
+from blocktensor._files.contents import Export, new_text
 
 _DENSE = ("tensor", "matrix")
 _OTHER = {"sptensor": "sparse", "ktensor": "Kruskal", "ttensor": "Tucker"}
@@ -18,19 +18,21 @@ _CHUNK = 1 << 14
 
 
 def _word(line: text.Line) -> str:
-    return values.cells(line[1][:100])[0].lower() if len(values.cells(line[1][:100])) == 1 else ""
-
-
-def _is_count(lines: Sequence[text.Line]) -> bool:
-    """A vector's two lines of sizes could be values under a title, unless the values below look different."""
-    return len(lines) > 3 and not any(values.whole_numbers(line) for _, line in lines[3:])
+    """The line's only word, or "" if it has several."""
+    cells = values.cells(line[1][:100])
+    return cells[0].lower() if len(cells) == 1 else ""
 
 
 def starts_like(lines: Sequence[text.Line]) -> bool:
     if len(lines) < 3 or _word(lines[0]) not in (*_DENSE, *_OTHER):
         return False
-    order = len(values.whole_numbers(lines[2][1]))
-    return (order > 1 or (order == 1 and _is_count(lines))) and values.whole_numbers(lines[1][1]) == [order]
+    sizes = values.whole_numbers(lines[2][1])
+    if not sizes or values.whole_numbers(lines[1][1]) != [len(sizes)]:
+        return False
+    if len(sizes) > 1:
+        return True
+    # The order and the size of a vector could be two values under a title, unless the values below are not whole.
+    return len(lines) > 3 and not any(values.whole_numbers(line) for _, line in lines[3:])
 
 
 def _matrix(found: np.ndarray, shape: list[int], lines: Sequence[text.Line], decimal: str) -> np.ndarray:
@@ -71,10 +73,11 @@ def read_tns(path: Path, decimal: str | None = None) -> np.ndarray:
     return found.reshape(shape, order="F")
 
 
-def write_tns(file: TextIO, shape: tuple[int, ...], slabs: Iterable[np.ndarray]) -> None:
-    """The slabs are along the last axis."""
-    file.write(f"tensor\n{len(shape)}\n{' '.join(map(str, shape))}\n")
-    for slab in slabs:
-        flat = slab.ravel(order="F")
-        for start in range(0, len(flat), _CHUNK):
-            file.writelines(f"{value:.16e}\n" for value in flat[start : start + _CHUNK].tolist())
+def write(draft: Path, export: Export) -> None:
+    shape = export.layout.shape
+    with new_text(draft) as file:
+        file.write(f"tensor\n{len(shape)}\n{' '.join(map(str, shape))}\n")
+        for slab in export.slabs(len(shape) - 1, 1):
+            flat = slab.ravel(order="F")
+            for start in range(0, len(flat), _CHUNK):
+                file.writelines(f"{value:.16e}\n" for value in flat[start : start + _CHUNK].tolist())

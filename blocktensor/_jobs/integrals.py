@@ -12,8 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from blocksched.atomic import replacing
 from blocktensor import _checks as check
 from blocktensor._files import fcidump, formats, values
+from blocktensor._files.contents import ReadOptions, loose_rtol, new_text
 from blocktensor._jobs.products import checked_matrix, sttsm
 from blocktensor._options import RunOptions
 from blocktensor._storage.pairs import PAIRS
@@ -80,7 +82,7 @@ class Integrals:
         n = two.shape[0]
         if two.shape != (n,) * 4 or two.symmetry not in (PAIRS, ((0, 1, 2, 3),)) or two.dtype.kind == "c":
             raise ValueError(f"two_electron must be real, of shape (n, n, n, n) and symmetry {PAIRS}, not {two!r}")
-        one = from_dense(_real(self.one_electron, "one_electron", (n, n)), rtol=saving.loose_rtol(None, two.dtype))
+        one = from_dense(_real(self.one_electron, "one_electron", (n, n)), rtol=loose_rtol(None, two.dtype))
         electrons = check.whole_number(self.electrons, "electrons (NELEC)", 0)
         ms2 = electrons % 2 if self.ms2 is None else check.whole_number(self.ms2, "ms2 (MS2)", -electrons, electrons)
         _check_electrons(electrons, ms2, n)
@@ -153,7 +155,7 @@ class Integrals:
         saving.check_new(file := formats.local(path, "fcidump"), overwrite)
         header = self.orbitals, self.electrons, self.ms2 or 0, tuple(self.orbsym or ()), self.isym
         two, one = self.two_electron.to_packed("s8", rtol=rtol), self.one_electron[np.tril_indices(self.orbitals)]
-        with saving.new_text(file) as opened:
+        with replacing(file) as draft, new_text(draft) as opened:
             fcidump.write_dump(opened, fcidump.Dump(*header, two, one, self.orbital_energies, self.core_energy))
 
 
@@ -196,8 +198,7 @@ def read_fcidump(
         The decimal mark, where that is not clear.
     """
     file = formats.local(path, "fcidump")
-    decimal = None if decimal is None else check.one_of(decimal, "decimal", (".", ","))
-    dump, notes = fcidump.read_dump(file, saving.loose_rtol(rtol, np.dtype(float)), symmetrize, decimal)
+    dump, notes = fcidump.read_dump(file, ReadOptions(rtol=rtol, symmetrize=symmetrize, decimal=decimal))
     for note in notes:
         warnings.warn(f"{file}: {note}", stacklevel=2)
     parts = from_packed(dump.one_electron, 2, "colex").to_dense(), from_packed(dump.two_electron, 4, "s8", block_size)

@@ -77,3 +77,16 @@ def pack_s8(layout: Layout, data: np.ndarray) -> tuple[np.ndarray, tuple[int, ..
             row, column = divmod(int(gaps.argmax()), len(columns))
             worst, where = float(gaps.max()), np.array([rows[row], column])
     return values, tuple(tuples.unrank(where, n, 2).ravel().tolist()), worst / (largest or 1)
+
+
+def check_packing(layout: Layout, packing: str) -> None:
+    """Refuse s4 or s8 for a tensor that does not have their symmetry."""
+    if packing not in PAIR_PACKINGS:
+        return
+    if layout.groups not in (PAIRS, ((0, 1, 2, 3),)):
+        raise ValueError(
+            f"the layout {packing} needs order 4 and the symmetry {PAIRS}, but this tensor has {layout.groups}; "
+            "use lex or colex"
+        )
+    if packing == "s8" and len(set(layout.shape)) > 1:
+        raise ValueError(f"the pairs of shape {layout.shape} cannot be exchanged, as s8 needs; use s4")

@@ -15,6 +15,7 @@ from blocktensor._tensors.classes import BlockTensor, filled
 
 
 def _dimension(length: int, count: Callable[[int], int], what: str) -> int:
+    """The n for which `count(n)` is `length`."""
     n = bisect.bisect_left(range(length + 1), length, key=count)
     if count(n) != length:
         raise ValueError(
@@ -24,20 +25,22 @@ def _dimension(length: int, count: Callable[[int], int], what: str) -> int:
     return n
 
 
-def _shape(values: np.ndarray, order: int, layout: str) -> tuple[int, ...]:
-    if layout in pairs.PAIR_PACKINGS and order != 4:
-        raise ValueError(f"the layout {layout} is for two-electron integrals, so the order must be 4, not {order}")
-    if layout == "s4" and values.ndim == 2:
+def _shape(values: np.ndarray, order: int, packing: str) -> tuple[int, ...]:
+    if packing in pairs.PAIR_PACKINGS and order != 4:
+        raise ValueError(f"the layout {packing} is for two-electron integrals, so the order must be 4, not {order}")
+    if packing == "s4" and values.ndim == 2:
         n, m = (_dimension(side, lambda n: tuples.count(n, 2), "side of a matrix of pairs") for side in values.shape)
         return n, n, m, m
     if values.ndim != 1:
-        other = "the layout s4 for a matrix of pairs, or " if layout == "s8" else ""
+        other = "the layout s4 for a matrix of pairs, or " if packing == "s8" else ""
         raise ValueError(
             f"values must be a vector of unique entries, but has shape {values.shape}; "
             f"use {other}from_dense for a dense array"
         )
-    what = f"symmetric tensor of order {order}" + f" in the layout {layout}" * (layout in pairs.PAIR_PACKINGS)
-    return (_dimension(len(values), functools.partial(pairs.length, order=order, layout=layout), what),) * order
+    what = f"symmetric tensor of order {order}"
+    if packing in pairs.PAIR_PACKINGS:
+        what += f" in the layout {packing}"
+    return (_dimension(len(values), lambda n: pairs.length(n, order, packing), what),) * order
 
 
 def from_packed(values: Any, order: int, layout: str = "lex", block_size: int | None = None) -> BlockTensor:

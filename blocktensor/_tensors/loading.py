@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, TypedDict, Unpack, overload
 
@@ -12,185 +12,128 @@ import numpy as np
 
 from blocktensor import _checks as check
 from blocktensor._advice import advice, option
-from blocktensor._files import arrays, fcidump, formats, hdf5, packed_text, phonopy, spectro, store, values
+from blocktensor._files import arrays, formats, hdf5, store, values
+from blocktensor._files.contents import Contents, Dense, Packed, ReadOptions, loose_rtol
 from blocktensor._files.place import without_secrets
 from blocktensor._lazy.recipes import Filled, read_seconds
 from blocktensor._names import token
 from blocktensor._storage import windows
 from blocktensor._storage.layout import Groups, Layout
-from blocktensor._storage.pairs import PACKINGS, PAIR_PACKINGS, PAIRS
+from blocktensor._storage.pairs import PAIR_PACKINGS, PAIRS
 from blocktensor._tensors import streaming
 from blocktensor._tensors.base import written_groups
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 from blocktensor._tensors.construct import made
 from blocktensor._tensors.from_array import from_dense
 from blocktensor._tensors.from_unique import from_packed
-from blocktensor._tensors.saving import loose_rtol
+
+AnyTensor = BlockTensor | LazyBlockTensor
 
 
-def _warn(path: Path, notes: Sequence[str]) -> None:
-    for note in notes:
-        warnings.warn(advice(f"{path}: ", note), stacklevel=6)
+@dataclass
+class Loader:
+    """Makes a tensor of what a file holds."""
 
+    options: ReadOptions
+    keep_lazy: Callable[[Layout, np.dtype], bool]
+    """Whether to leave the blocks of such a tensor to tasks, where the format allows it."""
+    _notes: list[str] = field(default_factory=list)
 
-@dataclass(frozen=True)
-class Request:
-    """The options of `load`. `stays` says whether blocks that tasks could read are left in the file."""
-
-    stays: Callable[[Layout, np.dtype], bool]
-    format: str | None = None
-    order: int | None = None
-    layout: str | None = None
-    symmetry: Any = None
-    rtol: float | None = None
-    symmetrize: bool = False
-    block_size: int | None = None
-    variable: str | None = None
-    decimal: str | None = None
-    storage_options: store.StorageOptions = None
-
-    def __post_init__(self) -> None:
-        check.optional_number(self.block_size, "block_size")
-        if self.order is not None:
-            check.whole_number(self.order, option("order"), 1, check.MAX_ORDER)
-        if self.layout is not None:
-            check.one_of(self.layout, "layout", PACKINGS)
-        if self.rtol is not None:
-            check.tolerance(self.rtol, option("rtol"))
-        if self.decimal is not None:
-            check.one_of(self.decimal, "decimal", (".", ","))
-
-    def format_of(self, path: store.Path) -> str:
-        """A file that shows no format is packed text if a layout is given."""
-        if (format := formats.of_input(path, self.format)) is None and self.layout is None:
-            raise formats.unknown(path, "format")
-        return format or "text"
-
-    def read(self, path: store.Path) -> BlockTensor | LazyBlockTensor:
-        format, name = self.format_of(path), without_secrets(str(path))
-        if self.variable is not None and format not in formats.ARRAYS:
+    def read(self, path: store.Path) -> AnyTensor:
+        options, name = self.options, without_secrets(str(path))
+        format = formats.for_reading(path, options)
+        if options.variable is not None and format not in formats.ARRAYS:
             raise ValueError(advice(f"{name} holds one tensor with no name; leave out ", option("variable")))
-        tensor = self._zarr(path) if format == "zarr" else self._file(formats.local(path, format), format)
-        if self.order not in (None, tensor.ndim):
-            said = f"{name} has order {tensor.ndim}, not {self.order}; correct "
+        tensor = self._from_zarr(path) if format == "zarr" else self._from_file(formats.local(path, format), format)
+        for note in self._notes:
+            warnings.warn(advice(f"{name}: ", note), stacklevel=3)
+        if options.order not in (None, tensor.ndim):
+            said = f"{name} has order {tensor.ndim}, not {options.order}; correct "
             raise ValueError(advice(said, option("order"), " or leave it out"))
-        if self.symmetry is None:
+        if options.symmetry is None:
             return tensor
-        if check.mode_groups(self.symmetry, tensor.ndim) != tensor.symmetry:
+        if check.mode_groups(options.symmetry, tensor.ndim) != tensor.symmetry:
             raise ValueError(advice(f"{name} has the mode groups {tensor.symmetry}; leave out ", option("symmetry")))
-        return tensor._as_written(written_groups(self.symmetry))
-
-    def _file(self, path: Path, format: str) -> BlockTensor | LazyBlockTensor:
-        if format in formats.ARRAYS:
-            return self._array(path, format)
-        readers = {"text": self._text, "spectro": self._spectro, "phonopy": self._phonopy, "fcidump": self._fcidump}
-        return readers[format](path)
+        return tensor._as_written(written_groups(options.symmetry))
 
     def _check_nothing_to_average(self, path: store.Path, groups: Groups) -> None:
         """A file with each entry once is exactly symmetric already, but only within its mode groups."""
-        if self.symmetrize and len(groups) > 1:
+        if self.options.symmetrize and len(groups) > 1:
             said = f"{without_secrets(str(path))} has the mode groups {groups}, which reading cannot merge; leave out "
             raise ValueError(advice(said, option("symmetrize")))
 
-    def _zarr(self, path: store.Path) -> BlockTensor | LazyBlockTensor:
+    def _from_zarr(self, path: store.Path) -> AnyTensor:
         try:
-            reader = store.Reader.open(path, self.storage_options)
+            reader = store.Reader.open(path, self.options.storage_options)
         except ValueError:
-            if formats.is_url(path) and self.format is None and (named := formats.by_name(path)) not in (None, "zarr"):
-                formats.local(path, str(named))
+            from_name = formats.by_name(path) or "zarr"
+            if self.options.format is None and from_name != "zarr":
+                formats.local(path, from_name)  # for a URL, this raises the truer error
             raise
         self._check_nothing_to_average(path, reader.layout.groups)
-        name, seconds = (
-            f"load-{token(reader.place.root, reader.array)}",
-            read_seconds(reader.layout, reader.place.local),
-        )
+        name = f"load-{token(reader.place.root, reader.array)}"
+        seconds = read_seconds(reader.layout, reader.place.local)
         recipe = Filled(reader.layout, reader.dtype, name, reader.fill, seconds_per_entry=seconds)
-        tensor = made(recipe, self.stays(reader.layout, reader.dtype))
-        return tensor if self.block_size is None else tensor.reblock(self.block_size)
+        tensor = made(recipe, self.keep_lazy(reader.layout, reader.dtype))
+        return tensor if self.options.block_size is None else tensor.reblock(self.options.block_size)
 
-    def _packed(self, path: Path, entries: np.ndarray, order: int, layout: str) -> BlockTensor:
-        self._check_nothing_to_average(path, PAIRS if layout in PAIR_PACKINGS else ())
+    def _from_file(self, path: Path, format: str) -> AnyTensor:
+        read = formats.get(format).read
         with values.named(path):
-            return from_packed(entries, order, layout, self.block_size)
+            if read is None:
+                return self._from_array_file(path, format)
+            return self._from_contents(path, read(path, self.options))
 
-    def _dense(self, path: Path, array: np.ndarray, rtol: float | None) -> BlockTensor:
-        with values.named(path):
-            return from_dense(array, self.block_size, symmetry=self.symmetry, rtol=rtol, symmetrize=self.symmetrize)
+    def _from_contents(self, path: Path, contents: Contents) -> AnyTensor:
+        self._notes += contents.notes
+        if isinstance(contents, Dense):
+            rtol = loose_rtol(self.options.rtol, contents.array.dtype)
+            return self._from_dense(contents.array, self.options.symmetry, rtol)
+        if contents.packing in PAIR_PACKINGS and not contents.lists_equal_entries:
+            self._check_nothing_to_average(path, PAIRS)
+        return from_packed(contents.entries, contents.order, contents.packing, self.options.block_size)
 
-    def _text(self, path: Path) -> BlockTensor:
-        order, dim, layout = packed_text.declared(path) or (self.order, None, self.layout)
-        order = 4 if order is None and layout in PAIR_PACKINGS else order
-        if layout is None:
-            lex, colex = option("layout", "lex"), option("layout", "colex")
-            how = " (lex is 000 001 002 011, and colex is 000 001 011 111)"
-            raise ValueError(advice(f"{path} is packed text, so pass ", lex, " or ", colex, how))
-        if order is None:
-            raise ValueError(advice(f"{path} is packed text, so pass ", option("order"), ", the number of modes"))
-        if self.layout not in (None, layout):
-            said = f"the header of {path} says that its layout is {layout}, so pass "
-            raise ValueError(advice(said, option("layout", layout)))
-        doubt = dim is None and self.format is None and layout not in PAIR_PACKINGS
-        entries, notes = packed_text.read_packed(path, self.decimal, doubt=doubt)
-        with values.named(path):
-            for dense_order in sorted({2, order}) if doubt and order > 1 else ():
-                packed_text.check_not_dense(entries, dense_order)
-            if dim is not None:
-                notes += packed_text.check_whole(path, len(entries), order, dim, layout)
-        tensor = self._packed(path, entries, order, layout)
-        _warn(path, notes)
-        return tensor
+    def _from_dense(self, array: np.ndarray, symmetry: Any, rtol: float | None) -> BlockTensor:
+        options = self.options
+        return from_dense(array, options.block_size, symmetry=symmetry, rtol=rtol, symmetrize=options.symmetrize)
 
-    def _spectro(self, path: Path) -> BlockTensor:
-        if packed_text.declared(path):  # its header would pass for a comment, and its layout be lost
-            return self._text(path)
-        with values.named(path):
-            entries, order, notes = spectro.read_spectro(path, self.order, self.decimal)
-        if order > 2 and self.layout not in (None, "colex"):
-            said = f"{path} is SPECTRO's by its name or its first row, so its layout is colex; leave out "
-            raise ValueError(advice(said, option("layout"), ", or pass ", option("format", "text")))
-        _warn(path, notes)
-        if order > 2:
-            return self._packed(path, entries, order, "colex")
-        return self._dense(path, entries, loose_rtol(self.rtol, entries.dtype))
+    def _from_array_file(self, path: Path, format: str) -> AnyTensor:
+        """An array is the dense tensor, unless the options ask for more modes than a vector or a matrix has."""
+        options = self.options
+        array = arrays.open_array(path, format, options.variable, options.order)
+        axes, is_vector = len(array.shape), sum(n > 1 for n in array.shape) <= 1
+        in_pairs = options.layout in PAIR_PACKINGS
+        order = options.order
+        if order is None and in_pairs:
+            order = 4
+        if order is None and is_vector and max(array.shape) > 1 and options.symmetry is None:
+            if format == "mat":  # MATLAB has no vectors, only columns
+                order = 1
+            if options.layout is not None:
+                said = "it is read as a vector; if these are unique entries, pass "
+                self._notes.append(advice(said, option("order")))
+        if order is None or order == axes or axes > 2 or not (is_vector or in_pairs):
+            return self._from_dense_file(path, format, array)
+        entries = arrays.in_memory(array)
+        if order == 1:
+            return self._from_dense(entries.ravel(), options.symmetry, options.rtol)
+        if options.layout is None:
+            raise ValueError(advice(f"{path} holds a vector; for unique entries pass ", option("layout")))
+        return self._from_contents(path, Packed(entries.ravel() if is_vector else entries, order, options.layout))
 
-    def _phonopy(self, path: Path) -> BlockTensor:
-        with values.named(path):
-            matrix, notes = phonopy.read_force_constants(path, self.decimal)
-        _warn(path, notes)
-        return self._dense(path, matrix, loose_rtol(self.rtol, matrix.dtype))
-
-    def _fcidump(self, path: Path) -> BlockTensor:
-        dump, notes = fcidump.read_dump(path, loose_rtol(self.rtol, np.dtype(float)), self.symmetrize, self.decimal)
-        _warn(path, notes)
-        return from_packed(dump.two_electron, 4, "s8", self.block_size)
-
-    def _array(self, path: Path, format: str) -> BlockTensor | LazyBlockTensor:
-        paired = self.layout in PAIR_PACKINGS
-        array = arrays.open_array(path, format, self.variable, self.order)
-        order, vector = self.order or (4 if paired else None), sum(n > 1 for n in array.shape) <= 1
-        if order is None and vector and max(array.shape) > 1 and self.symmetry is None:
-            order = 1 if format == "mat" else None
-            if self.layout is not None:
-                _warn(path, [advice("it is read as a vector; if these are unique entries, pass ", option("order"))])
-        if order not in (None, len(array.shape)) and len(array.shape) <= 2 and (vector or paired):
-            found = arrays.in_memory(array)
-            if order == 1:  # MATLAB has no vectors, only columns
-                return self._dense(path, found.ravel(), self.rtol)
-            if self.layout is None:
-                raise ValueError(advice(f"{path} holds a vector; for unique entries pass ", option("layout")))
-            return self._packed(path, found.ravel() if vector else found, order or 4, self.layout)
-        dtype = check.working_dtype(array.dtype, str(path))
-        symmetry = PAIRS if paired and self.symmetry is None and len(array.shape) == 4 else self.symmetry
-        with values.named(path):
-            layout = check.checked_layout(array.shape, symmetry, self.block_size, dtype)
-            stays = self.stays(layout, dtype)
-            if isinstance(array, hdf5.Dataset) and layout.order <= windows.MOST_MODES:
-                rtol = loose_rtol(self.rtol, dtype) if array.stored == "atoms" else self.rtol
-                return streaming.from_dataset(array, layout, dtype, rtol, self.symmetrize, stays)
-            if format == "npy" and stays:
-                return streaming.from_npy(path, layout, dtype, self.rtol, self.symmetrize)
-            whole = arrays.in_memory(array)
-            return from_dense(whole, self.block_size, symmetry=symmetry, rtol=self.rtol, symmetrize=self.symmetrize)
+    def _from_dense_file(self, path: Path, format: str, array: np.ndarray | hdf5.Dataset) -> AnyTensor:
+        options, dtype = self.options, check.working_dtype(array.dtype, str(path))
+        symmetry = options.symmetry
+        if symmetry is None and options.layout in PAIR_PACKINGS and len(array.shape) == 4:
+            symmetry = PAIRS
+        layout = check.checked_layout(array.shape, symmetry, options.block_size, dtype)
+        lazy = self.keep_lazy(layout, dtype)
+        if isinstance(array, hdf5.Dataset) and layout.order <= windows.MOST_MODES:
+            rtol = loose_rtol(options.rtol, dtype) if array.stored == "atoms" else options.rtol
+            return streaming.from_dataset(array, layout, dtype, rtol, options.symmetrize, lazy)
+        if format == "npy" and lazy:
+            return streaming.from_npy(path, layout, dtype, options.rtol, options.symmetrize)
+        return self._from_dense(arrays.in_memory(array), symmetry, options.rtol)
 
 
 class _Options(TypedDict, total=False):
@@ -262,6 +205,17 @@ def load(
     ValueError
         If the file is damaged, cut short, of a dialect that is not read, or not symmetric.
     """
-    options = format, order, layout, symmetry, rtol, symmetrize, block_size, variable, decimal, storage_options
-    tensor = Request(lambda *_: lazy, *options).read(path)
+    options = ReadOptions(
+        format=format,
+        order=order,
+        layout=layout,
+        symmetry=symmetry,
+        rtol=rtol,
+        symmetrize=symmetrize,
+        block_size=block_size,
+        variable=variable,
+        decimal=decimal,
+        storage_options=storage_options,
+    )
+    tensor = Loader(options, keep_lazy=lambda *_: lazy).read(path)
     return tensor.lazy() if lazy else tensor

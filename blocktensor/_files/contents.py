@@ -1,0 +1,124 @@
+"""What passes between a file format and the tensor classes, so that neither knows the other.
+
+A format's reader takes `ReadOptions` and returns `Contents`. Its writer takes an `Export`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+
+from blocktensor import _checks as check
+from blocktensor._advice import option
+from blocktensor._files.store import StorageOptions
+from blocktensor._storage.layout import Layout
+from blocktensor._storage.pairs import PACKINGS
+
+
+def loose_rtol(rtol: float | None, dtype: np.dtype) -> float:
+    """For entries that were printed, or summed in different orders: by default half the digits."""
+    if rtol is None:
+        return float(np.finfo(dtype).eps) ** 0.5
+    return check.tolerance(rtol, "rtol")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """The keywords of `load`, checked."""
+
+    format: str | None = None
+    order: int | None = None
+    layout: str | None = None
+    symmetry: Any = None
+    rtol: float | None = None
+    symmetrize: bool = False
+    block_size: int | None = None
+    variable: str | None = None
+    decimal: str | None = None
+    storage_options: StorageOptions = None
+
+    def __post_init__(self) -> None:
+        check.optional_number(self.block_size, "block_size")
+        if self.order is not None:
+            check.whole_number(self.order, option("order"), 1, check.MAX_ORDER)
+        if self.layout is not None:
+            check.one_of(self.layout, "layout", PACKINGS)
+        if self.rtol is not None:
+            check.tolerance(self.rtol, option("rtol"))
+        if self.decimal is not None:
+            check.one_of(self.decimal, "decimal", (".", ","))
+
+
+@dataclass(frozen=True)
+class Dense:
+    """Every entry, rounded as it was printed. Their symmetry is still to be checked."""
+
+    array: np.ndarray
+    notes: Sequence[str] = ()
+    """What the user should be warned of."""
+
+
+@dataclass(frozen=True)
+class Packed:
+    """Each unique entry once."""
+
+    entries: np.ndarray
+    order: int
+    packing: str
+    notes: Sequence[str] = ()
+    lists_equal_entries: bool = False
+    """Whether the file may list an entry several times, so that the reader has applied `symmetrize`."""
+
+
+Contents = Dense | Packed
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What a file says besides its entries. A command's output keeps those of its input, where it can."""
+
+    packing: str | None = None
+    count_line: bool = False
+    """Whether SPECTRO's optional first line is there."""
+
+
+@dataclass(frozen=True)
+class Export:
+    """A tensor that is to be written. Calling one of its three functions computes it."""
+
+    path: Path
+    """Where the file will be. The writer is given a draft, which is renamed once it is whole."""
+    layout: Layout
+    dtype: np.dtype
+    packing: str
+    traits: Traits
+    slabs: Callable[[int, int], Iterator[np.ndarray]]
+    """`slabs(axis, step)` gives the dense array, `step` indices of that axis at a time."""
+    packed: Callable[[str], np.ndarray]
+    """`packed(packing)` gives the unique entries."""
+    expand: Callable[[np.ndarray], None]
+    """`expand(out)` fills a dense array."""
+
+    def has_atoms(self, orders: Sequence[int]) -> bool:
+        """Whether it could be force constants of one of these orders."""
+        return self.layout.order in orders and len(self.layout.groups) == 1 and self.layout.shape[0] % 3 == 0
+
+    def check_has_atoms(self, orders: Sequence[int]) -> None:
+        if not self.has_atoms(orders):
+            raise ValueError(
+                f"{self.path} is for force constants: a symmetric tensor of order {' or '.join(map(str, orders))} "
+                f"with three indices for each atom, not one of shape {self.layout.shape}; write a .npy or .txt file"
+            )
+
+    def check_real(self, format: str) -> None:
+        if self.dtype.kind == "c":
+            raise ValueError(f"the {format} format holds no complex numbers; write a .npy, .mat or .zarr file")
+
+
+def new_text(draft: Path) -> TextIO:
+    """A text file that has the same bytes on every system."""
+    return draft.open("w", encoding="ascii", newline="\n")
