@@ -15,7 +15,8 @@ from blocktensor._advice import advice, option
 from blocktensor._files import arrays, formats, hdf5, store, values
 from blocktensor._files.contents import Contents, Dense, Packed, ReadOptions, loose_rtol
 from blocktensor._files.place import without_secrets
-from blocktensor._lazy.recipes import Filled, read_seconds
+from blocktensor._lazy.filled import Filled
+from blocktensor._lazy.recipes import read_seconds
 from blocktensor._names import token
 from blocktensor._storage import windows
 from blocktensor._storage.layout import Groups, Layout
