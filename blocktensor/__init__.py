@@ -20,6 +20,7 @@ from blocktensor._scaling.results import ScalingResults
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 from blocktensor._tensors.construct import from_function, random
 from blocktensor._tensors.from_array import from_dense
+from blocktensor._tensors.from_force_constants import from_force_constants
 from blocktensor._tensors.from_unique import from_packed
 from blocktensor._tensors.loading import load
 from blocktensor._version import __version__
@@ -43,6 +44,7 @@ __all__ = [
     "evaluate",
     "from_dense",
     "from_factors",
+    "from_force_constants",
     "from_function",
     "from_packed",
     "kernel",

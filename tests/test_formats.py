@@ -129,8 +129,9 @@ def test_a_cut_or_damaged_file_is_refused_or_read_right(name, order, write):
             bt.load(name, order=order)
 
 
+@pytest.mark.filterwarnings("ignore:.*written as force constants")
 @given(
-    format=st.sampled_from(["npy", "npz", "mat", "tns", "hdf5", "text", "spectro", "phonopy"]),
+    format=st.sampled_from(["npy", "npz", "mat", "tns", "hdf5", "hdf5-plain", "text", "spectro", "phonopy"]),
     order=st.integers(2, 4),
     atoms=st.integers(1, 3),
     block_size=st.integers(1, 5),
@@ -276,11 +277,44 @@ def test_fitted_force_constants_are_checked_or_averaged(lazy, block_size):
         bt.load("fc3.hdf5", lazy, symmetrize=True).to_dense()
 
 
-def test_compact_force_constants_are_refused():
+def test_compact_force_constants_with_no_cell_are_refused():
     with h5py.File("fc3.hdf5", "w") as file:
         file["fc3"] = np.zeros((1, 4, 4, 3, 3, 3))
     with pytest.raises(ValueError, match=r"compact.*1 of 4 atoms.*--full-fc"):
         bt.load("fc3.hdf5")
+
+
+@pytest.mark.parametrize("options", [{}, {"locking": True}, {"locking": False}, {"mode": "r+"}, {"swmr": True}])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_file_that_is_open_in_h5py_loads(options, lazy):
+    hdf5("fc3.hdf5", DENSE[3])
+    with h5py.File("fc3.hdf5", **options) as file:
+        assert np.array_equal(bt.load("fc3.hdf5", lazy).to_dense(), DENSE[3])
+        assert np.array_equal(file["fc3"], by_atom(DENSE[3]))
+
+
+def test_hdf5_output_says_whether_it_is_force_constants_or_plain(capsys):
+    def stored(name):
+        with h5py.File(name) as file:
+            assert all(dataset.compression == "gzip" for dataset in file.values())
+            return {key: dataset[()] for key, dataset in file.items()}
+
+    A = bt.from_dense(DENSE[3])
+    with pytest.warns(UserWarning, match='as force constants.*format="hdf5-plain"'):
+        A.save("a.h5", format="hdf5")
+    with warnings.catch_warnings(action="error"):
+        A.save("fc3.h5", format="hdf5")
+        for other in (bt.random(3, 4), bt.random(1, 6), bt.random(5, 3), bt.random(2, 3, dtype="complex64")):
+            other.save("other.h5", overwrite=True, format="hdf5")
+            assert np.array_equal(stored("other.h5")["A"], other.to_dense()) and bt.load("other.h5") == other
+    with pytest.raises(ValueError, match="three indices for each atom"):
+        bt.random(3, 4).save("fc3.hdf5", format="hdf5")
+    assert run(["convert", "a.h5", "plain.h5", "--out-format", "hdf5-plain"]) == 0
+    assert "plain.h5 holds the plain dataset A of shape (6, 6, 6)" in capsys.readouterr().err
+    assert np.array_equal(stored("plain.h5")["A"], DENSE[3])
+    assert run(["convert", "plain.h5", "again.h5"]) == 0
+    assert "--out-format hdf5-plain" in capsys.readouterr().err
+    assert np.array_equal(stored("again.h5")["fc3"], by_atom(DENSE[3]))
 
 
 def test_the_dense_array_of_an_hdf5_file_is_never_held():

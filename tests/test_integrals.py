@@ -1,6 +1,7 @@
 """Two-electron integrals and FCIDUMP, with PySCF as the client."""
 
 import itertools
+import re
 import warnings
 from pathlib import Path
 
@@ -284,3 +285,94 @@ def test_pyscf_reads_our_file_and_finds_the_same_energy():
             A = bt.from_packed(molecule.intor("int2e", aosym=layout), 4, layout)
             assert_close(A, molecule.intor("int2e"))
             assert_close(bt.sttsm(A, U).to_packed("s4"), ao2mo.full(molecule, U.T))
+
+
+@pytest.mark.parametrize("form", [lambda a: a, lambda a: a.reshape(9, 9), s4, lambda a: s4(a).ravel(), s8])
+def test_integrals_take_each_of_pyscfs_forms_with_its_rounding(form):
+    given = form(ERI + 1e-6 * normal(ERI.shape, seed=1))
+    bt.Integrals(H + 1e-7 * normal(H.shape), given, electrons=2).save("out")
+    assert_close(bt.read_fcidump("out").two_electron, ERI, 1e-5)
+    with pytest.raises(ValueError, match=r"2 orbitals, so .*\(3, 3\) for s4 or \(6,\) for s8"):
+        bt.Integrals(np.eye(2), given, electrons=2)
+
+
+def test_integrals_that_are_not_symmetric_get_no_option_that_the_call_lacks():
+    for one, two, message in [(H, ERI.transpose(0, 2, 1, 3), "chemists' order"), (np.triu(H), ERI, "one_electron")]:
+        with pytest.raises(ValueError, match=message) as caught:
+            bt.Integrals(one, two, electrons=2)
+        assert not re.search("rtol|symmetrize|symmetry=", str(caught.value))
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_the_rounding_of_a_transform_is_saved_but_a_true_asymmetry_is_not(lazy):
+    def integrals(eri):
+        two = bt.from_packed(s4(eri), 4, "s4", block_size=2)
+        return bt.Integrals(np.eye(5), two.lazy() if lazy else two, electrons=2)
+
+    # Nearly dependent functions, and the large coefficients that tell them apart
+    mixing = np.eye(5) * 1e-4 + 1
+    eri = times(eight_fold(5), mixing)
+    rotated = integrals(eri).transform(np.linalg.inv(mixing))
+    with pytest.raises(ValueError, match="cannot be exchanged"):
+        rotated.save("strict", rtol=1e-3)
+    rotated.save("once")
+    rotated.transform(np.eye(5)).active_space(0, 4).save("again")
+    assert np.array_equal(bt.read_fcidump("once").two_electron.to_packed("s8"), s8(rotated.two_electron.to_dense()))
+    two_spins = integrals(sorted_twin(normal((5,) * 4), PAIRS))
+    for unequal in (two_spins, two_spins.transform(normal((5, 5))), two_spins.active_space(0, 4)):
+        with pytest.raises(ValueError, match=r"cannot be exchanged.*raise rtol"):
+            unequal.save("no")
+
+
+def test_dropping_orbitals_gets_a_warning():
+    integrals = bt.Integrals(H, ERI, electrons=2)
+    with pytest.warns(UserWarning, match=r"keeps 2 of 3 orbitals, and all 2 electrons stay.*active_space"):
+        integrals.transform(np.eye(3)[1:])
+    with warnings.catch_warnings(action="error"):
+        integrals.transform(np.eye(3)[::-1])
+
+
+@pytest.mark.parametrize(
+    ("core", "active", "message"),
+    [(-1, 2, "core must"), (3, None, "core must"), (1, 3, "active must"), (2, 1, "lower core"), (0, 1, "do not fit")],
+)
+def test_an_impossible_active_space_is_refused(core, active, message):
+    with pytest.raises(ValueError, match=message):
+        bt.Integrals(H, ERI, electrons=4, ms2=2).active_space(core, active)
+
+
+@pytest.mark.parametrize(("charge", "core", "active"), [(0, 1, 6), (0, 3, 3), (1, 2, 4)])
+def test_an_active_space_has_pyscfs_casci_energy(charge, core, active, capsys):
+    pytest.importorskip("pyscf")
+    from pyscf import fci, gto, lib, mcscf, scf
+    from pyscf.tools import fcidump
+
+    def energy(name):
+        found = fcidump.read(name, verbose=False)
+        assert (found["NORB"], found["NELEC"], found["MS2"]) == (active, electrons, charge)
+        return fci.direct_spin1.kernel(found["H1"], found["H2"], active, electrons, ecore=found["ECORE"])[0]
+
+    with lib.with_omp_threads(1):
+        water = gto.M(atom="O 0 0 0; H 0 .76 .59; H 0 -.76 .59", charge=charge, spin=charge, verbose=0)
+        field, electrons = scf.RHF(water).run(), water.nelectron - 2 * core
+        expected = mcscf.CASCI(field, active, electrons).kernel()[0]
+        parts = {"electrons": water.nelectron, "core_energy": water.energy_nuc()}
+        atomic = bt.Integrals(field.get_hcore(), water.intor("int2e", aosym="s8"), **parts)
+        molecular = atomic.transform(field.mo_coeff.T)
+        molecular.active_space(core, active).save("python")
+        lazy = bt.Integrals(molecular.one_electron, molecular.two_electron.lazy(), **parts)
+        lazy.active_space(core, active, scheduler="sync").save("lazy")
+        atomic.save("ao.fcidump"), molecular.save("mo.fcidump"), np.save("c.npy", field.mo_coeff)
+        flags = f"--core {core} --active {active}"
+        assert run(f"convert mo.fcidump convert.fcidump {flags}".split()) == 0
+        assert run(f"sttsm ao.fcidump c.npy --transpose -o sttsm.fcidump {flags}".split()) == 0
+        for name in ("python", "lazy", "convert.fcidump", "sttsm.fcidump"):
+            assert energy(name) == pytest.approx(expected, abs=1e-8)
+    assert run(f"convert mo.fcidump eri.npy {flags}".split()) == 0 and np.load("eri.npy").shape == (active,) * 4
+    assert run(f"convert eri.npy again.npy {flags}".split()) == 1
+    assert "--core and --active need" in capsys.readouterr().err
+
+
+def test_an_active_space_keeps_the_labels_of_its_orbitals():
+    found = bt.Integrals(H, ERI, electrons=4, orbsym=(1, 2, 3), isym=2, orbital_energies=[-1, 0, 1]).active_space(1)
+    assert (found.electrons, found.orbsym, found.isym, found.orbital_energies.tolist()) == (2, (2, 3), 2, [0, 1])

@@ -15,10 +15,11 @@ from blocksched.atomic import check_folder
 from blocksched.figures import suffix_of
 from blocktensor import _checks as check
 from blocktensor._cli import options
-from blocktensor._cli.inputs import Input, read_array, too_large
+from blocktensor._cli.inputs import Input, asks_for_active_space, read_array, too_large
 from blocktensor._cli.options import RUN, pick
 from blocktensor._cli.outputs import Output, summary
 from blocktensor._jobs.integrals import Integrals, scaled, warn_unless_orthonormal
+from blocktensor._jobs.products import checked_matrix
 
 
 def _random_problem(given: dict[str, Any], to_disk: bool) -> tuple[Any, np.ndarray]:
@@ -32,16 +33,29 @@ def _random_problem(given: dict[str, Any], to_disk: bool) -> tuple[Any, np.ndarr
     return tensor, (rng.standard_normal((p, n)) / np.sqrt(n)).astype(dtype)
 
 
+def _needs_integrals(output: Output, given: dict[str, Any]) -> bool:
+    """Otherwise a FCIDUMP stands for its two-electron part."""
+    return output.format == "fcidump" or asks_for_active_space(given)
+
+
+def _active_space(integrals: Integrals, given: dict[str, Any]) -> Integrals:
+    if not asks_for_active_space(given):
+        return integrals
+    return integrals.active_space(given["core"] or 0, given["active"], **pick(given, *RUN))
+
+
 def _product(A: Any, X: np.ndarray, given: dict[str, Any], lazy: bool) -> Any:
     """A `lazy` product lets the output be checked before any work."""
     block_size, scale = given["out_block_size"] or given["block_size"], given["scale"]
     how = pick(given, "method", "verify", *RUN)
     if isinstance(A, Integrals):
-        result = A.transform(X, block_size, **how)
-        warn_unless_orthonormal(X)
+        warn_unless_orthonormal(checked_matrix(X, A.orbitals))
+        result = _active_space(A.transform(X, block_size, **how), given)
         return result if scale is None else scaled(result, scale)
     if given["method"] == "factored" and not too_large(A._layout, A.dtype):  # it needs A in memory
-        A, lazy = A.compute(**pick(given, *RUN)) if A._is_lazy else A, False
+        lazy = False
+        if A._is_lazy:
+            A = A.compute(**pick(given, *RUN))
     C = bt.sttsm(A.lazy() if lazy else A, X, block_size, **how)
     return C if scale is None else C * scale
 
@@ -52,6 +66,7 @@ def _product(A: Any, X: np.ndarray, given: dict[str, Any], lazy: bool) -> Any:
 @options.output
 @options.tensor_input
 @options.out_block_size
+@options.active_space
 @options.table_input
 @click.option("--matrix-variable", metavar="NAME", help="The array in MATRIX, if it is a file with several.")
 @click.option("--transpose", is_flag=True, help="MATRIX is n x p, with a new basis vector in each column.")
@@ -69,8 +84,8 @@ def sttsm(tensor: str | None, matrix: str | None, **given: Any) -> None:
 
     TENSOR has any format that `blocktensor --help` lists. MATRIX is p x n, in a text, .npy, .npz, .mat or .tns
     file. Without -o the unique entries are printed. From .zarr to .zarr, neither tensor has to fit in memory.
-    From FCIDUMP to FCIDUMP, the one-electron integrals are transformed too. With no files, it times a random
-    problem.
+    From FCIDUMP to FCIDUMP, the one-electron integrals are transformed too, and --core and --active count the
+    new orbitals. With no files, it times a random problem.
 
     \b
       blocktensor sttsm cubic.txt modes.csv --order 3 --layout colex -o out.txt
@@ -81,6 +96,8 @@ def sttsm(tensor: str | None, matrix: str | None, **given: Any) -> None:
         raise click.UsageError("give a MATRIX file after TENSOR")
     if tensor is not None and (given["n"] or given["p"] or given["seed"] is not None or given["dtype"] != "float64"):
         raise click.UsageError("-n, -p, --seed and --dtype describe a random problem; leave them out with files")
+    if tensor is None and asks_for_active_space(given):
+        raise click.UsageError("--core and --active apply to a FCIDUMP; give one as TENSOR")
     source = None if tensor is None else Input(tensor, given)
     output = Output(given, source)
     if given["trace"]:
@@ -92,7 +109,7 @@ def sttsm(tensor: str | None, matrix: str | None, **given: Any) -> None:
         A, X = _random_problem(given, output.in_blocks)
     else:
         X = read_array(matrix, given, "matrix_variable")
-        A = source.integrals() if output.format == "fcidump" else source.tensor()
+        A = source.integrals() if _needs_integrals(output, given) else source.tensor()
     began, recording = time.perf_counter(), bt.trace() if given["trace"] else contextlib.nullcontext()
     with startup.measured() as cluster, recording as trace:
         C = _product(A, X.T if given["transpose"] else X, given, lazy=output.name is not None)
@@ -110,6 +127,7 @@ def sttsm(tensor: str | None, matrix: str | None, **given: Any) -> None:
 @click.argument("target", required=False)
 @options.output
 @options.tensor_input
+@options.active_space
 @options.run
 def convert(source: str, target: str | None, **given: Any) -> None:
     """Write the tensor SOURCE in the format of TARGET.
@@ -119,12 +137,18 @@ def convert(source: str, target: str | None, **given: Any) -> None:
     \b
       blocktensor convert dense.npy blocks.zarr --block-size 16
       blocktensor convert colex.txt lex.txt --order 3 --layout colex --out-layout lex
+      blocktensor convert fc3.hdf5 fc3.zarr --cell phono3py.yaml
+      blocktensor convert FCIDUMP cas.fcidump --core 1 --active 6
     """
     if (target is None) == (given["output"] is None):
         raise click.UsageError("give the output once: as TARGET or with -o")
     began, file = time.perf_counter(), Input(source, given)
     output = Output(given | {"output": target or given["output"]}, file)
-    result = file.integrals() if output.format == "fcidump" else file.tensor(to_disk=output.in_blocks)
+    result: Any
+    if _needs_integrals(output, given):
+        result = _active_space(file.integrals(), given)
+    else:
+        result = file.tensor(to_disk=output.in_blocks)
     if given["block_size"] and not isinstance(result, Integrals):
         result = result.reblock(given["block_size"])
     with startup.measured() as cluster:

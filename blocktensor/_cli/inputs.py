@@ -20,12 +20,16 @@ from blocktensor._jobs.integrals import Integrals, read_fcidump
 from blocktensor._storage.layout import Layout
 from blocktensor._tensors.loading import Loader
 
-_OF_TENSORS = ("format", "order", "layout", "symmetry", "rtol", "symmetrize", "block_size", "variable", "decimal")
+_OF_TENSORS = [field.name for field in dataclasses.fields(ReadOptions) if field.name != "storage_options"]
 
 
 def too_large(layout: Layout, dtype: np.dtype) -> bool:
     """Whether to keep a tensor on disk. A product also needs memory for its result and its temporaries."""
     return layout.n_entries * dtype.itemsize > free_memory() / 3
+
+
+def asks_for_active_space(given: dict[str, Any]) -> bool:
+    return given["core"] is not None or given["active"] is not None
 
 
 def storage_options(name: str, given: dict[str, Any]) -> dict[str, Any] | None:
@@ -73,11 +77,16 @@ class Input:
         return Loader(self._options, lambda layout, dtype: to_disk or too_large(layout, dtype)).read(self.name)
 
     def integrals(self) -> Integrals:
+        given = self._given
         if self.format != "fcidump":
+            lacks = f"one-electron integrals and a count of electrons, which {self.name} lacks; start from a FCIDUMP"
+            if asks_for_active_space(given):
+                raise ValueError(f"--core and --active need {lacks}")
             raise ValueError(
-                f"a FCIDUMP also holds one-electron integrals and a count of electrons, which {self.name} lacks; "
-                "start from a FCIDUMP, write text with --out-layout s8, or in Python save an Integrals"
+                f"a FCIDUMP also holds {lacks}, write text with --out-layout s8, or in Python save an Integrals"
             )
-        if self._given["order"] not in (None, 4):
-            raise ValueError(f"{self.name} has order 4, not {self._given['order']}; correct --order or leave it out")
-        return read_fcidump(self.name, **pick(self._given, "block_size", "rtol", "symmetrize", "decimal"))
+        if given["order"] not in (None, 4):
+            raise ValueError(f"{self.name} has order 4, not {given['order']}; correct --order or leave it out")
+        if given["cell"] is not None:
+            raise ValueError(f"{self.name} holds no force constants; leave out --cell")
+        return read_fcidump(self.name, **pick(given, "block_size", "rtol", "symmetrize", "decimal"))

@@ -34,6 +34,8 @@ def info(tensor: str, verify: bool, **given: Any) -> None:
         "dense": format_bytes(A._dense_bytes),
         "unique entries": f"{unique:,} ({format_bytes(unique * A.dtype.itemsize)})",
     }
+    if unit := source.traits().unit:
+        facts["unit"] = unit
     if isinstance(A, bt.BlockTensor):
         facts["norm"] = A.norm()
     elif verify:

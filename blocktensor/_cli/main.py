@@ -35,8 +35,8 @@ def commands() -> None:
     \b
       the unique blocks   .zarr
       the unique entries  .txt, and SPECTRO's fort.30 and fort.40
-      the dense array     .npy, .npz, .mat, .tns, and SPECTRO's fort.15
-      force constants     FORCE_CONSTANTS, and .hdf5 from phonopy or phono3py
+      the dense array     .npy, .npz, .mat, .tns, .hdf5, and SPECTRO's fort.15
+      force constants     FORCE_CONSTANTS, and .hdf5 from phonopy or phono3py, full or compact
       integrals           FCIDUMP
     """
 

@@ -119,8 +119,17 @@ tensor_input = together(
     ),
     click.option("--symmetrize", is_flag=True, help="Average a dense tensor over permutations instead of checking it."),
     click.option("--rtol", type=float, help="The asymmetry allowed, relative to the largest entry."),
+    click.option(
+        "--cell",
+        metavar="PATH",
+        help="The YAML file of compact force constants.  [default: phonopy's or phono3py's, beside them]",
+    ),
     decimal,
     block_size,
+)
+active_space = together(
+    click.option("--core", type=click.IntRange(min=0), metavar="N", help="Freeze the lowest N orbitals of a FCIDUMP."),
+    count("--active", help="Keep the N orbitals above the core.  [default: all the rest]"),
 )
 table_input = together(
     click.option("--delimiter", callback=_delimiter, help="Of a table: , ; | tab or space.  [default: found]"),
@@ -141,6 +150,7 @@ output = together(
     click.option("-o", "--output", metavar="PATH", help="For the result. Its name gives the format."),
     click.option("--out-format", type=click.Choice(FORMATS), help="Of the result, if its name does not say."),
     click.option("--out-layout", type=click.Choice(PACKINGS), help="Of text output.  [default: the input's, else lex]"),
+    click.option("--out-unit", metavar="UNIT", help="The physical_unit of HDF5 output.  [default: the input's]"),
     click.option("--overwrite", is_flag=True, help="Replace the output if it exists."),
     storage,
 )

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 import sys
 import time
 from typing import Any
+
+import click
 
 from blocksched.startup import Overhead
 from blocksched.units import format_seconds
@@ -34,17 +37,39 @@ class Output:
             raise ValueError(f"only packed text is printed; give -o a path for {format}")
         if format == "spectro" and given["out_layout"] not in (None, "colex"):
             raise ValueError("SPECTRO's files are in colex order; leave out --out-layout")
+        if given["out_unit"] is not None and not formats.get(format).records_unit:
+            raise ValueError(f"only HDF5 records a unit, so leave out --out-unit for {format}")
         self.format: str = format
         self.in_blocks = format == "zarr"
         if self.name is not None and not self.in_blocks:  # a save makes its own checks before any task runs
             saving.check_new(formats.local(self.name, format), given["overwrite"])
 
+    def _unit(self) -> str | None:
+        """The unit to record. Says so if the input's is lost."""
+        unit = self._traits.unit
+        if self._given["out_unit"] is not None:
+            return self._given["out_unit"]
+        if unit is None:
+            return None
+        if not formats.get(self.format).records_unit:
+            click.echo(f"The input's unit, {unit}, is not recorded in the {self.format} format.", err=True)
+            return None
+        if self._given.get("scale") is not None:
+            click.echo(
+                f"Warning: after --scale the unit may not be {unit}, so none is written; pass --out-unit", err=True
+            )
+            return None
+        return unit
+
     def write(self, result: BlockTensor | LazyBlockTensor | Integrals) -> None:
         """Computes a lazy tensor with the command's run options."""
         given, rtol = self._given, self._given.get("rtol")
         if isinstance(result, Integrals):
-            result.save(self.name, given["overwrite"], rtol=rtol)
-            return
+            if self.format == "fcidump":
+                result.save(self.name, given["overwrite"])
+                return
+            result = result.two_electron
+        traits = dataclasses.replace(self._traits, unit=self._unit())
         options, recipe = RunOptions("threads"), result._recipe
         if isinstance(result, LazyBlockTensor):
             options = RunOptions.checked(**pick(given, *RUN)).over(result._options)
@@ -52,7 +77,8 @@ class Output:
             saving.save(recipe, self.name, given["overwrite"], options, "zarr", None, storage_options(self.name, given))
         elif self.name is not None:
             path = formats.local(self.name, self.format)
-            saving.File(path, self.format, self._packing, rtol, self._traits).write(recipe, options)
+            if written := saving.File(path, self.format, self._packing, rtol, traits).write(recipe, options):
+                click.echo(f"{self.name} holds {written}", err=True)
         else:
             packed_text.check_fits(recipe.layout, self._packing)
             values = saving.to_packed(recipe, self._packing, rtol, options)
@@ -61,7 +87,8 @@ class Output:
 
 def summary(name: str | None, result: object, began: float, cluster: Overhead | None = None) -> str:
     facts = repr(result).removeprefix("<").removesuffix(">")
-    facts = facts if isinstance(result, Integrals) else facts.split(" ", 1)[1]
+    if not isinstance(result, Integrals):
+        _class_name, facts = facts.split(" ", 1)
     seconds, apart = time.perf_counter() - began, ""
     if cluster and cluster.start:
         seconds -= cluster.start + cluster.close

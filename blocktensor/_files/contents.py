@@ -14,6 +14,7 @@ import numpy as np
 
 from blocktensor import _checks as check
 from blocktensor._advice import option
+from blocktensor._files.cell import Supercell
 from blocktensor._files.store import StorageOptions
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.pairs import PACKINGS
@@ -39,6 +40,7 @@ class ReadOptions:
     block_size: int | None = None
     variable: str | None = None
     decimal: str | None = None
+    cell: Any = None
     storage_options: StorageOptions = None
 
     def __post_init__(self) -> None:
@@ -74,7 +76,16 @@ class Packed:
     """Whether the file may list an entry several times, so that the reader has applied `symmetrize`."""
 
 
-Contents = Dense | Packed
+@dataclass(frozen=True)
+class Compact:
+    """Force constants with rows only for the atoms of the primitive cell."""
+
+    rows: np.ndarray
+    supercell: Supercell
+    notes: Sequence[str] = ()
+
+
+Contents = Dense | Packed | Compact
 
 
 @dataclass(frozen=True)
@@ -84,11 +95,14 @@ class Traits:
     packing: str | None = None
     count_line: bool = False
     """Whether SPECTRO's optional first line is there."""
+    force_constants: bool = False
+    unit: str | None = None
+    """The `physical_unit` of an HDF5 file, by which phonopy converts the values."""
 
 
 @dataclass(frozen=True)
 class Export:
-    """A tensor that is to be written. Calling one of its three functions computes it."""
+    """A tensor that is to be written. Calling one of its four functions computes it."""
 
     path: Path
     """Where the file will be. The writer is given a draft, which is renamed once it is whole."""
@@ -102,6 +116,8 @@ class Export:
     """`packed(packing)` gives the unique entries."""
     expand: Callable[[np.ndarray], None]
     """`expand(out)` fills a dense array."""
+    entries: Callable[[], Callable[[np.ndarray], np.ndarray]]
+    """`entries()` gives a function from indices, with the modes along axis 0, to the entries there."""
 
     def has_atoms(self, orders: Sequence[int]) -> bool:
         """Whether it could be force constants of one of these orders."""

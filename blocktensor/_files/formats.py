@@ -44,6 +44,9 @@ class Format:
     check: Callable[[Export], None] = lambda export: None
     """Refuses a tensor that the format cannot hold, before any work."""
     write: Callable[[Path, Export], None] | None = None
+    describe: Callable[[Export], str] | None = None
+    """Says what is written, where the format leaves a choice."""
+    records_unit: bool = False
     writes_text: bool = False
     writes_unique_entries: bool = False
 
@@ -74,8 +77,14 @@ _TABLE = {
         suffixes=(".hdf5", ".h5"),
         has_signature=_starts_with(b"\x89HDF\r\n"),
         holds_arrays=True,
+        traits=hdf5.traits,
         check=hdf5.check,
         write=hdf5.write,
+        describe=hdf5.describe,
+        records_unit=True,
+    ),
+    "hdf5-plain": Format(
+        holds_arrays=True, traits=hdf5.traits, write=hdf5.write_plain, describe=hdf5.describe_plain, records_unit=True
     ),
     "text": Format(
         suffixes=(".txt", ".csv", ".dat"),
@@ -111,6 +120,7 @@ _TABLE = {
         has_usual_name=lambda name: "force_constants" in name,
         starts_like=lambda path, lines: phonopy.starts_like(lines),
         read=phonopy.read,
+        traits=lambda path: Traits(force_constants=True),
         check=phonopy.check,
         write=phonopy.write,
         writes_text=True,

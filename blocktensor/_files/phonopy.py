@@ -1,5 +1,6 @@
 """phonopy's FORCE_CONSTANTS: the number of atoms once or twice, then for each pair a line `i j` and a 3 x 3 block.
 
+A compact file starts with the numbers of rows and of atoms, and has pairs only where i is in the primitive cell.
 Our index is 3 atom + axis.
 """
 
@@ -10,20 +11,12 @@ from pathlib import Path
 
 import numpy as np
 
-from blocktensor._files import text, values
-from blocktensor._files.contents import Contents, Dense, Export, ReadOptions, new_text
+from blocktensor._files import cell, text, values
+from blocktensor._files.contents import Compact, Contents, Dense, Export, ReadOptions, new_text
 
 _RECORD = 2 + 9
+"""The values for one pair of atoms."""
 _BLOCK = "%d %d\n" + (" %23.16e" * 3 + "\n") * 3
-
-
-def check_full(rows: int, atoms: int) -> None:
-    if rows < atoms:
-        raise ValueError(
-            f"these force constants are compact: they have rows for {rows} of {atoms} atoms, and the others follow "
-            "only from the cell. Write the full ones: run phonopy or phono3py with --full-fc (and without "
-            "--compact-fc), or in Python pass is_compact_fc=False or calculate_full_force_constants=True"
-        )
 
 
 def starts_like(lines: Sequence[text.Line]) -> bool:
@@ -31,12 +24,12 @@ def starts_like(lines: Sequence[text.Line]) -> bool:
     lines, _ = values.below_titles(list(lines))
     if len(lines) < 6 or len(values.whole_numbers(lines[0][1])) not in (1, 2):
         return False
-    pairs = values.whole_numbers(lines[1][1]), values.whole_numbers(lines[5][1])
-    return [pair[1:] for pair in pairs] == [[1], [2]] and all(len(line.split()) == 3 for _, line in lines[2:5])
+    first_pair, second_pair = values.whole_numbers(lines[1][1]), values.whole_numbers(lines[5][1])
+    return first_pair[1:] == [1] and second_pair[1:] == [2] and all(len(line.split()) == 3 for _, line in lines[2:5])
 
 
-def read(path: Path, options: ReadOptions) -> Contents:
-    lines, notes = values.below_titles(values.head(path))
+def _sizes(lines: Sequence[text.Line]) -> tuple[int, int]:
+    """The numbers of rows and of atoms."""
     if len(lines) < 2:
         raise ValueError("the file holds no force constants; it is empty or cut short")
     counts = values.whole_numbers(lines[0][1])
@@ -47,19 +40,41 @@ def read(path: Path, options: ReadOptions) -> Contents:
             f"row {lines[1][0]} has one number where phonopy's format has a pair of atoms. ShengBTE's lists of "
             "triplets are not read; use phono3py's fc3.hdf5"
         )
-    check_full(counts[0], atoms := counts[-1])
-    start, decimal = lines[1][0], options.decimal or values.find_decimal(lines[2:])
+    return counts[0], counts[-1]
+
+
+def _read_records(path: Path, start: int, decimal: str, rows: int, atoms: int) -> np.ndarray:
+    """Of shape (rows, atoms, values of a record), once every pair is known to be in its place."""
     found = values.read_values(path, start, decimal)
-    records = found[: min(len(found) // _RECORD, atoms**2) * _RECORD].reshape(-1, _RECORD)
-    expected = np.column_stack(np.divmod(np.arange(len(records)), atoms)) + 1
-    if (wrong := (records[:, :2] != expected).any(axis=1)).any():
-        i, j = expected[first := int(wrong.argmax())]
+    count = min(len(found) // _RECORD, rows * atoms)
+    records = found[: count * _RECORD].reshape(count, _RECORD)
+    row, column = np.divmod(np.arange(count), atoms)
+    # A compact file may have rows for any atoms, so there i is the one that its row began with.
+    first_atom = row + 1 if rows == atoms else np.rint(records[row * atoms, 0].real)
+    wrong = (records[:, 0] != first_atom) | (records[:, 1] != column + 1)
+    if wrong.any():
+        at = int(wrong.argmax())
         raise ValueError(
-            f"the pair {i} {j} should start at row {values.row_of(path, start, decimal, first * _RECORD)}; "
-            "a value or a line is missing or extra there, or in the block above"
+            f"the pair {first_atom[at]:.0f} {column[at] + 1} should start at row "
+            f"{values.row_of(path, start, decimal, at * _RECORD)}; a value or a line is missing or extra there, or in "
+            "the block above"
         )
-    values.check_count(path, len(found), _RECORD * atoms**2, f"{atoms} atoms need")
-    return Dense(records[:, 2:].reshape(atoms, atoms, 3, 3).transpose(0, 2, 1, 3).reshape(3 * atoms, -1), notes)
+    why = f"{atoms} atoms need" if rows == atoms else f"rows for {rows} of {atoms} atoms need"
+    values.check_count(path, len(found), _RECORD * rows * atoms, why)
+    return records.reshape(rows, atoms, _RECORD)
+
+
+def read(path: Path, options: ReadOptions) -> Contents:
+    lines, notes = values.below_titles(values.head(path))
+    rows, atoms = _sizes(lines)
+    cells = cell.candidates(path, options.cell, rows, atoms) if rows < atoms else []
+    records = _read_records(path, lines[1][0], options.decimal or values.find_decimal(lines[2:]), rows, atoms)
+    blocks = records[:, :, 2:].reshape(rows, atoms, 3, 3)
+    if rows == atoms:
+        return Dense(blocks.transpose(0, 2, 1, 3).reshape(3 * atoms, 3 * atoms), notes)
+    row_atoms = records[:, 0, 0].real.astype(int) - 1
+    merely_counted = np.array_equal(row_atoms, np.arange(rows))  # as phonopy writes when it is given no p2s_map
+    return Compact(blocks, cell.matching(cells, 2, rows, atoms, None if merely_counted else row_atoms), notes)
 
 
 def check(export: Export) -> None:

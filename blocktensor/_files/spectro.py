@@ -47,7 +47,7 @@ def starts_like(lines: Sequence[text.Line]) -> bool:
 
 
 def traits(path: Path) -> Traits:
-    return Traits(packing="colex", count_line=starts_like(values.head(path)))
+    return Traits(packing="colex", count_line=starts_like(values.head(path)), force_constants=True)
 
 
 def _count(atoms: int, order: int) -> int:

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from blocktensor._storage import tuples
-from blocktensor._storage.batches import BATCH_ENTRIES
+from blocktensor._storage.batches import BATCH_ENTRIES, index_chunks
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.packed import PACKED_ORDERS, fill_by_index
@@ -90,3 +90,18 @@ def check_packing(layout: Layout, packing: str) -> None:
         )
     if packing == "s8" and len(set(layout.shape)) > 1:
         raise ValueError(f"the pairs of shape {layout.shape} cannot be exchanged, as s8 needs; use s4")
+
+
+@np.errstate(over="ignore")
+def exchange_gap(layout: Layout, data: np.ndarray) -> float:
+    """The largest difference between (ij|kl) and (kl|ij), relative to the largest entry. The shape is a cube."""
+    if layout.groups != PAIRS:
+        return 0.0
+    blocks, gap = Blocks.within(layout, data), 0.0
+    for indices in index_chunks(layout, blocks.spans):
+        indices = indices[pair_number(*indices.T[:2]) >= pair_number(*indices.T[2:])]
+        if len(indices):
+            for block, twin in zip(blocks.views(indices), blocks.views(indices[:, [2, 3, 0, 1]]), strict=True):
+                gap = max(gap, float(np.abs(block - twin.transpose(2, 3, 0, 1)).max()))
+    largest = float(max(data.max(), -data.min()))
+    return gap / largest if largest else 0.0

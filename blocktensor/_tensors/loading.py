@@ -13,7 +13,8 @@ import numpy as np
 from blocktensor import _checks as check
 from blocktensor._advice import advice, option
 from blocktensor._files import arrays, formats, hdf5, store, values
-from blocktensor._files.contents import Contents, Dense, Packed, ReadOptions, loose_rtol
+from blocktensor._files import cell as cells
+from blocktensor._files.contents import Compact, Contents, Dense, Packed, ReadOptions, loose_rtol
 from blocktensor._files.place import without_secrets
 from blocktensor._lazy.filled import Filled
 from blocktensor._lazy.recipes import read_seconds
@@ -26,9 +27,20 @@ from blocktensor._tensors.base import written_groups
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 from blocktensor._tensors.construct import made
 from blocktensor._tensors.from_array import from_dense
+from blocktensor._tensors.from_force_constants import recipe_for
 from blocktensor._tensors.from_unique import from_packed
 
 AnyTensor = BlockTensor | LazyBlockTensor
+
+
+def _check_cell(name: str, tensor: AnyTensor, cell: Any) -> None:
+    """Full force constants need no cell, but one that is given must be theirs."""
+    atoms = tensor.shape[0] // 3
+    if tensor.shape != (3 * atoms,) * tensor.ndim:
+        raise ValueError(
+            advice(f"{name} has the shape {tensor.shape}, not of force constants; leave out ", option("cell"))
+        )
+    cells.matching([cell], tensor.ndim, atoms, atoms)
 
 
 @dataclass
@@ -39,6 +51,7 @@ class Loader:
     keep_lazy: Callable[[Layout, np.dtype], bool]
     """Whether to leave the blocks of such a tensor to tasks, where the format allows it."""
     _notes: list[str] = field(default_factory=list)
+    _used_cell: bool = False
 
     def read(self, path: store.Path) -> AnyTensor:
         options, name = self.options, without_secrets(str(path))
@@ -46,6 +59,8 @@ class Loader:
         if options.variable is not None and format not in formats.ARRAYS:
             raise ValueError(advice(f"{name} holds one tensor with no name; leave out ", option("variable")))
         tensor = self._from_zarr(path) if format == "zarr" else self._from_file(formats.local(path, format), format)
+        if options.cell is not None and not self._used_cell:
+            _check_cell(name, tensor, options.cell)
         for note in self._notes:
             warnings.warn(advice(f"{name}: ", note), stacklevel=3)
         if options.order not in (None, tensor.ndim):
@@ -87,12 +102,23 @@ class Loader:
 
     def _from_contents(self, path: Path, contents: Contents) -> AnyTensor:
         self._notes += contents.notes
+        if isinstance(contents, Compact):
+            return self._from_compact(contents)
         if isinstance(contents, Dense):
             rtol = loose_rtol(self.options.rtol, contents.array.dtype)
             return self._from_dense(contents.array, self.options.symmetry, rtol)
         if contents.packing in PAIR_PACKINGS and not contents.lists_equal_entries:
             self._check_nothing_to_average(path, PAIRS)
         return from_packed(contents.entries, contents.order, contents.packing, self.options.block_size)
+
+    def _from_compact(self, contents: Compact) -> AnyTensor:
+        options = self.options
+        recipe = recipe_for(contents.rows, contents.supercell, options.block_size, options.rtol, options.symmetrize)
+        self._used_cell = True
+        if options.cell is None:
+            said = f"the force constants are compact, so the cell was taken from {contents.supercell.source}; "
+            self._notes.append(advice(said, "to name the file yourself, pass ", option("cell")))
+        return made(recipe, self.keep_lazy(recipe.layout, recipe.dtype))
 
     def _from_dense(self, array: np.ndarray, symmetry: Any, rtol: float | None) -> BlockTensor:
         options = self.options
@@ -102,6 +128,8 @@ class Loader:
         """An array is the dense tensor, unless the options ask for more modes than a vector or a matrix has."""
         options = self.options
         array = arrays.open_array(path, format, options.variable, options.order)
+        if isinstance(array, hdf5.Dataset) and array.is_compact:
+            return self._from_compact(hdf5.read_compact(path, array, options.cell))
         axes, is_vector = len(array.shape), sum(n > 1 for n in array.shape) <= 1
         in_pairs = options.layout in PAIR_PACKINGS
         order = options.order
@@ -147,6 +175,7 @@ class _Options(TypedDict, total=False):
     block_size: int | None
     variable: str | None
     decimal: str | None
+    cell: Any
     storage_options: store.StorageOptions
 
 
@@ -169,6 +198,7 @@ def load(
     block_size: int | None = None,
     variable: str | None = None,
     decimal: str | None = None,
+    cell: Any = None,
     storage_options: store.StorageOptions = None,
 ) -> BlockTensor | LazyBlockTensor:
     """Read a tensor from a file, whose format is found from its name or from how it starts.
@@ -194,6 +224,9 @@ def load(
         The array to read, in a .npz, .mat or HDF5 file with several.
     decimal : {".", ","}, optional
         The decimal mark of text, where that is not clear.
+    cell : path, Phonopy or Phono3py, optional
+        For compact force constants: the YAML file that phonopy or phono3py wrote with them, or the object. By default
+        a file of the usual name in the same folder is used, with a warning that names it.
     storage_options : dict, optional
         For the file system of a URL, as in fsspec.
 
@@ -216,6 +249,7 @@ def load(
         block_size=block_size,
         variable=variable,
         decimal=decimal,
+        cell=cell,
         storage_options=storage_options,
     )
     tensor = Loader(options, keep_lazy=lambda *_: lazy).read(path)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import shutil
 from dataclasses import dataclass, field
@@ -58,6 +59,12 @@ def to_packed(recipe: Recipe, packing: str, rtol: float | None, options: RunOpti
     return values
 
 
+def _entries(layout: Layout, data: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """`index` has the modes along axis 0."""
+    stored = layout.sort(index.reshape(layout.order, -1).T)
+    return data[layout.address(list(stored.T))].reshape(index.shape[1:])
+
+
 def check_new(path: Path, overwrite: bool) -> None:
     check_folder(path)
     if path.exists() and not overwrite:
@@ -85,7 +92,8 @@ class File:
     rtol: float | None = None
     traits: Traits = field(default_factory=Traits)
 
-    def write(self, recipe: Recipe, options: RunOptions) -> None:
+    def write(self, recipe: Recipe, options: RunOptions) -> str | None:
+        """Returns what was written, where the format leaves a choice."""
         format, layout = formats.get(self.format), recipe.layout
         export = Export(
             self.path,
@@ -96,12 +104,14 @@ class File:
             slabs=lambda axis, step: windows.slabs(layout, running.compute(recipe, options), axis, step),
             packed=lambda packing: to_packed(recipe, packing, self.rtol, options),
             expand=lambda out: expand(layout, running.compute(recipe, options), out, options),
+            entries=lambda: functools.partial(_entries, layout, running.compute(recipe, options)),
         )
         format.check(export)
         _check_disk(format, export)
         assert format.write is not None
         with replacing(self.path) as draft:
             format.write(draft, export)
+        return format.describe(export) if format.describe else None
 
 
 def save(
