@@ -239,6 +239,7 @@ def test_the_format_settles_whether_36_values_are_dense():
         ("a.tns", "1 1 1 0.5\n1 2 2 0.5\n", "FROSTT"),
         ("a.tns", "tensor\n3\n2 2\n1\n", "row 3"),
         ("a.tns", "tensor\n2\n99999999 99999999\n1\n", "ends at row 4"),
+        ("a.txt", "", "is empty"),
         ("a.mat", "# Created by Octave 9\n", "-v7"),
         ("a.bin", "0.5 1.5 2.5\n", "cannot tell the format"),
         ("a.txt", "# blocktensor packed order=2 dim=3 layout=lex\n1\n2\n3\n", "ends at row 4 .*dim=3"),

@@ -67,6 +67,8 @@ def _refused(dialect: str, sign: str) -> ValueError:
 
 def _namelist(lines: Sequence[text.Line]) -> tuple[Header, list[text.Line]]:
     """The header, and the lines below it."""
+    if not lines:
+        raise ValueError("the file is empty or cut short; write or copy it again")
     lines = list(itertools.dropwhile(lambda line: not _START.match(line[1]), lines))
     if not lines:
         raise ValueError("row 1 should start with &FCI, as every FCIDUMP does; check the path and the format")

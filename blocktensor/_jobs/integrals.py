@@ -176,13 +176,13 @@ class Integrals:
 
     def _vouch_for(self, derived: Integrals) -> Integrals:
         """Tell integrals that were computed from these whether their pairs may be exchanged."""
-        two = self.two_electron
-        if self._pairs_agree or self._lazy_origin is not None:
-            vars(derived).update(_pairs_agree=self._pairs_agree, _lazy_origin=self._lazy_origin)
-        elif isinstance(two, LazyBlockTensor):
-            vars(derived).update(_lazy_origin=two)
-        else:
-            vars(derived).update(_pairs_agree=_exchange_gap(two) <= _ROUNDING)
+        two, lazy_origin = self.two_electron, self._lazy_origin
+        if not self._pairs_agree and lazy_origin is None:
+            if isinstance(two, LazyBlockTensor):
+                lazy_origin = two
+            else:
+                vars(self).update(_pairs_agree=_exchange_gap(two) <= _ROUNDING)
+        vars(derived).update(_pairs_agree=self._pairs_agree, _lazy_origin=lazy_origin)
         return derived
 
     def transform(

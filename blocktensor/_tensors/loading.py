@@ -94,6 +94,8 @@ class Loader:
         return tensor if self.options.block_size is None else tensor.reblock(self.options.block_size)
 
     def _from_file(self, path: Path, format: str) -> AnyTensor:
+        if path.is_file() and path.stat().st_size == 0:
+            raise ValueError(f"{path} is empty; write or copy it again")
         read = formats.get(format).read
         with values.named(path):
             if read is None:
@@ -209,10 +211,10 @@ def load(
         A folder or a URL is a Zarr group that `save` wrote. Its blocks are checked against their checksums.
     lazy : bool
         Return a `LazyBlockTensor`. From Zarr, .npy and HDF5 its tasks read the blocks that they need, so the
-        tensor may be larger than memory. Other files are read at once.
-    format : {"zarr", "npy", "npz", "mat", "tns", "hdf5", "text", "spectro", "phonopy", "fcidump"}, optional
-        Settles any doubt. "text" has the unique entries. "hdf5" covers the force constants of phonopy and
-        phono3py. "fcidump" gives the two-electron integrals; see `read_fcidump` for the rest.
+        tensor may be larger than memory. Other files, and compact force constants, are read at once.
+    format : {"zarr", "npy", "npz", "mat", "hdf5", "text", "fcidump", "tns", "phonopy", "spectro"}, optional
+        Settles any doubt. "text" has the unique entries. "hdf5" covers plain datasets and the force constants of
+        phonopy and phono3py. "fcidump" gives the two-electron integrals; see `read_fcidump` for the rest.
     order : int, optional
     layout : {"lex", "colex", "s4", "s8"}, optional
         As for `from_packed`. Unique entries need both, unless their file says them.
