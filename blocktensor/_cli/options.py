@@ -13,7 +13,7 @@ from blocktensor._checks import DTYPES
 from blocktensor._files.formats import FORMATS
 from blocktensor._jobs.products import STTSM_METHODS
 from blocktensor._planning.choosing import METHODS
-from blocktensor._tensors.saving import LAYOUTS
+from blocktensor._storage.pairs import PACKINGS
 
 Decorator = Callable[[Any], Any]
 COUNT = click.IntRange(min=1)
@@ -113,14 +113,23 @@ tensor_input = together(
     ),
     variable,
     count("-m", "--order", help="The number of modes. Packed text needs it."),
-    click.option("--layout", type=click.Choice(LAYOUTS), help="The order of entries. Packed text needs it."),
+    click.option("--layout", type=click.Choice(PACKINGS), help="The order of entries. Packed text needs it."),
     click.option(
         "--symmetry", metavar="GROUPS", callback=_groups, help="Mode groups of a dense tensor, as in 0,1:2,3."
     ),
     click.option("--symmetrize", is_flag=True, help="Average a dense tensor over permutations instead of checking it."),
     click.option("--rtol", type=float, help="The asymmetry allowed, relative to the largest entry."),
+    click.option(
+        "--cell",
+        metavar="PATH",
+        help="The YAML file of compact force constants.  [default: phonopy's or phono3py's, beside them]",
+    ),
     decimal,
     block_size,
+)
+active_space = together(
+    click.option("--core", type=click.IntRange(min=0), metavar="N", help="Freeze the lowest N orbitals of a FCIDUMP."),
+    count("--active", help="Keep the N orbitals above the core.  [default: all the rest]"),
 )
 table_input = together(
     click.option("--delimiter", callback=_delimiter, help="Of a table: , ; | tab or space.  [default: found]"),
@@ -140,7 +149,8 @@ table_input = together(
 output = together(
     click.option("-o", "--output", metavar="PATH", help="For the result. Its name gives the format."),
     click.option("--out-format", type=click.Choice(FORMATS), help="Of the result, if its name does not say."),
-    click.option("--out-layout", type=click.Choice(LAYOUTS), help="Of text output.  [default: the input's, else lex]"),
+    click.option("--out-layout", type=click.Choice(PACKINGS), help="Of text output.  [default: the input's, else lex]"),
+    click.option("--out-unit", metavar="UNIT", help="The physical_unit of HDF5 output.  [default: the input's]"),
     click.option("--overwrite", is_flag=True, help="Replace the output if it exists."),
     storage,
 )

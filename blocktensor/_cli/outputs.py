@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import dataclasses
 import sys
 import time
 from typing import Any
+
+import click
 
 from blocksched.startup import Overhead
 from blocksched.units import format_seconds
 from blocktensor._cli.inputs import Input, storage_options
 from blocktensor._cli.options import RUN, pick
-from blocktensor._files import formats
-from blocktensor._files.packed_text import write_packed
+from blocktensor._files import formats, packed_text
+from blocktensor._files.contents import Traits
 from blocktensor._files.place import without_secrets
 from blocktensor._jobs.integrals import Integrals
 from blocktensor._options import RunOptions
@@ -22,31 +25,51 @@ from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 class Output:
     """Checks the destination at once, so that no work is wasted. With no path, text goes to standard output.
 
-    Text is written in the manner of the `source`, unless another is asked for.
+    The output keeps the traits of the `source`, such as its packing, unless others are asked for.
     """
 
     def __init__(self, given: dict[str, Any], source: Input | None = None) -> None:
         self.name, self._given = given["output"], given
-        self._layout = given["out_layout"] or (source.layout if source else given["layout"]) or "lex"
-        self._count_line = source is not None and source.count_line
-        format = given["out_format"] or ("text" if self.name is None else formats.by_name(self.name))
-        if format is None:
-            raise formats.unknown(self.name, "out_format")
+        self._traits = source.traits() if source else Traits()
+        self._packing = given["out_layout"] or given["layout"] or self._traits.packing or "lex"
+        format = given["out_format"] or ("text" if self.name is None else formats.for_command_output(self.name))
         if self.name is None and format != "text":
             raise ValueError(f"only packed text is printed; give -o a path for {format}")
         if format == "spectro" and given["out_layout"] not in (None, "colex"):
             raise ValueError("SPECTRO's files are in colex order; leave out --out-layout")
+        if given["out_unit"] is not None and not formats.get(format).records_unit:
+            raise ValueError(f"only HDF5 records a unit, so leave out --out-unit for {format}")
         self.format: str = format
         self.in_blocks = format == "zarr"
         if self.name is not None and not self.in_blocks:  # a save makes its own checks before any task runs
             saving.check_new(formats.local(self.name, format), given["overwrite"])
 
+    def _unit(self) -> str | None:
+        """The unit to record. Says so if the input's is lost."""
+        unit = self._traits.unit
+        if self._given["out_unit"] is not None:
+            return self._given["out_unit"]
+        if unit is None:
+            return None
+        if not formats.get(self.format).records_unit:
+            click.echo(f"The input's unit, {unit}, is not recorded in the {self.format} format.", err=True)
+            return None
+        if self._given.get("scale") is not None:
+            click.echo(
+                f"Warning: after --scale the unit may not be {unit}, so none is written; pass --out-unit", err=True
+            )
+            return None
+        return unit
+
     def write(self, result: BlockTensor | LazyBlockTensor | Integrals) -> None:
         """Computes a lazy tensor with the command's run options."""
         given, rtol = self._given, self._given.get("rtol")
         if isinstance(result, Integrals):
-            result.save(self.name, given["overwrite"], rtol=rtol)
-            return
+            if self.format == "fcidump":
+                result.save(self.name, given["overwrite"])
+                return
+            result = result.two_electron
+        traits = dataclasses.replace(self._traits, unit=self._unit())
         options, recipe = RunOptions("threads"), result._recipe
         if isinstance(result, LazyBlockTensor):
             options = RunOptions.checked(**pick(given, *RUN)).over(result._options)
@@ -54,16 +77,18 @@ class Output:
             saving.save(recipe, self.name, given["overwrite"], options, "zarr", None, storage_options(self.name, given))
         elif self.name is not None:
             path = formats.local(self.name, self.format)
-            saving.File(path, self.format, self._layout, rtol, self._count_line).write(recipe, options)
+            if written := saving.File(path, self.format, self._packing, rtol, traits).write(recipe, options):
+                click.echo(f"{self.name} holds {written}", err=True)
         else:
-            saving.check_text(recipe.layout, self._layout)
-            values = saving.to_packed(recipe, self._layout, rtol, options)
-            write_packed(sys.stdout, values, result.ndim, result.shape[0], self._layout)
+            packed_text.check_fits(recipe.layout, self._packing)
+            values = saving.to_packed(recipe, self._packing, rtol, options)
+            packed_text.write_packed(sys.stdout, values, result.ndim, result.shape[0], self._packing)
 
 
 def summary(name: str | None, result: object, began: float, cluster: Overhead | None = None) -> str:
     facts = repr(result).removeprefix("<").removesuffix(">")
-    facts = facts if isinstance(result, Integrals) else facts.split(" ", 1)[1]
+    if not isinstance(result, Integrals):
+        _class_name, facts = facts.split(" ", 1)
     seconds, apart = time.perf_counter() - began, ""
     if cluster and cluster.start:
         seconds -= cluster.start + cluster.close

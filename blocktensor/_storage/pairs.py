@@ -10,20 +10,22 @@ from collections.abc import Iterator
 import numpy as np
 
 from blocktensor._storage import tuples
-from blocktensor._storage.batches import BATCH_ENTRIES
+from blocktensor._storage.batches import BATCH_ENTRIES, index_chunks
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout
-from blocktensor._storage.packed import fill_by_index
+from blocktensor._storage.packed import PACKED_ORDERS, fill_by_index
 
-PAIR_LAYOUTS = ("s4", "s8")
+PAIR_PACKINGS = ("s4", "s8")
+PACKINGS = (*PACKED_ORDERS, *PAIR_PACKINGS)
+"""The orders in which unique entries may be listed. Users choose one with `layout=`, but a `Layout` is of blocks."""
 PAIRS = ((0, 1), (2, 3))
 
 
-def length(n: int, order: int, layout: str) -> int:
-    """Of the packed entries of a tensor of dimension n, in any layout."""
-    if layout not in PAIR_LAYOUTS:
+def length(n: int, order: int, packing: str) -> int:
+    """The number of packed entries of a tensor of dimension n."""
+    if packing not in PAIR_PACKINGS:
         return tuples.count(n, order)
-    return tuples.count(n, 2) ** 2 if layout == "s4" else tuples.count(tuples.count(n, 2), 2)
+    return tuples.count(n, 2) ** 2 if packing == "s4" else tuples.count(tuples.count(n, 2), 2)
 
 
 def pair_number(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -75,3 +77,31 @@ def pack_s8(layout: Layout, data: np.ndarray) -> tuple[np.ndarray, tuple[int, ..
             row, column = divmod(int(gaps.argmax()), len(columns))
             worst, where = float(gaps.max()), np.array([rows[row], column])
     return values, tuple(tuples.unrank(where, n, 2).ravel().tolist()), worst / (largest or 1)
+
+
+def check_packing(layout: Layout, packing: str) -> None:
+    """Refuse s4 or s8 for a tensor that does not have their symmetry."""
+    if packing not in PAIR_PACKINGS:
+        return
+    if layout.groups not in (PAIRS, ((0, 1, 2, 3),)):
+        raise ValueError(
+            f"the layout {packing} needs order 4 and the symmetry {PAIRS}, but this tensor has {layout.groups}; "
+            "use lex or colex"
+        )
+    if packing == "s8" and len(set(layout.shape)) > 1:
+        raise ValueError(f"the pairs of shape {layout.shape} cannot be exchanged, as s8 needs; use s4")
+
+
+@np.errstate(over="ignore")
+def exchange_gap(layout: Layout, data: np.ndarray) -> float:
+    """The largest difference between (ij|kl) and (kl|ij), relative to the largest entry. The shape is a cube."""
+    if layout.groups != PAIRS:
+        return 0.0
+    blocks, gap = Blocks.within(layout, data), 0.0
+    for indices in index_chunks(layout, blocks.spans):
+        indices = indices[pair_number(*indices.T[:2]) >= pair_number(*indices.T[2:])]
+        if len(indices):
+            for block, twin in zip(blocks.views(indices), blocks.views(indices[:, [2, 3, 0, 1]]), strict=True):
+                gap = max(gap, float(np.abs(block - twin.transpose(2, 3, 0, 1)).max()))
+    largest = float(max(data.max(), -data.min()))
+    return gap / largest if largest else 0.0
