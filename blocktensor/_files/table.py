@@ -11,10 +11,11 @@ import numpy as np
 
 from blocktensor._advice import advice
 from blocktensor._files import text
-from blocktensor._files.tables import choosing, survey, trimming
-from blocktensor._files.tables.body import Body, Lines
+from blocktensor._files.tables import boundaries, totals
+from blocktensor._files.tables.columns import choose, find_percent
 from blocktensor._files.tables.notes import Concern, Notes
 from blocktensor._files.tables.options import Column, TableOptions
+from blocktensor._files.tables.rows import Body, Lines
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,21 +120,21 @@ def read(source: text.Source, request: TableOptions) -> tuple[Table, Notes]:
 
 
 def _read(lines: Lines, request: TableOptions, notes: Notes) -> Table:
-    survey.pass_tables(lines, request)
-    dialect, margins, columns = survey.survey(lines, request, request.header)
-    survey.note_top(margins, columns, notes)
-    order = choosing.choose(columns, margins, dialect.decimal, request, notes)
-    choosing.find_percent(columns, margins, notes)
+    boundaries.pass_tables(lines, request)
+    dialect, margins, columns = boundaries.survey(lines, request, request.header)
+    boundaries.note_top(margins, columns, notes)
+    order = choose(columns, margins, dialect.decimal, request, notes)
+    find_percent(columns, margins, notes)
     if dialect.delimiter == "," and request.delimiter is None and request.decimal is None:
-        survey.check_commas(margins, columns, notes)
+        boundaries.check_commas(margins, columns, notes)
 
     body = Body(dialect, columns, request.gaps, request.missing == "drop", request.footer or 0)
     values = body.read(lines)
     if request.table is None:
-        survey.check_rest(lines, dialect, columns, notes)
+        boundaries.check_rest(lines, dialect, columns, notes)
     if request.comments is None:
-        survey.check_comments(lines, dialect, margins, columns, notes)
-    values = trimming.trimmed(values, body, request, notes)
+        boundaries.check_comments(lines, dialect, margins, columns, notes)
+    values = totals.trimmed(values, body, request, notes)
 
     if order and order != sorted(order):
         values = np.take(values, np.argsort(np.argsort(order)), axis=1)

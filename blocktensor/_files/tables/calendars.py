@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocktensor._files.tables.margins import COMPACT_DATE, LABEL_NAME
+from blocktensor._files.tables.header import COMPACT_DATE, LABEL_NAME
 
 ENOUGH_ROWS = 8
 """Fewer may fall into a pattern by chance."""

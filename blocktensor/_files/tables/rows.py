@@ -15,7 +15,7 @@ import numpy as np
 from blocktensor._advice import advice, option, spelt
 from blocktensor._files import text
 from blocktensor._files.tables.dialect import LONG_LINE, Dialect
-from blocktensor._files.tables.margins import Pattern, Row
+from blocktensor._files.tables.header import Pattern, Row
 from blocktensor._files.tables.notes import counted
 
 Batch = tuple[Sequence[int], list[str]]

@@ -10,11 +10,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from blocktensor._advice import advice, option
-from blocktensor._files.tables import judging
-from blocktensor._files.tables.body import DROP_ADVICE, Body
-from blocktensor._files.tables.judging import Verdict
+from blocktensor._files.tables import calendars
+from blocktensor._files.tables.calendars import Verdict
 from blocktensor._files.tables.notes import Concern, Notes, counted
 from blocktensor._files.tables.options import TableOptions
+from blocktensor._files.tables.rows import DROP_ADVICE, Body
 
 _TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|mean|average):?", re.I)
 """Programs rely on these being refused. The list does not grow: other rows are judged by their values."""
@@ -44,12 +44,12 @@ def _by_labels(values: np.ndarray, body: Body, labels: Mapping[int, str]) -> tup
 def _by_sums(values: np.ndarray, body: Body, rows: Mapping[int, list[str]]) -> tuple[int, Verdict] | None:
     """The first of the last rows that holds the sum or the mean of those above. A small matrix may, by design."""
     part, labelled = values[:, :_SUMMED_COLUMNS].real, bool(body.columns.labels)
-    first = max(min(rows), 3 if labelled else judging.ENOUGH_ROWS)
+    first = max(min(rows), 3 if labelled else calendars.ENOUGH_ROWS)
     total = np.sum(part[:first], axis=0, where=~np.isnan(part[:first]))
     for k in range(first, len(values)):
         unit = _unit(list(itertools.compress(rows[k][:_SUMMED_COLUMNS], body.columns.used)))
         with warnings.catch_warnings(action="ignore"):  # of columns that hold only gaps, or overflow
-            verdict = judging.summary(part[max(0, k - _SPREAD_ROWS) : k], total, k, part[k], unit)
+            verdict = calendars.summary(part[max(0, k - _SPREAD_ROWS) : k], total, k, part[k], unit)
             total += np.nan_to_num(part[k])
         if verdict:
             few_follow = len(values) - k <= max(1, k // 2)
@@ -113,8 +113,8 @@ def _mark_codes(values: np.ndarray, body: Body, given: Sequence[float], look: bo
             values[marked] = np.nan
             notes.add(Concern.MATTERS, f"took {code:.15g} for a missing value in {counted(int(marked.sum()), 'cell')}")
         with np.errstate(all="ignore"):
-            found = list(judging.codes(values.real)) if look and values.dtype.kind == "f" else []
-        codes = sorted({code for _, code, certain in found if certain or (body.drop and judging.is_classic(code))})
+            found = list(calendars.codes(values.real)) if look and values.dtype.kind == "f" else []
+        codes = sorted({code for _, code, certain in found if certain or (body.drop and calendars.is_classic(code))})
         if not codes:
             break
     doubts = {code: column for column, code, _ in reversed(found)}

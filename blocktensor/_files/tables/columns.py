@@ -9,11 +9,11 @@ import numpy as np
 
 from blocktensor._advice import advice, option
 from blocktensor._files import text
-from blocktensor._files.tables import judging
-from blocktensor._files.tables.body import Columns
-from blocktensor._files.tables.margins import Margins, Pattern
+from blocktensor._files.tables import calendars
+from blocktensor._files.tables.header import Margins, Pattern
 from blocktensor._files.tables.notes import Concern, Notes
 from blocktensor._files.tables.options import Column, TableOptions
+from blocktensor._files.tables.rows import Columns
 
 _EDGE_COLUMNS = 50
 """Axes are looked for this far from each side."""
@@ -51,7 +51,7 @@ def _sample(margins: Margins, spared: Sequence[int], decimal: str) -> dict[int, 
     known = {k: at for k, at in known.items() if 2 * len(at) > len(rows) and not columns[k].imag[at].any()}
     every, sample = np.arange(min((at[-1] + 1 for at in known.values()), default=0)), {}
     for k, at in known.items():
-        if len(at) >= min(len(every), judging.ENOUGH_ROWS):
+        if len(at) >= min(len(every), calendars.ENOUGH_ROWS):
             x = columns[k].real[at]
             sample[k] = np.interp(every, at, x) if (x % 1).any() else np.interp(every, at, x).round()
     return sample
@@ -60,14 +60,14 @@ def _sample(margins: Margins, spared: Sequence[int], decimal: str) -> dict[int, 
 def _leave_out(columns: Columns, margins: Margins, sample: dict[int, np.ndarray], notes: Notes) -> list[int]:
     """The columns of text, and those of numbers that certainly are not data."""
     names = [columns.name(k) for k in range(margins.width)] if columns.levels else None
-    verdicts = judging.axes(sample, names, margins.width - len(margins.labels) + bool(margins.labels))
+    verdicts = calendars.axes(sample, names, margins.width - len(margins.labels) + bool(margins.labels))
     out = sorted({*columns.labels, *(k for k in verdicts if verdicts[k].certain)})
     out = out if names or len(out) < len(columns.used) else columns.labels
     kept = [k for k in sample if k not in out]
     for k in kept:
         without, also = option("labels", [j + 1 for j in out]), option("labels", sorted(j + 1 for j in [*out, k]))
         column, settle = columns.describe(k), advice("; pass ", also, " to leave it out, or ", without, " to keep it")
-        if k == kept[0] and out == columns.labels and judging.may_number_rows(*(sample[j] for j in kept)):
+        if k == kept[0] and out == columns.labels and calendars.may_number_rows(*(sample[j] for j in kept)):
             raise ValueError(advice(f"it is not clear whether {column} labels the rows or is data", settle))
         if k in verdicts:
             notes.add(Concern.DOUBT, f"{column} looks like {verdicts[k].what}, but was read as data", settle)
@@ -95,7 +95,7 @@ def choose(columns: Columns, margins: Margins, decimal: str, request: TableOptio
     indent = list(range(next(filled, 0)))
     columns.labels = [k for k in columns.labels if k not in weights]
     sample, order = _sample(margins, weights, decimal), None
-    if request.header is None and not columns.levels and judging.stands_apart(list(sample.values())):
+    if request.header is None and not columns.levels and calendars.stands_apart(list(sample.values())):
         found = f"read row {margins.body[0].number} as data"
         notes.doubt(found, "it names the columns", option("header", True), option("header", False))
     if request.columns is not None:
