@@ -13,9 +13,10 @@ from blocktensor._advice import advice
 from blocktensor._files import text
 from blocktensor._files.tables import boundaries, totals
 from blocktensor._files.tables.columns import choose, find_percent
+from blocktensor._files.tables.lines import Lines
 from blocktensor._files.tables.notes import Concern, Notes
 from blocktensor._files.tables.options import Column, TableOptions
-from blocktensor._files.tables.rows import Body, Lines
+from blocktensor._files.tables.rows import Body
 
 
 @dataclass(frozen=True, eq=False)

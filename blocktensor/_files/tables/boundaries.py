@@ -10,11 +10,11 @@ import numpy as np
 
 from blocktensor._advice import advice, option
 from blocktensor._files import text
-from blocktensor._files.tables.dialect import LONG_LINE, Dialect, find_decimal, find_delimiter
+from blocktensor._files.tables.columns import Columns
 from blocktensor._files.tables.header import Margins, Row, find_margins
+from blocktensor._files.tables.lines import LONG_LINE, Dialect, Lines, find_decimal, find_delimiter
 from blocktensor._files.tables.notes import Concern, Notes
 from blocktensor._files.tables.options import TableOptions
-from blocktensor._files.tables.rows import Columns, Lines
 
 # The form of a table is found from its first lines: this many, or fewer if they are long.
 _HEAD_LINES, _LEAST_HEAD_LINES, _HEAD_CHARACTERS = 1000, 16, 1 << 16

@@ -5,7 +5,7 @@ Each verdict is certain or a doubt. What is certain is left out, and what is in 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +19,6 @@ _YEARS = (1700, 2100)
 _CYCLES = (4, 12, 23, 24, 28, 29, 30, 31, 52, 53, 365, 366)  # the last quarter, month, hour, day or week
 _SPREADSHEET_DAYS = (18_264, 54_789)  # 1950 to 2050
 _UNIX_SECONDS = (3e8, 2.5e9)  # 1979 to 2049
-_NINES = [float("9" * whole + "." + "9" * places) for whole in range(1, 10) for places in range(5)]
-_CODES = np.array([-nines for nines in _NINES] + [nines for nines in _NINES if nines >= 99])
-_SAMPLE_ROWS, _SLAB_ENTRIES = 2048, 1 << 17
 
 
 class Verdict(NamedTuple):
@@ -139,41 +136,3 @@ def stands_apart(columns: Sequence[np.ndarray]) -> bool:
         return False
     spread = np.ptp(rows[1:])
     return bool(spread and (abs(rows[0] - rows[1:].mean()) > 5 * spread).all())
-
-
-def summary(above: np.ndarray, total: np.ndarray, count: int, row: np.ndarray, unit: float) -> Verdict | None:
-    """Whether `row` is the `total` or the mean of `count` rows, all rounded to `unit`. `above` are the last of them."""
-    rounding = unit * (0.51 + (unit < 1) * np.sqrt(count) / 2) + 1e-12 * abs(total)
-    for what, expected, error in ("sum", total, rounding), ("mean", total / count, unit * (0.51 + (unit < 1) / 2)):
-        if (abs(row - expected) <= error).all():
-            spread = np.nanstd(above, axis=0) + abs(expected - total / count)
-            chance = np.prod(np.minimum(1, 2 * error / np.maximum(spread, 1e-300)))  # that a row of data does this
-            if chance < 1e-3 or (what == "sum" and count >= ENOUGH_ROWS and (above > 0).all()):
-                return Verdict(f"the {what} of the rows above", what == "sum" or chance < 1e-6)
-    return None
-
-
-def is_classic(value: np.ndarray | float) -> np.ndarray:
-    """As -99.99 and -999 are."""
-    return np.isin(value, _CODES[_CODES < -99])
-
-
-def codes(values: np.ndarray) -> Iterator[tuple[int, float, bool]]:
-    """Columns whose least or greatest value seems to mark gaps, with that value and whether it certainly does."""
-    step = _SLAB_ENTRIES // min(len(values), _SAMPLE_ROWS)
-    for start in range(0, values.shape[1] if len(values) > 2 else 0, step):
-        slab = values[:, start : start + step]
-        sample, ends = slab[:: 1 + len(slab) // _SAMPLE_ROWS], (np.fmin.reduce(slab), np.fmax.reduce(slab))
-        coded = np.isin(sample, _CODES) if np.isin(ends, _CODES).any() else False
-        for end in ends:
-            rest = np.where((sample == end) | coded, np.nan, sample)
-            low, high, nines = np.fmin.reduce(rest), np.fmax.reduce(rest), np.isin(end, _CODES)
-            far = np.maximum(low - end, end - high) / np.where(high > low, high - low, np.inf)  # in ranges of the rest
-            classic = is_classic(end) & ((far > 0.05) | ~(low < 0))
-            apart = ((far > 10) & (end != 0)) | ((far > 0) & (end <= -9) & (low >= 0))  # as -200 among amounts
-            odd = (nines & (far > np.where(end < 0, 1, 3))) | (apart & (len(slab) >= ENOUGH_ROWS))
-            for k in np.flatnonzero(classic | odd).tolist():
-                repeats = np.count_nonzero(slab[:, k] == end[k])
-                sure = classic[k] or (nines[k] and (end[k] == -99 or (end[k] > 999 and far[k] > 10)))
-                if classic[k] or (repeats > 1 and (nines[k] or 2 * repeats <= len(slab))):
-                    yield start + k, float(end[k]), bool(sure and repeats > 1)

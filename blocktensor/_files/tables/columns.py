@@ -4,19 +4,43 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from blocktensor._advice import advice, option
 from blocktensor._files import text
 from blocktensor._files.tables import calendars
-from blocktensor._files.tables.header import Margins, Pattern
+from blocktensor._files.tables.header import Margins, Pattern, Row
 from blocktensor._files.tables.notes import Concern, Notes
 from blocktensor._files.tables.options import Column, TableOptions
-from blocktensor._files.tables.rows import Columns
 
 _EDGE_COLUMNS = 50
 """Axes are looked for this far from each side."""
+
+
+@dataclass
+class Columns:
+    """`used` marks the columns to read, and `levels` are the rows of the header."""
+
+    used: np.ndarray
+    levels: list[list[str]]
+    labels: list[int]
+    percent: list[int] = field(default_factory=list)
+    pattern: Pattern | None = None
+
+    def name(self, column: int) -> str:
+        parts = [level[column] for level in self.levels if level[column]]
+        return " ".join(parts[-1:] if column in self.labels else parts)
+
+    def is_prose(self, row: Row) -> bool:
+        return row.is_prose(len(self.used), self.labels)
+
+    def describe(self, column: int) -> str:
+        return f"column {column + 1}" + (f" ({name!r})" if (name := self.name(column)) else "")
+
+    def describe_used(self, position: int | np.integer) -> str:
+        return self.describe(np.flatnonzero(self.used)[position])
 
 
 def _find(columns: Columns, wanted: Sequence[Column], name: str) -> list[int]:

@@ -10,7 +10,7 @@ import numpy as np
 from blocktensor import _checks as check
 from blocktensor._advice import advice, option
 from blocktensor._files import text
-from blocktensor._files.tables.dialect import DELIMITERS
+from blocktensor._files.tables.lines import DELIMITERS
 
 Column = int | str
 """A name, or a number from 1."""

@@ -4,113 +4,23 @@ from __future__ import annotations
 
 import collections
 import itertools
-import re
 import string
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import TextIO
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from blocktensor._advice import advice, option, spelt
 from blocktensor._files import text
-from blocktensor._files.tables.dialect import LONG_LINE, Dialect
+from blocktensor._files.tables.columns import Columns
 from blocktensor._files.tables.header import Pattern, Row
+from blocktensor._files.tables.lines import LONG_LINE, Dialect, Lines
 from blocktensor._files.tables.notes import counted
-
-Batch = tuple[Sequence[int], list[str]]
-"""Lines, after their numbers in the file. Only the last may be longer than `LONG_LINE`."""
 
 TAIL_ROWS = 12
 """The most rows at the end of a table that are taken for totals and the like."""
 DROP_ADVICE = advice("fill it in, or pass ", option("missing", "drop"), " to leave out the samples with gaps")
 _SHAPES = bytes.maketrans((string.digits + string.ascii_letters).encode(), b"0" * 10 + b"a" * 52)
 _SPELLINGS = {".": bytes.maketrans(b"Dd", b"ee"), ",": bytes.maketrans(b"Dd,.", b"ee.,")}
-_OPEN_QUOTE = re.compile(r'(?:^|[,;\t| ])"[^"]*\Z')
-
-
-class Lines:
-    """A file's lines that are not empty or comments. `hashed` are the first comments with no space after the #."""
-
-    def __init__(self, file: TextIO, comments: bool) -> None:
-        self._file, self._comments, self._count = file, comments, 0
-        self._unread: list[Batch] = []
-        self.hashed: list[text.Line] = []
-
-    def batches(self) -> Iterator[Batch]:
-        while self._unread or self._read():
-            if (batch := self._unread.pop())[1]:
-                yield batch
-
-    def __iter__(self) -> Iterator[text.Line]:
-        return (line for batch in self.batches() for line in zip(*batch, strict=True))
-
-    def skip_to(self, wanted: Callable[[int, str], bool]) -> None:
-        """Leave unread the first line whose number and text are wanted."""
-        for numbers, lines in self.batches():
-            if (k := next((k for k, line in enumerate(lines) if wanted(numbers[k], line)), None)) is not None:
-                self.put_back(numbers[k:], lines[k:])
-                return
-
-    def put_back(self, numbers: Sequence[int], lines: list[str]) -> None:
-        self._unread.append((numbers, lines))
-
-    def _read(self) -> bool:
-        if not (whole := self._file.read(LONG_LINE) + self._file.readline()):
-            return False
-        first, lines = self._count + 1, whole.split("\n")
-        del lines[len(lines) - whole.endswith("\n") :]
-        self._count += len(lines)
-        if all(lines) and not any(mark in whole for mark in "#\ufeff\x1a") and not _has_open_quote(whole, lines):
-            self.put_back(range(first, self._count + 1), lines)
-            return True
-        numbers: list[int] = []
-        kept: list[str] = []
-        for number, line in enumerate((line.strip("\ufeff\x1a") for line in lines), first):
-            if (
-                '"' in line
-                and kept
-                and line.count('"') % 2
-                and kept[-1].count('"') % 2
-                and _OPEN_QUOTE.search(kept[-1])
-            ):
-                kept[-1] += " " + line  # a cell of two lines
-            elif "#" in line and self._comments and text.is_comment(line):
-                if len(self.hashed) < TAIL_ROWS and line[1:2].strip():
-                    self.hashed.append((number, line))
-            elif line.strip(" "):
-                numbers.append(number)
-                kept.append(line)
-        self.put_back(numbers, kept)
-        return True
-
-
-def _has_open_quote(whole: str, lines: list[str]) -> bool:
-    return '"' in whole and any(count % 2 for count in set(map(str.count, lines, itertools.repeat('"'))))
-
-
-@dataclass
-class Columns:
-    """`used` marks the columns to read, and `levels` are the rows of the header."""
-
-    used: np.ndarray
-    levels: list[list[str]]
-    labels: list[int]
-    percent: list[int] = field(default_factory=list)
-    pattern: Pattern | None = None
-
-    def name(self, column: int) -> str:
-        parts = [level[column] for level in self.levels if level[column]]
-        return " ".join(parts[-1:] if column in self.labels else parts)
-
-    def is_prose(self, row: Row) -> bool:
-        return row.is_prose(len(self.used), self.labels)
-
-    def describe(self, column: int) -> str:
-        return f"column {column + 1}" + (f" ({name!r})" if (name := self.name(column)) else "")
-
-    def describe_used(self, position: int | np.integer) -> str:
-        return self.describe(np.flatnonzero(self.used)[position])
 
 
 class Body:

@@ -10,16 +10,27 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from blocktensor._advice import advice, option
-from blocktensor._files.tables import calendars
+from blocktensor._files.tables import calendars, gaps
 from blocktensor._files.tables.calendars import Verdict
 from blocktensor._files.tables.notes import Concern, Notes, counted
 from blocktensor._files.tables.options import TableOptions
-from blocktensor._files.tables.rows import DROP_ADVICE, Body
+from blocktensor._files.tables.rows import Body
 
 _TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|mean|average):?", re.I)
 """Programs rely on these being refused. The list does not grow: other rows are judged by their values."""
-_SUMMED_COLUMNS, _SPREAD_ROWS, _MOST_DOUBTS = 64, 200, 5
-_SLAB_ENTRIES = 1 << 16
+_SUMMED_COLUMNS, _SPREAD_ROWS = 64, 200
+
+
+def summary(above: np.ndarray, total: np.ndarray, count: int, row: np.ndarray, unit: float) -> Verdict | None:
+    """Whether `row` is the `total` or the mean of `count` rows, all rounded to `unit`. `above` are the last of them."""
+    rounding = unit * (0.51 + (unit < 1) * np.sqrt(count) / 2) + 1e-12 * abs(total)
+    for what, expected, error in ("sum", total, rounding), ("mean", total / count, unit * (0.51 + (unit < 1) / 2)):
+        if (abs(row - expected) <= error).all():
+            spread = np.nanstd(above, axis=0) + abs(expected - total / count)
+            chance = np.prod(np.minimum(1, 2 * error / np.maximum(spread, 1e-300)))  # that a row of data does this
+            if chance < 1e-3 or (what == "sum" and count >= calendars.ENOUGH_ROWS and (above > 0).all()):
+                return Verdict(f"the {what} of the rows above", what == "sum" or chance < 1e-6)
+    return None
 
 
 def _unit(cells: Sequence[str]) -> float:
@@ -49,7 +60,7 @@ def _by_sums(values: np.ndarray, body: Body, rows: Mapping[int, list[str]]) -> t
     for k in range(first, len(values)):
         unit = _unit(list(itertools.compress(rows[k][:_SUMMED_COLUMNS], body.columns.used)))
         with warnings.catch_warnings(action="ignore"):  # of columns that hold only gaps, or overflow
-            verdict = calendars.summary(part[max(0, k - _SPREAD_ROWS) : k], total, k, part[k], unit)
+            verdict = summary(part[max(0, k - _SPREAD_ROWS) : k], total, k, part[k], unit)
             total += np.nan_to_num(part[k])
         if verdict:
             few_follow = len(values) - k <= max(1, k // 2)
@@ -98,49 +109,6 @@ def _check_labels(body: Body, stop: int, notes: Notes) -> None:
             return
 
 
-def _mark_codes(values: np.ndarray, body: Body, given: Sequence[float], look: bool, notes: Notes) -> None:
-    """Turn missing-value codes into NaN: those `given`, and if `look` those that the values show."""
-    codes = list(given)
-    while True:
-        for code in codes:
-            if not (marked := values == code).any():
-                continue
-            if not body.drop:
-                row, column = divmod(int(marked.argmax()), values.shape[1])
-                kept = () if code in given else (", or ", option("na_values", []), " if it is data")
-                where = f"row {body.number(row)}, {body.columns.describe_used(column)}"
-                raise ValueError(advice(f"{where} holds {code:.15g}, a code for a missing value; ", DROP_ADVICE, *kept))
-            values[marked] = np.nan
-            notes.add(Concern.MATTERS, f"took {code:.15g} for a missing value in {counted(int(marked.sum()), 'cell')}")
-        with np.errstate(all="ignore"):
-            found = list(calendars.codes(values.real)) if look and values.dtype.kind == "f" else []
-        codes = sorted({code for _, code, certain in found if certain or (body.drop and calendars.is_classic(code))})
-        if not codes:
-            break
-    doubts = {code: column for column, code, _ in reversed(found)}
-    for code, column in list(doubts.items())[:_MOST_DOUBTS]:
-        far = f"{body.columns.describe_used(column)} holds {code:.15g}, far from its other values"
-        dropping = advice(option("na_values", [code]), " and ", option("missing", "drop"))
-        notes.doubt(far, "that marks a gap", dropping, option("na_values", []))
-
-
-def _drop_gaps(values: np.ndarray, body: Body, notes: Notes) -> np.ndarray:
-    """The whole rows, moved to the front."""
-    gaps = np.isnan(values)
-    if not (lacking := gaps.any(axis=1)).any():
-        return values
-    counts = gaps.sum(axis=0)
-    most = f"{body.columns.describe_used(counts.argmax())} has {counted(counts.max(), 'gap')}"
-    if lacking.all():
-        raise ValueError(advice(f"every row has a gap, and {most}; choose others with ", option("columns")))
-    notes.add(Concern.MATTERS, f"left out {lacking.sum():,} of {len(values):,} rows for their gaps; {most}")
-    done, step = 0, 1 + _SLAB_ENTRIES // values.shape[1]
-    for start in range(0, len(values), step):
-        whole = values[start : start + step][~lacking[start : start + step]]
-        values[done : done + len(whole)], done = whole, done + len(whole)
-    return values[:done]
-
-
 def trimmed(values: np.ndarray, body: Body, request: TableOptions, notes: Notes) -> np.ndarray:
     footer = _count_footer(values, body, notes) if request.footer is None and len(values) else request.footer or 0
     if (stop := len(values) - footer) < 1:
@@ -154,5 +122,5 @@ def trimmed(values: np.ndarray, body: Body, request: TableOptions, notes: Notes)
     if body.empty:
         empty = f"{counted(len(body.empty), 'row')} with only empty cells"
         notes.add(Concern.ROUTINE, f"skipped {empty}, from row {body.empty[0]}")
-    _mark_codes(values[:stop], body, request.codes(body.dialect.decimal), request.na_values != [], notes)
-    return _drop_gaps(values[:stop], body, notes) if body.drop else values[:stop]
+    gaps.mark_codes(values[:stop], body, request.codes(body.dialect.decimal), request.na_values != [], notes)
+    return gaps.drop_gaps(values[:stop], body, notes) if body.drop else values[:stop]
