@@ -16,5 +16,6 @@ def error_message(error: Exception) -> str:
         return f"{error.filename} does not exist; check the path"
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    known = isinstance(error, ValueError | OSError | RuntimeError) and str(error)
-    return for_commands(error) if known else f"{type(error).__name__}: {error}"
+    if isinstance(error, ValueError | OSError | RuntimeError) and str(error):
+        return for_commands(error)
+    return f"{type(error).__name__}: {error}"

@@ -15,13 +15,19 @@ from blocktensor._advice import advice, option
 from blocktensor._files import formats, hdf5, matlab, npy, store, tns, values
 
 
-def _chosen(path: Path, found: Mapping[str, Any], variable: str | None, ndim: int | None, keyword: str) -> Any:
-    """Without a name: the only array, beside scalars and what describes it, or the only one with `ndim` axes."""
+def _likely_names(found: Mapping[str, Any], ndim: int | None) -> list[str]:
+    """The arrays that may be meant when none is named. Scalars and sizes only describe another array."""
+    force_constants = [name for name, one in found.items() if getattr(one, "stored", "") == "atoms"]
+    large = [name for name, one in found.items() if math.prod(one.shape) > 1 and not name.endswith(".size")]
+    names = force_constants or large or list(found)
+    if len(names) == 1:
+        return names
+    return [name for name in names if len(found[name].shape) == ndim]
+
+
+def _chosen(path: Path, found: Mapping[str, Any], variable: str | None, ndim: int | None, keyword: str | None) -> Any:
     if variable is None:
-        constants = [name for name, one in found.items() if getattr(one, "stored", "") == "atoms"]
-        large = [name for name, one in found.items() if math.prod(one.shape) > 1 and not name.endswith(".size")]
-        names = constants or large or list(found)
-        names = names if len(names) == 1 else [name for name in names if len(found[name].shape) == ndim]
+        names = _likely_names(found, ndim)
     else:
         names = [name for name in found if name in (variable.lstrip("/"), f"{variable}.data")]
     if len(names) == 1:
@@ -30,7 +36,8 @@ def _chosen(path: Path, found: Mapping[str, Any], variable: str | None, ndim: in
         raise ValueError(f"{path} holds no dense array of numbers; objects, cells and text are not read")
     listed = ", ".join(f"{name} {one.shape}" for name, one in list(found.items())[:20])
     problem = "several arrays" if variable is None else f"no array of numbers named {variable!r}"
-    raise ValueError(advice(f"{path} holds {problem}; name one of these with ", option(keyword), f": {listed}"))
+    remedy = advice("name one of these with ", option(keyword)) if keyword else "read one of these, and pass the array"
+    raise ValueError(advice(f"{path} holds {problem}; ", remedy, f": {listed}"))
 
 
 def _variables(path: Path, format: str, wanted: str | None) -> Mapping[str, Any]:
@@ -41,13 +48,16 @@ def _variables(path: Path, format: str, wanted: str | None) -> Mapping[str, Any]
 
 
 def open_array(
-    path: Path, format: str, variable: str | None, ndim: int | None, keyword: str = "variable"
+    path: Path, format: str, variable: str | None, ndim: int | None, keyword: str | None = "variable"
 ) -> np.ndarray | hdf5.Dataset:
-    """What is in a .npy or HDF5 file is left there. `keyword` is the option that names the variable."""
+    """An array in a .npy or HDF5 file stays on disk. Without a `variable`, one with `ndim` axes is preferred.
+
+    `keyword` is the caller's option that names the variable, for messages. It is None if the caller has none.
+    """
     if variable is not None and not isinstance(variable, str):
         raise ValueError(f"variable must be the name of an array in the file, not {variable!r}")
     if format in ("npy", "tns"):
-        if variable is not None:
+        if variable is not None and keyword:
             raise ValueError(advice(f"{path} holds one array with no name; leave out ", option(keyword)))
         with values.named(path):
             return npy.open_npy(path) if format == "npy" else tns.read_tns(path)
@@ -69,7 +79,7 @@ def is_array(path: store.Path) -> bool:
     return (formats.of_file(file) if file.is_file() else formats.by_name(file)) in formats.ARRAYS
 
 
-def read_array(path: store.Path, variable: str | None = None, keyword: str = "variable") -> np.ndarray:
+def read_array(path: store.Path, variable: str | None = None, keyword: str | None = "variable") -> np.ndarray:
     """A matrix or samples, from a .npy, .npz, .mat, .tns or HDF5 file."""
     file = Path(os.path.expanduser(path))
     if (format := formats.of_file(file)) not in formats.ARRAYS:

@@ -23,7 +23,10 @@ Source = str | os.PathLike[str] | IO[str] | IO[bytes]
 Line = tuple[int, str]
 """A line's number in its file, from 1, and its text."""
 
-_MARKS = {
+INVISIBLE = "\ufeff\x1a"
+"""The byte-order mark and DOS's end-of-file mark, which stand in the middle of files that were joined."""
+
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -31,21 +34,24 @@ _MARKS = {
 }
 _PATHS = (str, bytes, os.PathLike)
 _COMPRESSED = {b"\x1f\x8b": "gzip", b"BZh9": "bz2", b"\xfd7zXZ": "lzma"}
+_RESPELLINGS = {".": bytes.maketrans(b"DdE", b"eee"), ",": bytes.maketrans(b"DdE,.", b"eee.,")}
+
+# Numbers, once they are respelt.
 _UNSIGNED = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?"
 _REAL = re.compile(rf"[-+]?{_UNSIGNED}")
 _COMPLEX = re.compile(rf"(\()?(?:[-+]?{_UNSIGNED}[-+]|[-+]?){_UNSIGNED}j(?(1)\))")
-_SPELLINGS = {ord("D"): "e", ord("d"): "e", ord("E"): "e", ord("\N{MINUS SIGN}"): "-"}
-_PLAIN = {".": _SPELLINGS, ",": _SPELLINGS | {ord(","): ".", ord("."): ","}}
 _ONLY_REALS = re.compile(r"[-+0-9.e\n]*")
-_SPREADSHEET_ERROR = r"#(?:N/A|NV|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"
+
+_SPREADSHEET_ERROR = r"#(?:N/A(?: N/A)?|NV|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"
 _MISSING = re.compile(
     rf"|[-.?*]+|[-+]?(?:nan|inf|infinity)|n/?[ad]|n\.a\.?|<na>|null|none|missing|{_SPREADSHEET_ERROR}", re.I
 )
 _DECORATED = re.compile(
     r"[-+(\s$€£¥\N{MINUS SIGN}\N{EN DASH}]*[0-9.,][0-9.,'\s]*(?:[ed][-+]?[0-9]+)?[\s%$€£¥)-]*", re.I
 )
-_UNREAD = re.compile(r"[-+]?(?:[0-9]*[.,][0-9].*|(?:0|[1-9][0-9]*)/[1-9][0-9]{0,2}|[0-9]+\s?[-+]\s?[0-9.]+i)")
-"""Numbers with something after them, fractions, and complex numbers in another spelling."""
+"""A number with a currency, a percent sign, brackets or thousands separators."""
+_MISSPELT = re.compile(r"[-+]?(?:[0-9]*[.,][0-9].*|(?:0|[1-9][0-9]*)/[1-9][0-9]{0,2}|[0-9]+\s?[-+]\s?[0-9.]+i)")
+"""A number that we do not read, such as 1.5 kg, 1/3 or 1+2i."""
 _DOTTED_DATE = re.compile(r"[0-9]{1,4}\.\s?[0-9]{1,2}\.\s?[0-9]{1,4}\.?(?:\s.*)?")
 
 
@@ -70,12 +76,14 @@ def _peek(file: IO[bytes]) -> bytes:
 
 
 def _encoding(head: bytes, name: str) -> str:
-    if marked := next((name for mark, name in _MARKS.items() if head.startswith(mark)), None):
-        return marked
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 and min(even, odd) <= len(head) / 50:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if even or odd:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    # In UTF-16 with no mark, every second byte of digits and Latin letters is zero.
+    even_zeros, odd_zeros = head[::2].count(0), head[1::2].count(0)
+    if max(even_zeros, odd_zeros) > len(head) / 4 and min(even_zeros, odd_zeros) <= len(head) / 50:
+        return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
+    if even_zeros or odd_zeros:
         raise ValueError(f"{name} is not a text file; save it as CSV or plain text")
     return "utf-8-sig"
 
@@ -89,7 +97,7 @@ def _unpacked(file: IO[bytes], name: str, stack: contextlib.ExitStack) -> IO[byt
     archive = stack.enter_context(zipfile.ZipFile(file))
     members = [m for m in archive.namelist() if not re.search(r"/$|^__MACOSX/|(^|/)\.DS_Store$", m)]
     if "xl/workbook.xml" in members:
-        return io.BytesIO(workbook.as_text(file, name).encode())
+        return workbook.as_text(file, name)
     if len(members) != 1:
         raise ValueError(f"{name} holds {len(members)} files ({', '.join(members[:5])}); unpack the one to read")
     try:
@@ -121,27 +129,46 @@ def opened(source: Source) -> Iterator[TextIO]:
             raise ValueError(f"{name} is cut short or damaged ({error}); get it again") from None
 
 
-def lines(source: Source) -> Iterator[Line]:
-    """The lines that are not blank."""
-    with opened(source) as file:
-        for number, line in enumerate(file, 1):
-            if (text := line.strip("\r\n\ufeff\x1a")).strip() or "\t" in text:
-                yield number, text
+def sheets_of(file: TextIO) -> dict[int, str]:
+    """For a file from `opened`: the names of a workbook's sheets, by the line where each starts."""
+    return file.buffer.sheets if isinstance(file.buffer, workbook.WorkbookText) else {}
 
 
-def is_comment(text: str) -> bool:
-    return text.lstrip().startswith("#") and not re.match(_SPREADSHEET_ERROR, text.lstrip())
+def is_comment(line: str) -> bool:
+    return line.lstrip().startswith("#") and not re.match(_SPREADSHEET_ERROR, line.lstrip())
+
+
+def respelt(text: str, decimal: str) -> str:
+    """With its numbers as Python spells them: 1,5D-03 becomes 1.5e-03.
+
+    With a decimal comma, commas and points change places, so that 1.234 does not pass for a number.
+    """
+    return text.replace("\N{MINUS SIGN}", "-").encode(errors="replace").translate(_RESPELLINGS[decimal]).decode()
+
+
+def parse_lines(lines: list[str], dtype: Any = float, delimiter: str = " ") -> np.ndarray | None:
+    """Respelt lines by NumPy's fast parser, or None if it refuses one. The result has a row for each line."""
+    try:
+        return np.loadtxt(lines, dtype, comments=None, delimiter=delimiter.strip(" ") or None, quotechar='"', ndmin=2)
+    except ValueError:
+        return None
 
 
 def is_number(cell: str, decimal: str) -> bool:
-    plain = cell.translate(_PLAIN[decimal])
+    plain = respelt(cell, decimal)
     return bool(_REAL.fullmatch(plain) or _COMPLEX.fullmatch(plain))
 
 
 def to_number(cell: str, decimal: str) -> complex | None:
     """A float unless it is written as complex, and None unless it is a finite number."""
-    plain = cell.translate(_PLAIN[decimal])
-    value = float(plain) if _REAL.fullmatch(plain) else complex(plain) if _COMPLEX.fullmatch(plain) else cmath.nan
+    plain = respelt(cell, decimal)
+    value: complex
+    if _REAL.fullmatch(plain):
+        value = float(plain)
+    elif _COMPLEX.fullmatch(plain):
+        value = complex(plain)
+    else:
+        return None
     return value if cmath.isfinite(value) else None
 
 
@@ -154,15 +181,15 @@ def is_whole(cell: str) -> bool:
 
 
 def is_word(cell: str) -> bool:
-    """Whether a cell is a name or a date, and not a number, a spoilt number or a missing value."""
+    """Whether a cell is a name or a date. A missing value is not, nor is a number, even one that we cannot read."""
     if _DOTTED_DATE.fullmatch(cell):
         return True
-    spoilt = _DECORATED.fullmatch(cell) or _UNREAD.fullmatch(cell)
-    return not (spoilt or _MISSING.fullmatch(cell) or is_number(cell, "."))
+    unreadable = _DECORATED.fullmatch(cell) or _MISSPELT.fullmatch(cell) or cell.startswith(workbook.FORMULA)
+    return not (unreadable or _MISSING.fullmatch(cell) or is_number(cell, "."))
 
 
 def decimal_mark(cells: Sequence[str]) -> str:
-    """The one that more of these cells use."""
+    """The comma or the point, whichever more of these cells use."""
     commas, points = (sum(mark in cell and is_number(cell, mark) for cell in cells) for mark in ",.")
     return "," if commas > points else "."
 
@@ -181,7 +208,7 @@ def splits_a_decimal(text: str) -> bool:
 
 def to_numbers(cells: Sequence[str], decimal: str, where: Callable[[int], str]) -> np.ndarray:
     """`where` names the place of a cell, given its position among these."""
-    plain = "\n".join(cells).translate(_PLAIN[decimal])
+    plain = respelt("\n".join(cells), decimal)
     try:
         values = np.array(plain.split("\n"), float) if _ONLY_REALS.fullmatch(plain) else None
     except ValueError:
@@ -190,7 +217,7 @@ def to_numbers(cells: Sequence[str], decimal: str, where: Callable[[int], str]) 
         for k, cell in enumerate(cells):
             if not is_number(cell, decimal):
                 raise ValueError(f"{where(k)} {complaint(cell, decimal)}")
-        values = np.array([complex(cell.translate(_PLAIN[decimal])) for cell in cells])
+        values = np.array([complex(respelt(cell, decimal)) for cell in cells])
     if not (finite := np.isfinite(values)).all():
         k = int(finite.argmin())
         raise ValueError(f"{where(k)} {complaint(cells[k], decimal)}")
@@ -198,6 +225,12 @@ def to_numbers(cells: Sequence[str], decimal: str, where: Callable[[int], str]) 
 
 
 def complaint(cell: str, decimal: str) -> str:
+    """Why a cell is not a finite number and what to do, to follow the words for its place."""
+    if cell.startswith(workbook.FORMULA):
+        return (
+            f"holds the formula {cell.removeprefix(workbook.FORMULA)[:40]!r}, whose value was never saved; "
+            "open the workbook in a spreadsheet program, recalculate it and save it"
+        )
     if not cell:
         return "is empty; fill it in or remove the row"
     if _MISSING.fullmatch(cell):

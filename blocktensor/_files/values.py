@@ -19,11 +19,11 @@ Piece = tuple[int, str]
 """The number of its first line, and its text."""
 
 _PIECE = 1 << 17
+"""Characters."""
 _HEAD_LINES = 1000
 _SEPARATOR = {".": re.compile(r"\s*[,;]\s*| *\t *| +"), ",": re.compile(r"\s*;\s*| *\t *| +")}
-_PLAIN = {".": bytes.maketrans(b"dDE;\t", b"eee,,"), ",": bytes.maketrans(b"dDE,.;\t", b"eee.?,,")}
-_OF_REALS = b"0123456789+-.e, \n"
-_SPACED = bytes.maketrans(b",\n", b"  ")
+"""What may stand between two values, for each decimal mark."""
+_PLAIN_CHARACTERS = b"0123456789+-.e, \n"
 _BARE_EXPONENT = re.compile(r"(\.[0-9]{3,})(?=[-+][1-3][0-9]{2}(?!\S))")
 """Fortran drops the E of an exponent with three digits."""
 _ALIKE = 5
@@ -42,6 +42,14 @@ def named(path: Path) -> Iterator[None]:
         raise kind(advice(f"{path}: ", error)) from None
 
 
+def _where_to_cut(piece: str) -> int:
+    """After the last line break, or else the last separator. A comma comes last, since it may be a decimal mark."""
+    for marks in "\n", " \t;", ",":
+        if (last := max(map(piece.rfind, marks))) >= 0:
+            return last + 1
+    return len(piece)
+
+
 def pieces(path: Path, start: int = 1) -> Iterator[Piece]:
     """Whole lines from line `start` on. A line that is longer than a piece is cut between two values."""
     with text.opened(path) as file:
@@ -49,16 +57,18 @@ def pieces(path: Path, start: int = 1) -> Iterator[Piece]:
             file.readline()
         number, piece = start, file.read(_PIECE)
         while len(more := file.read(_PIECE)) == _PIECE:
-            cut = piece.rfind("\n") + 1 or max(map(piece.rfind, " \t;")) + 1 or piece.rfind(",") + 1 or len(piece)
+            cut = _where_to_cut(piece)
             yield number, piece[:cut]
-            number, piece = number + piece.count("\n"), piece[cut:] + more
+            number += piece.count("\n")
+            piece = piece[cut:] + more
         yield number, piece + more
 
 
 def lines_of(piece: Piece) -> Iterator[text.Line]:
-    """Without those that are blank or comments."""
+    """The lines of a piece, without those that are blank or comments."""
     for number, line in enumerate(piece[1].split("\n"), piece[0]):
-        if (line := line.strip("\ufeff\x1a")).strip(",; \t\xa0\f") and not text.is_comment(line):
+        line = line.strip(text.INVISIBLE)
+        if line.strip(",; \t\xa0\f") and not text.is_comment(line):
             yield number, line
 
 
@@ -73,6 +83,7 @@ def head(path: Path) -> list[text.Line]:
 
 
 def cells(line: str, decimal: str = ".") -> list[str]:
+    """Unlike the cells of a table, these may be parted by a mix of separators."""
     found = _SEPARATOR[decimal].split(line.partition(" #")[0].replace("\xa0", " ").strip())
     while len(found) > 1 and not found[-1]:  # a spreadsheet pads a short last row
         found.pop()
@@ -80,7 +91,7 @@ def cells(line: str, decimal: str = ".") -> list[str]:
 
 
 def whole_numbers(line: str) -> list[int]:
-    """Those on the line, if it holds nothing else and they are few enough to be sizes."""
+    """The whole numbers at the start of a line, such as a tensor's sizes; none if anything else stands there."""
     found = cells(line[:1000])
     return list(map(int, found)) if all(map(text.is_whole, found)) else []
 
@@ -97,6 +108,7 @@ def below_titles(lines: list[text.Line]) -> tuple[list[text.Line], list[str]]:
 
 
 def find_decimal(lines: Sequence[text.Line]) -> str:
+    """The decimal mark. The doubt is whether a comma is one, or separates two values."""
     if not any("," in line for _, line in lines):
         return "."
     rows = [cells(line, ",") for _, line in lines]
@@ -104,7 +116,8 @@ def find_decimal(lines: Sequence[text.Line]) -> str:
     commas = [cell for cell in found if "," in cell]
     if text.decimal_mark(found) == "." or 2 * sum(text.is_number(cell, ",") for cell in commas) <= len(commas):
         return "."
-    if any(map(text.splits_a_decimal, commas)) or (len(found) > len(rows) and not text.may_group_thousands(found, ",")):
+    has_other_separators = len(found) > len(rows)
+    if any(map(text.splits_a_decimal, commas)) or (has_other_separators and not text.may_group_thousands(found, ",")):
         return ","
     raise ValueError(
         advice(
@@ -117,26 +130,30 @@ def find_decimal(lines: Sequence[text.Line]) -> str:
     )
 
 
-def _quickly(piece: str, decimal: str, width: int | None) -> np.ndarray | None:
-    """The values, by NumPy's parser, if the piece holds plain reals and nothing else."""
-    plain = piece.encode(errors="replace").translate(_PLAIN[decimal])
-    if plain.translate(None, _OF_REALS) or not plain.strip(b", \n"):
+def _parse_plain(piece: str, decimal: str, width: int | None) -> np.ndarray | None:
+    """The values, by NumPy's parser, if the piece holds finite real numbers and nothing else."""
+    if decimal == "," and "." in piece:
         return None
-    if b"," in plain:
-        tight = b"\n" + plain.translate(None, b" ")
-        if b",," in tight or b"\n," in tight:
+    plain = text.respelt(piece, decimal).replace(";", ",").replace("\t", ",")
+    if plain.encode().translate(None, _PLAIN_CHARACTERS) or not plain.strip(", \n"):
+        return None
+    if "," in plain:
+        tight = "\n" + plain.replace(" ", "")
+        if ",," in tight or "\n," in tight:  # an empty cell
             return None
-    lines = plain.replace(b",", b" ").decode().split("\n") if width else [plain.translate(_SPACED).decode()]
-    try:
-        values = np.loadtxt(lines, ndmin=2, comments=None)
-    except ValueError:
+    plain = plain.replace(",", " ")
+    values = text.parse_lines(plain.split("\n") if width else [plain.replace("\n", " ")])
+    if values is None or width not in (None, values.shape[1]) or not np.isfinite(values).all():
         return None
-    return values.ravel() if width in (None, values.shape[1]) and np.isfinite(values).all() else None
+    return values.ravel()
 
 
 def numbers(piece: Piece, decimal: str, width: int | None = None, before: int = 0) -> np.ndarray:
-    """The values in order. Each line must have `width`, if that is given. The first had `before` in other pieces."""
-    if (values := _quickly(piece[1], decimal, width)) is not None:
+    """The values in order. Each line must have `width` of them, if that is given.
+
+    If the piece starts within a line, `before` counts that line's earlier values, so that an error names its column.
+    """
+    if (values := _parse_plain(piece[1], decimal, width)) is not None:
         return values
     rows = [(number, cells(_BARE_EXPONENT.sub(r"\1e", line), decimal)) for number, line in lines_of(piece)]
     for number, row in rows:
@@ -146,18 +163,26 @@ def numbers(piece: Piece, decimal: str, width: int | None = None, before: int = 
 
     def where(position: int) -> str:
         row = bisect.bisect(starts, position) - 1
-        return f"row {rows[row][0]}, column {position - starts[row] + 1 + before * (rows[row][0] == piece[0])}"
+        number, column = rows[row][0], position - starts[row] + 1
+        if number == piece[0]:
+            column += before
+        return f"row {number}, column {column}"
 
     return text.to_numbers([cell for _, row in rows for cell in row], decimal, where) if rows else np.empty(0)
 
 
+def _decimals(cell: str) -> str:
+    """The form of what follows the point: "000E+00" for 1.234E-05."""
+    return re.sub("[0-9]", "0", cell.partition(".")[2]).replace("-", "+")
+
+
 def _check_last_value(piece: Piece) -> None:
-    """What is left of a number that was cut is often a number too."""
-    if piece[1][-1:].isspace():
-        return
+    """Refuse a file that stops within a number. What is left of one is often a number too, but a shorter one."""
     tail = piece[1][-1000:].split()[-_ALIKE - 1 :]
-    *others, last = [re.sub("[0-9]", "0", cell.partition(".")[2]).replace("-", "+") for cell in tail] or [""]
-    if len(others) == _ALIKE and len(set(others)) == 1 and len(others[0]) > max(len(last), _ALIKE):
+    if piece[1][-1:].isspace() or len(tail) <= _ALIKE:
+        return
+    *others, last = map(_decimals, tail)
+    if len(set(others)) == 1 and len(others[0]) > max(len(last), _ALIKE):
         row = piece[0] + piece[1].count("\n")
         raise ValueError(
             f"row {row} stops at {tail[-1]!r}, which has fewer digits than the values before it, so the file is cut "
