@@ -51,8 +51,9 @@ def moment(samples: str, order: int, cumulant: bool, center: bool, weights: str 
         raise click.UsageError("--no-center applies to moments only; leave it out with --cumulant")
     output = Output(given)
     values, names, column = _read(samples, weights, given)
-    arguments, began = pick(given, "block_size", *RUN), time.perf_counter()
+    arguments = pick(given, "block_size", *RUN)
     arguments.update(lazy=output.in_blocks, weights=column)
+    began = time.perf_counter()
     result = bt.cumulant(values, order, **arguments) if cumulant else bt.moment(values, order, center, **arguments)
     output.write(result)
     if len(names) > _MOST_NAMES:
@@ -70,6 +71,8 @@ def _read(name: str, weights: str | None, given: dict[str, Any]) -> tuple[np.nda
         values = read_array(name, given)
         numbers = map(str, range(1, math.prod(values.shape[1:2]) + 1))
         return values, [number for number in numbers if number != weights], weights
-    table = read_table(name, TableOptions(**pick(given, *TABLE, "missing"), weights=weights))
+    table = read_table(name, TableOptions(**pick(given, *TABLE, "missing"), weights=weights, offers_missing=True))
     names = [own or str(number) for own, number in itertools.zip_longest(table.columns or (), table.positions)]
-    return (table.values, names[:-1], len(names)) if weights is not None else (table.values, names, None)
+    if weights is None:
+        return table.values, names, None
+    return table.values, names[:-1], len(names)  # the reader has put the weights last

@@ -11,12 +11,12 @@ import numpy as np
 
 from blocktensor._advice import advice
 from blocktensor._files import text
-from blocktensor._files.tables import boundaries, totals
-from blocktensor._files.tables.columns import choose, find_percent
+from blocktensor._files.tables import boundaries, checks, gaps, totals
+from blocktensor._files.tables.columns import Columns, choose
 from blocktensor._files.tables.lines import Lines
 from blocktensor._files.tables.notes import Concern, Notes
 from blocktensor._files.tables.options import Column, TableOptions
-from blocktensor._files.tables.rows import Body
+from blocktensor._files.tables.rows import RowReader
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +42,13 @@ class Table:
     left_out: tuple[str, ...]
     notes: tuple[str, ...]
     _used: np.ndarray | list[int] = field(default_factory=list, repr=False)
+    """The positions from 0, or a mask of them, which is smaller for a very wide table."""
 
     @property
     def positions(self) -> np.ndarray:
-        return 1 + (np.array(self._used, int) if isinstance(self._used, list) else np.flatnonzero(self._used))
+        if isinstance(self._used, list):
+            return 1 + np.array(self._used, int)
+        return 1 + np.flatnonzero(self._used)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype, copy=copy)
@@ -80,17 +83,18 @@ def read_table(
     header : bool, optional
         Whether the first full row names the columns.
     labels : sequence of int or str, optional
-        The columns to leave out, by name or by number from 1. An empty one keeps them all.
+        The columns to leave out, by name or by number from 1. An empty list keeps them all.
     columns : sequence of int or str, optional
         Instead of `labels`, the columns to read, in this order.
     missing : {"drop"}, optional
         Leave out the rows that have a gap: an empty cell, ".", NA and the like, or a missing-value code.
     na_values : sequence of float or str, optional
-        More codes and words that mark a gap. An empty one says that every number is data.
+        More codes and words that mark a gap. An empty list says that every number is data.
     table : int, optional
         Which one to read, from 1, if the file holds several.
     footer : int, optional
         How many rows at the end of the table are not data. Lines of text after it do not count.
+        With 0, all rows are data and belong to one table.
     comments : bool, optional
         Whether lines that start with # are comments.
 
@@ -103,42 +107,65 @@ def read_table(
     ValueError
         For a gap, or a cell that is not a number. The message gives its row (the line in the file) and column.
     """
-    request = TableOptions(delimiter, decimal, header, labels, columns, missing, na_values, table, footer, comments)
-    result, notes = read(path, request)
+    options = TableOptions(
+        delimiter, decimal, header, labels, columns, missing, na_values, table, footer, comments, offers_missing=True
+    )
+    result, notes = read(path, options)
     for doubt in notes.at_least(Concern.DOUBT):
         warnings.warn(advice(text.name_of(path), ": ", doubt), stacklevel=2)
     return result
 
 
-def read(source: text.Source, request: TableOptions) -> tuple[Table, Notes]:
-    """Warns of nothing: that is left to the caller."""
+def read(source: text.Source, options: TableOptions) -> tuple[Table, Notes]:
+    """As `read_table`, but the caller decides which notes to warn of."""
     notes = Notes()
     with text.opened(source) as file:
         try:
-            return _read(Lines(file, request.comments is not False), request, notes), notes
+            return _read(Lines(file, has_comments=options.comments is not False), options, notes), notes
         except ValueError as error:
             raise ValueError(advice(text.name_of(source), ": ", error)) from None
 
 
-def _read(lines: Lines, request: TableOptions, notes: Notes) -> Table:
-    boundaries.pass_tables(lines, request)
-    dialect, margins, columns = boundaries.survey(lines, request, request.header)
-    boundaries.note_top(margins, columns, notes)
-    order = choose(columns, margins, dialect.decimal, request, notes)
-    find_percent(columns, margins, notes)
-    if dialect.delimiter == "," and request.delimiter is None and request.decimal is None:
-        boundaries.check_commas(margins, columns, notes)
+def _read(lines: Lines, options: TableOptions, notes: Notes) -> Table:
+    boundaries.skip_earlier_tables(lines, options)
+    form = boundaries.start_table(lines, options)
+    boundaries.note_rows_above(form, options, notes)
+    choose(form.columns, form.outline, form.dialect.decimal, options, notes)
+    if form.dialect.delimiter == "," and options.delimiter is None and options.decimal is None:
+        boundaries.check_commas(form, notes)
 
-    body = Body(dialect, columns, request.gaps, request.missing == "drop", request.footer or 0)
-    values = body.read(lines)
-    if request.table is None:
-        boundaries.check_rest(lines, dialect, columns, notes)
-    if request.comments is None:
-        boundaries.check_comments(lines, dialect, margins, columns, notes)
-    values = totals.trimmed(values, body, request, notes)
+    reader = RowReader(lines, form.dialect, form.columns, options)
+    all_rows = reader.read()
+    boundaries.check_rest_of_file(lines, form, options, notes)
+    if options.comments is None:
+        boundaries.check_comments(lines, form, notes)
+    data_rows = totals.without_footer(all_rows, reader, notes)
+    gaps.mark_codes(data_rows, reader, notes)
+    if options.weights is not None:
+        _refuse_negative_weights(data_rows, reader)
+    values, kept = gaps.drop_gaps(data_rows, reader, notes)
 
-    if order and order != sorted(order):
-        values = np.take(values, np.argsort(np.argsort(order)), axis=1)
-    names = tuple(map(columns.name, order or np.flatnonzero(columns.used).tolist())) if columns.levels else None
+    checks.check_calendars(form.columns, options, notes)
+    checks.check_one_table(reader, len(data_rows), len(all_rows) - len(data_rows), notes)
+    checks.check_far_values(values, kept, reader, notes)
+    return _table(values, form.columns, notes)
+
+
+def _refuse_negative_weights(values: np.ndarray, reader: RowReader) -> None:
+    """Here, where the cell can still be named. A row that is about to be dropped may have any weight."""
+    assert reader.columns.order
+    column = reader.columns.order[-1]
+    weights = values[:, np.count_nonzero(reader.columns.used[:column])].real
+    for row in np.flatnonzero(weights < 0).tolist():
+        if not np.isnan(values[row]).any():
+            place = f"{reader.name_of_row(row)}, {reader.columns.describe(column)}"
+            raise ValueError(f"{place} holds {weights[row]:.15g}; weights must not be negative")
+
+
+def _table(values: np.ndarray, columns: Columns, notes: Notes) -> Table:
+    order = columns.order
+    if order and order != sorted(order):  # `values` has its columns in the file's order
+        values = np.take(values, np.searchsorted(sorted(order), order), axis=1)
+    names = tuple(map(columns.name, order or np.flatnonzero(columns.used).tolist())) if columns.header else None
     left_out = tuple(columns.name(k) or f"column {k + 1}" for k in columns.labels)
     return Table(values, names, left_out, tuple(notes.at_least(Concern.ROUTINE)), order or columns.used)

@@ -23,7 +23,11 @@ from blocktensor._storage.layout import Layout, stored_entries
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 from blocktensor._tensors.run_keywords import Run
 
-_LEAST_CHUNK = 16
+# Samples are taken in chunks. One of about this many bytes stays in the cache, and these lengths suit a GEMM.
+_CHUNK_BYTES = 4 << 20
+_SHORTEST_FAST_CHUNK, _LONGEST_CHUNK = 128, 1024
+_SHORTEST_CHUNK = 16
+"""Under a memory limit."""
 _MOST_RIGHTS = 1 << 20
 """Blocks of half the order. They are listed to cut the work, and a tensor with this many has over 10^10 blocks."""
 _FREE_CUMULANT_ORDER = 8
@@ -49,71 +53,99 @@ def _check_size(layout: Layout, kind: str) -> None:
 
 
 def _chunk(layout: Layout, shard_entries: int, workers: int, held: int, limit: int | None) -> tuple[int, int]:
-    """How many samples to take at a time, fewer than is fastest only if the limit demands it; and a task's bytes."""
-    each = 8 * kernels.entries_per_sample(layout)
-    fixed = 8 * 4 * shard_entries + 64 * min(layout.n_entries, 1 << 16) + (64 << 10)
-    chunk = min(1024, max(128, (4 << 20) // each))
-    if limit is not None and (chunk := min(chunk, ((limit - held) // workers - fixed) // each)) < _LEAST_CHUNK:
-        least = check.exact_bytes(held + workers * (fixed + _LEAST_CHUNK * each))
+    """How many samples a task takes at a time, and its bytes. `held` bytes of the limit are in use besides."""
+    per_sample = 8 * kernels.entries_per_sample(layout)
+    sums = 4 * 8 * shard_entries
+    indices = 64 * min(layout.n_entries, 1 << 16)
+    small_objects = 64 << 10
+    fixed = sums + indices + small_objects
+    chunk = min(_LONGEST_CHUNK, max(_SHORTEST_FAST_CHUNK, _CHUNK_BYTES // per_sample))
+    if limit is not None:
+        chunk = min(chunk, ((limit - held) // workers - fixed) // per_sample)
+    if chunk < _SHORTEST_CHUNK:
+        least = check.exact_bytes(held + workers * (fixed + _SHORTEST_CHUNK * per_sample))
         remedy = "; raise it, or use fewer workers, a smaller block size or smaller Dask chunks"
         raise check.TooLargeError(
             advice(f"this needs at least {least} of working memory, more than ", option("memory_limit"), remedy)
         )
-    return chunk, fixed + chunk * each
+    return chunk, fixed + chunk * per_sample
+
+
+def _lower_tensors(order: int) -> list[tuple[int, bool]]:
+    """What a cumulant is made from: the order of each tensor, and whether it is a cumulant or a central moment."""
+    tensors = []
+    for lower in range(2, order - 1):
+        tensors.append((lower, False))
+        tensors.append((lower, lower > 3))  # up to order 3, the cumulant is the central moment
+    return tensors
 
 
 def _needs(lower: Sequence[Filled], spans: Spans) -> list[Spans]:
+    """Some blocks of the result need the same blocks of the sums, and all of each lower tensor."""
     return [spans, *(((0, recipe.layout.n_blocks),) for recipe in lower)]
 
 
 def _statistic(
     given: Any, given_weights: Any, order: Any, block_size: Any, kind: str, lazy: bool, options: RunOptions
 ) -> BlockTensor | LazyBlockTensor:
+    """`kind` is "raw" or "central" for a moment, or "cumulant"."""
     check.whole_number(order, "order", 1, check.MAX_ORDER)
     samples, weights = inputs.checked(given, given_weights)
-    dtype, streamed = check.working_dtype(samples.dtype, "samples"), not isinstance(samples, np.ndarray)
-    layout = check.cube_layout(order, samples.shape[1], None, block_size, dtype)
+    count, dimension = samples.shape
+    dtype = check.working_dtype(samples.dtype, "samples")
+    layout = check.cube_layout(order, dimension, None, block_size, dtype)
     _check_size(layout, kind)
     if not lazy:
         check.allocate(layout, dtype)
-    wide, count = np.promote_types(dtype, float), samples.shape[0]
+    wide = np.promote_types(dtype, float)  # sums are in double precision
     centred = kind == "central" or (kind == "cumulant" and layout.order > 1)
-    samples = samples.copy() if lazy or streamed else samples
-    key = f"samples-{token(samples.name if streamed else samples, weights) if lazy else uuid.uuid4().hex}"
-    pieces = streaming.Pieces.of(samples, weights) if streamed else None
+    is_dask = not isinstance(samples, np.ndarray | inputs.WithoutColumn)
+    if lazy or is_dask:  # the caller may change them before they are used
+        samples = samples.copy()
+    key = f"samples-{token(samples.name if is_dask else samples, weights) if lazy else uuid.uuid4().hex}"
+    pieces = streaming.Pieces.of(samples, weights) if is_dask else None
 
     @functools.cache
     def shifts() -> Sequence[np.ndarray]:
+        """What to subtract from each sample."""
         if pieces:  # also when they are not centred, since this pass checks them
             means = pieces.mean_parts(wide, options)
             return means if centred else ()
         return kernels.mean_parts(samples, weights, wide) if centred else ()
 
     @functools.cache
-    def recipe(k: int, cumulant: bool, stored: np.dtype) -> Filled:
-        own = Layout(layout.shape[:k], (tuple(range(k)),), layout.block_size)
+    def recipe(own_order: int, cumulant: bool, stored: np.dtype) -> Filled:
+        """For the result, or for one of the lower tensors that it needs."""
+        own = Layout(layout.shape[:own_order], (tuple(range(own_order)),), layout.block_size)
         parts, largest = kernels.shards(own, pieces.most_rows if pieces else count)
-        # Central moments and cumulants of orders 2 to k - 2; they are the same up to order 3.
-        needs = [(t, own_kind and t > 3) for t in range(2, k - 1) for own_kind in (False, True) if cumulant]
-        held = sum(stored_entries(layout.shape[0], t, layout.block_size) * wide.itemsize for t, _ in needs)
-        limit, scale = options.memory_limit, wide.itemsize // 8
-        resources = running.known_resources(None, options) if limit else None
-        workers = resources.workers if resources else 1
-        workers = min(workers, len(parts) * (pieces.chains(parts) if pieces else 1))
-        held += pieces.held(parts, own.n_entries * wide.itemsize, workers) if pieces else 0
-        # First, so that a refusal names the largest need.
-        chunk, scratch = _chunk(own, largest, workers * scale, held, limit)
-        lower = tuple(recipe(*need, wide) for need in needs)
-        name, flops = f"{kind}-{token(key, own, cumulant, stored, chunk, shifts())}", 2 * count
+        lower_tensors = _lower_tensors(own_order) if cumulant else []
+
+        resources = running.known_resources(None, options) if options.memory_limit else None
+        tasks_at_once = len(parts) * pieces.chains(parts) if pieces else len(parts)
+        workers = min(resources.workers if resources else 1, tasks_at_once)
+        held = sum(stored_entries(dimension, k, layout.block_size) * wide.itemsize for k, _ in lower_tensors)
         if pieces:
-            sums = streaming.Sums(own, wide, f"sums-{name}", pieces, shifts(), chunk, parts, scratch * scale)
-            wanted = functools.partial(_needs, lower)
+            held += pieces.held(parts, own.n_entries * wide.itemsize, workers)
+        floats_per_entry = wide.itemsize // 8
+        # Before the lower tensors are planned, so that a refusal names the largest need.
+        chunk, scratch = _chunk(own, largest, workers * floats_per_entry, held, options.memory_limit)
+        scratch *= floats_per_entry
+
+        lower = tuple(recipe(*tensor, wide) for tensor in lower_tensors)
+        name = f"{kind}-{token(key, own, cumulant, stored, chunk, shifts())}"
+        if pieces:
+            sums = streaming.Sums(own, wide, f"sums-{name}", pieces, shifts(), chunk, parts, scratch)
+            needs = functools.partial(_needs, lower)
             return Filled(
-                own, stored, name, kernels.fill_from_sums, "write", operands=(sums, *lower), parts=parts, needs=wanted
+                own, stored, name, kernels.fill_from_sums, "write", operands=(sums, *lower), parts=parts, needs=needs
             )
-        fill, constants = functools.partial(kernels.fill, shifts(), chunk), {key: samples, f"weights-{key}": weights}
-        cost = flops / FLOPS_PER_SECOND, flops
-        return Filled(own, stored, name, fill, "write", *cost, constants, lower, True, parts, scratch=scratch * scale)
+        fill, array = functools.partial(kernels.fill, shifts(), chunk), samples
+        if isinstance(samples, inputs.WithoutColumn):
+            fill, array = functools.partial(inputs.call_without_column, fill, samples.column), samples.array
+        constants = {key: array, f"weights-{key}": weights}
+        flops = 2 * count  # for each entry
+        seconds = flops / FLOPS_PER_SECOND
+        return Filled(own, stored, name, fill, "write", seconds, flops, constants, lower, True, parts, scratch=scratch)
 
     result = recipe(layout.order, kind == "cumulant", dtype)
     return LazyBlockTensor(result, options) if lazy else BlockTensor(layout, running.compute(result, options))
@@ -175,14 +207,15 @@ def moment(
     samples : array_like, DataFrame, Dask array or path
         A row for each sample and a column for each variable. A vector is one variable.
         It is read a few rows at a time, so it may be a memory map, or a Dask array larger than memory.
-        A path is an array's file, or a table for `read_table`, whose notes become warnings if they matter.
+        A path is an array's file, or a table for `read_table`. Numbers that were left out of it get a warning.
     order : int
     center : bool
         Subtract each variable's mean first.
     block_size : int, optional
     weights : array_like, str or int, optional
         One for each sample, none negative. They are scaled to sum to one, and weigh the mean too.
-        Or the column of the samples that holds them, by name or by number from 1.
+        Or the column of the samples that holds them, by name or by number from 1. A DataFrame's
+        label comes first, with a warning if it is also the number of another column.
     lazy : bool
         Return a `LazyBlockTensor`, which keeps a copy of the samples. A Dask array is read once at the call,
         to check it and find its mean.

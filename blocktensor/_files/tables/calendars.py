@@ -1,6 +1,6 @@
-"""Tell by their values which columns, rows and cells of a table are not data.
+"""Find the columns of numbers that only label the rows: calendars, counters and axes.
 
-Each verdict is certain or a doubt. What is certain is left out, and what is in doubt stays, with a warning.
+They are told by their values in the first rows. One that is certain is left out, and one in doubt gets a warning.
 """
 
 from __future__ import annotations
@@ -14,14 +14,21 @@ from blocktensor._files.tables.header import COMPACT_DATE, LABEL_NAME
 
 ENOUGH_ROWS = 8
 """Fewer may fall into a pattern by chance."""
-_CALENDAR_DAYS = ((1, 6), (7, 7), (26, 35), (88, 94), (362, 368))  # between trading days, weeks, months and so on
+EVEN_AXIS = "an evenly spaced axis"
+ROUGH_AXIS = "an axis or a counter"
+NAMED = "labels"
+"""For a column that only its name gives away."""
+
 _YEARS = (1700, 2100)
-_CYCLES = (4, 12, 23, 24, 28, 29, 30, 31, 52, 53, 365, 366)  # the last quarter, month, hour, day or week
 _SPREADSHEET_DAYS = (18_264, 54_789)  # 1950 to 2050
 _UNIX_SECONDS = (3e8, 2.5e9)  # 1979 to 2049
+_DAYS_BETWEEN_ROWS = ((1, 6), (7, 7), (26, 35), (88, 94), (362, 368))  # trading days, weeks, months, quarters, years
+_LAST_OF_A_CYCLE = (4, 12, 23, 24, 28, 29, 30, 31, 52, 53, 365, 366)  # the last quarter, month, hour, day or week
 
 
 class Verdict(NamedTuple):
+    """What a column or row seems to hold, in words for a message."""
+
     what: str
     certain: bool
 
@@ -34,105 +41,136 @@ def _is_whole(x: np.ndarray) -> bool:
     return bool((x == np.round(x)).all())
 
 
-def _rises(x: np.ndarray) -> np.ndarray:
-    """The steps, counted in the direction that most of them take."""
+def _steps(x: np.ndarray) -> np.ndarray:
+    """The differences between rows, with their signs turned if the table runs backwards."""
     steps = np.diff(x)
     return steps if np.sign(steps).sum() >= 0 else -steps
 
 
-def _is_serial_date(x: np.ndarray) -> bool:
-    steps = _rises(x)
-    calendar = any(_within(steps, *days) for days in _CALENDAR_DAYS) and not 1 < np.median(steps) < 7
-    return calendar and _within(x, *_SPREADSHEET_DAYS)
+def is_mostly_sorted(x: np.ndarray) -> bool:
+    return len(x) < 2 or bool(np.mean(_steps(x) >= 0) >= 0.8)
 
 
-def _calendar(columns: Mapping[int, np.ndarray], year: int) -> dict[int, Verdict]:
-    """A column of years, and those near it that order each year's rows and then start again: months, days, hours."""
-    steps = _rises(x := columns[year])
-    orderly = np.isin(steps, (0, 1)) | (x[1:] == x[0])  # a panel goes back to its first year
-    if not (_is_whole(x) and _within(x, *_YEARS) and orderly.mean() >= 0.8):
-        return {}
-    parts, tied = [], steps == 0
-    near = sorted(columns, key=lambda k: abs(k - year))[1:8]
-    for k in near * 2:  # twice, since days may stand before their months
-        part, own = columns[k], _rises(columns[k])
-        if own[tied].any():
-            orders = (own[tied] >= 0).mean() >= 0.95 and (own.min() < 0 or not steps.any())
-        else:  # as the month in a month's data
-            orders = tied.any() and abs(k - year) <= 2 and _within(part, 1, 31)
-        if orders and k not in parts and _is_whole(part) and _within(part, 0, 366):
-            parts.append(k)
-            tied &= own == 0
-    while parts and tied.any() and len(set(columns[parts[-1]])) <= 2:  # a dummy
-        parts.pop()
-    # Rows sorted by year and then by a rating look much the same.
-    sure = not (parts and tied.any()) or columns[parts[-1]].max() in _CYCLES
-    found = dict.fromkeys(parts, Verdict("a calendar", sure))
-    return found | {year: Verdict("a calendar", sure or bool(steps.any()))} if parts or steps.any() else {}
+def _is_spreadsheet_date(x: np.ndarray) -> bool:
+    steps = _steps(x)
+    regular = any(_within(steps, *days) for days in _DAYS_BETWEEN_ROWS)
+    skips_most_days = 1 < np.median(steps) < 7
+    return regular and not skips_most_days and _within(x, *_SPREADSHEET_DAYS)
+
+
+def _unix_times(x: np.ndarray) -> Verdict | None:
+    seconds = x
+    for _ in "ms", "us", "ns":
+        if seconds[0] >= 1000 * _UNIX_SECONDS[0]:
+            seconds = seconds / 1000
+    steps = _steps(x)
+    if not (steps.any() and steps.min() >= 0 and _within(seconds, *_UNIX_SECONDS)):
+        return None
+    regular = not np.ptp(steps) or not (np.diff(seconds) % 3600).any()
+    slow = np.ptp(seconds) / len(x) < 1e-4 * seconds[0]  # rows under two days apart; amounts of money grow faster
+    return Verdict("Unix times", regular) if regular or slow else None
 
 
 def _axis(x: np.ndarray) -> Verdict | None:
-    """For a column that counts or measures out the rows."""
-    steps, whole = _rises(x), _is_whole(x)
-    usual = np.median(steps)
-    if whole and _is_serial_date(x):
+    """For a column that counts the rows, or gives each its time or place."""
+    if _is_whole(x) and _is_spreadsheet_date(x):
         return Verdict("a spreadsheet's dates", True)
-    seconds = x / 1000.0 ** sum(x[0] >= _UNIX_SECONDS[0] * 1000.0**power for power in (1, 2, 3))  # from ms, us or ns
-    if steps.any() and steps.min() >= 0 and _within(seconds, *_UNIX_SECONDS):
-        regular = not np.ptp(steps) or not (np.diff(seconds) % 3600).any()
-        if regular or np.ptp(seconds) < 1e-4 * len(x) * seconds[0]:  # at most two days apart: amounts grow faster
-            return Verdict("Unix times", regular)
+    if times := _unix_times(x):
+        return times
+    steps = _steps(x)
+    usual = np.median(steps)
     if usual <= 0:
         return None
     if (steps == 1).all() and x.min() in (0, 1):
         return Verdict("a count of the rows", True)
     from_zero = abs(x[0]) <= 1.5 * usual
     if np.ptp(steps) <= 0.01 * usual:
-        return Verdict("an evenly spaced axis", from_zero)
-    jitters = (from_zero or _within(x, *_YEARS)) and _within(steps, 0.7 * usual, 1.3 * usual)
-    skips = (whole or steps.min() >= 0) and len(set(x)) > 6 and np.mean(abs(steps / usual - 1) <= 1e-3) >= 0.75
-    return Verdict("an axis or a counter", False) if jitters or skips else None
+        return Verdict(EVEN_AXIS, from_zero)
+    nearly_even = (from_zero or _within(x, *_YEARS)) and _within(steps, 0.7 * usual, 1.3 * usual)
+    mostly_even = np.mean(abs(steps / usual - 1) <= 1e-3) >= 0.75
+    even_with_holes = mostly_even and len(set(x)) > 6 and (_is_whole(x) or steps.min() >= 0)
+    return Verdict(ROUGH_AXIS, False) if nearly_even or even_with_holes else None
 
 
-def _is_named_label(x: np.ndarray, name: str, first: bool) -> bool:
-    timed = first and name != "index" and (_rises(x) > 0).all()
-    named = LABEL_NAME.fullmatch(name) and (name or first)
-    return bool((named and (timed or _is_whole(x) or name.startswith("dat"))) or (timed and name == "time"))
+def _axes(columns: Mapping[int, np.ndarray], has_names: bool, is_tall: bool) -> dict[int, Verdict]:
+    """A matrix may have such columns by design, so they count only beside columns that look like samples."""
+    found = {k: verdict for k, x in columns.items() if (verdict := _axis(x))}
+    others = [x for k, x in columns.items() if k not in found]
+    if not others or not (has_names or is_tall):
+        return {}
+    others_go_up_and_down = any(_steps(x).min() < 0 for x in others)  # unlike a grid, or the powers of a column
+    verdicts = {}
+    for k, (what, certain) in found.items():
+        if what not in (EVEN_AXIS, ROUGH_AXIS):
+            verdicts[k] = Verdict(what, certain and has_names)
+        elif others_go_up_and_down:
+            verdicts[k] = Verdict(what, certain and has_names and is_tall and k == 0)
+        elif k == 0:
+            verdicts[k] = Verdict(what, False)
+    return verdicts
 
 
-def axes(columns: Mapping[int, np.ndarray], names: Sequence[str] | None, width: int) -> dict[int, Verdict]:
-    """Calendars, counters and axes among these columns of numbers. Without `names` they may well be a matrix."""
+def _calendar(columns: Mapping[int, np.ndarray], year: int) -> dict[int, Verdict]:
+    """If column `year` holds years: that, and the columns near it that hold months, days or hours."""
+    years, year_steps = columns[year], _steps(columns[year])
+    in_order = np.isin(year_steps, (0, 1)) | (years[1:] == years[0])  # a panel goes back to its first year
+    if not (_is_whole(years) and _within(years, *_YEARS) and in_order.mean() >= 0.8):
+        return {}
+    # Each part of a calendar rises between rows that are tied in the larger parts, and then starts again.
+    parts: list[int] = []
+    tied = year_steps == 0
+    near = sorted(columns, key=lambda k: abs(k - year))[1:8]
+    for k in near * 2:  # twice, since days may stand before their months
+        part, steps = columns[k], _steps(columns[k])
+        if steps[tied].any():
+            is_part = (steps[tied] >= 0).mean() >= 0.95 and (steps.min() < 0 or not year_steps.any())
+        else:  # constant, as the month is in one month's data
+            is_part = tied.any() and abs(k - year) <= 2 and _within(part, 1, 31)
+        if is_part and k not in parts and _is_whole(part) and _within(part, 0, 366):
+            parts.append(k)
+            tied &= steps == 0
+    while parts and tied.any() and len(set(columns[parts[-1]])) <= 2:  # a variable of 0 and 1, sorted
+        parts.pop()
+    if not parts and not year_steps.any():
+        return {}
+    # Rows sorted by year and then by a rating look much the same, but some stay tied.
+    certain = not (parts and tied.any()) or columns[parts[-1]].max() in _LAST_OF_A_CYCLE
+    verdicts = dict.fromkeys(parts, Verdict("a calendar", certain))
+    verdicts[year] = Verdict("a calendar", certain or bool(year_steps.any()))
+    return verdicts
+
+
+def _is_named_as_labels(x: np.ndarray, name: str, is_first: bool) -> bool:
+    is_time_axis = is_first and name != "index" and bool((_steps(x) > 0).all())  # a stock index may rise too
+    if name == "time":
+        return is_time_axis
+    if not LABEL_NAME.fullmatch(name) or not (name or is_first):
+        return False
+    return is_time_axis or _is_whole(x) or name.startswith("dat")
+
+
+def find_labels(columns: Mapping[int, np.ndarray], names: Sequence[str] | None, width: int) -> dict[int, Verdict]:
+    """Those of these columns that seem not to be variables."""
+    if width < 2:
+        return {}
     rows = max(map(len, columns.values()), default=0)
-    enough, tall = rows >= ENOUGH_ROWS, rows > 2 * width
-    found = {k: verdict for k, x in columns.items() if enough and (names or tall) and (verdict := _axis(x))}
-    rest = [x for k, x in columns.items() if k not in found]
-    noisy = any(_rises(x).min(initial=0) < 0 for x in rest)  # unlike a grid, or the powers of a column
-    for k, (what, certain) in list(found.items()):
-        found[k] = Verdict(what, bool(certain and names and ("axis" not in what or (k == 0 and tall and noisy))))
-        if not rest or ("axis" in what and k and not noisy):
-            del found[k]
+    enough = rows >= ENOUGH_ROWS
+    found = _axes(columns, bool(names), is_tall=rows > 2 * width) if enough else {}
     for k, x in columns.items():
         if enough and (parts := _calendar(columns, k)) and (names or len(parts) > 1):
             found |= parts
         if (enough or (k == 0 and rows > 2)) and np.ptp(x) and all(COMPACT_DATE.fullmatch(f"{v:.15g}") for v in x):
             found[k] = Verdict("dates", True)
-        if names and _is_named_label(x, names[k].lower(), k == 0) and not (k in found and found[k].certain):
-            found[k] = Verdict("labels", True)
-    return found if width > 1 else {}
+        if names and _is_named_as_labels(x, names[k].lower(), k == 0) and not (k in found and found[k].certain):
+            found[k] = Verdict(NAMED, True)
+    return found
 
 
-def may_number_rows(x: np.ndarray, *others: np.ndarray) -> bool:
-    """Whether a first column that is not certainly a label is still too like one to be read as data."""
+def may_number_rows(x: np.ndarray, others: Sequence[np.ndarray]) -> bool:
+    """Whether a first column that is not certainly labels is still too like them to be read as data."""
     if len(x) < 3 or not others or not _is_whole(x) or any(map(_is_whole, others)):
         return False
-    years = _within(x, 1900, 2100) and _within(_rises(x), 0, 10) and len(set(_rises(x))) < 3
-    return years or bool((np.diff(x) == 1).all()) or (len(x) >= ENOUGH_ROWS and _is_serial_date(x))
-
-
-def stands_apart(columns: Sequence[np.ndarray]) -> bool:
-    """Whether the first row is in order, and far from the others in every column, as wavelengths are from spectra."""
-    rows = np.transpose(columns)
-    if len(columns) < 2 or len(rows) < ENOUGH_ROWS or _rises(rows[0]).min() <= 0:
-        return False
-    spread = np.ptp(rows[1:])
-    return bool(spread and (abs(rows[0] - rows[1:].mean()) > 5 * spread).all())
+    steps = _steps(x)
+    years = _within(x, 1900, 2100) and _within(steps, 0, 10) and len(set(steps)) < 3
+    counter = bool((np.diff(x) == 1).all())
+    return years or counter or (len(x) >= ENOUGH_ROWS and _is_spreadsheet_date(x))

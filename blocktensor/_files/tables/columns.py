@@ -1,7 +1,8 @@
-"""Choose the columns of a table to read: those that the user names, or those that are data."""
+"""Choose the columns of a table to read: those that the user names, or all but the labels."""
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,144 +12,205 @@ import numpy as np
 from blocktensor._advice import advice, option
 from blocktensor._files import text
 from blocktensor._files.tables import calendars
-from blocktensor._files.tables.header import Margins, Pattern, Row
+from blocktensor._files.tables.calendars import Verdict
+from blocktensor._files.tables.header import NUMBER, LabelPattern, Outline, Row
 from blocktensor._files.tables.notes import Concern, Notes
 from blocktensor._files.tables.options import Column, TableOptions
 
 _EDGE_COLUMNS = 50
-"""Axes are looked for this far from each side."""
+"""Calendars are looked for this far from each side."""
+_MOST_NAMES = 12
+"""Names that a message lists."""
+_QUANTITY = re.compile(r"[<>~]?=?\s*[-+]?[0-9][0-9.,]*\s*[^\W\d]*")
+"""A number, perhaps with a bound or a unit, such as <5 or 12 kg."""
 
 
 @dataclass
 class Columns:
-    """`used` marks the columns to read, and `levels` are the rows of the header."""
+    """The columns of a file's table, counted from 0."""
 
     used: np.ndarray
-    levels: list[list[str]]
+    """For each column, whether it is read."""
+    header: list[list[str]]
+    """The rows of names, if there are any."""
     labels: list[int]
+    """The columns that are left out as labels. Before `choose`, those of text."""
+    verdicts: dict[int, Verdict] = field(default_factory=dict)
+    """The columns of numbers that look like labels, whether or not they are read."""
+    guessed_labels: list[int] = field(default_factory=list)
+    """What `labels` would be with no options."""
+    order: list[int] | None = None
+    """The columns to read, if the options put them in an order."""
     percent: list[int] = field(default_factory=list)
-    pattern: Pattern | None = None
+    pattern: LabelPattern | None = None
 
     def name(self, column: int) -> str:
-        parts = [level[column] for level in self.levels if level[column]]
+        parts = [names[column] for names in self.header if names[column]]
         return " ".join(parts[-1:] if column in self.labels else parts)
 
     def is_prose(self, row: Row) -> bool:
         return row.is_prose(len(self.used), self.labels)
 
     def describe(self, column: int) -> str:
-        return f"column {column + 1}" + (f" ({name!r})" if (name := self.name(column)) else "")
+        name = self.name(column)
+        return f"column {column + 1} ({name!r})" if name else f"column {column + 1}"
 
     def describe_used(self, position: int | np.integer) -> str:
+        """The same, for a position among the columns that are read."""
         return self.describe(np.flatnonzero(self.used)[position])
 
+    def option_to_keep(self, column: int) -> str:
+        """How to say that a column which looks like labels is data."""
+        others = [k for k in self.labels if k != column]
+        if others and self.name(column):
+            return advice("its name in ", option("columns"))
+        return labels_option(others)
 
-def _find(columns: Columns, wanted: Sequence[Column], name: str) -> list[int]:
-    """Their positions from 0. A name in any row of the header stands for all the columns under it."""
-    width, found = len(columns.used), []
-    named: dict[str, list[int]] = {}
-    for k in range(width if columns.levels and wanted else 0):
-        for own in {columns.name(k), *(level[k] for level in columns.levels)}:
-            named.setdefault(own, []).append(k)
+
+def labels_option(columns: Sequence[int]) -> str:
+    return option("labels", [k + 1 for k in sorted(columns)])
+
+
+def _find(columns: Columns, wanted: Sequence[Column], keyword: str, notes: Notes) -> list[int]:
+    """The positions of the columns that an option gives. A name in any row of the header stands for all under it."""
+    width = len(columns.used)
+    by_name: dict[str, list[int]] = {}
+    if columns.header and wanted:
+        for k in range(width):
+            for name in {columns.name(k), *(names[k] for names in columns.header)}:
+                by_name.setdefault(name, []).append(k)
+    found = []
     for column in wanted:
-        numbered = text.is_whole(str(column)) and 1 <= int(column) <= width
-        if column in named or (not numbered and str(column) in named):
-            found += named[str(column)]
-        elif numbered:
-            found.append(int(column) - 1)
-        else:
-            names = ", ".join(repr(columns.name(k)) for k in range(min(width, 12)) if columns.name(k))
-            by_name = f"by name ({names}{', ...' * (width > 12)}), or " if names else ""
-            raise ValueError(
-                advice(f"there is no column {column!r}; give ", option(name), f" {by_name}by number from 1 to {width}")
-            )
+        named = by_name.get(str(column))
+        numbered = [int(column) - 1] if text.is_whole(str(column)) and 1 <= int(column) <= width else None
+        chosen = (named or numbered) if isinstance(column, str) else (numbered or named)
+        if not chosen:
+            names = [repr(columns.name(k)) for k in range(min(width, _MOST_NAMES)) if columns.name(k)]
+            ways = f" by number from 1 to {width}"
+            if names:
+                ways = f" by name ({', '.join(names)}{', ...' if width > _MOST_NAMES else ''}), or{ways}"
+            raise ValueError(advice(f"there is no column {column!r}; give ", option(keyword), ways))
+        if named and numbered and named != numbered:
+            both = f"{column} is the name of one column and the number of another, and "
+            notes.add(Concern.MATTERS, both, option(keyword), f" took it for {columns.describe(chosen[0])}")
+        found += chosen
     return list(dict.fromkeys(found))
 
 
-def _sample(margins: Margins, spared: Sequence[int], decimal: str) -> dict[int, np.ndarray]:
-    """The real columns of the first rows, with gaps bridged. Last rows with gaps, which may be totals, are cut off."""
-    edges = (k for k in range(margins.width) if not _EDGE_COLUMNS <= k < margins.width - _EDGE_COLUMNS)
-    among = [k for k in edges if k not in margins.labels and k not in spared]
-    rows = [row.cells for row in margins.body if len(row.cells) >= margins.width]
-    columns = {k: np.array([text.to_number(cells[k], decimal) for cells in rows], complex) for k in among}
-    known = {k: np.flatnonzero(np.isfinite(x)) for k, x in columns.items()}
-    known = {k: at for k, at in known.items() if 2 * len(at) > len(rows) and not columns[k].imag[at].any()}
-    every, sample = np.arange(min((at[-1] + 1 for at in known.values()), default=0)), {}
-    for k, at in known.items():
-        if len(at) >= min(len(every), calendars.ENOUGH_ROWS):
-            x = columns[k].real[at]
-            sample[k] = np.interp(every, at, x) if (x % 1).any() else np.interp(every, at, x).round()
+def _first_values(outline: Outline, weights: Sequence[int], decimal: str) -> dict[int, np.ndarray]:
+    """The real columns of the first rows. Gaps are interpolated, so that they do not hide a calendar."""
+    rows = [row.cells for row in outline.body if len(row.cells) >= outline.width]
+    known = {}
+    for k in range(outline.width):
+        if k in outline.text_columns or k in weights or _EDGE_COLUMNS <= k < outline.width - _EDGE_COLUMNS:
+            continue
+        values = np.array([text.to_number(cells[k], decimal) for cells in rows], complex)
+        filled = np.flatnonzero(np.isfinite(values))
+        if 2 * len(filled) > len(rows) and not values.imag[filled].any():
+            known[k] = filled, values.real[filled]
+    # Last rows with gaps may be totals, so they are cut off.
+    length = min((filled[-1] + 1 for filled, _ in known.values()), default=0)
+    sample = {}
+    for k, (filled, values) in known.items():
+        if len(filled) >= min(length, calendars.ENOUGH_ROWS):
+            bridged = np.interp(np.arange(length), filled, values)
+            sample[k] = bridged if (values % 1).any() else bridged.round()
     return sample
 
 
-def _leave_out(columns: Columns, margins: Margins, sample: dict[int, np.ndarray], notes: Notes) -> list[int]:
-    """The columns of text, and those of numbers that certainly are not data."""
-    names = [columns.name(k) for k in range(margins.width)] if columns.levels else None
-    verdicts = calendars.axes(sample, names, margins.width - len(margins.labels) + bool(margins.labels))
-    out = sorted({*columns.labels, *(k for k in verdicts if verdicts[k].certain)})
-    out = out if names or len(out) < len(columns.used) else columns.labels
-    kept = [k for k in sample if k not in out]
-    for k in kept:
-        without, also = option("labels", [j + 1 for j in out]), option("labels", sorted(j + 1 for j in [*out, k]))
-        column, settle = columns.describe(k), advice("; pass ", also, " to leave it out, or ", without, " to keep it")
-        if k == kept[0] and out == columns.labels and calendars.may_number_rows(*(sample[j] for j in kept)):
-            raise ValueError(advice(f"it is not clear whether {column} labels the rows or is data", settle))
-        if k in verdicts:
-            notes.add(Concern.DOUBT, f"{column} looks like {verdicts[k].what}, but was read as data", settle)
-    for k in out:
-        what = verdicts[k].what if k in verdicts else "labels"
-        example = "".join(f", such as {cell[:40]!r}" for cell in margins.body[0].cells[k : k + 1])
-        mixed = k in margins.labels and any(row.kinds[k : k + 1] == "n" for row in margins.body)
-        surprising = "axis" in what or (what == "labels" and k > 0 and (mixed or not Pattern.find(margins.body, [k])))
-        concern = Concern.MATTERS if surprising else Concern.ROUTINE
-        notes.add(concern, f"left out {columns.describe(k)} as {what}{example}")
-    return out
+def _guess_labels(columns: Columns, outline: Outline, sample: dict[int, np.ndarray]) -> None:
+    """The columns of text, and those of numbers that certainly are labels."""
+    names = [columns.name(k) for k in range(outline.width)] if columns.header else None
+    width = outline.width - len(outline.text_columns[1:])  # all text counts as one column
+    columns.verdicts = calendars.find_labels(sample, names, width)
+    certain = [k for k, verdict in columns.verdicts.items() if verdict.certain]
+    columns.guessed_labels = sorted({*columns.labels, *certain})
+    if not names and len(columns.guessed_labels) == len(columns.used):
+        columns.guessed_labels = columns.labels
+
+
+def _refuse_unclear_first_column(columns: Columns, sample: dict[int, np.ndarray]) -> None:
+    if not sample or columns.guessed_labels != columns.labels:
+        return
+    first, *others = sample
+    if calendars.may_number_rows(sample[first], [sample[k] for k in others]):
+        unclear = f"it is not clear whether {columns.describe(first)} labels the rows or is data; pass "
+        left_out, kept = labels_option([*columns.labels, first]), labels_option(columns.labels)
+        raise ValueError(advice(unclear, left_out, " to leave it out, or ", kept, " to keep it"))
+
+
+def _note_guessed_labels(columns: Columns, outline: Outline, sample: dict[int, np.ndarray], notes: Notes) -> None:
+    """Labels are routine at the left edge. Elsewhere they may be a variable."""
+    for position, k in enumerate(columns.labels):
+        verdict = columns.verdicts.get(k)
+        what = verdict.what if verdict else "labels"
+        found = f"left out {columns.describe(k)} as {what}, such as {outline.body[0].cell(k)[:40]!r}"
+        if not verdict:
+            has_numbers = any(_QUANTITY.fullmatch(row.cell(k)) for row in outline.body)
+            if k > 0 and (has_numbers or not LabelPattern.find(outline.body, [k])):
+                notes.add(Concern.MATTERS, f"{found}; to confirm that, pass ", labels_option(columns.labels))
+            else:
+                notes.add(Concern.ROUTINE, found)
+        elif what == calendars.NAMED and columns.name(k) and not calendars.is_mostly_sorted(sample[k]):
+            confirmed = labels_option(columns.labels)
+            notes.doubt(f"{found}, for its name alone", "it is data", columns.option_to_keep(k), confirmed)
+        else:
+            concern = Concern.ROUTINE if position == k and what != calendars.EVEN_AXIS else Concern.MATTERS
+            notes.add(concern, f"{found}; if it is data, pass ", columns.option_to_keep(k))
+
+
+def _find_percentages(columns: Columns, outline: Outline, notes: Notes) -> None:
+    marked = Counter(k for row in outline.body for k, cell in enumerate(row.cells) if cell.endswith("%"))
+    for k in sorted(marked):
+        numbers = sum(row.kinds[k : k + 1] == NUMBER for row in outline.body)
+        if k < len(columns.used) and columns.used[k] and 2 * marked[k] > numbers:
+            columns.percent.append(k)
+    if columns.percent:
+        which = ", ".join(map(columns.describe, columns.percent[:3]))
+        more = " and more" if len(columns.percent) > 3 else ""
+        notes.add(Concern.MATTERS, f"read percentages as hundredths in {which}{more}")
+
+
+def _empty_on_the_left(columns: Columns, outline: Outline) -> list[int]:
+    """The columns before a table that does not start in a sheet's first column."""
+    filled = (k for k in range(outline.width) if columns.name(k) or any(row.cell(k) for row in outline.body))
+    return list(range(next(filled, 0)))
 
 
 @np.errstate(all="ignore")
-def choose(columns: Columns, margins: Margins, decimal: str, request: TableOptions, notes: Notes) -> list[int] | None:
-    """Mark the columns to read, and return them if the user has put them in an order."""
-    weights = [] if request.weights is None else _find(columns, [request.weights], "weights")
+def choose(columns: Columns, outline: Outline, decimal: str, options: TableOptions, notes: Notes) -> None:
+    """Fill in `columns`."""
+    weights = [] if options.weights is None else _find(columns, [options.weights], "weights", notes)
     if len(weights) > 1:
-        raise ValueError(
-            f"{len(weights)} columns are named {request.weights!r}; give that of the weights by its number"
-        )
-    filled = (
-        k for k in range(margins.width) if columns.name(k) or any(any(row.cells[k : k + 1]) for row in margins.body)
-    )
-    indent = list(range(next(filled, 0)))
+        problem = f"{len(weights)} columns are named {options.weights!r}"
+        raise ValueError(f"{problem}; give that of the weights by its number")
     columns.labels = [k for k in columns.labels if k not in weights]
-    sample, order = _sample(margins, weights, decimal), None
-    if request.header is None and not columns.levels and calendars.stands_apart(list(sample.values())):
-        found = f"read row {margins.body[0].number} as data"
-        notes.doubt(found, "it names the columns", option("header", True), option("header", False))
-    if request.columns is not None:
-        order = [k for k in _find(columns, request.columns, "columns") if k not in weights] + weights
+    sample = _first_values(outline, weights, decimal)
+    _guess_labels(columns, outline, sample)
+
+    if options.columns is not None:
+        columns.order = [k for k in _find(columns, options.columns, "columns", notes) if k not in weights] + weights
         columns.used[:] = False
-        columns.used[order] = True
-        out = [k for k in sorted({0, *columns.labels}) if not columns.used[k]]
-        out = [k for k in out if k in columns.labels or margins.indexed]
+        columns.used[columns.order] = True
+        labels = {0, *columns.labels} if outline.has_index else columns.labels
+        columns.labels = sorted(k for k in labels if not columns.used[k])
     else:
-        if request.labels is None:
-            out = _leave_out(columns, margins, sample, notes)
+        empty = _empty_on_the_left(columns, outline)
+        if options.labels is None:
+            _refuse_unclear_first_column(columns, sample)
+            columns.labels = columns.guessed_labels
+            _note_guessed_labels(columns, outline, sample, notes)
         else:
-            out = sorted(set(_find(columns, request.labels, "labels")) - {*indent, *weights})
-            for k in out:
+            columns.labels = sorted(set(_find(columns, options.labels, "labels", notes)) - {*empty, *weights})
+            for k in columns.labels:
                 notes.add(Concern.ROUTINE, f"left out {columns.describe(k)} as labels")
-        columns.used[out + indent] = False
-        order = [k for k in np.flatnonzero(columns.used).tolist() if k not in weights] + weights if weights else None
-        for k in indent:
+        for k in empty:
             notes.add(Concern.ROUTINE, f"left out column {k + 1}, which is empty")
+        columns.used[columns.labels + empty] = False
+        if weights:
+            columns.order = [k for k in np.flatnonzero(columns.used).tolist() if k not in weights] + weights
+
     if np.count_nonzero(columns.used) <= len(weights):
         raise ValueError(advice("that leaves no column of numbers; choose them with ", option("columns")))
-    columns.labels, columns.pattern = out, Pattern.find(margins.body, out)
-    return order
-
-
-def find_percent(columns: Columns, margins: Margins, notes: Notes) -> None:
-    marked = Counter(k for row in margins.body for k, cell in enumerate(row.cells) if cell.endswith("%"))
-    numbers = Counter(k for row in margins.body if marked for k, kind in enumerate(row.kinds) if kind == "n")
-    columns.percent = [k for k in sorted(marked) if columns.used[k : k + 1].any() and 2 * marked[k] > numbers[k]]
-    if columns.percent:
-        which = ", ".join(map(columns.describe, columns.percent[:3])) + " and more" * (len(columns.percent) > 3)
-        notes.add(Concern.MATTERS, f"read percentages as hundredths in {which}")
+    columns.pattern = LabelPattern.find(outline.body, columns.labels)
+    _find_percentages(columns, outline, notes)

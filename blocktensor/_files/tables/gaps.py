@@ -1,89 +1,95 @@
-"""Find the codes that mark gaps, and drop the rows with gaps."""
+"""Turn codes for missing values, such as -99.99, into gaps, and drop the rows with gaps."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from blocktensor._advice import advice, option
-from blocktensor._files.tables.calendars import ENOUGH_ROWS
 from blocktensor._files.tables.notes import Concern, Notes, counted
-from blocktensor._files.tables.rows import DROP_ADVICE, Body
+from blocktensor._files.tables.rows import RowReader
 
-_MOST_DOUBTS = 5
 _NINES = [float("9" * whole + "." + "9" * places) for whole in range(1, 10) for places in range(5)]
-_CODES = np.array([-nines for nines in _NINES] + [nines for nines in _NINES if nines >= 99])
-_SAMPLE_ROWS, _SLAB_ENTRIES = 2048, 1 << 17
-
-
-def is_classic(value: np.ndarray | float) -> np.ndarray:
-    """As -99.99 and -999 are."""
-    return np.isin(value, _CODES[_CODES < -99])
-
-
-def find_codes(values: np.ndarray) -> Iterator[tuple[int, float, bool]]:
-    """Columns whose least or greatest value seems to mark gaps, with that value and whether it certainly does."""
-    step = _SLAB_ENTRIES // min(len(values), _SAMPLE_ROWS)
-    for start in range(0, values.shape[1] if len(values) > 2 else 0, step):
-        slab = values[:, start : start + step]
-        sample, ends = slab[:: 1 + len(slab) // _SAMPLE_ROWS], (np.fmin.reduce(slab), np.fmax.reduce(slab))
-        coded = np.isin(sample, _CODES) if np.isin(ends, _CODES).any() else False
-        for end in ends:
-            rest = np.where((sample == end) | coded, np.nan, sample)
-            low, high, nines = np.fmin.reduce(rest), np.fmax.reduce(rest), np.isin(end, _CODES)
-            far = np.maximum(low - end, end - high) / np.where(high > low, high - low, np.inf)  # in ranges of the rest
-            classic = is_classic(end) & ((far > 0.05) | ~(low < 0))
-            apart = ((far > 10) & (end != 0)) | ((far > 0) & (end <= -9) & (low >= 0))  # as -200 among amounts
-            odd = (nines & (far > np.where(end < 0, 1, 3))) | (apart & (len(slab) >= ENOUGH_ROWS))
-            for k in np.flatnonzero(classic | odd).tolist():
-                repeats = np.count_nonzero(slab[:, k] == end[k])
-                sure = classic[k] or (nines[k] and (end[k] == -99 or (end[k] > 999 and far[k] > 10)))
-                if classic[k] or (repeats > 1 and (nines[k] or 2 * repeats <= len(slab))):
-                    yield start + k, float(end[k]), bool(sure and repeats > 1)
-
-
+CODES = np.array([-nines for nines in _NINES] + [nines for nines in _NINES if nines >= 99])
+"""The usual codes. They count as such only where they lie outside the rest of their column."""
 _MOVED_ENTRIES = 1 << 16
 
 
-def mark_codes(values: np.ndarray, body: Body, given: Sequence[float], look: bool, notes: Notes) -> None:
-    """Turn missing-value codes into NaN: those `given`, and if `look` those that the values show."""
-    codes = list(given)
-    while True:
+def codes_outside(column: np.ndarray) -> Iterator[tuple[float, float]]:
+    """The usual codes that lie well outside a column's other values, and how far, in units of those values' range."""
+    is_code = np.isin(column, CODES)
+    low = np.fmin.reduce(column, where=~is_code, initial=np.inf)
+    high = np.fmax.reduce(column, where=~is_code, initial=-np.inf)
+    for code in np.unique(column[is_code]).tolist():
+        distance = max(low - code, code - high) / (high - low) if high > low else 0
+        if code < -99:  # -99.99 and -999 are seldom anything else
+            is_outside = distance > 0.05 or low >= 0
+        elif code < 0:  # -9 and -99 may be losses
+            is_outside = distance > 1
+        else:  # 99 may be a price, and amounts have a long tail upwards
+            is_outside = distance > 3
+        if is_outside:
+            yield code, distance
+
+
+@np.errstate(all="ignore")
+def _certain_codes(values: np.ndarray, drops_gaps: bool) -> list[float]:
+    """The codes that cannot be data. Those in doubt are left to the check for far values."""
+    if values.dtype.kind != "f" or len(values) < 3:
+        return []
+    found = set()
+    for k in np.flatnonzero(np.isin(np.fmin.reduce(values), CODES) | np.isin(np.fmax.reduce(values), CODES)):
+        for code, distance in codes_outside(values[:, k]):
+            repeats = np.count_nonzero(values[:, k] == code) > 1
+            is_plain_code = code <= -99 or (code > 999 and distance > 10)
+            if (repeats and is_plain_code) or (drops_gaps and code < -99):
+                found.add(code)
+    return sorted(found)
+
+
+def _mark_code(values: np.ndarray, code: float, is_given: bool, reader: RowReader, notes: Notes) -> None:
+    marked = values == code
+    if not marked.any():
+        return
+    if_data = "" if is_given else advice("; pass ", option("na_values", []), " if it is data")
+    if not reader.options.drops_gaps:
+        row, column = divmod(int(marked.argmax()), values.shape[1])
+        place = f"{reader.name_of_row(row)}, {reader.columns.describe_used(column)}"
+        problem = f"{place} holds {code:.15g}, a code for a missing value; "
+        raise ValueError(advice(problem, reader.options.remedy_for_gap(), if_data))
+    values[marked] = np.nan
+    cells = counted(int(marked.sum()), "cell")
+    notes.add(Concern.MATTERS, f"took {code:.15g} for a missing value in {cells}", if_data)
+
+
+def mark_codes(values: np.ndarray, reader: RowReader, notes: Notes) -> None:
+    """Turn codes into NaN if gaps are dropped, and refuse them if not."""
+    options = reader.options
+    for code in options.gap_codes(reader.dialect.decimal):
+        _mark_code(values, code, True, reader, notes)
+    # Once the outermost code is gone, another may be a column's least or greatest value.
+    while options.na_values != [] and (codes := _certain_codes(values, options.drops_gaps)):
         for code in codes:
-            if not (marked := values == code).any():
-                continue
-            if not body.drop:
-                row, column = divmod(int(marked.argmax()), values.shape[1])
-                kept = () if code in given else (", or ", option("na_values", []), " if it is data")
-                where = f"row {body.number(row)}, {body.columns.describe_used(column)}"
-                raise ValueError(advice(f"{where} holds {code:.15g}, a code for a missing value; ", DROP_ADVICE, *kept))
-            values[marked] = np.nan
-            notes.add(Concern.MATTERS, f"took {code:.15g} for a missing value in {counted(int(marked.sum()), 'cell')}")
-        with np.errstate(all="ignore"):
-            found = list(find_codes(values.real)) if look and values.dtype.kind == "f" else []
-        codes = sorted({code for _, code, certain in found if certain or (body.drop and is_classic(code))})
-        if not codes:
-            break
-    doubts = {code: column for column, code, _ in reversed(found)}
-    for code, column in list(doubts.items())[:_MOST_DOUBTS]:
-        far = f"{body.columns.describe_used(column)} holds {code:.15g}, far from its other values"
-        dropping = advice(option("na_values", [code]), " and ", option("missing", "drop"))
-        notes.doubt(far, "that marks a gap", dropping, option("na_values", []))
+            _mark_code(values, code, False, reader, notes)
 
 
-def drop_gaps(values: np.ndarray, body: Body, notes: Notes) -> np.ndarray:
-    """The whole rows, moved to the front."""
+def drop_gaps(values: np.ndarray, reader: RowReader, notes: Notes) -> tuple[np.ndarray, np.ndarray | None]:
+    """The rows with no gap, moved to the front in place. If any were dropped, also a mask of those that were kept."""
+    if not reader.options.drops_gaps:
+        return values, None
     gaps = np.isnan(values)
-    if not (lacking := gaps.any(axis=1)).any():
-        return values
+    kept = ~gaps.any(axis=1)
+    if kept.all():
+        return values, None
     counts = gaps.sum(axis=0)
-    most = f"{body.columns.describe_used(counts.argmax())} has {counted(counts.max(), 'gap')}"
-    if lacking.all():
-        raise ValueError(advice(f"every row has a gap, and {most}; choose others with ", option("columns")))
-    notes.add(Concern.MATTERS, f"left out {lacking.sum():,} of {len(values):,} rows for their gaps; {most}")
+    worst = f"{reader.columns.describe_used(counts.argmax())} has {counted(counts.max(), 'gap')}"
+    if not kept.any():
+        raise ValueError(advice(f"every row has a gap, and {worst}; choose others with ", option("columns")))
+    notes.add(Concern.MATTERS, f"left out {np.count_nonzero(~kept):,} of {len(values):,} rows for their gaps; {worst}")
     done, step = 0, 1 + _MOVED_ENTRIES // values.shape[1]
     for start in range(0, len(values), step):
-        whole = values[start : start + step][~lacking[start : start + step]]
-        values[done : done + len(whole)], done = whole, done + len(whole)
-    return values[:done]
+        rows = values[start : start + step][kept[start : start + step]]
+        values[done : done + len(rows)] = rows
+        done += len(rows)
+    return values[:done], kept

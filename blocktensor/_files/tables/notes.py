@@ -1,4 +1,4 @@
-"""What a reader skipped or assumed, and how much that may matter."""
+"""`Table.notes`: what the reader skipped or assumed, and who is warned of it."""
 
 from __future__ import annotations
 
@@ -10,10 +10,11 @@ from blocktensor._advice import advice
 
 class Concern(enum.IntEnum):
     ROUTINE = 0
+    """Only a note."""
     MATTERS = 1
-    """Numbers were left out or changed. Someone who does not see the notes is warned."""
+    """Numbers were left out or changed. `moment` warns of this, since its caller never sees the notes."""
     DOUBT = 2
-    """The numbers may hold something that is not data. Everyone is warned."""
+    """The result may be wrong. Every caller is warned."""
 
 
 @dataclass
@@ -24,6 +25,7 @@ class Notes:
         self.said.append((concern, advice(*parts)))
 
     def doubt(self, found: str, guess: str, if_so: str, if_not: str) -> None:
+        """Say what was found, and the option for either answer to a guess about it."""
         self.add(Concern.DOUBT, f"{found}; if {guess}, pass ", if_so, ", and if not, ", if_not)
 
     def at_least(self, concern: Concern) -> list[str]:

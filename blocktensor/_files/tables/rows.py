@@ -5,189 +5,260 @@ from __future__ import annotations
 import collections
 import itertools
 import string
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from blocktensor._advice import advice, option, spelt
+from blocktensor._advice import advice, option
 from blocktensor._files import text
 from blocktensor._files.tables.columns import Columns
-from blocktensor._files.tables.header import Pattern, Row
-from blocktensor._files.tables.lines import LONG_LINE, Dialect, Lines
+from blocktensor._files.tables.header import LabelPattern, Row
+from blocktensor._files.tables.lines import LONG_LINE, Batch, Dialect, Lines
 from blocktensor._files.tables.notes import counted
+from blocktensor._files.tables.options import TableOptions
 
-TAIL_ROWS = 12
+_TAIL_ROWS = 12
 """The most rows at the end of a table that are taken for totals and the like."""
-DROP_ADVICE = advice("fill it in, or pass ", option("missing", "drop"), " to leave out the samples with gaps")
-_SHAPES = bytes.maketrans((string.digits + string.ascii_letters).encode(), b"0" * 10 + b"a" * 52)
-_SPELLINGS = {".": bytes.maketrans(b"Dd", b"ee"), ",": bytes.maketrans(b"Dd,.", b"ee.,")}
+_MOST_LABELS = 50_000
+"""Rows whose labels are kept, to see whether they start again. They take about 3 MB."""
+_TO_ZERO_AND_A = bytes.maketrans((string.digits + string.ascii_letters).encode(), b"0" * 10 + b"a" * 52)
 
 
-class Body:
-    """Reads one table. A gap becomes NaN. The first fault is kept back, since its row may prove to be a footer."""
+class BadRow(NamedTuple):
+    position: int
+    message: str
 
-    def __init__(self, dialect: Dialect, columns: Columns, gaps: Collection[str], drop: bool, footer: int) -> None:
-        self.dialect, self.columns, self.gaps, self.drop = dialect, columns, gaps, drop
-        self.count, self.dtype, self._bytes = 0, np.dtype(float), bytearray()
+
+class RowReader:
+    """Reads the rows of one table, and keeps what later steps need to know of them.
+
+    A row's position counts from 0 in the table, and its number from 1 in the file. A gap becomes NaN.
+    """
+
+    def __init__(self, lines: Lines, dialect: Dialect, columns: Columns, options: TableOptions) -> None:
+        self.lines, self.dialect, self.columns, self.options = lines, dialect, columns, options
+        self._count = 0
+        self._dtype = np.dtype(float)
+        self._bytes = bytearray()  # grows in place, where joining arrays would hold two copies
         self._numbers: list[Sequence[int]] = []
-        self._spellings = {gap for gap in gaps if drop}
-        self.tail: collections.deque[str] = collections.deque(maxlen=TAIL_ROWS + footer)
-        self.fault: tuple[int, str] | None = None
-        self.odd: dict[int, str] = {}
-        """Labels that break the pattern, by position."""
-        self.empty: list[int] = []
+        self._gaps_seen = set(options.gap_words) if options.drops_gaps else set()
+        self._label_columns = [k for k in columns.guessed_labels if not columns.used[k]] or columns.labels
+        self.tail: collections.deque[str] = collections.deque(maxlen=_TAIL_ROWS + (options.footer or 0))
+        """The last lines."""
+        self.bad_row: BadRow | None = None
+        """The first. Its error waits while the row is in the tail, since it may prove to be a footer."""
+        self.labels: list[str] = []
+        """Those of the first rows, only good for comparing with each other."""
+        self.odd_labels: dict[int, str] = {}
+        """Those that do not fit the pattern, by position."""
+        self.empty_rows: list[int] = []
+        """The numbers of the rows that hold only delimiters."""
 
-    def read(self, lines: Lines) -> np.ndarray:
+    def read(self) -> np.ndarray:
         """Up to the next line of prose, which is put back."""
-        for numbers, batch in lines.batches():
-            values = self._parse(batch, self.columns.used, True) if len(batch[-1]) <= LONG_LINE else None
-            if values is not None:
-                self._store(values)
-                self._count(numbers, batch)
-            else:
-                stop = next((k for k, line in enumerate(batch) if not self._take(numbers[k], line)), None)
-                if stop is not None:
-                    lines.put_back(numbers[stop:], batch[stop:])
-                    break
-            if self.fault and self.fault[0] < self.count - len(self.tail):
-                raise ValueError(self.fault[1])
-        return np.frombuffer(self._bytes, self.dtype).reshape(self.count, np.count_nonzero(self.columns.used))
+        for batch in self.lines.batches():
+            if not self._add_batch(batch):
+                for position, (number, line) in enumerate(zip(*batch, strict=True)):
+                    if not self._add_row(number, line):
+                        self.lines.put_back(batch.starting_at(position))
+                        return self._values()
+            if self.bad_row and self.bad_row.position < self._count - len(self.tail):
+                raise ValueError(self.bad_row.message)
+        return self._values()
 
-    def number(self, position: int) -> int:
-        """The line of the file that a row came from."""
-        return next(itertools.islice(itertools.chain(*self._numbers), position, None))
+    def name_of_row(self, position: int) -> str:
+        number = next(itertools.islice(itertools.chain(*self._numbers), position, None))
+        return self.lines.name_of_row(number)
 
-    def _count(self, numbers: Sequence[int], lines: list[str]) -> None:
-        self._numbers.append(numbers if isinstance(numbers, range) or len(numbers) < 2 else np.array(numbers))  # type: ignore[arg-type]
-        self.tail.extend(line[:LONG_LINE] for line in lines[-(self.tail.maxlen or 0) :])
-        self.count += len(lines)
+    def lines_skipped_before(self) -> dict[int, range]:
+        """The lines between two rows, by the position of the second. Double spacing does not count."""
+        if not self._count or self._numbers[-1][-1] - self._numbers[0][0] < self._count:
+            return {}
+        numbers = np.fromiter(itertools.chain(*self._numbers), int, self._count)
+        steps = np.diff(numbers)
+        usual = steps.min()
+        return {k + 1: range(numbers[k] + usual, numbers[k + 1]) for k in np.flatnonzero(steps > usual).tolist()}
+
+    def _values(self) -> np.ndarray:
+        return np.frombuffer(self._bytes, self._dtype).reshape(self._count, np.count_nonzero(self.columns.used))
 
     def _store(self, values: np.ndarray) -> None:
-        if values.dtype.kind == "c" and self.dtype.kind != "c":
-            self.dtype, self._bytes = values.dtype, bytearray(np.frombuffer(self._bytes).astype(complex).data)
-        self._bytes += np.ascontiguousarray(values, self.dtype).reshape(-1).data
+        if values.dtype.kind == "c" and self._dtype.kind != "c":
+            self._dtype = values.dtype
+            self._bytes = bytearray(np.frombuffer(self._bytes).astype(complex).data)
+        self._bytes += np.ascontiguousarray(values, self._dtype).reshape(-1).data
 
-    def _plain(self, lines: list[str]) -> tuple[list[str], str]:
-        """The lines and their delimiter, with numbers and gaps spelt as NumPy spells them."""
+    def _finish_rows(self, batch: Batch, labels: Sequence[Sequence[str]]) -> None:
+        """`labels` has the cells of each column of labels."""
+        numbers, lines = batch
+        is_compact = isinstance(numbers, range) or len(numbers) == 1
+        self._numbers.append(numbers if is_compact else np.array(numbers))  # type: ignore[arg-type]
+        self.tail.extend(line[:LONG_LINE] for line in lines[-(self.tail.maxlen or 0) :])
+        if labels and self._count < _MOST_LABELS:
+            joined = "\n".join(map("|".join, zip(*labels, strict=True)))
+            # A label must be the same whether or not its line was respelt for NumPy.
+            self.labels += text.respelt(joined, ".").replace(",", ".").replace(" ", "").split("\n")
+        self._count += len(lines)
+
+    def _check_label(self, position: int, cells: list[str]) -> None:
+        pattern = self.columns.pattern
+        if pattern and pattern.column < len(cells) and not pattern.fits(cells):
+            self.odd_labels[position] = cells[pattern.column]
+
+    # Many rows at a time, by NumPy.
+
+    def _respelt(self, lines: list[str]) -> tuple[list[str], str]:
+        """The lines and their delimiter, with numbers, percentages and gaps as NumPy spells them."""
         whole, mark = "\n".join(lines), self.dialect.delimiter
-        if not (self._spellings or self.columns.percent or self.dialect.decimal == "," or "D" in whole or "d" in whole):
+        is_plain = self.dialect.decimal == "." and "D" not in whole and "d" not in whole
+        if is_plain and not self._gaps_seen and not self.columns.percent:
             return lines, mark
-        if self._spellings:
-            whole = mark + whole.replace("\n", f"{mark}\n{mark}") + mark
-            for gap in [*self._spellings] * 2:  # twice, since neighbours share a delimiter
-                whole = (
-                    whole.replace(mark + gap + mark, f"{mark}nan{mark}") if gap.strip(mark) or mark != " " else whole
-                )
+        if self._gaps_seen:
+            whole = mark + whole.replace("\n", f"{mark}\n{mark}") + mark  # now each cell is between delimiters
+            for gap in [*self._gaps_seen] * 2:  # twice, since neighbours share a delimiter
+                if gap or mark != " ":
+                    whole = whole.replace(mark + gap + mark, f"{mark}nan{mark}")
             whole = whole[1:-1].replace(f"{mark}\n{mark}", "\n")
         if self.columns.percent:
             whole = whole.replace(" %", "%").replace("%", "e-2")
-        spelling = _SPELLINGS[self.dialect.decimal]
-        lines = whole.encode().translate(spelling).decode().split("\n")
-        return lines, mark.encode().translate(spelling).decode()
+        return text.respelt(whole, self.dialect.decimal).split("\n"), text.respelt(mark, self.dialect.decimal)
 
-    def _parse(self, lines: list[str], used: np.ndarray, whole_rows: bool) -> np.ndarray | None:
-        """None if any of the lines needs a closer look."""
-        plain, mark = self._plain(lines)
+    def _parse(self, lines: list[str], used: np.ndarray) -> tuple[np.ndarray, dict[int, np.ndarray]] | None:
+        """The values, and the cells of each column that is not used. None if a line needs a closer look."""
+        plain, delimiter = self._respelt(lines)
         if not plain[0].strip() or not used.any():
             return None
-        extra = (
-            len(self.dialect.cells(lines[0])) - len(used)
-            if lines[0].rstrip(" ").endswith(self.dialect.delimiter)
-            else 0
-        )
+        # Each run of neighbouring columns, all used or all not, is one field of a record.
         edges = [0, *(np.flatnonzero(used[1:] != used[:-1]) + 1).tolist(), len(used)]
-        runs = [(a, b, bool(used[a])) for a, b in itertools.pairwise(edges)]
-        runs += [(len(used), len(used) + extra, False)] if extra > 0 and whole_rows else []
-        dtype = [(str(a), self.dtype if numeric else object, (b - a,)) for a, b, numeric in runs]
-        try:
-            table = np.loadtxt(plain, dtype, comments=None, delimiter=mark.strip(" ") or None, quotechar='"', ndmin=1)
-        except ValueError:
+        runs = [range(start, stop) for start, stop in itertools.pairwise(edges)]
+        fields = [(str(run.start), self._dtype if used[run.start] else object, (len(run),)) for run in runs]
+        records = text.parse_lines(plain, fields, delimiter)
+        if records is None or records.size != len(lines):
             return None
-        values = np.hstack([table[str(a)] for a, _, numeric in runs if numeric])
-        unsound = np.isinf(values).any() if self.drop else not np.isfinite(values).all()
-        if len(table) != len(lines) or unsound or (extra > 0 and whole_rows and any(table[str(len(used))].flat)):
+        records = records.ravel()
+        values = np.hstack([records[str(run.start)] for run in runs if used[run.start]])
+        if np.isinf(values).any() or (not self.options.drops_gaps and np.isnan(values).any()):
             return None
         if self.columns.percent:
-            marked = values[:, np.isin(np.flatnonzero(used), self.columns.percent)]
-            if "".join(lines).count("%") != np.count_nonzero(~np.isnan(marked)):
+            percentages = values[:, np.isin(np.flatnonzero(used), self.columns.percent)]
+            if "".join(lines).count("%") != np.count_nonzero(~np.isnan(percentages)):
                 return None
-        if whole_rows and (pattern := self.columns.pattern):
-            start = next(a for a, b, _ in runs if a <= pattern.column < b)
-            shapes = "\n".join(table[str(start)][:, pattern.column - start].tolist()).encode().translate(_SHAPES)
-            if any(Pattern.start_of(shape.decode()) != pattern.start for shape in set(shapes.split(b"\n"))):
-                for position, line in enumerate(lines, self.count):
-                    self._check_label(position, self.dialect.cells(line))
-        return values
+        unused = (run for run in runs if not used[run.start])
+        return values, {k: records[str(run.start)][:, k - run.start] for run in unused for k in run}
 
-    def _check_label(self, position: int, cells: list[str]) -> None:
-        if (pattern := self.columns.pattern) and pattern.column < len(cells) and not pattern.fits(cells):
-            self.odd[position] = cells[pattern.column]
-
-    def _blame(self, *parts: str) -> None:
-        self.fault = self.fault or (self.count, advice(*parts))
-
-    def _take(self, number: int, line: str) -> bool:
-        """Add one row, unless the line is prose."""
-        used, pieces = self.columns.used, self.dialect.pieces(line)
-        cells = self.dialect.cells(next(pieces))
-        if not any(cells) and len(line) <= LONG_LINE:  # a spreadsheet saves a blank line as bare delimiters
-            self.empty += [number] * (len(cells) > 1)
-            return True
-        if cells and cells[-1].endswith("\n"):
-            raise ValueError(f"a quotation mark is not closed in row {number}; close it")
-        lone_word = len(used) == len(cells) == 1 and " " not in cells[0]
-        may_end = len(line) <= LONG_LINE and not lone_word
-        if may_end and self.columns.is_prose(Row.of(number, cells, self.gaps)):
+    def _add_batch(self, batch: Batch) -> bool:
+        """Add all the rows, or none."""
+        lines, used = batch.lines, self.columns.used
+        if len(lines[-1]) > LONG_LINE:
             return False
-        self._check_label(self.count, cells)
-        done, extra = 0, False
-        for piece in self.dialect.pieces(line):
-            count = self.dialect.count(piece)
-            values = (
-                self._parse([piece], used[done : done + count], False)
-                if done < len(used) < len(line) > LONG_LINE
-                else None
-            )
-            if values is None or self.columns.percent:
-                cells = self.dialect.cells(piece)
-                values, extra = self._convert(number, cells, done), extra or any(cells[max(0, len(used) - done) :])
-            self._store(values)
-            done += count
-        if extra or (lacking := used[done:]).any():
-            missing = "" if extra else f", so {self.columns.describe(done + int(lacking.argmax()))} is missing"
-            self.fault = None if self.fault and self.fault[0] == self.count else self.fault
-            self._blame(
-                f"row {number} has {counted(done, 'cell')} where others have {len(used)}{missing}; "
-                "correct it, or start the line with # to skip it"
-            )
-            self._store(np.full(np.count_nonzero(used[done:]), np.nan))
-        self._count([number], [line])
+        padding = 0  # empty cells after the last column
+        if lines[0].rstrip(" ").endswith(self.dialect.delimiter):
+            padding = max(0, self.dialect.count_cells(lines[0]) - len(used))
+        parsed = self._parse(lines, np.pad(used, (0, padding)))
+        if parsed is None:
+            return False
+        values, unused = parsed
+        if any(any(unused[k]) for k in range(len(used), len(used) + padding)):
+            return False
+        if pattern := self.columns.pattern:
+            # Labels have few forms once their digits and letters are made alike, so each form is tested once.
+            forms = "\n".join(unused[pattern.column].tolist()).encode().translate(_TO_ZERO_AND_A).decode().split("\n")
+            if any(LabelPattern.start_of(form) != pattern.start for form in set(forms)):
+                for position, line in enumerate(lines, self._count):
+                    self._check_label(position, self.dialect.cells(line))
+        self._store(values)
+        self._finish_rows(batch, [unused[k].tolist() for k in self._label_columns])
         return True
 
-    def _convert(self, number: int, cells: list[str], first: int) -> np.ndarray:
+    # One row at a time.
+
+    def _add_row(self, number: int, line: str) -> bool:
+        """Add the row, unless it is prose and so ends the table."""
+        if self.lines.is_between_sheets(number):
+            return False
+        cells = self.dialect.cells(next(self.dialect.pieces(line)))
+        row = Row(
+            number, self.lines.name_of_row(number), cells if len(line) <= LONG_LINE else [], self.options.gap_words
+        )
+        if not any(cells) and len(line) <= LONG_LINE:  # a spreadsheet saves a blank line as bare delimiters
+            if len(cells) > 1:
+                self.empty_rows.append(number)
+            return True
+        if cells and cells[-1].endswith("\n"):
+            raise ValueError(f"a quotation mark is not closed in {row.name}; close it")
+        is_slip_in_one_column = len(self.columns.used) == len(cells) == 1 and " " not in cells[0]
+        if self.columns.is_prose(row) and not is_slip_in_one_column:
+            return False
+        self._check_label(self._count, cells)
+        self._store_cells(row.name, line)
+        labels = [[cells[k] if k < len(cells) else ""] for k in self._label_columns]
+        self._finish_rows(Batch([number], [line]), labels)
+        return True
+
+    def _store_cells(self, row: str, line: str) -> None:
+        """Store a value for each column that is used, even if the row has too few cells or too many."""
+        used = self.columns.used
+        count, has_too_many = 0, False
+        for piece in self.dialect.pieces(line):
+            stop = count + self.dialect.count_cells(piece)
+            may_be_parsed = len(line) > LONG_LINE and count < len(used) and not self.columns.percent
+            if may_be_parsed and (parsed := self._parse([piece], used[count:stop])):
+                self._store(parsed[0])
+            else:
+                cells = self.dialect.cells(piece)
+                self._store(self._convert(row, cells, count))
+                has_too_many |= any(cells[max(0, len(used) - count) :])
+            count = stop
+        lacking = count + np.flatnonzero(used[count:])
+        if not has_too_many and not lacking.size:
+            return
+        self._store(np.full(lacking.size, np.nan))
+        problem = f"{row} has {counted(count, 'cell')} where others have {len(used)}"
+        if lacking.size:
+            problem += f", so {self.columns.describe(lacking[0])} is missing"
+        if not self.bad_row or self.bad_row.position == self._count:  # this explains any bad cell in the row
+            self.bad_row = BadRow(self._count, f"{problem}; correct it, or start the line with # to skip it")
+
+    def _convert(self, row: str, cells: list[str], first_column: int) -> np.ndarray:
+        """The values of the cells that are used, with NaN for each that has none."""
         values: list[complex] = []
-        for k in np.flatnonzero(self.columns.used[first : first + len(cells)]).tolist():
-            cell, percent = cells[k], first + k in self.columns.percent
-            value = text.to_number(cell.removesuffix("%").rstrip() if percent else cell, self.dialect.decimal)
-            if value is not None and percent:
-                value = (
-                    float(f"{value:.17f}e-2" if "e" in repr(value) else f"{value}e-2")
-                    if "%" in cell and not value.imag
-                    else None
-                )
-            gap = cell in self.gaps or (value is None and text.is_missing(cell) and "inf" not in cell.lower())
-            if gap and self.drop:
-                self._spellings.add(cell)
-            elif (gap or value is None) and not self.fault:
-                where = f"row {number}, {self.columns.describe(first + k)} "
-                if gap:
-                    self._blame(where, f"holds {cell!r}, a missing value; " if cell else "is empty; ", DROP_ADVICE)
-                elif percent != cell.endswith("%"):
-                    self._blame(
-                        where, f"holds {cell[:40]!r}, but its column is {'not ' * (not percent)}in percent; correct it"
-                    )
-                else:
-                    others = spelt("choose other columns with columns=", "choose other columns with --columns")
-                    self._blame(where, text.complaint(cell, self.dialect.decimal), ", or ", others)
-            values.append(np.nan if gap or value is None else value)
+        for k in np.flatnonzero(self.columns.used[first_column : first_column + len(cells)]).tolist():
+            cell, column = cells[k], first_column + k
+            in_percent = column in self.columns.percent
+            value = self._percentage(cell) if in_percent else text.to_number(cell, self.dialect.decimal)
+            is_gap = cell in self.options.gap_words or (value is None and _is_usual_gap(cell))
+            if is_gap and self.options.drops_gaps:
+                self._gaps_seen.add(cell)
+            elif (is_gap or value is None) and not self.bad_row:
+                place = f"{row}, {self.columns.describe(column)} "
+                self.bad_row = BadRow(self._count, advice(place, self._complaint(cell, is_gap, in_percent)))
+            values.append(np.nan if is_gap or value is None else value)
         return np.array(values)
+
+    def _percentage(self, cell: str) -> float | None:
+        value = text.to_number(cell.removesuffix("%").rstrip(), self.dialect.decimal)
+        if not cell.endswith("%") or not isinstance(value, float):
+            return None
+        # Dividing by 100 would round a second time.
+        return float(np.format_float_positional(value) + "e-2")
+
+    def _complaint(self, cell: str, is_gap: bool, in_percent: bool) -> str:
+        if is_gap:
+            return advice(f"holds {cell!r}, a missing value; " if cell else "is empty; ", self.options.remedy_for_gap())
+        complaint = text.complaint(cell, self.dialect.decimal)
+        if text.is_word(cell):
+            if self.options.offers_missing:
+                dropping = self.options.options_to_drop(cell[:40])
+                complaint = advice(complaint, ", or pass ", dropping, " if it marks a gap")
+        elif in_percent and text.is_number(cell, self.dialect.decimal):
+            return f"holds {cell[:40]!r}, but its column is in percent; correct it"
+        elif cell.endswith("%") and not in_percent:
+            return f"holds {cell[:40]!r}, but its column is not in percent; correct it"
+        if self.options.labels is not None:
+            return advice(complaint, ", or add the column to ", option("labels"))
+        return advice(complaint, ", or choose other columns with ", option("columns"))
+
+
+def _is_usual_gap(cell: str) -> bool:
+    return text.is_missing(cell) and "inf" not in cell.lower()
