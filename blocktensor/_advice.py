@@ -43,6 +43,11 @@ def option(name: str, value: Any = None) -> Advice:
     return words
 
 
+def keyword(name: str) -> Advice:
+    """An option as `columns=` or `--columns`, where its bare name would read as an ordinary word."""
+    return advice(option(name), spelt("=", ""))
+
+
 def _as_python(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else repr(value)
 

@@ -130,6 +130,46 @@ def test_a_column_of_weights(tmp_path):
         bt.moment(frame, 2, weights=frame.w[::-1])
 
 
+@pytest.mark.parametrize("column", [1, 2, 4])
+@pytest.mark.parametrize("dtype", ["float32", "int64"])
+def test_a_column_of_weights_gives_the_bits_of_separate_weights(column, dtype):
+    table = np.random.default_rng(0).integers(1, 99, (1500, 4)).astype(dtype)
+    expected = bt.cumulant(np.delete(table, column - 1, axis=1), 4, weights=table[:, column - 1])
+    assert same_bits(bt.cumulant(table, 4, weights=column), expected)
+    assert same_bits(bt.cumulant(table, 4, weights=column, lazy=True).compute(), expected)
+
+
+def test_a_column_of_weights_on_a_cluster(client):
+    table = abs(skewed(50, 3))
+    assert_close(bt.moment(table, 2, weights=2), np.cov(table[:, ::2].T, aweights=table[:, 1], ddof=0))
+
+
+def test_a_column_of_weights_does_not_copy_a_memory_map(tmp_path):
+    np.save(tmp_path / "s.npy", np.random.default_rng(0).random((50_000, 21)))
+    samples = np.load(tmp_path / "s.npy", mmap_mode="r")
+    bt.moment(samples[:9], 2, weights=11)
+    tracemalloc.start()
+    bt.moment(samples, 2, weights=11, scheduler="sync")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < samples.nbytes / 4
+
+
+def test_a_bad_sample_beside_the_weights_keeps_its_index():
+    with pytest.raises(ValueError, match=r"samples\[1, 2\] is nan"):
+        bt.moment([[1, 2, 3], [1, 5, np.nan]], 2, weights=1)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_label_that_is_also_a_number_gets_a_warning():
+    table = abs(skewed(20, 3))
+    with pytest.warns(UserWarning, match="labelled 1, which is number 2") as caught:
+        assert_close(bt.moment(pd.DataFrame(table), 2, weights=1), bt.moment(table, 2, weights=2))
+    assert caught[0].filename == __file__
+    for labels in [1, 2, 3], ["a", "b", "c"]:
+        assert_close(bt.moment(pd.DataFrame(table, columns=labels), 2, weights=1), bt.moment(table, 2, weights=1))
+
+
 @pytest.mark.parametrize(
     ("weights", "message"),
     [

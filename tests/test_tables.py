@@ -2,10 +2,12 @@
 
 import gzip
 import io
+import re
 import warnings
 import zipfile
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from click.testing import CliRunner
@@ -14,6 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import blocktensor as bt
+from blocktensor._cli.main import run
 from blocktensor._cli.moment import moment
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -296,3 +299,207 @@ def test_the_command_says_what_it_used(tmp_path):
     done = CliRunner().invoke(moment, [str(path), *["-m", "2", "--weights", "列0", "--missing", "drop"]])
     assert "30 samples of 2 columns: a, b; weighted by column 列0" in done.stderr
     assert np.allclose(np.loadtxt(done.stdout.splitlines()), np.cov(R.T, aweights=K + 1, ddof=0)[np.triu_indices(2)])
+
+
+def under(labels, values=R):
+    """Rows with these labels and the first of these values."""
+    return "".join(f"{label},{a},{b}\n" for label, (a, b) in zip(labels, values, strict=False))
+
+
+COMPACT = MONTHS.strftime("%Y%m")
+
+
+@pytest.mark.parametrize("options", [{}, {"columns": ["a", "b"]}, {"labels": [1]}, {"table": 1, "missing": "drop"}])
+@pytest.mark.parametrize(
+    ("first", "between", "second"),
+    [
+        (COMPACT, ",,\n,,\n", COMPACT),
+        (COMPACT, "", COMPACT),
+        (COMPACT, "\n", [2019, 2020]),
+        (DAYS.strftime("%d %b %Y"), "\n", DAYS[9:].strftime("%d %b %Y")),
+        (["Oslo", "Lima", "Rome"], "# in winter\n", ["Oslo", "Lima", "Rome"]),
+    ],
+)
+def test_labels_that_start_again(first, between, second, options):
+    text = "date,a,b\n" + under(first) + between + under(second, R[::-1])
+    row = 2 + len(first) + between.count("\n")
+    with pytest.warns(UserWarning, match=f"start again at row {row},.* footer={len(second)} "):
+        read(text, **options)
+    assert read(text, **options, footer=len(second)).values.tolist() == R[: len(first)].tolist()
+    assert len(read(text, **options, footer=0).values) == len(first) + len(second)
+
+
+def test_blank_rows_in_a_table_with_no_labels():
+    lines = beside(0).splitlines(keepends=True)
+    with pytest.warns(UserWarning, match="2 blank rows stand before row 14,.* footer=20 "):
+        read("".join([*lines[:11], ",\n\n", *lines[11:]]))
+    for harmless in "\n", "# one\n# two\n":
+        assert read("".join([*lines[:11], harmless, *lines[11:]])).values.tolist() == R.tolist()
+    assert read("\n\n".join(lines)).values.tolist() == R.tolist()
+
+
+def test_labels_that_go_on_after_blank_rows_and_panels_are_one_table():
+    for labels in COMPACT, DAYS.strftime("%m/%d/%Y"), K[::-1]:
+        assert len(read("date,a,b\n" + under(labels[:16]) + "\n\n" + under(labels[16:], R[16:])).values) == N
+    firms = [under(f"{firm},{month}" for month in COMPACT) for firm in ("Acme", "Bolt")]
+    assert len(read("firm,month,a,b\n" + "\n".join(firms)).values) == 2 * N
+
+
+@pytest.mark.parametrize("column", [COMPACT, 1990 + K, K, DAYS.as_unit("s").astype(int)])
+@pytest.mark.parametrize("options", [{"labels": ["b"]}, {"columns": [1, 2]}])
+def test_options_do_not_turn_a_calendar_into_data_in_silence(column, options):
+    with pytest.warns(UserWarning, match=f"column 1 .* read as data.* {next(iter(options))}="):
+        read(beside(0, column), **options)
+    assert read(beside(0, column), labels=[1, "b"]).values.tolist() == R[:, :1].tolist()
+    assert read(beside(0, column), columns=["列0", "a"]).values.shape == (N, 2)
+
+
+@pytest.mark.parametrize("options", [{}, {"labels": ["day"]}, {"columns": ["b"]}, {"na_values": ["?"], "footer": 0}])
+@pytest.mark.parametrize(("scale", "value"), [(0.01, -99), (0.01, -66), (0.01, 4.2), (1, -99), (1e-9, 1e-3)])
+def test_a_lone_far_value(scale, value, options):
+    values = scale * R
+    values[7, 1] = value
+    text = "day,a,b\n" + under(DAYS.date, values)
+    with pytest.warns(UserWarning, match=rf"row 9, column 3 \('b'\) holds {value}, far.*na_values=\[.*{value}\]"):
+        read(text, **options)
+    assert read(text, na_values=[value], missing="drop").values.tolist() == values[K != 7].tolist()
+    assert read(text, na_values=[]).values.tolist() == values.tolist()
+
+
+def test_far_values_do_not_hide_each_other_and_keep_their_rows():
+    values = R / 100
+    values[[2, 10, 20], 0] = np.nan, -88, 77
+    with pytest.warns(UserWarning, match="far from") as caught:
+        read("day,a,b\n" + under(DAYS.date, values), missing="drop")
+    assert [str(one.message).split(", far")[0] for one in caught] == [
+        "the file: row 12, column 2 ('a') holds -88",
+        "the file: row 22, column 2 ('a') holds 77",
+    ]
+
+
+def test_a_far_first_row_may_be_a_header():
+    with pytest.warns(UserWarning, match="row 1, .*header=True"):
+        read("1400.5,1410.5\n" + beside(0, header=False))
+
+
+def test_heavy_tails_mixed_units_and_sparse_columns_raise_no_alarm():
+    rng = np.random.default_rng(2)
+    returns = rng.standard_t(3, (500, 20)) * 10.0 ** rng.integers(-9, 9, 20)
+    claims = np.where(rng.random(500) < 0.01, rng.lognormal(5, 3, 500), 0)
+    wages = np.where(rng.random(500) < 0.2, 0, rng.normal(1000, 5, 500))
+    values = np.column_stack([returns, claims, wages, rng.lognormal(15, 1, 500)])
+    assert np.array_equal(read(pd.DataFrame(values).add_prefix("x").to_csv(index=False)), values)
+    nearly_diagonal = np.eye(12) + 1e-16 * rng.normal(size=(12, 12))
+    assert np.array_equal(read(pd.DataFrame(nearly_diagonal).to_csv(index=False, header=False)), nearly_diagonal)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (beside(1, 1990 + K), r"column 2 .* as a calendar.*labels=\[\]"),
+        (beside(2, K * K % 17).replace("列0", "period"), r"column 3 \('period'\).* name alone.*labels=\[\]"),
+        (beside(2, [f"{k * k} kg" for k in K]), "column 3 .* '0 kg'.*labels="),
+        (DATED + "Summe,1,2", "row 32 .*footer=0"),
+        (beside(2, R[:, 0] ** 2) + "none given,none given,3", "row 32 as a footer.*na_values="),
+        (DATED.replace("day,a,b", "Fecha,0.5,10"), "row 1 as the header.*header=False"),
+    ],
+    ids=["years", "name", "units", "total", "footer", "header"],
+)
+def test_moment_warns_of_numbers_that_were_left_out(tmp_path, text, message):
+    (path := tmp_path / "s.csv").write_text(text, encoding="utf-8")
+    with pytest.warns(UserWarning, match=f"{message}.* options of read_table"):
+        bt.moment(path, 2)
+
+
+@pytest.mark.parametrize("cells", ["1.5,k.A.", "k.A.,k.A."])
+def test_an_unknown_word_for_a_gap_is_named(cells):
+    text = DATED + f"2020-01-21,{cells}\n2020-01-22,0.5,1\n"
+    with pytest.raises(ValueError, match=r"row 32.*na_values=\['k.A.'\]"):
+        read(text, missing="drop")
+    assert len(read(text, missing="drop", na_values=["k.A."]).values) == N + 1
+    assert len(read(text.replace("k.A.", "#N/A N/A"), missing="drop").values) == N + 1
+
+
+@pytest.mark.parametrize(
+    ("cell", "cause"), [('"65,008"', "thousands separators"), ("(0.5)", "minus sign"), ("0.5-", "minus sign")]
+)
+def test_a_message_names_the_cause(cell, cause):
+    with pytest.raises(ValueError, match=f"row 32, column 3 .*{cause}"):
+        read(DATED + f"2020-01-21,1.5,{cell}\n")
+
+
+@pytest.mark.parametrize("dashes", [",-,-", "---,---,---"])
+def test_dashes_under_the_header_are_no_gaps(dashes):
+    table = read(DATED.replace("day,a,b", f"day,a,b\n{dashes}"))
+    assert (table.values.tolist(), table.columns) == (R.tolist(), ("a", "b"))
+
+
+def test_an_empty_column_is_not_blamed_on_one_cell():
+    with pytest.raises(ValueError, match=r"column 2 .* so are the cells below.*columns="):
+        read(beside(1, [""] * N))
+
+
+def test_a_message_names_only_options_that_the_call_has(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.save("a.npy", np.eye(2))
+    np.savez("two.npz", a=R, b=R)
+    (tmp_path / "x.csv").write_text("1.5,2\n3,\n4,5\n")
+    for line, has_missing in ("sttsm a.npy x.csv -o c.npy", False), ("moment x.csv -m 2", True):
+        assert run(line.split()) == 1
+        printed = capsys.readouterr().err
+        assert "row 2, column 2 is empty" in printed
+        assert ("--missing" in printed) == has_missing
+    with pytest.raises(ValueError, match="several arrays; read one"):
+        bt.moment("two.npz", 2)
+
+
+def test_a_negative_weight_is_named_by_its_cell(tmp_path):
+    (path := tmp_path / "s.csv").write_text("w,a\n1,0.5\n-2,1.5\n4,0.25\n")
+    with pytest.raises(ValueError, match=r"row 3, column 1 \('w'\) holds -2; weights must not be negative$"):
+        bt.moment(path, 2, weights="w")
+
+
+def test_several_tables_are_listed_by_their_titles():
+    text = f"Made in 2024 by us\n\nDaily\n{DATED}\nTwice daily\n{DATED}\n{DATED}\nAll rights reserved\n"
+    listed = "1: 'Daily' from row 5; 2: 'Twice daily' from row 38; 3: 'day, a, b' from row 70"
+    for options in {}, {"table": 4}:
+        with pytest.raises(ValueError, match=listed):
+            read(text, **options)
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+def test_each_sheet_counts_its_own_rows():
+    rows = [["a", "b"], *R.tolist()]
+    book = workbook(about=[["Prices from the exchange"]], good=rows, bad=[*rows[:4], [1.5, None], *rows[4:]])
+    with pytest.raises(ValueError, match=r"1: .* sheet 'good'; 2: .* sheet 'bad'"):
+        bt.read_table(io.BytesIO(book))
+    with pytest.raises(ValueError, match=r"row 5 of sheet 'bad', column 2 \('b'\) is empty"):
+        bt.read_table(io.BytesIO(book), table=2)
+    assert bt.read_table(io.BytesIO(book), table=1).values.tolist() == R.tolist()
+
+
+def with_saved_values(book, value):
+    """openpyxl saves a formula with an empty value."""
+    with zipfile.ZipFile(io.BytesIO(book)) as old, zipfile.ZipFile(file := io.BytesIO(), "w") as new:
+        for name in old.namelist():
+            new.writestr(name, re.sub(rb"<v ?/>|<v></v>", b"<v>%b</v>" % value, old.read(name)))
+    return io.BytesIO(file.getvalue())
+
+
+def test_formulas_that_were_never_calculated():
+    book = workbook(one=[["a", "b", "c"], *([a, b, f"=A{k}*B{k}"] for k, (a, b) in enumerate(R.tolist(), 2))])
+    for file in io.BytesIO(book), with_saved_values(book, b"0"):
+        with pytest.raises(ValueError, match=r"row 2, column 3 \('c'\) holds the formula '=A2\*B2'"):
+            bt.read_table(file, missing="drop")
+    assert bt.read_table(io.BytesIO(book), columns=["a", "b"]).values.tolist() == R.tolist()
+    assert bt.read_table(with_saved_values(book, b"2.5")).values[:, 2].tolist() == [2.5] * N

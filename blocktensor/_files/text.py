@@ -237,8 +237,13 @@ def complaint(cell: str, decimal: str) -> str:
         return f"holds {cell!r}, a missing or infinite value; fill it in or remove the row"
     if is_number(cell, decimal):
         return f"holds {cell!r}, which is too large for float64; scale the values"
-    if is_number(cell, "," if decimal == "." else "."):
+    other_mark = "," if decimal == "." else "."
+    if may_group_thousands([cell], other_mark):
+        return f"holds {cell!r}, but the decimal mark of this file is {decimal!r}; save it without thousands separators"
+    if is_number(cell, other_mark):
         return f"holds {cell!r}, but the decimal mark of this file is taken to be {decimal!r}; use one mark throughout"
+    if _DECORATED.fullmatch(cell) and cell.endswith((")", "-")):
+        return f"holds {cell!r}, not a plain number; write a negative one with a minus sign in front"
     if _DECORATED.fullmatch(cell):
         return f"holds {cell!r}, not a plain number; remove units and thousands separators"
     return f"holds {cell[:40]!r}, which is not a number; correct it, or start the line with # to skip it"

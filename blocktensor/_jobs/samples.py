@@ -68,10 +68,9 @@ def _is_column(weights: Any) -> bool:
 
 def _with_way_to_pass_options(message: str | Exception) -> str:
     """`moment` has none of the table's options, so a message that names one must say where it goes."""
-    names = [name for name in options_in(message) if name != "weights"]
-    if not names:
+    if set(options_in(message)) <= {"weights"}:
         return str(message)
-    return f"{message}. Pass {' or '.join(names)} to read_table(path, ...), and give its result as the samples"
+    return f"{message} (these are options of read_table: call that first, and pass its result as the samples)"
 
 
 def _from_file(path: str | os.PathLike[str], weights: Any) -> tuple[Any, Any]:

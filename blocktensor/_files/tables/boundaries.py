@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from blocktensor._advice import advice, option
+from blocktensor._advice import advice, keyword, option
 from blocktensor._files import text
 from blocktensor._files.tables.columns import Columns
 from blocktensor._files.tables.header import NUMBER, WORD, Outline, Row, find_outline
@@ -144,8 +144,13 @@ def _several_tables(lines: Lines, form: Form, start: Row, options: TableOptions)
     choice = advice("pass ", option("table", 1), " or ", option("table", 2))
     if len(tables) > 2:
         choice = advice(choice, " and so on")
-    found = f"a second table starts at {start.name}; "
-    return ValueError(advice(found, choice, f", or correct that row if it is data. The tables are {_listed(tables)}"))
+    # Names differ from each other, so one word in several columns may be a gap.
+    words = [cell for cell in itertools.compress(start.cells, form.columns.used) if text.is_word(cell)]
+    if options.offers_missing and len(words) > 1 and len(set(words)) == 1:
+        choice = advice(choice, ", or ", options.options_to_drop(words[0]), " if that word marks a gap")
+    else:
+        choice = advice(choice, ", or correct that row if it is data")
+    return ValueError(advice(f"a second table starts at {start.name}; ", choice, f". The tables are {_listed(tables)}"))
 
 
 def check_rest_of_file(lines: Lines, form: Form, options: TableOptions, notes: Notes) -> None:
@@ -175,7 +180,7 @@ def _is_numeric(row: Row, form: Form) -> bool:
 def _note_skipped_numbers(row: Row, what: str, notes: Notes) -> None:
     remedy = "if it is data, correct it, or list its words for gaps in "
     notes.add(
-        Concern.MATTERS, f"skipped {row.name} as a {what}, though it holds numbers; ", remedy, option("na_values")
+        Concern.MATTERS, f"skipped {row.name} as a {what}, though it holds numbers; ", remedy, keyword("na_values")
     )
 
 

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import bisect
-import itertools
 import re
 from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
-from blocktensor._advice import advice, option
+from blocktensor._advice import advice, keyword, option
 from blocktensor._files.tables import gaps
 from blocktensor._files.tables.calendars import ENOUGH_ROWS
 from blocktensor._files.tables.columns import Columns, labels_option
@@ -36,21 +35,23 @@ _MOST_TABLES = 10
 
 def check_calendars(columns: Columns, options: TableOptions, notes: Notes) -> None:
     """Warn of each column that was read though it looks like labels, unless the options plainly ask for it."""
-    if options.labels == []:
+    confirms_the_guess = options.labels is not None and columns.labels == columns.guessed_labels
+    if options.labels == [] or confirms_the_guess:
         return
     for k, verdict in sorted(columns.verdicts.items()):
         if not columns.used[k]:
             continue
         if options.columns is not None:
-            if not verdict.certain or any(names[k] in options.columns for names in columns.header):
+            is_named = any(names[k] in options.columns for names in columns.header)
+            if is_named or not verdict.certain:
                 continue
-            remedy = advice("take it out of ", option("columns"), ", which counts from 1, or give it there by name")
+            remedy = advice("take it out of ", keyword("columns"), ", which counts from 1, or give it there by name")
         else:
-            if options.labels is not None and columns.labels == columns.guessed_labels:
-                continue  # the user has answered this very warning
-            is_settled_by_labels = k not in columns.guessed_labels and columns.labels == columns.guessed_labels
-            keep = labels_option(columns.labels) if is_settled_by_labels else columns.option_to_keep(k)
-            remedy = advice("pass ", labels_option([*columns.labels, k]), " to leave it out, or ", keep, " to keep it")
+            remedy = advice("pass ", labels_option([*columns.labels, k]), " to leave it out")
+            if options.labels is None:
+                remedy = advice(remedy, ", or ", labels_option(columns.labels), " to keep it")
+            elif columns.name(k):
+                remedy = advice(remedy, ", or ", columns.option_to_keep(k), " to keep it")
         notes.add(Concern.DOUBT, f"{columns.describe(k)} looks like {verdict.what}, but was read as data; ", remedy)
 
 
@@ -115,34 +116,39 @@ def check_one_table(reader: RowReader, count: int, footer_rows: int, notes: Note
             Concern.DOUBT,
             f"{reason} {reader.name_of_row(start)}, so a second table may start there; pass ",
             advice(first_only, " to read only the first, or put a header above the second and choose with "),
-            advice(option("table"), ". If they are one table, pass ", option("footer", 0)),
+            advice(keyword("table"), ". If they are one table, pass ", option("footer", 0)),
         )
 
 
 # A value far outside its column.
 
 
-def _far_values(column: np.ndarray, sample: np.ndarray, only_codes: bool) -> Iterator[float]:
+def _beyond_a_jump(values: np.ndarray, median: float) -> list[float]:
+    """Go outwards from the median, past half of the values. The few that lie beyond a long jump are far."""
+    outer = values[np.argsort(abs(values - median))][(len(values) - 1) // 2 :]
+    distances = abs(outer - median)
+    if median == 0 and distances[0] == 0:  # in a sparse column, the few values that are not zero show no scale
+        return []
+    for jump in np.flatnonzero((distances[1:] > _FAR * distances[:-1]) & (distances[:-1] > 0)):
+        beyond = outer[jump + 1 :]
+        distinct = np.unique(beyond)
+        is_second_cluster = len(distinct) > max(3, len(outer) // 10)
+        zero_is_usual = np.count_nonzero(beyond == 0) > 1
+        if not is_second_cluster and not zero_is_usual:
+            return distinct.tolist()
+    return []
+
+
+def _far_values(column: np.ndarray, sample: np.ndarray, only_codes: bool) -> list[float]:
     """`sample` is some of the column, sorted."""
-    yield from (code for code, _ in gaps.codes_outside(column))
-    if only_codes or len(column) < ENOUGH_ROWS:
-        return
+    found = [code for code, _ in gaps.codes_outside(column)]
+    if only_codes:
+        return found
     values = np.concatenate([sample, column[(column < sample[0]) | (column > sample[-1])]])
     negative = values[values < 0]
     if 1 < len(negative) <= len(values) / 2 and negative.min() == negative.max() <= -9:  # as -200 among amounts
-        yield float(negative[0])
-    # Go outwards from the median. Whatever lies beyond a long jump, after half of the values, is far.
-    median = sample[len(sample) // 2]
-    values = values[np.argsort(abs(values - median))][(len(values) - 1) // 2 :]
-    distances = abs(values - median)
-    jumps = np.flatnonzero((distances[1:] > _FAR * distances[:-1]) & (distances[:-1] > 0))
-    is_sparse = median == 0 and distances[0] == 0
-    if jumps.size and not is_sparse:
-        beyond = values[jumps[-1] + 1 :]
-        is_second_cluster = len(np.unique(beyond)) > max(3, len(values) // 10)
-        zero_is_usual = np.count_nonzero(beyond == 0) > 1
-        if not is_second_cluster and not zero_is_usual:
-            yield float(beyond[-1])
+        found.append(float(negative[0]))
+    return found + _beyond_a_jump(values, sample[len(sample) // 2])
 
 
 def _far_cells(values: np.ndarray, only_codes: bool) -> Iterator[tuple[int, float]]:
@@ -153,7 +159,7 @@ def _far_cells(values: np.ndarray, only_codes: bool) -> Iterator[tuple[int, floa
         part, some = values[:, start : start + step], np.sort(sample[:, start : start + step], axis=0)
         low, high, median = part.min(axis=0), part.max(axis=0), some[len(some) // 2]
         suspect = np.isin(low, gaps.CODES) | np.isin(high, gaps.CODES)
-        if not only_codes and len(values) >= ENOUGH_ROWS:
+        if not only_codes:
             usual_distance = np.sort(abs(some - median), axis=0)[(len(some) - 1) // 2]
             suspect |= np.maximum(high - median, median - low) > _FAR * usual_distance
             suspect |= (low <= -9) & ((some >= 0) | (some == low)).all(axis=0)
@@ -170,11 +176,12 @@ def check_far_values(values: np.ndarray, kept: np.ndarray | None, reader: RowRea
         return
     # A bare table that is not tall may be a matrix, whose entries can differ by any factor.
     may_be_matrix = not (columns.header or columns.labels or len(values) > 2 * values.shape[1])
-    reported: set[float] = set()
-    for column, value in itertools.islice(_far_cells(values, may_be_matrix), 100 * _MOST_FAR_VALUES):
-        if value in reported or len(reported) == _MOST_FAR_VALUES:
-            continue
-        reported.add(value)
+    first_columns: dict[float, int] = {}
+    for column, value in _far_cells(values, only_codes=may_be_matrix or len(values) < ENOUGH_ROWS):
+        first_columns.setdefault(value, column)
+        if len(first_columns) == _MOST_FAR_VALUES:
+            break
+    for value, column in first_columns.items():
         row = int(np.argmax(values[:, column] == value))
         if kept is not None:
             row = int(np.flatnonzero(kept)[row])

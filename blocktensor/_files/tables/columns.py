@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -9,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from blocktensor._advice import advice, option
+from blocktensor._advice import advice, keyword, option
 from blocktensor._files import text
 from blocktensor._files.tables import calendars
 from blocktensor._files.tables.calendars import Verdict
@@ -41,6 +42,8 @@ class Columns:
     """What `labels` would be with no options."""
     order: list[int] | None = None
     """The columns to read, if the options put them in an order."""
+    empty: set[int] = field(default_factory=set)
+    """The columns with nothing in the first rows of data."""
     percent: list[int] = field(default_factory=list)
     pattern: LabelPattern | None = None
 
@@ -63,7 +66,7 @@ class Columns:
         """How to say that a column which looks like labels is data."""
         others = [k for k in self.labels if k != column]
         if others and self.name(column):
-            return advice("its name in ", option("columns"))
+            return advice(keyword("columns"), " with its name")
         return labels_option(others)
 
 
@@ -71,7 +74,7 @@ def labels_option(columns: Sequence[int]) -> str:
     return option("labels", [k + 1 for k in sorted(columns)])
 
 
-def _find(columns: Columns, wanted: Sequence[Column], keyword: str, notes: Notes) -> list[int]:
+def _find(columns: Columns, wanted: Sequence[Column], option_name: str, notes: Notes) -> list[int]:
     """The positions of the columns that an option gives. A name in any row of the header stands for all under it."""
     width = len(columns.used)
     by_name: dict[str, list[int]] = {}
@@ -89,10 +92,10 @@ def _find(columns: Columns, wanted: Sequence[Column], keyword: str, notes: Notes
             ways = f" by number from 1 to {width}"
             if names:
                 ways = f" by name ({', '.join(names)}{', ...' if width > _MOST_NAMES else ''}), or{ways}"
-            raise ValueError(advice(f"there is no column {column!r}; give ", option(keyword), ways))
+            raise ValueError(advice(f"there is no column {column!r}; give ", option(option_name), ways))
         if named and numbered and named != numbered:
             both = f"{column} is the name of one column and the number of another, and "
-            notes.add(Concern.MATTERS, both, option(keyword), f" took it for {columns.describe(chosen[0])}")
+            notes.add(Concern.MATTERS, both, option(option_name), f" took it for {columns.describe(chosen[0])}")
         found += chosen
     return list(dict.fromkeys(found))
 
@@ -171,10 +174,9 @@ def _find_percentages(columns: Columns, outline: Outline, notes: Notes) -> None:
         notes.add(Concern.MATTERS, f"read percentages as hundredths in {which}{more}")
 
 
-def _empty_on_the_left(columns: Columns, outline: Outline) -> list[int]:
+def _empty_on_the_left(columns: Columns) -> list[int]:
     """The columns before a table that does not start in a sheet's first column."""
-    filled = (k for k in range(outline.width) if columns.name(k) or any(row.cell(k) for row in outline.body))
-    return list(range(next(filled, 0)))
+    return list(itertools.takewhile(lambda k: k in columns.empty and not columns.name(k), itertools.count()))
 
 
 @np.errstate(all="ignore")
@@ -185,6 +187,7 @@ def choose(columns: Columns, outline: Outline, decimal: str, options: TableOptio
         problem = f"{len(weights)} columns are named {options.weights!r}"
         raise ValueError(f"{problem}; give that of the weights by its number")
     columns.labels = [k for k in columns.labels if k not in weights]
+    columns.empty = {k for k in range(outline.width) if not any(row.cell(k) for row in outline.body)}
     sample = _first_values(outline, weights, decimal)
     _guess_labels(columns, outline, sample)
 
@@ -195,7 +198,7 @@ def choose(columns: Columns, outline: Outline, decimal: str, options: TableOptio
         labels = {0, *columns.labels} if outline.has_index else columns.labels
         columns.labels = sorted(k for k in labels if not columns.used[k])
     else:
-        empty = _empty_on_the_left(columns, outline)
+        empty = _empty_on_the_left(columns)
         if options.labels is None:
             _refuse_unclear_first_column(columns, sample)
             columns.labels = columns.guessed_labels
@@ -211,6 +214,6 @@ def choose(columns: Columns, outline: Outline, decimal: str, options: TableOptio
             columns.order = [k for k in np.flatnonzero(columns.used).tolist() if k not in weights] + weights
 
     if np.count_nonzero(columns.used) <= len(weights):
-        raise ValueError(advice("that leaves no column of numbers; choose them with ", option("columns")))
+        raise ValueError(advice("that leaves no column of numbers; choose them with ", keyword("columns")))
     columns.pattern = LabelPattern.find(outline.body, columns.labels)
     _find_percentages(columns, outline, notes)

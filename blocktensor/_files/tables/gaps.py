@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from blocktensor._advice import advice, option
+from blocktensor._advice import advice, keyword, option
 from blocktensor._files.tables.notes import Concern, Notes, counted
 from blocktensor._files.tables.rows import RowReader
 
@@ -85,7 +85,7 @@ def drop_gaps(values: np.ndarray, reader: RowReader, notes: Notes) -> tuple[np.n
     counts = gaps.sum(axis=0)
     worst = f"{reader.columns.describe_used(counts.argmax())} has {counted(counts.max(), 'gap')}"
     if not kept.any():
-        raise ValueError(advice(f"every row has a gap, and {worst}; choose others with ", option("columns")))
+        raise ValueError(advice(f"every row has a gap, and {worst}; choose others with ", keyword("columns")))
     notes.add(Concern.MATTERS, f"left out {np.count_nonzero(~kept):,} of {len(values):,} rows for their gaps; {worst}")
     done, step = 0, 1 + _MOVED_ENTRIES // values.shape[1]
     for start in range(0, len(values), step):

@@ -215,7 +215,11 @@ def find_outline(rows: Sequence[Row], header: bool | None, may_have_levels: bool
             break
         top -= 1
 
-    whole_rows = [row for row in rows[first:stop] if len(row.cells) == width]
-    width = min(width, max(row.filled_width for row in [*whole_rows, *rows[top:first]]))
+    titles, names, body = list(rows[:top]), rows[top:first], rows[first:stop]
+    if names and not "".join(body[0].cells).strip("-"):  # a rule under the header, or a dash for each unit
+        titles.append(body[0])
+        body = body[1:]
+    whole_rows = [row for row in body if len(row.cells) == width]
+    width = min(width, max(row.filled_width for row in [*whole_rows, *names]))
     text_columns = [k for k in range(width) if _is_text(whole_rows, k, 0 in labels)]
-    return Outline(rows[:top], rows[top:first], rows[first:stop], width, text_columns, has_index)
+    return Outline(titles, names, body, width, text_columns, has_index)

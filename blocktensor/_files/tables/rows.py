@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocktensor._advice import advice, option
+from blocktensor._advice import advice, keyword
 from blocktensor._files import text
 from blocktensor._files.tables.columns import Columns
 from blocktensor._files.tables.header import LabelPattern, Row
@@ -20,8 +20,8 @@ from blocktensor._files.tables.options import TableOptions
 
 _TAIL_ROWS = 12
 """The most rows at the end of a table that are taken for totals and the like."""
-_MOST_LABELS = 50_000
-"""Rows whose labels are kept, to see whether they start again. They take about 3 MB."""
+_MOST_LABELS = 20_000
+"""Rows whose labels are kept, to see whether they start again. That is 80 years of trading days, in about 1 MB."""
 _TO_ZERO_AND_A = bytes.maketrans((string.digits + string.ascii_letters).encode(), b"0" * 10 + b"a" * 52)
 
 
@@ -232,7 +232,7 @@ class RowReader:
                 self._gaps_seen.add(cell)
             elif (is_gap or value is None) and not self.bad_row:
                 place = f"{row}, {self.columns.describe(column)} "
-                self.bad_row = BadRow(self._count, advice(place, self._complaint(cell, is_gap, in_percent)))
+                self.bad_row = BadRow(self._count, advice(place, self._complaint(cell, column, is_gap)))
             values.append(np.nan if is_gap or value is None else value)
         return np.array(values)
 
@@ -243,7 +243,10 @@ class RowReader:
         # Dividing by 100 would round a second time.
         return float(np.format_float_positional(value) + "e-2")
 
-    def _complaint(self, cell: str, is_gap: bool, in_percent: bool) -> str:
+    def _complaint(self, cell: str, column: int, is_gap: bool) -> str:
+        in_percent = column in self.columns.percent
+        if not cell and column in self.columns.empty:
+            return advice("is empty, and so are the cells below it; fill them in", self._way_to_leave_out())
         if is_gap:
             return advice(f"holds {cell!r}, a missing value; " if cell else "is empty; ", self.options.remedy_for_gap())
         complaint = text.complaint(cell, self.dialect.decimal)
@@ -255,9 +258,12 @@ class RowReader:
             return f"holds {cell[:40]!r}, but its column is in percent; correct it"
         elif cell.endswith("%") and not in_percent:
             return f"holds {cell[:40]!r}, but its column is not in percent; correct it"
+        return advice(complaint, self._way_to_leave_out())
+
+    def _way_to_leave_out(self) -> str:
         if self.options.labels is not None:
-            return advice(complaint, ", or add the column to ", option("labels"))
-        return advice(complaint, ", or choose other columns with ", option("columns"))
+            return advice(", or add the column to ", keyword("labels"))
+        return advice(", or choose other columns with ", keyword("columns"))
 
 
 def _is_usual_gap(cell: str) -> bool:
