@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import bisect
 import re
 from collections.abc import Collection, Iterator, Sequence
 
@@ -59,7 +58,10 @@ def check_calendars(columns: Columns, options: TableOptions, notes: Notes) -> No
 
 
 def _where_labels_repeat(labels: Sequence[str], breaks: Collection[int]) -> int | None:
-    """The first row with an earlier row's label, if it comes after a break or the next labels repeat too."""
+    """The first row with an earlier row's label, if the next labels repeat too or it is one of `breaks`.
+
+    Those are the rows that come after a blank line or a comment.
+    """
     is_cycle = len(labels) > _MOST_TABLES * len(set(labels))
     first_seen: dict[str, int] = {}
     for k, label in enumerate(labels):
@@ -97,11 +99,9 @@ def _second_table(reader: RowReader, count: int) -> tuple[int, str] | None:
         start = turn
     if start is not None:
         return start, "the labels start again at"
-    comments = reader.lines.comment_numbers
+    comments = set(reader.lines.comment_numbers)
     for k, skipped in breaks.items():
-        blank = len(skipped) - (
-            bisect.bisect_left(comments, skipped.stop) - bisect.bisect_left(comments, skipped.start)
-        )
+        blank = sum(number not in comments for number in skipped)
         if blank > 1 and len(labels) <= k < count:  # with no labels to go by, one blank row says too little
             return k, f"{blank} blank rows stand before"
     return None
