@@ -6,7 +6,7 @@ import pytest
 from helpers import METHODS, normal, same_bits, sorted_twin
 
 import blocktensor as bt
-from blocktensor._kernels import probing
+from blocktensor._kernels import verification
 from blocktensor._lazy.verified import Probed
 from blocktensor._storage.blocks import ranks_of
 
@@ -61,8 +61,8 @@ def hard_case(kind, order, n, dtype):
     "kind", ["constant", "mixed units", "large temporaries", "null space", "subnormal", "huge", "zeros"]
 )
 def test_no_false_alarm(monkeypatch, kind, dtype):
-    errors, seen = probing.errors, []
-    monkeypatch.setattr(probing, "errors", lambda *arguments: seen.append(errors(*arguments)) or seen[-1])
+    errors, seen = verification.errors, []
+    monkeypatch.setattr(verification, "errors", lambda *arguments: seen.append(errors(*arguments)) or seen[-1])
     for (order, n), method in zip([(2, 200), (3, 20), (4, 10), (6, 4)], (*METHODS, "auto"), strict=True):
         A, X = hard_case(kind, order, n, dtype)
         bt.sttsm(A, X.astype(dtype), method=method, verify=True, scheduler="sync")

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from blocksched.graph import Node, Ref, Refs
-from blocktensor._kernels import probing
+from blocktensor._kernels import verification
 from blocktensor._lazy.product import Product
 from blocktensor._lazy.recipes import Build
 from blocktensor._lazy.reductions import reduction
@@ -27,7 +27,7 @@ class Probed(Sink):
     """Reads blocks on their way to another sink, which may not keep them."""
 
     inner: Sink
-    probe: probing.Probe
+    probe: verification.Probe
 
     @property
     def keeps(self) -> bool:  # type: ignore[override]
@@ -36,11 +36,11 @@ class Probed(Sink):
     def allocate(self, spans: Spans) -> Blocks:
         return self.inner.allocate(spans)
 
-    def finish(self, blocks: Blocks) -> tuple[probing.Reading, Any]:
+    def finish(self, blocks: Blocks) -> tuple[verification.Reading, Any]:
         return self.probe.read(blocks), self.inner.finish(blocks)
 
 
-def _read(probe: probing.Probe, spans: Spans, fetch: Fetch) -> probing.Reading:
+def _read(probe: verification.Probe, spans: Spans, fetch: Fetch) -> verification.Reading:
     held = fetch(spans)
     return probe.read(Blocks.wrap(held.layout, spans, next(held.runs(spans))))
 
@@ -48,10 +48,10 @@ def _read(probe: probing.Probe, spans: Spans, fetch: Fetch) -> probing.Reading:
 @dataclass(frozen=True, eq=False)
 class Verified(Product):
     def emit(self, build: Build, sink: Sink) -> list[Shard]:
-        graph, (of_a, of_c) = build.graph, probing.probes(self.problem, self.matrices)
+        graph, (of_a, of_c) = build.graph, verification.probes(self.problem, self.matrices)
         made = super().emit(build, Probed(sink.layout, sink.dtype, sink, of_c))
         parts = [(functools.partial(_read, of_a, spans), spans) for spans in self.source.even_shards(_LEAST_PARTS)]
-        expected = reduction(build, self.name, [self.source], parts, probing.Reading.total)
+        expected = reduction(build, self.name, [self.source], parts, verification.Reading.total)
         mark = token(expected.key, made[0].key)
 
         def item(position: int, k: int, **changes: Any) -> Any:
@@ -61,7 +61,7 @@ class Verified(Product):
             return graph.add(node, operator.itemgetter(position), Ref(write.key))
 
         readings = Refs(tuple(item(0, k, kind="reduce", layer="probes", bytes=0, after=()) for k in range(len(made))))
-        check = functools.partial(probing.check, self.problem, probing.underflow(self.problem, of_a, of_c))
+        check = functools.partial(verification.check, self.problem, verification.underflow(self.problem, of_a, of_c))
         passed = graph.add(Node((f"verify-{mark}", 2, 0), "reduce", "check"), check, expected, readings)
         return [
             dataclasses.replace(shard, key=item(1, k, layer="verified C", after=(passed,)))
