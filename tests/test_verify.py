@@ -3,7 +3,9 @@
 import dask
 import numpy as np
 import pytest
-from helpers import METHODS, normal, same_bits, sorted_twin
+from helpers import METHODS, normal, same_bits, sorted_twin, times
+from hypothesis import given
+from hypothesis import strategies as st
 
 import blocktensor as bt
 from blocktensor._kernels import verification
@@ -66,7 +68,7 @@ def test_no_false_alarm(monkeypatch, kind, dtype):
     for (order, n), method in zip([(2, 200), (3, 20), (4, 10), (6, 4)], (*METHODS, "auto"), strict=True):
         A, X = hard_case(kind, order, n, dtype)
         bt.sttsm(A, X.astype(dtype), method=method, verify=True, scheduler="sync")
-    assert len(seen) == 4
+    assert len(seen) >= 4
     assert all(difference <= allowed / 4 for difference, allowed in seen)
 
 
@@ -112,3 +114,51 @@ def test_a_lazy_result_is_checked_however_it_is_used(monkeypatch, tmp_path):
         with pytest.raises(ValueError, match="failed verification"):
             use()
     assert same_bits(bt.load(tmp_path / "c.zarr"), good)
+
+
+def scale_the_result(monkeypatch, factor):
+    finish = Probed.finish
+
+    def faulty(sink, blocks):
+        for entries in blocks.runs(blocks.spans):
+            entries *= factor
+        return finish(sink, blocks)
+
+    monkeypatch.setattr(Probed, "finish", faulty)
+
+
+@given(
+    order=st.integers(1, 5),
+    n=st.integers(2, 6),
+    p=st.integers(1, 6),
+    dtype=st.sampled_from(["float32", "float64", "complex64", "complex128"]),
+    columns=st.sampled_from(["undo the units", "plain", "have units of their own"]),
+    tiny_row=st.sampled_from([0, 0.2, 0.5, 0.9]),
+    seed=st.integers(0, 10**6),
+)
+def test_badly_scaled_inputs_pass_when_right_and_fail_when_off(order, n, p, dtype, columns, tiny_row, seed):
+    rng, decades = np.random.default_rng(seed), float(np.log10(np.finfo(dtype).max))
+
+    def units(count):
+        return 10 ** (rng.uniform(-0.25, 0.25, count) * decades / order)
+
+    of_a = units(n)
+    dense = sorted_twin(times(normal((n,) * order, dtype, seed), np.diag(of_a))).astype(dtype)
+    of_columns = {"undo the units": 1 / of_a, "plain": 1, "have units of their own": units(n)}[columns]
+    X = normal((p + 1, n), dtype, seed + 1) * units(p + 1)[:, None] * of_columns
+    X[rng.integers(p + 1)] *= 10 ** (-tiny_row * decades)
+    A, X = bt.from_dense(dense, 4), X.astype(dtype)
+    bt.sttsm(A, X, verify=True, scheduler="sync")
+    with pytest.MonkeyPatch.context() as patch:
+        scale_the_result(patch, 1.01)
+        with pytest.raises(ValueError, match="failed verification"):
+            bt.sttsm(A, X, verify=True, scheduler="sync")
+
+
+def test_a_small_row_is_checked_beside_one_that_underflows(monkeypatch):
+    A, X = bt.random(3, 6, 1, seed=0, dtype="float32"), normal((6, 6), "float32")
+    X[0] *= 1e-4
+    X[5] *= 1e-30
+    damage(monkeypatch, 0, zero)  # C[0, 0, 0], which is 1e-12 of the others
+    with pytest.raises(ValueError, match="failed verification"):
+        bt.sttsm(A, X, verify=True, scheduler="sync")

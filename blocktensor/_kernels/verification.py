@@ -1,11 +1,16 @@
-"""Check a product with random vectors: for any y, C(y, y, ...) = A(X^T y, X^T y, ...).
+"""The arithmetic of ``verify=True``: for any vector y, C(y, y, ...) = A(X^T y, X^T y, ...).
 
-Rounding is relative to the largest of A, C and the temporaries between them, so the check measures all three.
-Each index is weighted by its row or column of X, which makes the measures independent of the units.
+The two sides may differ by rounding, which is relative to the largest of A, C and the temporaries between them.
+So the check measures all three.
+
+A small row of X gives small entries of C, whose errors the large entries would hide. Scaling that row up brings
+them to light. But if they are so small that they underflow, the scaling magnifies the underflow until it
+hides every other error. So the comparison is made with up to three scalings of the rows, and each one must pass.
 """
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,120 +23,209 @@ from blocktensor._storage.batches import batches
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.symmetry import multiplicity
 
-CHECKS = 4
-"""Vectors y. An error would have to be nearly orthogonal to each."""
-LEAST_ROUNDINGS = 64
+TEST_VECTORS = 12
+"""An error goes unseen only if it is small at every y. An error like v^m is small at about every second one."""
+_DISPLACED_VECTORS = 4
+"""So many of the vectors X^T y are also displaced both ways, to measure the temporaries."""
+_EXTRA_ROUNDINGS = 64
 """Allowed beyond one for each term of a sum, for short sums and for the growth of error in any method."""
+_SIMILAR_ROWS = 16
+"""Rows of X whose sizes are within this ratio need only one scaling."""
+_LARGEST_WEIGHT = 1e300
+"""Of a row. It leaves the weighted vectors finite."""
+_UNDERFLOWS_A_TERM = 4
+"""A product of complex numbers is four real ones, and each may underflow."""
 
 
 @dataclass(frozen=True)
-class Reading:
-    """Of some blocks: their value at each vector, and their weighted Frobenius norm."""
+class Measurement:
+    """The value of some blocks at each vector of a `Probe`, and their weighted Frobenius norm."""
 
     values: np.ndarray
     norm: float
 
-    @classmethod
-    def total(cls, parts: Sequence[Reading]) -> Reading:
-        with np.errstate(all="ignore"):
-            return cls(np.sum([part.values for part in parts], axis=0), math.hypot(*(part.norm for part in parts)))
-
-
-# out[box, s] = sum_i values[box, i_0, i_1, ...] factors[0][box, i_0, s] factors[1][box, i_1, s] ...
-def _contract(values: np.ndarray, factors: Sequence[np.ndarray]) -> np.ndarray:
-    boxes, length, vectors = factors[0].shape
-    t = factors[0].swapaxes(1, 2) @ values.reshape(boxes, length, -1)
-    for factor in factors[1:]:
-        t = factor.swapaxes(1, 2)[:, :, None] @ t.reshape(boxes, vectors, factor.shape[1], -1)
-    return t.reshape(boxes, vectors)
+    @np.errstate(all="ignore")
+    def __add__(self, other: Measurement) -> Measurement:
+        return Measurement(self.values + other.values, math.hypot(self.norm, other.norm))
 
 
 @dataclass(frozen=True)
 class Probe:
-    """For each mode of a tensor, vectors in the columns of a matrix, and a weight for each index."""
+    """How to measure a tensor. Each mode has a matrix with a vector in each column, and a weight for each index."""
 
     vectors: list[np.ndarray]
     weights: list[np.ndarray]
 
     @np.errstate(all="ignore")
-    def read(self, blocks: Blocks) -> Reading:
-        layout, wide, total = (
-            blocks.layout,
-            np.promote_types(blocks.dtype, float),
-            Reading(np.zeros(self.vectors[0].shape[1]), 0.0),
-        )
+    def measure(self, blocks: Blocks) -> Measurement:
+        layout = blocks.layout
+        double = np.promote_types(blocks.dtype, float)
+        total = Measurement(np.zeros(self.vectors[0].shape[1]), 0.0)
         for batch in batches(blocks):
-            values = batch.read().astype(wide, copy=False)
-            index = [own.reshape(len(values), -1) for own in batch.coordinates()]
+            entries = batch.read().astype(double, copy=False)
+            indices = [index.reshape(len(entries), -1) for index in batch.coordinates()]
+            vectors = [matrix[index] for matrix, index in zip(self.vectors, indices, strict=True)]
+            weights = [weight[index] for weight, index in zip(self.weights, indices, strict=True)]
             counts = multiplicity(layout, batch.corners // layout.block_size)
-            sums = counts @ _contract(values, [own[i] for own, i in zip(self.vectors, index, strict=True)])
-            norm = _weighted_norm(np.abs(values), [own[i] for own, i in zip(self.weights, index, strict=True)], counts)
-            total = Reading(total.values + sums, math.hypot(total.norm, norm))
+            total += Measurement(counts @ _contract(entries, vectors), _weighted_norm(entries, weights, counts))
         return total
 
 
-def _weighted_norm(sizes: np.ndarray, weights: Sequence[np.ndarray], counts: np.ndarray) -> float:
-    """Everything is scaled to 1 first, since squares would leave the range."""
-    largest = [float(own.max()) for own in (sizes, *weights)]
-    if not all(largest):
+@dataclass(frozen=True)
+class Comparison:
+    """The two sides of the equation, for one scaling of the rows of X."""
+
+    of_a: Probe
+    of_c: Probe
+
+
+def measure(probes: Sequence[Probe], blocks: Blocks) -> list[Measurement]:
+    return [probe.measure(blocks) for probe in probes]
+
+
+def total(parts: Sequence[list[Measurement]]) -> list[Measurement]:
+    """Add up what `measure` gave for the parts of a tensor."""
+    return [sum(of_one_probe[1:], of_one_probe[0]) for of_one_probe in zip(*parts, strict=True)]
+
+
+# out[box, s] = sum_i entries[box, i_0, i_1, ...] vectors[0][box, i_0, s] vectors[1][box, i_1, s] ...
+def _contract(entries: np.ndarray, vectors: Sequence[np.ndarray]) -> np.ndarray:
+    boxes, length, count = vectors[0].shape
+    partial = vectors[0].swapaxes(1, 2) @ entries.reshape(boxes, length, -1)
+    for rows in vectors[1:]:
+        partial = rows.swapaxes(1, 2)[:, :, None] @ partial.reshape(boxes, count, rows.shape[1], -1)
+    return partial.reshape(boxes, count)
+
+
+def _outer_in_each_box(weights: Sequence[np.ndarray], boxes: int) -> np.ndarray:
+    """out[box, (i, j, ...)] = weights[0][box, i] weights[1][box, j] ..."""
+    return functools.reduce(
+        lambda out, weight: (out[:, :, None] * weight[:, None]).reshape(boxes, -1), weights, np.ones((boxes, 1))
+    )
+
+
+def _weighted_norm(entries: np.ndarray, weights: Sequence[np.ndarray], counts: np.ndarray) -> float:
+    """The norm of entries[box, i, j, ...] weights[0][box, i] weights[1][box, j] ..., with each box `counts` times."""
+    boxes, half = len(entries), len(weights) // 2
+    # Products of weights and squares of entries could overflow, so each factor is first scaled to at most 1.
+    tops = [float(weight.max()) for weight in weights]
+    if min(tops) == 0:
         return 0.0
-    factors = [np.square(own / top)[..., None] for own, top in zip(weights, largest[1:], strict=True)]
-    sizes /= largest[0]
-    return math.prod(largest, start=math.sqrt(counts @ _contract(np.square(sizes, out=sizes), factors)[:, 0]))
+    scaled = [weight / top for weight, top in zip(weights, tops, strict=True)]
+    left = _outer_in_each_box(scaled[:half], boxes)
+    right = _outer_in_each_box(scaled[half:], boxes)
+    sizes = np.abs(entries).reshape(boxes, left.shape[1], right.shape[1])
+    sizes *= left[:, :, None]
+    sizes *= right[:, None, :]
+    largest = float(sizes.max())
+    if largest == 0:
+        return 0.0
+    sizes /= largest
+    return math.prod(tops, start=largest * math.sqrt(counts @ np.einsum("bij,bij->b", sizes, sizes)))
 
 
 def _away_from_zero(rng: np.random.Generator, rows: int, columns: int) -> np.ndarray:
-    """So that every entry counts. Signs alone would miss an exchange of C[i, i, k] and C[j, j, k]."""
+    """Random numbers near 1 or -1, so that every entry counts.
+
+    Signs alone would miss an exchange of C[i, i, k] and C[j, j, k].
+    """
     return rng.choice([-1, 1], (rows, columns)) * rng.uniform(0.75, 1.25, (rows, columns))
 
 
-def probes(problem: Problem, xs: Matrices) -> tuple[Probe, Probe]:
-    """For A and for C, where every mode is contracted. They are the same in each run."""
-    rng = np.random.default_rng(0)
-    by_mode: dict[int, tuple[np.ndarray, ...]] = {}
+def _row_sizes(x: np.ndarray) -> np.ndarray:
+    """The largest entry of each row. A row of zeros counts as large, since there is nothing in it to magnify."""
+    sizes = np.abs(x).max(axis=1).astype(float)
+    is_zero = sizes < np.finfo(float).tiny
+    sizes[is_zero] = 1 if is_zero.all() else sizes.max()
+    return sizes
+
+
+def _comparison(problem: Problem, xs: Matrices, most_weight: float) -> Comparison:
+    """Each row of X is scaled up to the size of the largest, but by no more than `most_weight`."""
+    rng = np.random.default_rng(0)  # so that a result passes or fails alike in every run
+    a_vectors, a_weights, c_vectors, c_weights = {}, {}, {}, {}
     for group in problem.source.groups:
-        x = xs[problem.modes.index(group[0])].astype(np.promote_types(problem.dtype, float))
-        largest = np.abs(x).max(axis=1)
-        row_weights = 1 / np.where(largest >= np.finfo(float).tiny, largest, max(largest.max(), 1))
-        x *= row_weights[:, None]
-        column_weights = np.hypot.reduce(np.abs(x), axis=0)
-        y = _away_from_zero(rng, len(x), CHECKS)
-        z, noise = x.T @ y, column_weights[:, None] * _away_from_zero(rng, len(column_weights), CHECKS)
-        # A at z + noise has a term from each temporary, and so shows how large they are.
-        gauged = np.hstack([z, z + noise, z - noise])
-        by_mode |= dict.fromkeys(group, (gauged, column_weights, y * row_weights[:, None], row_weights))
-    zs, columns, ys, rows = map(list, zip(*(by_mode[mode] for mode in range(len(by_mode))), strict=True))
-    return Probe(zs, columns), Probe(ys, rows)
+        x = xs[problem.modes.index(group[0])]
+        sizes = _row_sizes(x)
+        row_weights = np.minimum(sizes.max() / sizes, most_weight)
+        scaled = x * row_weights[:, None]
+        column_weights = np.hypot.reduce(np.abs(scaled), axis=0)
+        y = _away_from_zero(rng, len(x), TEST_VECTORS)
+        z = scaled.T @ y
+        # A at z + shift has a term from each temporary, and so shows how large they are.
+        shift = column_weights[:, None] * _away_from_zero(rng, len(z), _DISPLACED_VECTORS)
+        some = z[:, :_DISPLACED_VECTORS]
+        a_vectors |= dict.fromkeys(group, np.hstack([z, some + shift, some - shift]))
+        a_weights |= dict.fromkeys(group, column_weights)
+        c_vectors |= dict.fromkeys(group, y * row_weights[:, None])
+        c_weights |= dict.fromkeys(group, row_weights)
 
+    def by_mode(values: dict[int, np.ndarray]) -> list[np.ndarray]:
+        return [values[mode] for mode in range(problem.source.order)]
 
-def underflow(problem: Problem, source: Probe, target: Probe) -> float:
-    """A bound on what is lost to numbers too small for the dtype, in any temporary."""
-    spread = (float(max(a.sum(), c.sum(), 1)) for a, c in zip(source.weights, target.weights, strict=True))
-    return math.prod(spread, start=float(np.finfo(problem.dtype).smallest_subnormal) * sum(problem.source.shape))
+    return Comparison(Probe(by_mode(a_vectors), by_mode(a_weights)), Probe(by_mode(c_vectors), by_mode(c_weights)))
 
 
 @np.errstate(all="ignore")
-def errors(problem: Problem, lost: float, source: Reading, target: Reading) -> tuple[float, float]:
+def comparisons(problem: Problem, xs: Matrices) -> list[Comparison]:
+    """The comparisons that check a product in which every mode is contracted. An ordinary X needs only one."""
+    spread = max(sizes.max() / sizes.min() for sizes in map(_row_sizes, xs))
+    # Rows that are smaller by this factor, in every mode, use up half of the dtype's negative exponents.
+    safe_spread = float(np.finfo(problem.dtype).tiny) ** (-0.5 / problem.source.order)
+    most_weights = [_LARGEST_WEIGHT]  # every row as large as the largest
+    if spread > _SIMILAR_ROWS:
+        most_weights.append(1.0)  # the rows as they are
+    if spread > _SIMILAR_ROWS * safe_spread:
+        most_weights.append(safe_spread)  # every row but the tiny ones as large as the largest
+    return [_comparison(problem, xs, most_weight) for most_weight in most_weights]
+
+
+@np.errstate(all="ignore")
+def underflow_bound(problem: Problem, comparison: Comparison) -> float:
+    """The most that numbers too small for the dtype, in any temporary, can change the value of C at a vector.
+
+    Such an error grows with the row weights in the modes that are contracted already, of which there is at least one,
+    and with the column weights in the others. The check's own sums may underflow too, in double precision.
+    """
+    rows = np.log([weights.sum() for weights in comparison.of_c.weights])
+    columns = np.log([weights.sum() for weights in comparison.of_a.weights])
+    either = np.maximum(rows, columns)
+    in_product = math.log(np.finfo(problem.dtype).smallest_subnormal) + either.sum() + (rows - either).max()
+    in_check = math.log(np.finfo(float).smallest_subnormal) + np.sort(np.maximum(either, 0))[1:].sum()
+    return _UNDERFLOWS_A_TERM * sum(problem.source.shape) * float(np.exp(in_product) + np.exp(in_check))
+
+
+@np.errstate(all="ignore")
+def errors(problem: Problem, underflow: float, of_a: Measurement, of_c: Measurement) -> tuple[float, float]:
     """The largest difference between the two sides, and the most that rounding explains."""
     layout = problem.target
     # An entry's mirror images share its rounding error, so those errors add up and do not cancel.
     images = math.prod(min(math.factorial(len(g)), layout.shape[g[0]] ** len(g)) for g in layout.groups)
-    scale = math.sqrt(images) * (source.norm + target.norm) + float(np.abs(source.values).max())
-    roundings = sum(problem.source.shape) + LEAST_ROUNDINGS
-    difference = float(np.abs(source.values[:CHECKS] - target.values).max())
-    return difference, roundings * float(np.finfo(problem.dtype).eps) * scale + lost
+    scale = math.sqrt(images) * (of_a.norm + of_c.norm) + float(np.abs(of_a.values).max())
+    roundings = sum(problem.source.shape) + _EXTRA_ROUNDINGS
+    difference = float(np.abs(of_a.values[:TEST_VECTORS] - of_c.values).max())
+    return difference, roundings * float(np.finfo(problem.dtype).eps) * scale + underflow
 
 
-def check(problem: Problem, lost: float, source: Reading, targets: Sequence[Reading]) -> None:
-    difference, allowed = errors(problem, lost, source, Reading.total(targets))
-    if not np.isfinite([*source.values, source.norm, lost]).all():
+def check(
+    problem: Problem, underflows: Sequence[float], of_a: Sequence[Measurement], parts_of_c: Sequence[list[Measurement]]
+) -> None:
+    """Raise a ValueError unless C passes every comparison whose sums over A are finite, and there is at least one."""
+    usable = [
+        (underflow, a, c)
+        for underflow, a, c in zip(underflows, of_a, total(parts_of_c), strict=True)
+        if np.isfinite([*a.values, a.norm, underflow]).all()
+    ]
+    if not usable:
         raise ValueError(advice("the sums of ", option("verify", True), " overflow float64; scale A and X nearer to 1"))
-    if not difference <= allowed < math.inf:
-        raise ValueError(
-            advice(
-                f"the result failed verification: on random vectors it differs from A by {difference:.2g}, where "
-                f"rounding explains {allowed:.2g}. Run it again, or with ",
-                option("method", "panels"),
-                "; if A is made by a function, that must give the same entries each time",
+    for underflow, a, c in usable:
+        difference, allowed = errors(problem, underflow, a, c)
+        if not difference <= allowed < math.inf:
+            raise ValueError(
+                advice(
+                    f"the result failed verification: on random vectors it differs from A by {difference:.2g}, where "
+                    f"rounding explains {allowed:.2g}. Run it again, or with ",
+                    option("method", "panels"),
+                    "; if A is made by a function, that must give the same entries each time",
+                )
             )
-        )

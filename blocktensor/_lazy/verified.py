@@ -8,26 +8,26 @@ import operator
 from dataclasses import dataclass
 from typing import Any
 
-from blocksched.graph import Node, Ref, Refs
+from blocksched.graph import Key, Node, Ref, Refs
 from blocktensor._kernels import verification
 from blocktensor._lazy.product import Product
 from blocktensor._lazy.recipes import Build
-from blocktensor._lazy.reductions import reduction
-from blocktensor._methods.problem import Fetch
+from blocktensor._lazy.reductions import by_shard
 from blocktensor._names import token
 from blocktensor._planning.feed import Shard
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.sink import Sink
 
-_LEAST_PARTS = 4  # of A, so that threads share the reading of it
+_MEASUREMENTS, _BLOCKS = 0, 1
+"""The positions in the pair that `Probed.finish` returns."""
 
 
 @dataclass(frozen=True)
 class Probed(Sink):
-    """Reads blocks on their way to another sink, which may not keep them."""
+    """Measures blocks on their way to another sink, which may not keep them."""
 
     inner: Sink
-    probe: verification.Probe
+    probes: list[verification.Probe]
 
     @property
     def keeps(self) -> bool:  # type: ignore[override]
@@ -36,34 +36,33 @@ class Probed(Sink):
     def allocate(self, spans: Spans) -> Blocks:
         return self.inner.allocate(spans)
 
-    def finish(self, blocks: Blocks) -> tuple[verification.Reading, Any]:
-        return self.probe.read(blocks), self.inner.finish(blocks)
-
-
-def _read(probe: verification.Probe, spans: Spans, fetch: Fetch) -> verification.Reading:
-    held = fetch(spans)
-    return probe.read(Blocks.wrap(held.layout, spans, next(held.runs(spans))))
+    def finish(self, blocks: Blocks) -> tuple[list[verification.Measurement], Any]:
+        return verification.measure(self.probes, blocks), self.inner.finish(blocks)
 
 
 @dataclass(frozen=True, eq=False)
 class Verified(Product):
-    def emit(self, build: Build, sink: Sink) -> list[Shard]:
-        graph, (of_a, of_c) = build.graph, verification.probes(self.problem, self.matrices)
-        made = super().emit(build, Probed(sink.layout, sink.dtype, sink, of_c))
-        parts = [(functools.partial(_read, of_a, spans), spans) for spans in self.source.even_shards(_LEAST_PARTS)]
-        expected = reduction(build, self.name, [self.source], parts, verification.Reading.total)
-        mark = token(expected.key, made[0].key)
+    """Its write tasks also measure C, other tasks measure A, and every shard waits for the task that compares them."""
 
-        def item(position: int, k: int, **changes: Any) -> Any:
-            """A task that takes one item of a write's result, where that lies."""
-            write = graph.nodes[made[k].key]
-            node = dataclasses.replace(write, key=(f"verify-{mark}", position, k), flops=0, seconds=0.0, **changes)
+    def emit(self, build: Build, sink: Sink) -> list[Shard]:
+        graph = build.graph
+        comparisons = verification.comparisons(self.problem, self.matrices)
+        written = super().emit(build, Probed(sink.layout, sink.dtype, sink, [each.of_c for each in comparisons]))
+        measure_a = functools.partial(verification.measure, [each.of_a for each in comparisons])
+        of_a = by_shard(build, self.name, [self.source], measure_a, verification.total)
+        name = f"verify-{token(of_a.key, written[0].key)}"
+
+        def pick(position: int, k: int, **changes: Any) -> Key:
+            """Add a task that takes one item of the pair that write task k returns, on the same worker."""
+            write = graph.nodes[written[k].key]
+            node = dataclasses.replace(write, key=(name, position, k), flops=0, seconds=0.0, **changes)
             return graph.add(node, operator.itemgetter(position), Ref(write.key))
 
-        readings = Refs(tuple(item(0, k, kind="reduce", layer="probes", bytes=0, after=()) for k in range(len(made))))
-        check = functools.partial(verification.check, self.problem, verification.underflow(self.problem, of_a, of_c))
-        passed = graph.add(Node((f"verify-{mark}", 2, 0), "reduce", "check"), check, expected, readings)
+        of_c = [pick(_MEASUREMENTS, k, kind="reduce", layer="probes", bytes=0, after=()) for k in range(len(written))]
+        underflows = [verification.underflow_bound(self.problem, each) for each in comparisons]
+        check = functools.partial(verification.check, self.problem, underflows)
+        passed = graph.add(Node((name, 2, 0), "reduce", "check"), check, of_a, Refs(tuple(of_c)))
         return [
-            dataclasses.replace(shard, key=item(1, k, layer="verified C", after=(passed,)))
-            for k, shard in enumerate(made)
+            dataclasses.replace(shard, key=pick(_BLOCKS, k, layer="verified C", after=(passed,)))
+            for k, shard in enumerate(written)
         ]
