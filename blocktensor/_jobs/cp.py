@@ -13,10 +13,10 @@ import numpy as np
 from blocktensor import _checks as check
 from blocktensor._advice import advice, option
 from blocktensor._jobs import subspace_power
-from blocktensor._jobs.ascent import unit
-from blocktensor._jobs.cores import Scaled, cores_of
+from blocktensor._jobs.cp_tensors import Scaled, cores_of
 from blocktensor._jobs.gauss_newton import Terms, refined
 from blocktensor._jobs.iterating import ConvergenceWarning, symmetric_input
+from blocktensor._jobs.sphere_newton import unit
 from blocktensor._lazy import reductions, running
 from blocktensor._options import RunOptions
 from blocktensor._storage.tuples import count

@@ -11,9 +11,9 @@ import numpy as np
 
 from blocktensor import _checks as check
 from blocktensor._advice import advice, option
-from blocktensor._jobs.ascent import SAME_POINT, Ascent, Points, unit
 from blocktensor._jobs.iterating import ConvergenceWarning, symmetric_input
-from blocktensor._jobs.pieces import pieces, sum_of_pieces
+from blocktensor._jobs.sphere_newton import SAME_POINT, Ascent, Points, unit
+from blocktensor._jobs.workspace import pieces, sum_of_pieces
 from blocktensor._kernels.sums import add_hessians
 from blocktensor._lazy import reductions, running
 from blocktensor._lazy.recipes import Build, Recipe

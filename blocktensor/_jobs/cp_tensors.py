@@ -14,8 +14,8 @@ from blocktensor._jobs import subspace_power
 from blocktensor._jobs.factors import sum_of_powers
 from blocktensor._jobs.gauss_newton import Terms
 from blocktensor._jobs.gram import gram_of, unfolding_svd
-from blocktensor._jobs.pieces import sum_of_pieces
 from blocktensor._jobs.products import product
+from blocktensor._jobs.workspace import sum_of_pieces
 from blocktensor._kernels.algebra import form_values
 from blocktensor._kernels.powers import Monomials, add_flattened
 from blocktensor._lazy import reductions, running
