@@ -3,94 +3,46 @@
 from __future__ import annotations
 
 import contextlib
-import math
 import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from blocktensor import _checks as check
 from blocktensor._advice import advice, option
-from blocktensor._jobs import subspace_power
-from blocktensor._jobs.cp_tensors import Scaled, cores_of
-from blocktensor._jobs.gauss_newton import Terms, refined
-from blocktensor._jobs.iterating import ConvergenceWarning, symmetric_input
-from blocktensor._jobs.sphere_newton import unit
-from blocktensor._lazy import reductions, running
+from blocktensor._jobs import gauss_newton, gram, subspace_power
+from blocktensor._jobs.cp_search import CANCELLING, Fit, Search
+from blocktensor._jobs.cp_tensors import UnitTensor, tensors_to_search
+from blocktensor._jobs.gauss_newton import Terms
+from blocktensor._jobs.iterating import ConvergenceWarning, largest_entries, symmetric_input
+from blocktensor._jobs.workspace import Workspace
+from blocktensor._lazy.recipes import Recipe
 from blocktensor._options import RunOptions
+from blocktensor._storage.layout import Layout
 from blocktensor._storage.tuples import count
-from blocktensor._tensors.classes import BlockTensor
 
 MOST_RANK = 2000
 """Each step inverts a matrix of this size."""
-_ATTEMPTS = 12
-_AGREEING = 4
-"""So many attempts that end at the least error are taken to show that it is the optimum."""
-_SAME_ERROR = 1e-4
-_SURELY_GOOD, _GOOD = 1.1, 2
-"""Errors over that of the flattening, which is the least to hope for: to stop at once, and to give no warning."""
-_EXACT = 10
-"""An error within this many roundings of A's entries is none."""
-_NEGLIGIBLE = 1e-8
-"""An error that needs no warning, even if other starts might lower it."""
-_UNRESOLVED = 1e-14
-"""What rounding adds to a difference of squares near 1."""
 _POOR = 0.5
 """A fit that leaves more of A's norm gets a warning, however good it is for its rank."""
-_CANCELLING = 1e3
-"""Weights this far above A's norm are the sign of a rank that has no best fit."""
 
 
-@dataclass(frozen=True)
-class _Fit:
-    terms: Terms
-    converged: bool
-    error: float
-
-
-def _attempt(whole: Scaled, core: Scaled, vectors: np.ndarray, tol: float, max_iter: int) -> _Fit:
-    order = whole.order
-    terms, converged = refined(Terms.weighed(vectors, core.pulls, order), core.pulls, order, tol, max_iter)
-    if core is not whole:
-        terms, converged = refined(terms.mapped(core.back, order), whole.pulls, order, tol, max_iter)
-    return _Fit(terms, converged, whole.error(terms))
-
-
-def _search(
-    whole: Scaled, cores: list[Scaled], rank: int, rng: np.random.Generator, tol: float, max_iter: int
-) -> tuple[_Fit, bool]:
-    """The best fit from several starts, and whether there is reason to think that none is much better."""
-    flats = [core.flattening(rank, whole.rounding, rng) for core in cores]
-    # As a matrix, a sum of `rank` terms has at most that rank, so it misses what the flattening's leading part does.
-    held = np.linalg.norm(flats[-1].values) * cores[-1].share
-    hope, fits = math.sqrt(max(0, 1 - held**2 - _UNRESOLVED)), []
-    for number in range(_ATTEMPTS):
-        core, flat = cores[number % len(cores)], flats[number % len(cores)]
-        if number < len(cores) or flat.separates(rank):
-            vectors = subspace_power.terms(flat, rng)
-        else:
-            vectors = unit(rng.standard_normal((rank, core.back.shape[1])))
-        fits.append(_attempt(whole, core, vectors, tol, max_iter))
-        limit = min(fit.error for fit in fits) * (1 + _SAME_ERROR) + whole.rounding
-        equal = [fit for fit in fits if fit.error <= limit]
-        best = max(equal, key=lambda fit: fit.converged)
-        good = len(equal) >= _AGREEING or best.error <= _SURELY_GOOD * hope + _EXACT * whole.rounding
-        if good and (best.converged or len(fits) >= _AGREEING):
-            return best, True
-    return best, best.error <= _GOOD * hope + _NEGLIGIBLE
-
-
-def _complaint(fit: _Fit, trusted: bool, max_iter: int) -> str | None:
+def _complaint(search: Search, fit: Fit, trusted: bool) -> str | None:
+    """The warning that this fit needs, if any."""
     error = f"a relative error of {fit.error:.2g}"
-    if (largest := np.abs(fit.terms.weights).max()) > _CANCELLING:
+    largest = np.abs(fit.terms.weights).max()
+    if largest > CANCELLING:
         return f"cp's terms cancel, with weights {largest:.0e} times the tensor's norm and {error}; try another rank"
     if not fit.converged:
-        return advice(
-            f"cp did not converge in {max_iter} steps, with {error}; raise ", option("max_iter"), " or try another rank"
-        )
+        stopped = f"cp did not converge in {search.max_iter} steps, with {error}"
+        return advice(stopped, "; raise ", option("max_iter"), " or try another rank")
     if fit.error > _POOR:
         return f"cp's fit is poor, with {error}; the tensor needs a higher rank"
+    if (supported := search.supported_terms(fit)) is not None:
+        return (
+            f"cp's terms cancel in part, and others would fit as well: with {error}, the tensor shows only "
+            f"{supported} terms; try rank {supported}"
+        )
     if not trusted:
         return f"cp's starts ended at different fits, the best with {error}; another seed or rank may do better"
     return None
@@ -98,11 +50,48 @@ def _complaint(fit: _Fit, trusted: bool, max_iter: int) -> str | None:
 
 def _in_standard_form(terms: Terms, rank: int, order: int) -> tuple[np.ndarray, np.ndarray]:
     """Heaviest first, with signs fixed, and with weights of 0 for the terms that are not needed."""
-    spare, n = rank - len(terms.weights), terms.vectors.shape[1]
-    weights, vectors = np.pad(terms.weights, (0, spare)), np.vstack([terms.vectors, np.eye(n)[np.arange(spare) % n]])
-    signs = np.copysign(1, weights if order % 2 else vectors[np.arange(rank), np.abs(vectors).argmax(axis=1)])
+    spare, n = rank - len(terms), terms.vectors.shape[1]
+    axes = np.zeros((spare, n))
+    axes[np.arange(spare), np.arange(spare) % n] = 1
+    weights, vectors = np.pad(terms.weights, (0, spare)), np.vstack([terms.vectors, axes])
+    if order % 2 == 1:
+        signs = np.copysign(1, weights)
+        weights = weights * signs
+    else:
+        signs = np.copysign(1, largest_entries(vectors))
     heaviest = np.argsort(-np.abs(weights), kind="stable")
-    return (weights * signs**order)[heaviest], (vectors * signs[:, None])[heaviest].T
+    return weights[heaviest], (vectors * signs[:, None])[heaviest].T
+
+
+def _terms_of_a_matrix(workspace: Workspace, recipe: Recipe, rank: int) -> Terms:
+    """The terms of a matrix are not unique, and its eigenvectors give the best fit."""
+    values, vectors = workspace.eigh(recipe)
+    heaviest = np.argsort(-np.abs(values), kind="stable")[:rank]
+    return Terms(values[heaviest], vectors.T[heaviest])
+
+
+def _terms_of_a_tensor(
+    workspace: Workspace, recipe: Recipe, rank: int, rng: np.random.Generator, tol: float, max_iter: int
+) -> tuple[Terms, str | None]:
+    """The terms, and the warning that they need."""
+    n, order = recipe.layout.shape[0], recipe.layout.order
+    # The search is expected to run on a projection of A, if the rank is below its dimension.
+    expected = subspace_power.working_bytes(Layout.of((rank,) * order) if rank < n else recipe.layout, rank)
+    arrays = gram.svd_bytes(n, recipe.dtype) + gauss_newton.working_bytes(n, rank) + expected
+    what, remedy = f"the search for {rank} terms", "use a lower rank or dimension"
+    workspace.reserve(arrays, what, remedy)
+    with contextlib.ExitStack() as stack:
+        whole = UnitTensor.of_input(workspace, stack.enter_context(workspace.keeping_input(recipe)))
+        if whole.norm == 0:
+            return Terms(np.zeros(0), np.zeros((0, n))), None
+        tensors = tensors_to_search(whole, rank, stack)
+        needed = subspace_power.working_bytes(tensors[-1].recipe.layout, rank)
+        if needed > expected:
+            workspace.reserve(needed - expected, what, remedy)
+        flattenings = [tensor.flattening(rank, whole.rounding, rng) for tensor in tensors]
+        search = Search(whole, tensors, flattenings, rng, tol, max_iter)
+        fit, trusted = search.best_fit(rank)
+        return Terms(fit.terms.weights * whole.norm, fit.terms.vectors), _complaint(search, fit, trusted)
 
 
 def cp(
@@ -139,7 +128,8 @@ def cp(
     Returns
     -------
     weights : ndarray
-        Of length `rank`, by descending size. With an odd order none is negative. Terms that are not needed get 0.
+        Of length `rank`, by descending size. With an odd order none is negative. If fewer terms are found to
+        fit exactly, the others get 0.
     vectors : ndarray
         Of shape (n, rank), with a unit vector in each column. With an even order its largest entry is positive.
 
@@ -147,6 +137,11 @@ def cp(
     -----
     ConvergenceWarning
         If the steps ran out, the terms cancel, the starts disagree, or the error is more than half of A's norm.
+
+    Raises
+    ------
+    TooLargeError
+        If the work does not fit in `memory_limit`, or in the memory of this process or of a worker.
 
     Examples
     --------
@@ -161,18 +156,10 @@ def cp(
     name = f"the rank of a tensor of order {order} and dimension {n}"
     rank = check.whole_number(rank, name, 1, min(count(n, order - 1), MOST_RANK))
     tol, max_iter = check.tolerance(tol, "tol"), check.whole_number(max_iter, "max_iter", 1, check.MAX_STEPS)
-    if order == 2:  # the terms are not unique, and the eigenvectors give the best fit
-        values, vectors = np.linalg.eigh(
-            BlockTensor(recipe.layout, running.compute(recipe, options)).to_dense().astype(float)
-        )
-        heaviest = np.argsort(-np.abs(values), kind="stable")[:rank]
-        return _in_standard_form(Terms(values[heaviest], vectors.T[heaviest]), rank, order)
-    with contextlib.ExitStack() as stack:
-        recipe, options = stack.enter_context(running.resident(recipe, options))
-        whole = Scaled(recipe, options, running.evaluate(recipe, options, reductions.norm), np.eye(n))
-        if not whole.norm:
-            return _in_standard_form(Terms(np.zeros(0), np.zeros((0, n))), rank, order)
-        fit, trusted = _search(whole, cores_of(whole, rank, stack), rank, rng, tol, max_iter)
-    if complaint := _complaint(fit, trusted, max_iter):
+    with Workspace.open("cp", recipe, options) as workspace:
+        if order == 2:
+            return _in_standard_form(_terms_of_a_matrix(workspace, recipe, rank), rank, order)
+        terms, complaint = _terms_of_a_tensor(workspace, recipe, rank, rng, tol, max_iter)
+    if complaint:
         warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
-    return _in_standard_form(Terms(fit.terms.weights * whole.norm, fit.terms.vectors), rank, order)
+    return _in_standard_form(terms, rank, order)

@@ -1,123 +1,163 @@
-"""The passes over a tensor that CP needs, and the smaller or better scaled tensors on which it searches."""
+"""The tensors on which `cp` works: A, and smaller or better scaled copies in which the terms are easier to find."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from blocktensor import _checks as check
-from blocktensor._jobs import subspace_power
-from blocktensor._jobs.factors import sum_of_powers
+from blocktensor._checks import TooLargeError
 from blocktensor._jobs.gauss_newton import Terms
-from blocktensor._jobs.gram import gram_of, unfolding_svd
-from blocktensor._jobs.products import product
-from blocktensor._jobs.workspace import sum_of_pieces
+from blocktensor._jobs.gram import gram_matrix, unfolding_svd
+from blocktensor._jobs.subspace_power import Flattening
+from blocktensor._jobs.workspace import Workspace, short_runs
+from blocktensor._kernels import sums
 from blocktensor._kernels.algebra import form_values
-from blocktensor._kernels.powers import Monomials, add_flattened
-from blocktensor._lazy import reductions, running
+from blocktensor._kernels.powers import Monomials, add_flattened, fill_sum
 from blocktensor._lazy.recipes import Recipe
-from blocktensor._options import RunOptions
 from blocktensor._storage.blocks import Blocks
-from blocktensor._tensors.classes import LazyBlockTensor
-from blocktensor._tensors.run_keywords import within_limit
 
-_EVEN, _BALANCING_STEPS = 4, 32
-"""Balancing ends when the singular values are within this ratio, or after so many products."""
+_BALANCED_RATIO = 4
+"""A tensor is balanced when the singular values of its unfolding are within this ratio."""
+_MOST_BALANCING_STEPS = 32
 _LEAST_SHARE = 0.8
-"""A core with less of A's norm is a poor guide to the terms. With selection rules it may even be zero."""
-_SKETCH_COPIES = 8
-"""Arrays of the sketch's size that the caller holds at once."""
+"""A projection with less of A's norm is a poor guide to the terms. If many of A's entries are zero, it may be zero."""
+_ROUNDINGS_A_MODE = 16
+"""The error, in units of the dtype's precision, that an entry is taken to have for each of its modes."""
 
 
-def _add_pulls(columns: np.ndarray, total: np.ndarray, piece: Blocks) -> None:
-    total += form_values(columns, 1, piece)
+def _add_contractions(columns: np.ndarray, total: np.ndarray, blocks: Blocks) -> None:
+    total += form_values(columns, 1, blocks)
+
+
+def _distance(weights: np.ndarray, columns: np.ndarray, blocks: Blocks) -> float:
+    """The norm of these blocks less the sum of the terms."""
+    distance = 0.0
+    for ranks in blocks.spans:
+        for run in short_runs(blocks.layout, ranks, blocks):
+            difference = Blocks.empty(run.layout, run.spans, np.dtype(float))
+            fill_sum(weights, columns, difference)
+            difference.buffers[0] -= run.buffers[0]
+            distance = math.hypot(distance, sums.norm(difference))
+    return distance
+
+
+def _root_sum_square(norms: list[float]) -> float:
+    return math.hypot(*norms)
+
+
+def rounding_of(order: int, dtype: np.dtype) -> float:
+    """The relative error that rounding leaves in a tensor's entries."""
+    return _ROUNDINGS_A_MODE * order * float(np.finfo(dtype).eps)
 
 
 @dataclass(frozen=True)
-class Scaled:
-    """A tensor on the workers, divided by its norm. sttsm with `back` takes it to A over A's norm."""
+class UnitTensor:
+    """A tensor on the workers. All methods treat it as divided by its norm."""
 
+    workspace: Workspace
     recipe: Recipe
-    options: RunOptions
     norm: float
-    back: np.ndarray
+    to_input: np.ndarray
+    """sttsm with this matrix gives A over its norm, or the part of that which this tensor holds."""
+    from_input: np.ndarray
+    """This matrix takes the direction of a vector of A to its direction here."""
+
+    @classmethod
+    def of_input(cls, workspace: Workspace, recipe: Recipe) -> UnitTensor:
+        identity = np.eye(recipe.layout.shape[0])
+        return cls(workspace, recipe, workspace.norm(recipe), identity, identity)
 
     @property
     def order(self) -> int:
         return self.recipe.layout.order
 
     @property
-    def rounding(self) -> float:
-        return 16 * self.order * float(np.finfo(self.recipe.dtype).eps)
+    def dimension(self) -> int:
+        return self.recipe.layout.shape[0]
 
     @property
-    def share(self) -> float:
-        """Of A's norm, if this is A or its projection on some orthonormal vectors."""
-        return float(np.linalg.norm(self.back[:, 0])) ** self.order
+    def rounding(self) -> float:
+        return rounding_of(self.order, self.recipe.dtype)
+
+    @property
+    def share_of_input(self) -> float:
+        """The share of A's norm that it holds, if it is A or a projection of A."""
+        return float(np.linalg.norm(self.to_input[:, 0])) ** self.order
 
     def singular_pairs(self, rank: int) -> tuple[np.ndarray, np.ndarray]:
-        return unfolding_svd(functools.partial(gram_of, self.recipe, self.norm, self.options), rank)
+        return unfolding_svd(functools.partial(gram_matrix, self.workspace, self.recipe, self.norm), rank)
 
     @contextlib.contextmanager
-    def changed(self, matrix: np.ndarray) -> Iterator[Scaled]:
-        """sttsm with a matrix of orthogonal rows, in double precision."""
-        matrices = dict.fromkeys(range(self.order), matrix / self.norm ** (1 / self.order))
-        result = product(LazyBlockTensor(self.recipe), matrices, None, "auto", self.options)
-        with running.resident(result._recipe, self.options) as (recipe, options):
-            norm = running.evaluate(recipe, options, reductions.norm)
+    def transformed(self, matrix: np.ndarray) -> Iterator[UnitTensor]:
+        """sttsm with a matrix whose rows are orthogonal, in double precision."""
+        with self.workspace.keeping_product(self.recipe, matrix / self.norm ** (1 / self.order)) as recipe:
+            norm = self.workspace.norm(recipe)
             inverse = matrix.T / np.vecdot(matrix, matrix)
-            yield Scaled(recipe, options, norm, self.back @ inverse * norm ** (1 / self.order))
+            to_input = self.to_input @ inverse * norm ** (1 / self.order)
+            yield UnitTensor(self.workspace, recipe, norm, to_input, matrix @ self.from_input)
 
-    def pulls(self, vectors: np.ndarray) -> np.ndarray:
-        layout, add = self.recipe.layout, functools.partial(_add_pulls, np.ascontiguousarray(vectors.T))
-        entries = 2 * vectors.size + 3 * len(vectors) * layout.block_size ** (self.order - self.order // 2)
-        return sum_of_pieces(self.recipe, self.options, add, vectors.shape[::-1], entries).T / self.norm
+    def contract(self, vectors: np.ndarray) -> np.ndarray:
+        """A v^(m-1) for each row v."""
+        add = functools.partial(_add_contractions, np.ascontiguousarray(vectors.T))
+        half_a_block = self.recipe.layout.block_size ** (self.order - self.order // 2)
+        entries = 2 * vectors.size + 3 * len(vectors) * half_a_block
+        return self.workspace.sum_over_blocks(self.recipe, add, vectors.T.shape, entries).T / self.norm
 
-    def flattening(self, rank: int, noise: float, rng: np.random.Generator) -> subspace_power.Flattening:
-        layout = self.recipe.layout
+    def flattening(self, rank: int, noise: float, rng: np.random.Generator) -> Flattening:
+        def multiply(rows: Monomials, columns: Monomials, matrix: np.ndarray) -> np.ndarray:
+            width, stored = matrix.shape[1], columns.to_blocks(matrix)
+            add = functools.partial(add_flattened, rows.layout, columns.layout, stored)
+            entries = 2 * rows.layout.block_entries * width
+            if self.workspace.resources.remote:  # each task has its own copy of the matrix
+                entries += stored.size
+            total = self.workspace.sum_over_blocks(self.recipe, add, (rows.layout.n_entries, width), entries)
+            return rows.from_blocks(total) / self.norm
 
-        def multiply(target: Monomials, source: Monomials, columns: np.ndarray) -> np.ndarray:
-            add = functools.partial(add_flattened, target.layout, source.layout, source.to_blocks(columns))
-            shape, entries = (target.layout.n_entries, columns.shape[1]), 2 * target.layout.block_entries
-            total = sum_of_pieces(self.recipe, self.options, add, shape, entries * columns.shape[1])
-            return target.from_blocks(total) / self.norm
-
-        halves = (self.order - self.order // 2, self.order // 2)
-        rows, columns = (Monomials(layout.shape[0], k, layout.block_size) for k in halves)
-        size = 8 * _SKETCH_COPIES * rows.layout.n_entries * min(rank, len(columns))
-        within_limit(size, self.options)
-        check.fits_in_memory(size, f"the search for {rank} terms", "use a lower rank")
-        return subspace_power.Flattening.sketched(multiply, rows, columns, rank, noise, rng)
+        return Flattening.sketched(multiply, self.recipe.layout, rank, noise, rng)
 
     def error(self, terms: Terms) -> float:
-        """From the entries of the difference, so that it is exact when it is small."""
-        model = sum_of_powers(terms.weights * self.norm, terms.vectors.T, self.recipe.layout, np.dtype(float))
-        difference = LazyBlockTensor(self.recipe) - LazyBlockTensor(model)
-        return running.evaluate(difference._recipe, self.options, reductions.norm) / self.norm
+        """The norm of the tensor less the terms. It is summed entry by entry, so it is accurate even if it is tiny."""
+        distance = functools.partial(_distance, terms.weights * self.norm, np.ascontiguousarray(terms.vectors.T))
+        return self.workspace.by_shard(self.recipe, distance, _root_sum_square) / self.norm
 
 
-def cores_of(whole: Scaled, rank: int, stack: contextlib.ExitStack) -> list[Scaled]:
-    """A in the space that `rank` vectors can span; and before it, if they are uneven, with its variables balanced.
-
-    Mixed units or correlated variables make the vectors nearly parallel, and a change of variables undoes that.
-    It also magnifies noise, so both are tried.
-    """
-    n = whole.recipe.layout.shape[0]
-    vectors, values = whole.singular_pairs(min(rank, n))
-    kept = int(np.count_nonzero(values[:rank] > whole.rounding * values[0]))
-    plain = balanced = whole if kept == n else stack.enter_context(whole.changed(vectors[:, :kept].T))
-    if plain.share < _LEAST_SHARE:
-        return [whole]
-    vectors, values = vectors if kept == n else np.eye(kept), values[:kept]
-    last = stack.enter_context(contextlib.ExitStack())
-    for _ in range(_BALANCING_STEPS):
-        if not 0 < _EVEN * values[-1] < values[0]:
+def _balanced(tensor: UnitTensor, vectors: np.ndarray, values: np.ndarray, stack: contextlib.ExitStack) -> UnitTensor:
+    """The tensor in variables that make its singular values about equal. It starts with these singular pairs."""
+    latest = stack.enter_context(contextlib.ExitStack())
+    for _ in range(_MOST_BALANCING_STEPS):
+        if not 0 < _BALANCED_RATIO * values[-1] < values[0]:
             break
-        with last.pop_all():  # the one before is let go
-            balanced = last.enter_context(balanced.changed((vectors * values ** (-1 / whole.order)).T))
-        vectors, values = balanced.singular_pairs(kept)
-    return [plain] if balanced is plain else [balanced, plain]
+        with contextlib.ExitStack() as new:
+            try:
+                tensor = new.enter_context(tensor.transformed((vectors * values ** (-1 / tensor.order)).T))
+            except TooLargeError:  # the copy only makes the search easier
+                break
+            latest.close()
+            latest.push(new.pop_all())
+        vectors, values = tensor.singular_pairs(tensor.dimension)
+    return tensor
+
+
+def tensors_to_search(whole: UnitTensor, rank: int, stack: contextlib.ExitStack) -> list[UnitTensor]:
+    """The last is A, projected on the space that `rank` vectors can span. A balanced copy of it may come first.
+
+    Mixed units or correlated variables make the vectors nearly parallel, and balancing undoes that.
+    It also magnifies noise, so both are tried. The copies stay on the workers until `stack` closes.
+    """
+    vectors, values = whole.singular_pairs(min(rank, whole.dimension))
+    kept = int(np.count_nonzero(values[:rank] > whole.rounding * values[0]))
+    projected = whole
+    if kept < whole.dimension:
+        with contextlib.ExitStack() as new:
+            projected = new.enter_context(whole.transformed(vectors[:, :kept].T))
+            if projected.share_of_input < _LEAST_SHARE:
+                return [whole]
+            stack.push(new.pop_all())
+        vectors, values = np.eye(kept), values[:kept]
+    balanced = _balanced(projected, vectors, values, stack)
+    return [projected] if balanced is projected else [balanced, projected]

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from blocktensor._checks import no_overflow
 from blocktensor._storage import tuples
-from blocktensor._storage.batches import BATCH_ENTRIES, batches, index_chunks
+from blocktensor._storage.batches import BATCH_ENTRIES, batches, classes, index_chunks
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.packed import unpack
-from blocktensor._storage.symmetry import mirror, multiplicity
+from blocktensor._storage.symmetry import mirror, multiplicity, ties
+
+_SPLITS_AT_ONCE = 1024
+"""Whose places in a flattening are looked up together."""
 
 
 def _products(factors: Sequence[np.ndarray]) -> np.ndarray:
@@ -49,6 +52,10 @@ class Monomials:
         self.index = tuples.unrank(np.arange(self.layout.n_unique), n, order)
         self.roots = np.sqrt(multiplicity(self.layout, self.index))
 
+    @property
+    def dimension(self) -> int:
+        return self.layout.shape[0]
+
     def __len__(self) -> int:
         return len(self.index)
 
@@ -63,24 +70,56 @@ class Monomials:
         return (columns / self.roots[:, None])[places.astype(int)]
 
     def from_blocks(self, columns: np.ndarray) -> np.ndarray:
+        """The reverse of `to_blocks`."""
         return columns[self.layout.address(list(self.index.T))] * self.roots[:, None]
+
+
+def _splits(tied: Sequence[bool], count: int) -> Iterator[list[int]]:
+    """The ways to choose `count` axes of a stored block. Each is given as all the axes, with the chosen ones first.
+
+    An axis is `tied` if it has the same block index as the one before it. The block is symmetric in such axes, so only
+    the choices that take the earlier ones are listed: at order m there may be m of them, and not C(m, m / 2).
+    """
+
+    def extend(chosen: list[int], others: list[int]) -> Iterator[list[int]]:
+        axis = len(chosen) + len(others)
+        if axis == len(tied):
+            yield chosen + others
+            return
+        if len(chosen) < count and not (tied[axis] and axis - 1 in others):
+            yield from extend([*chosen, axis], others)
+        if len(others) < len(tied) - count:
+            yield from extend(chosen, [*others, axis])
+
+    return extend([], [])
+
+
+def _blocks_and_splits(blocks: Blocks, count: int) -> Iterator[tuple[np.ndarray, list[list[int]]]]:
+    """The indices of a few blocks that have the same ties, and a few of their splits, until all pairs are given."""
+    for index in index_chunks(blocks.layout, blocks.spans):
+        tied = ties(blocks.layout, index)
+        for alike in classes(tied):
+            all_splits = _splits(tied[alike[0]].tolist(), count)
+            while splits := list(itertools.islice(all_splits, _SPLITS_AT_ONCE)):
+                step = _SPLITS_AT_ONCE // len(splits)
+                for at in range(0, len(alike), step):
+                    yield index[alike[at : at + step]], splits
 
 
 # out[L, c] += sum_R A[L, R] columns[R, c], where L and R run over the stored entries of `left` and `right`
 def add_flattened(left: Layout, right: Layout, columns: np.ndarray, out: np.ndarray, blocks: Blocks) -> None:
-    order = blocks.layout.order
-    for index in index_chunks(blocks.layout, blocks.spans):
-        views = list(blocks.views(index))
-        for own in map(list, itertools.combinations(range(order), left.order)):
-            rest = [axis for axis in range(order) if axis not in own]
-            # Of axes with equal block indices, the earlier go to L: the other choices give the same block again.
-            later = np.array([axis for axis in own if axis - 1 in rest], int)
-            (chosen,) = np.nonzero((index[:, later] > index[:, later - 1]).all(axis=1))
-            lefts, rights = index[chosen][:, own], index[chosen][:, rest]
-            rows, inner = left.extents(lefts).prod(axis=1), right.extents(rights).prod(axis=1)
-            places = zip(
-                chosen, left.offset(lefts), rows, right.offset(rights), inner, multiplicity(right, rights), strict=True
-            )
-            for k, top, height, start, width, weight in places:
-                matrix = views[k].transpose(own + rest).reshape(height, width)
-                out[top : top + height] += weight * (matrix @ columns[start : start + width])
+    for index, splits in _blocks_and_splits(blocks, left.order):
+        split_index = index[:, splits].reshape(-1, blocks.layout.order)
+        lefts, rights = split_index[:, : left.order], split_index[:, left.order :]
+        places = zip(
+            itertools.product(blocks.views(index), splits),
+            left.offset(lefts).tolist(),
+            left.extents(lefts).prod(axis=1).tolist(),
+            right.offset(rights).tolist(),
+            multiplicity(right, rights).tolist(),
+            strict=True,
+        )
+        for (block, axes), first_row, height, first_column, weight in places:
+            matrix = block.transpose(axes).reshape(height, -1)
+            product = matrix @ columns[first_column : first_column + matrix.shape[1]]
+            out[first_row : first_row + height] += weight * product

@@ -155,10 +155,9 @@ def _comparison(problem: Problem, xs: Matrices, most_weight: float) -> Compariso
         # A at z + shift has a term from each temporary, and so shows how large they are.
         shift = column_weights[:, None] * _away_from_zero(rng, len(z), _DISPLACED_VECTORS)
         some = z[:, :_DISPLACED_VECTORS]
-        a_vectors |= dict.fromkeys(group, np.hstack([z, some + shift, some - shift]))
-        a_weights |= dict.fromkeys(group, column_weights)
-        c_vectors |= dict.fromkeys(group, y * row_weights[:, None])
-        c_weights |= dict.fromkeys(group, row_weights)
+        for mode in group:
+            a_vectors[mode], a_weights[mode] = np.hstack([z, some + shift, some - shift]), column_weights
+            c_vectors[mode], c_weights[mode] = y * row_weights[:, None], row_weights
 
     def by_mode(values: dict[int, np.ndarray]) -> list[np.ndarray]:
         return [values[mode] for mode in range(problem.source.order)]
