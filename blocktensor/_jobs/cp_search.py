@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,8 @@ _ROUNDING_OF_SQUARES = 1e-14
 """What rounding adds to a difference of squares near 1."""
 _GAP = 100
 """A fall by this factor between two singular values of a flattening suggests that the terms end there."""
+_STEPS_AFTER_A_REMOVAL = 60
+"""If a term was not needed, the others make up for it in a few dozen steps."""
 _HEAVY = 100
 """A term with this many times the fit's error does more than fit noise."""
 
@@ -139,7 +141,7 @@ class Search:
             agreeing = [fit for fit in fits if fit.error <= least * (1 + _SAME_ERROR) + rounding]
             best = next((fit for fit in agreeing if fit.converged), agreeing[0])
             near_the_bound = best.error <= _SURELY_GOOD * lower_bound + _ROUNDINGS_OF_A_FIT * rounding
-            good = near_the_bound or len(agreeing) >= _AGREEING
+            good = near_the_bound or self.is_exact(best) or len(agreeing) >= _AGREEING
             if good and (best.converged or len(fits) >= _AGREEING):
                 return best, True
         return best, best.error <= _GOOD * lower_bound + _NEGLIGIBLE
@@ -147,4 +149,5 @@ class Search:
     def _with_one_term_less(self, fit: Fit) -> Fit:
         tensor, order = self.tensors[0], self.whole.order
         terms = fit.terms.transformed(tensor.from_input, order)
-        return self._refined(tensor, np.delete(terms.vectors, terms.least_needed(order), axis=0))
+        vectors = np.delete(terms.vectors, terms.least_needed(order), axis=0)
+        return replace(self, max_iter=min(self.max_iter, _STEPS_AFTER_A_REMOVAL))._refined(tensor, vectors)
