@@ -118,6 +118,35 @@ def test_terms_that_are_not_needed_have_no_weight():
     assert bt.cp(np.zeros((3, 3, 3)), 2)[0].tolist() == [0, 0]
 
 
+@pytest.mark.parametrize(
+    ("order", "n", "rank", "asked", "shift"), [(4, 5, 6, 8, 30), (4, 5, 3, 5, 100), (3, 6, 4, 6, 30), (3, 6, 7, 9, 0)]
+)
+def test_spare_terms_do_not_cancel_each_other(order, n, rank, asked, shift):
+    weights, vectors = planted(order, n, rank, shift=shift)
+    found, _ = bt.cp(summed(weights, vectors, order), asked, seed=0)
+    assert np.count_nonzero(found) == rank
+    assert_close(found[:rank], weights, 1e-5)
+
+
+def test_heavy_terms_that_the_noise_leaves_open_get_a_warning():
+    dense = summed(*planted(4, 8, 4, shift=30), 4) + 1e-5 * symmetric(4, 8)
+    with pytest.warns(bt.ConvergenceWarning, match="shows only"):
+        bt.cp(dense, 4, seed=0, tol=0.05)
+
+
+@pytest.mark.parametrize(("order", "rank"), [(3, 10), (4, 45), (5, 55), (6, 210)])
+def test_the_ranks_in_the_table_of_the_manual(order, rank):
+    weights, vectors = planted(order, 10, rank)
+    found = bt.cp(bt.from_factors(weights, vectors, order), rank, seed=0)
+    assert_close(found[0], weights, 1e-8)
+    assert_close(found[1], vectors, 1e-8)
+
+
+def test_a_high_order_costs_no_more_than_its_few_entries():
+    weights, vectors = planted(24, 2, 2)  # a block has 2.7 million ways to choose half of its axes
+    assert_close(bt.cp(bt.from_factors(weights, vectors, 24), 2, seed=0)[0], weights, 1e-8)
+
+
 @pytest.mark.parametrize(("order", "n", "rank"), [(3, 6, 6), (4, 6, 10), (4, 12, 3)])
 def test_a_noisy_tensor_is_fitted_better_than_by_its_own_terms(order, n, rank):
     weights, vectors = planted(order, n, rank)

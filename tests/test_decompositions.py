@@ -1,3 +1,5 @@
+import re
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -186,3 +188,82 @@ def test_tucker_improves_the_weak_directions_beside_a_huge_one():
     core, U = bt.tucker(dense, 3)
     left = np.linalg.norm(dense - np.asarray(bt.sttsm(core, U)))
     assert left**2 == pytest.approx(np.sum(weak**2) - bt.tucker(weak, 2)[0].norm() ** 2, rel=1e-5)
+
+
+@pytest.mark.parametrize("gap", [1e-8, 1e-10, 1e-12])
+def test_a_saddle_beside_a_close_maximum_is_not_returned(gap):
+    rotation = np.linalg.qr(normal((4, 4))).Q
+    matrix = rotation * [1, 1 - gap, 0.5, 0.1] @ rotation.T
+    pairs = np.multiply.outer(matrix, np.eye(4))  # (x' M x) (x' x) has the extrema of M
+    pairs += pairs.transpose(2, 3, 0, 1)
+    quartic = sorted_twin((pairs + pairs.transpose(0, 2, 1, 3) + pairs.transpose(0, 2, 3, 1)) / 6)
+    for A in (sorted_twin(matrix), quartic):
+        for starts in (5, rotation[:, 1]):
+            values, vectors = bt.eigenpairs(A, starts, which="max", seed=0)
+            assert values == pytest.approx([1], rel=0, abs=gap / 10)
+            assert abs(rotation[:, 0] @ vectors[:, 0]) > 0.99
+
+
+def test_a_matrix_needs_no_search():
+    dense = symmetric(2, 100)
+    with warnings.catch_warnings(action="error"):
+        assert_close(bt.eigenpairs(dense, max_iter=1)[0], np.linalg.eigvalsh(dense)[[-1, 0]])
+
+
+def test_units_too_far_apart_get_a_warning():
+    with warnings.catch_warnings(action="error"):
+        assert bt.eigenpairs(np.diag([1e90, 1, 1e-90]))[0] == pytest.approx([1e90, 1e-90], abs=0)
+    with pytest.warns(bt.ConvergenceWarning, match="more similar units"):
+        bt.eigenpairs(np.diag([1e110, 1, 1e-110]))
+
+
+JOBS = {
+    "cp": lambda A, **run: bt.cp(A, 6, seed=0, max_iter=2, **run),
+    "tucker": lambda A, **run: bt.tucker(A, 30, max_iter=1, **run),
+    "eigenpairs": lambda A, **run: bt.eigenpairs(A, 3, seed=0, max_iter=1, **run),
+}
+
+
+@pytest.mark.filterwarnings("ignore::blocktensor.ConvergenceWarning")
+@pytest.mark.parametrize(("order", "n"), [(2, 150), (3, 40)])
+@pytest.mark.parametrize("job", JOBS)
+def test_the_least_limit_that_is_accepted_is_kept(job, order, n):
+    A, limit = bt.from_factors(np.ones(6), normal((n, 6)), order), 1000
+    JOBS[job](A)  # imports are not counted
+    for _ in range(8):
+        tracemalloc.start()
+        try:
+            JOBS[job](A, memory_limit=limit, scheduler="sync")
+            peak = tracemalloc.get_traced_memory()[1]
+            break
+        except bt.TooLargeError as refusal:
+            limit = sum(int(size.replace(",", "")) for size in re.findall(r"\(([\d,]+) bytes", str(refusal)))
+        finally:
+            tracemalloc.stop()
+    else:
+        pytest.fail("the limits that the refusals named were all refused")
+    assert 1000 < peak <= limit
+
+
+@pytest.mark.parametrize("order", [2, 3])
+@pytest.mark.parametrize("job", JOBS)
+def test_what_cannot_fit_is_refused_before_any_block_is_made(job, order):
+    def never(n):
+        return bt.from_function(lambda *index: 1 / 0, order, n, 64, lazy=True, dtype="float64")
+
+    with pytest.raises(bt.TooLargeError, match=f"{job} needs .* memory_limit"):
+        JOBS[job](never(500), memory_limit="1MB")
+    if order == 2:
+        with pytest.raises(bt.TooLargeError, match="is free"):
+            JOBS[job](never(10**6))
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_what_the_workers_cannot_hold_is_refused(client, monkeypatch, job):
+    A = bt.random(3, 40, seed=0)
+    monkeypatch.setattr("blocksched.resources.Worker.room", A.nbytes // 4)
+    with pytest.raises(bt.TooLargeError, match=r"on the workers.*larger workers"):
+        JOBS[job](A, scheduler=client)
+    monkeypatch.setattr("blocksched.resources.Worker.room", A.nbytes // 2 + 1000)
+    with pytest.raises(bt.TooLargeError):  # A fits, but no pass over it does
+        JOBS[job](A, scheduler=client)

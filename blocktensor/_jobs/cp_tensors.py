@@ -14,11 +14,12 @@ from blocktensor._checks import TooLargeError
 from blocktensor._jobs.gauss_newton import Terms
 from blocktensor._jobs.gram import gram_matrix, unfolding_svd
 from blocktensor._jobs.subspace_power import Flattening
-from blocktensor._jobs.workspace import Workspace, short_runs
+from blocktensor._jobs.workspace import Workspace
 from blocktensor._kernels import sums
 from blocktensor._kernels.algebra import form_values
 from blocktensor._kernels.powers import Monomials, add_flattened, fill_sum
 from blocktensor._lazy.recipes import Recipe
+from blocktensor._storage.batches import BATCH_ENTRIES
 from blocktensor._storage.blocks import Blocks
 
 _BALANCED_RATIO = 4
@@ -26,6 +27,8 @@ _BALANCED_RATIO = 4
 _MOST_BALANCING_STEPS = 32
 _LEAST_SHARE = 0.8
 """A projection with less of A's norm is a poor guide to the terms. If many of A's entries are zero, it may be zero."""
+_BATCHES_OF_A_SUM = 5
+"""Arrays of a batch's size that `fill_sum` holds."""
 _ROUNDINGS_A_MODE = 16
 """The error, in units of the dtype's precision, that an entry is taken to have for each of its modes."""
 
@@ -34,20 +37,13 @@ def _add_contractions(columns: np.ndarray, total: np.ndarray, blocks: Blocks) ->
     total += form_values(columns, 1, blocks)
 
 
-def _distance(weights: np.ndarray, columns: np.ndarray, blocks: Blocks) -> float:
-    """The norm of these blocks less the sum of the terms."""
-    distance = 0.0
-    for ranks in blocks.spans:
-        for run in short_runs(blocks.layout, ranks, blocks):
-            difference = Blocks.empty(run.layout, run.spans, np.dtype(float))
-            fill_sum(weights, columns, difference)
-            difference.buffers[0] -= run.buffers[0]
-            distance = math.hypot(distance, sums.norm(difference))
-    return distance
-
-
-def _root_sum_square(norms: list[float]) -> float:
-    return math.hypot(*norms)
+def _add_squared_error(
+    weights: np.ndarray, columns: np.ndarray, norm: float, total: np.ndarray, blocks: Blocks
+) -> None:
+    difference = Blocks.empty(blocks.layout, blocks.spans, np.dtype(float))
+    fill_sum(weights, columns, difference)
+    difference.buffers[0] -= blocks.buffers[0]
+    total += (sums.norm(difference) / norm) ** 2
 
 
 def rounding_of(order: int, dtype: np.dtype) -> float:
@@ -122,8 +118,10 @@ class UnitTensor:
 
     def error(self, terms: Terms) -> float:
         """The norm of the tensor less the terms. It is summed entry by entry, so it is accurate even if it is tiny."""
-        distance = functools.partial(_distance, terms.weights * self.norm, np.ascontiguousarray(terms.vectors.T))
-        return self.workspace.by_shard(self.recipe, distance, _root_sum_square) / self.norm
+        columns = np.ascontiguousarray(terms.vectors.T)
+        add = functools.partial(_add_squared_error, terms.weights * self.norm, columns, self.norm)
+        entries = _BATCHES_OF_A_SUM * min(BATCH_ENTRIES, self.recipe.layout.n_entries * len(terms))
+        return math.sqrt(self.workspace.sum_over_blocks(self.recipe, add, (1,), entries)[0])
 
 
 def _balanced(tensor: UnitTensor, vectors: np.ndarray, values: np.ndarray, stack: contextlib.ExitStack) -> UnitTensor:

@@ -268,7 +268,8 @@ class Workspace:
         """Why these parts do not fit, if they do not."""
         what, remedy = "one pass over the tensor", "use a smaller block size"
         running_totals = 2 * result
-        size = len(parts) * result + running_totals + min(len(parts), build.resources.workers) * scratch
+        running_tasks = min(len(parts), build.resources.workers) * scratch
+        size = memory.bound(len(parts) * result + running_totals + running_tasks)
         if size > self._limit_left:
             return self._over_the_limit(size, what, remedy)
         if not build.cluster:

@@ -10,13 +10,13 @@ import numpy as np
 
 from blocktensor._checks import no_overflow
 from blocktensor._storage import tuples
-from blocktensor._storage.batches import BATCH_ENTRIES, batches, classes, index_chunks
+from blocktensor._storage.batches import BATCH_ENTRIES, batches, index_chunks
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.packed import unpack
 from blocktensor._storage.symmetry import mirror, multiplicity, ties
 
-_SPLITS_AT_ONCE = 1024
+_SPLITS_AT_ONCE = 256
 """Whose places in a flattening are looked up together."""
 
 
@@ -74,52 +74,49 @@ class Monomials:
         return columns[self.layout.address(list(self.index.T))] * self.roots[:, None]
 
 
-def _splits(tied: Sequence[bool], count: int) -> Iterator[list[int]]:
+@functools.lru_cache(maxsize=64)
+def _splits(tied: tuple[bool, ...], count: int) -> list[list[int]]:
     """The ways to choose `count` axes of a stored block. Each is given as all the axes, with the chosen ones first.
 
-    An axis is `tied` if it has the same block index as the one before it. The block is symmetric in such axes, so only
-    the choices that take the earlier ones are listed: at order m there may be m of them, and not C(m, m / 2).
+    An axis is `tied` if it has the same block index as the one before it. The block is symmetric in each set of tied
+    axes, so all that matters is how many of a set are chosen. At a high order that leaves few of the C(m, count) ways.
     """
-
-    def extend(chosen: list[int], others: list[int]) -> Iterator[list[int]]:
-        axis = len(chosen) + len(others)
-        if axis == len(tied):
-            yield chosen + others
-            return
-        if len(chosen) < count and not (tied[axis] and axis - 1 in others):
-            yield from extend([*chosen, axis], others)
-        if len(others) < len(tied) - count:
-            yield from extend(chosen, [*others, axis])
-
-    return extend([], [])
+    firsts = [axis for axis, is_tied in enumerate(tied) if not is_tied]
+    partial: list[tuple[list[int], list[int]]] = [([], [])]
+    for first, stop in itertools.pairwise([*firsts, len(tied)]):
+        partial = [
+            ([*chosen, *range(first, cut)], [*others, *range(cut, stop)])
+            for chosen, others in partial
+            for cut in range(first, stop + 1)
+            if len(chosen) + cut - first <= count and len(others) + stop - cut <= len(tied) - count
+        ]
+    return [chosen + others for chosen, others in partial]
 
 
-def _blocks_and_splits(blocks: Blocks, count: int) -> Iterator[tuple[np.ndarray, list[list[int]]]]:
-    """The indices of a few blocks that have the same ties, and a few of their splits, until all pairs are given."""
+def _split_blocks(blocks: Blocks, count: int) -> Iterator[tuple[list[int], np.ndarray]]:
+    """The index and the entries of each block, transposed for each of its splits."""
     for index in index_chunks(blocks.layout, blocks.spans):
-        tied = ties(blocks.layout, index)
-        for alike in classes(tied):
-            all_splits = _splits(tied[alike[0]].tolist(), count)
-            while splits := list(itertools.islice(all_splits, _SPLITS_AT_ONCE)):
-                step = _SPLITS_AT_ONCE // len(splits)
-                for at in range(0, len(alike), step):
-                    yield index[alike[at : at + step]], splits
+        all_tied = ties(blocks.layout, index).tolist()
+        for at, tied, block in zip(index.tolist(), all_tied, blocks.views(index), strict=True):
+            for axes in _splits(tuple(tied), count):
+                yield [at[axis] for axis in axes], block.transpose(axes)
 
 
 # out[L, c] += sum_R A[L, R] columns[R, c], where L and R run over the stored entries of `left` and `right`
 def add_flattened(left: Layout, right: Layout, columns: np.ndarray, out: np.ndarray, blocks: Blocks) -> None:
-    for index, splits in _blocks_and_splits(blocks, left.order):
-        split_index = index[:, splits].reshape(-1, blocks.layout.order)
-        lefts, rights = split_index[:, : left.order], split_index[:, left.order :]
+    remaining = _split_blocks(blocks, left.order)
+    while some := list(itertools.islice(remaining, _SPLITS_AT_ONCE)):
+        index = np.array([at for at, _ in some])
+        lefts, rights = index[:, : left.order], index[:, left.order :]
         places = zip(
-            itertools.product(blocks.views(index), splits),
+            some,
             left.offset(lefts).tolist(),
             left.extents(lefts).prod(axis=1).tolist(),
             right.offset(rights).tolist(),
             multiplicity(right, rights).tolist(),
             strict=True,
         )
-        for (block, axes), first_row, height, first_column, weight in places:
-            matrix = block.transpose(axes).reshape(height, -1)
+        for (_, block), first_row, height, first_column, weight in places:
+            matrix = block.reshape(height, -1)
             product = matrix @ columns[first_column : first_column + matrix.shape[1]]
             out[first_row : first_row + height] += weight * product
