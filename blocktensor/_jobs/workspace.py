@@ -124,12 +124,15 @@ class Workspace:
             f"{format_bytes(max(0, int(room)))} before Dask spills; use larger workers or more of them, or {remedy}"
         )
 
-    def reserve(self, size: int, what: str, remedy: str) -> None:
-        """Count arrays that this process holds until the job ends, or refuse them."""
+    def _count(self, size: int, what: str, remedy: str) -> None:
         if self.options.memory_limit is not None and size >= self._limit_left:
             raise self._over_the_limit(size + 1, what, remedy)  # a pass needs some memory too
-        fits_in_memory(size, f"{what} of {self.job}", remedy)
         self.reserved += size
+
+    def reserve(self, size: int, what: str, remedy: str) -> None:
+        """Count arrays that this process holds until the job ends, or refuse them."""
+        self._count(size, what, remedy)
+        fits_in_memory(size, f"{what} of {self.job}", remedy)
 
     @property
     def _options_left(self) -> RunOptions:
@@ -150,18 +153,18 @@ class Workspace:
 
     # Tensors on the workers
 
-    def _make_room_for(self, recipe: Recipe) -> None:
+    def _check_room_for(self, recipe: Recipe, remedy: str) -> None:
         room = self._cluster_room - self.kept
         if self.resources.cluster and recipe.nbytes > room:
             what = f"{describe(recipe.layout)} on the workers"
-            raise self._over_the_room(recipe.nbytes, room, what, "save it to a .zarr path and load that lazily")
+            raise self._over_the_room(recipe.nbytes, room, what, remedy)
 
     @contextlib.contextmanager
     def keeping_input(self, recipe: Recipe) -> Iterator[Recipe]:
         """A, made once and left on the workers. If tasks can read it themselves, it is kept only if it is small."""
         if recipe.reader is None:
             if not isinstance(recipe, Persisted):
-                self._make_room_for(recipe)
+                self._check_room_for(recipe, "save it to a .zarr path and load that lazily")
             self.kept += recipe.nbytes
             with running.resident(recipe, self.options) as (resident, _):  # the reserved arrays do not exist yet
                 yield resident
@@ -179,8 +182,8 @@ class Workspace:
         """sttsm(recipe, matrix), left on the workers. It counts as working memory."""
         tensor, matrices = LazyBlockTensor(recipe), dict.fromkeys(range(recipe.layout.order), matrix)
         copy = product(tensor, matrices, None, "auto", RunOptions())._recipe
-        self._make_room_for(copy)
-        self.reserve(copy.nbytes, "a copy of the tensor", "use a lower rank")
+        self._check_room_for(copy, "use a lower rank")
+        self._count(copy.nbytes, "a copy of the tensor", "use a lower rank")
         self.kept += copy.nbytes
         try:
             with contextlib.ExitStack() as stack:
