@@ -14,7 +14,7 @@ from blocktensor._lazy.product import Product
 from blocktensor._lazy.recipes import Build
 from blocktensor._lazy.reductions import by_shard
 from blocktensor._names import token
-from blocktensor._planning.feed import Shard
+from blocktensor._planning.feed import Shard, task_name
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.sink import Sink
 
@@ -50,7 +50,7 @@ class Verified(Product):
         written = super().emit(build, Probed(sink.layout, sink.dtype, sink, [each.of_c for each in comparisons]))
         measure_a = functools.partial(verification.measure, [each.of_a for each in comparisons])
         of_a = by_shard(build, self.name, [self.source], measure_a, verification.total)
-        name = f"verify-{token(of_a.key, written[0].key)}"
+        name = task_name("verify", token(of_a.key, written[0].key))
 
         def pick(position: int, k: int, **changes: Any) -> Key:
             """Add a task that takes one item of the pair that write task k returns, on the same worker."""
