@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -14,7 +14,10 @@ from blocktensor._storage.batches import BATCH_ENTRIES, batches, index_chunks
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.packed import unpack
-from blocktensor._storage.symmetry import mirror, multiplicity
+from blocktensor._storage.symmetry import mirror, multiplicity, ties
+
+_SPLITS_AT_ONCE = 256
+"""Whose places in a flattening are looked up together."""
 
 
 def _products(factors: Sequence[np.ndarray]) -> np.ndarray:
@@ -49,6 +52,10 @@ class Monomials:
         self.index = tuples.unrank(np.arange(self.layout.n_unique), n, order)
         self.roots = np.sqrt(multiplicity(self.layout, self.index))
 
+    @property
+    def dimension(self) -> int:
+        return self.layout.shape[0]
+
     def __len__(self) -> int:
         return len(self.index)
 
@@ -63,24 +70,53 @@ class Monomials:
         return (columns / self.roots[:, None])[places.astype(int)]
 
     def from_blocks(self, columns: np.ndarray) -> np.ndarray:
+        """The reverse of `to_blocks`."""
         return columns[self.layout.address(list(self.index.T))] * self.roots[:, None]
+
+
+@functools.lru_cache(maxsize=64)
+def _splits(tied: tuple[bool, ...], count: int) -> list[list[int]]:
+    """The ways to choose `count` axes of a stored block. Each is given as all the axes, with the chosen ones first.
+
+    An axis is `tied` if it has the same block index as the one before it. The block is symmetric in each set of tied
+    axes, so all that matters is how many of a set are chosen. At a high order that leaves few of the C(m, count) ways.
+    """
+    firsts = [axis for axis, is_tied in enumerate(tied) if not is_tied]
+    partial: list[tuple[list[int], list[int]]] = [([], [])]
+    for first, stop in itertools.pairwise([*firsts, len(tied)]):
+        partial = [
+            ([*chosen, *range(first, cut)], [*others, *range(cut, stop)])
+            for chosen, others in partial
+            for cut in range(first, stop + 1)
+            if len(chosen) + cut - first <= count and len(others) + stop - cut <= len(tied) - count
+        ]
+    return [chosen + others for chosen, others in partial]
+
+
+def _split_blocks(blocks: Blocks, count: int) -> Iterator[tuple[list[int], np.ndarray]]:
+    """The index and the entries of each block, transposed for each of its splits."""
+    for index in index_chunks(blocks.layout, blocks.spans):
+        all_tied = ties(blocks.layout, index).tolist()
+        for at, tied, block in zip(index.tolist(), all_tied, blocks.views(index), strict=True):
+            for axes in _splits(tuple(tied), count):
+                yield [at[axis] for axis in axes], block.transpose(axes)
 
 
 # out[L, c] += sum_R A[L, R] columns[R, c], where L and R run over the stored entries of `left` and `right`
 def add_flattened(left: Layout, right: Layout, columns: np.ndarray, out: np.ndarray, blocks: Blocks) -> None:
-    order = blocks.layout.order
-    for index in index_chunks(blocks.layout, blocks.spans):
-        views = list(blocks.views(index))
-        for own in map(list, itertools.combinations(range(order), left.order)):
-            rest = [axis for axis in range(order) if axis not in own]
-            # Of axes with equal block indices, the earlier go to L: the other choices give the same block again.
-            later = np.array([axis for axis in own if axis - 1 in rest], int)
-            (chosen,) = np.nonzero((index[:, later] > index[:, later - 1]).all(axis=1))
-            lefts, rights = index[chosen][:, own], index[chosen][:, rest]
-            rows, inner = left.extents(lefts).prod(axis=1), right.extents(rights).prod(axis=1)
-            places = zip(
-                chosen, left.offset(lefts), rows, right.offset(rights), inner, multiplicity(right, rights), strict=True
-            )
-            for k, top, height, start, width, weight in places:
-                matrix = views[k].transpose(own + rest).reshape(height, width)
-                out[top : top + height] += weight * (matrix @ columns[start : start + width])
+    remaining = _split_blocks(blocks, left.order)
+    while some := list(itertools.islice(remaining, _SPLITS_AT_ONCE)):
+        index = np.array([at for at, _ in some])
+        lefts, rights = index[:, : left.order], index[:, left.order :]
+        places = zip(
+            some,
+            left.offset(lefts).tolist(),
+            left.extents(lefts).prod(axis=1).tolist(),
+            right.offset(rights).tolist(),
+            multiplicity(right, rights).tolist(),
+            strict=True,
+        )
+        for (_, block), first_row, height, first_column, weight in places:
+            matrix = block.reshape(height, -1)
+            product = matrix @ columns[first_column : first_column + matrix.shape[1]]
+            out[first_row : first_row + height] += weight * product
