@@ -30,9 +30,11 @@ MOST_SPLITS = 50_000
 MOST_POINTS = 10**8
 """In one call, whose graph then has up to a million tasks."""
 _SUMS_BYTES = 32 * SHARD_BYTES
-"""For the shards' shares of the values at some points, unless `memory_limit` is given."""
-_POINTS_PER_PASS, _PRODUCTS_PER_PASS = 512, 1 << 30
-"""Enough to outweigh reading the blocks again, and starting more tasks. Passes run side by side."""
+"""The most for the partial sums of one pass over the tensor. A pass takes fewer points if memory is short."""
+_POINTS_PER_PASS = 512
+"""Enough to outweigh reading the blocks again."""
+_PRODUCTS_PER_PASS = 1 << 30
+"""Of an entry and a point. A small tensor takes more points in a pass, to outweigh starting its tasks."""
 
 AnyTensor = BlockTensor | LazyBlockTensor
 AtHand = BlockTensor | ArrayLike
@@ -45,9 +47,10 @@ def _result(recipe: Recipe, options: RunOptions, operand: AnyTensor) -> AnyTenso
 
 
 def _workable_block_size(tensor: AnyTensor) -> int:
-    """Its own, unless the blocks are too small to visit one by one."""
-    small = tensor._layout.block_entries < SMALL_BLOCK
-    return max(tensor.block_size, default_block_size(tensor.shape, tensor.symmetry) if small else 1)
+    """The tensor's own block size, unless the blocks are too small to visit one by one."""
+    if tensor._layout.block_entries >= SMALL_BLOCK:
+        return tensor.block_size
+    return max(tensor.block_size, default_block_size(tensor.shape, tensor.symmetry))
 
 
 @overload
@@ -65,7 +68,7 @@ def outer(
     memory_limit: int | str | None = None,
     progress: bool | None = None,
 ) -> AnyTensor:
-    """Multiply two symmetric tensors entry by entry of each, and average over the permutations of all modes.
+    """Return the outer product of two symmetric tensors, averaged over the permutations of all its modes.
 
     As forms, the result is the product of the two: ``ttsv(C, x) = ttsv(A, x) * ttsv(B, x)``.
 
@@ -111,7 +114,10 @@ def _contracted_modes(shape: tuple[int, ...], other: tuple[int, ...], modes: Any
     order = len(shape)
     if len(other) > order:
         raise ValueError(f"B has order {len(other)}, more than A's {order}; try contract(B, A)")
-    modes = range(order - len(other), order) if modes is None else modes if np.iterable(modes) else [modes]
+    if modes is None:
+        modes = range(order - len(other), order)
+    elif not np.iterable(modes):
+        modes = [modes]
     modes = tuple(check.whole_number(mode, "each of modes", -order, order - 1) % order for mode in modes)
     if len(modes) != len(other) or len(set(modes)) < len(modes):
         raise ValueError(f"modes must name {len(other)} different modes of A, one for each mode of B; got {modes}")
@@ -173,24 +179,28 @@ def contract(
     return result if right.ndim < left.ndim else result[0]
 
 
-def _checked_points(given: Any, shape: tuple[int, ...], keep: int) -> np.ndarray:
-    points, n = check.numbers(given, "points"), shape[-1]
+def _checked_points(given: Any, tensor: AnyTensor, keep: int) -> tuple[np.ndarray, np.dtype]:
+    """The points, and the dtype of the values at them."""
+    points, shape = check.numbers(given, "points"), tensor.shape
+    n = shape[-1]
     if len(set(shape[keep:])) > 1:
         raise ValueError(
             f"one point cannot fit modes of different lengths in shape {shape}; raise keep, or use contract"
         )
     if points.ndim != 2 or points.shape[1] != n:
-        single = "; for a single point use ttsv" * (points.shape == (n,))
-        turned = "; its transpose would fit, so try points.T" * (points.ndim == 2 and len(points) == n)
-        raise ValueError(
-            f"points must have a row of length {n} for each point, but has shape {points.shape}{single}{turned}"
-        )
+        hint = ""
+        if points.shape == (n,):
+            hint = "; for a single point use ttsv"
+        elif points.ndim == 2 and len(points) == n:
+            hint = "; its transpose would fit, so try points.T"
+        raise ValueError(f"points must have a row of length {n} for each point, but has shape {points.shape}{hint}")
     if len(points) > MOST_POINTS:
         raise check.TooLargeError(
             f"{len(points):,} points are more than the limit of {MOST_POINTS:,}; pass them in parts"
         )
-    check.fits_in_memory(points.size * 8, "a copy of the points", "pass them in parts")
-    return check.finite(points, "points")
+    dtype = np.result_type(tensor.dtype, check.working_dtype(points.dtype))
+    check.fits_in_memory(points.size * dtype.itemsize, "a copy of the points", "pass them in parts")
+    return check.finite(points, "points"), dtype
 
 
 @overload
@@ -235,14 +245,17 @@ def evaluate(
         tensor, Run(scheduler=scheduler, workers=workers, memory_limit=memory_limit, progress=progress)
     )
     keep = check.whole_number(keep, "keep", 0, tensor.ndim)
-    points = _checked_points(points, tensor.shape, keep)
-    dtype = np.result_type(tensor.dtype, check.working_dtype(points.dtype))
-    each = math.prod(tensor.shape[:keep]) * np.promote_types(dtype, float).itemsize
-    check.fits_in_memory(2 * len(points) * each, f"the values at {len(points):,} points", "pass fewer, or lower keep")
+    points, dtype = _checked_points(points, tensor, keep)
+    value_bytes = math.prod(tensor.shape[:keep]) * np.promote_types(dtype, float).itemsize  # for one point
+    values_and_copy = 2 * len(points) * value_bytes
+    check.fits_in_memory(values_and_copy, f"the values at {len(points):,} points", "pass fewer, or lower keep")
     tensor = tensor.reblock(_workable_block_size(tensor))
-    shares = each * (len(tensor._recipe.even_shards(LEAST_PARTS)) + 2)
-    within_limit(shares, options)
+    check.passable(tensor._layout, tensor.dtype)
+    # Each part of the tensor gives a share of the values, and adding the shares takes two more.
+    sums_bytes = value_bytes * (len(tensor._recipe.even_shards(LEAST_PARTS)) + 2)
+    if tensor._is_lazy:
+        within_limit(sums_bytes, options)
     step = max(_POINTS_PER_PASS, _PRODUCTS_PER_PASS // tensor._layout.n_entries)
-    step = max(1, min(step, (options.memory_limit or _SUMS_BYTES) // shares))
+    step = max(1, min(step, _SUMS_BYTES // sums_bytes))
     columns = [points[at : at + step].T.astype(dtype, order="C") for at in range(0, len(points), step)]
     return tensor._value(options, recipes.form_values, columns, keep)

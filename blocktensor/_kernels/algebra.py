@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
 import math
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -13,22 +13,29 @@ import numpy as np
 
 from blocktensor._checks import no_overflow
 from blocktensor._kernels.sums import khatri_rao
-from blocktensor._storage.batches import batches, index_chunks
-from blocktensor._storage.blocks import Blocks, Spans
+from blocktensor._storage import tuples
+from blocktensor._storage.batches import BATCH_ENTRIES, batches, index_chunks
+from blocktensor._storage.blocks import Blocks, Spans, even_spans, joined_ranges, spans_of, union
 from blocktensor._storage.gathering import Lookup, dense_blocks, holding, in_order
+from blocktensor._storage.indexing import Indices
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.packed import fill_by_index
 from blocktensor._storage.symmetry import mirror
 
+EINSUM_BYTES = 3 * 8192 * 16
+"""``numpy.einsum`` converts each of its three arrays through a buffer of 8,192 numbers."""
 _CACHED_ENTRIES = 1 << 15
 """Of a temporary that should stay in cache."""
 _FEWEST_POINTS = 64
 """Fewer points at a time would leave a matrix product waiting for memory."""
 _FEW_ENTRIES = 256
 """NumPy spends longer on a call than on this many entries."""
+_FORM_TEMPORARIES = 4
+"""The products of the points' coordinates, the matrix product, that times its weight, and the last matrix product."""
 
 
 def _stored(layout: Layout, spans: Spans) -> np.ndarray:
+    """The index of each of these blocks, in a row."""
     return np.concatenate(list(index_chunks(layout, spans)))
 
 
@@ -49,6 +56,11 @@ class Contraction:
     def kept(self) -> list[int]:
         return [mode for mode in range(self.source.order) if mode not in self.modes]
 
+    def in_shares(self, count: int) -> list[Contraction]:
+        """Up to `count` contractions that add up to this one, each over some of the blocks J."""
+        shares = (slice(*ends) for ends in even_spans(len(self.summed), count))
+        return [dataclasses.replace(self, summed=self.summed[own], weights=self.weights[own]) for own in shares]
+
     def _terms(self, index: np.ndarray) -> np.ndarray:
         """(I, J) for each of these I and every J."""
         terms = np.empty((len(index), len(self.summed), self.source.order), np.int64)
@@ -56,7 +68,7 @@ class Contraction:
         return terms.reshape(-1, self.source.order)
 
     def needs(self, factor: Layout | None, spans: Spans) -> list[Spans]:
-        own = holding(self.source, self._terms(_stored(self.target, spans)))
+        own = union(holding(self.source, self._terms(index)) for index in index_chunks(self.target, spans))
         return [own] if factor is None else [own, holding(factor, self.summed)]
 
     @np.errstate(all="ignore")
@@ -82,56 +94,111 @@ def _splits(order: int, first: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def outer_needs(left: Layout, right: Layout, target: Layout, spans: Spans) -> list[Spans]:
-    index, sides = _stored(target, spans), zip((left, right), _splits(target.order, left.order), strict=True)
-    return [holding(layout, index[:, modes].reshape(-1, layout.order)) for layout, modes in sides]
+    index, needs = _stored(target, spans), []
+    for layout, modes in zip((left, right), _splits(target.order, left.order), strict=True):
+        step = max(1, BATCH_ENTRIES // len(modes))  # a block of high order has thousands of splits
+        ranks = [np.unique(layout.rank(index[at : at + step, modes])) for at in range(0, len(index), step)]
+        needs.append(spans_of(np.concatenate(ranks)))
+    return needs
 
 
 # C[I] = the mean, over the ways to split I into S and T, of A[S] B[T]
 @np.errstate(all="ignore")
 def outer(left: Blocks, right: Blocks, out: Blocks) -> None:
     """All three have one block size, so that the parts of a stored block's index are stored too."""
-    first, second, wide = Lookup(left), Lookup(right), np.promote_types(out.dtype, float)
-    own, other = _splits(out.layout.order, left.layout.order)
-    share = np.ones((), wide) / len(own)
+    left_entries, right_entries = Lookup(left), Lookup(right)
+    left_modes, right_modes = _splits(out.layout.order, left.layout.order)
+    wide = np.promote_types(out.dtype, float)
+    weight = np.ones((), wide) / len(left_modes)
     for batch in batches(out):
         index, total = batch.coordinates(), np.zeros(batch.shape, wide)
         if total.size > _FEW_ENTRIES:
-            for s, t in zip(own, other, strict=True):
-                total += (share * first([index[k] for k in s])) * second([index[k] for k in t])
+            for s, t in zip(left_modes, right_modes, strict=True):
+                total += (weight * left_entries([index[k] for k in s])) * right_entries([index[k] for k in t])
         else:  # a high order has many splits and few entries, so take many splits at a time
-            flat, step = np.array([np.broadcast_to(i, total.shape).ravel() for i in index]), _FEW_ENTRIES
-            for at in range(0, len(own), step):
-                terms = (share * first([*flat[own[at : at + step].T]])) * second([*flat[other[at : at + step].T]])
+            flat = np.array([np.broadcast_to(i, total.shape).ravel() for i in index])
+            for at in range(0, len(left_modes), _FEW_ENTRIES):
+                splits = slice(at, at + _FEW_ENTRIES)
+                terms = weight * left_entries(list(flat[left_modes[splits].T]))
+                terms = terms * right_entries(list(flat[right_modes[splits].T]))
                 total += terms.sum(axis=0).reshape(total.shape)
         batch.write(no_overflow(total.astype(out.dtype, copy=False)))
     mirror(out)
 
 
-def ascending(indices: Sequence[np.ndarray]) -> bool:
-    return all((np.diff(own) >= 0).all() for own in indices)
+def ascending(indices: Sequence[Indices]) -> bool:
+    return all(own.step > 0 if isinstance(own, range) else (np.diff(own) >= 0).all() for own in indices)
 
 
-def take_needs(source: Layout, indices: Sequence[np.ndarray], target: Layout, spans: Spans) -> list[Spans]:
-    index = _stored(target, spans)
-    for mode, own in enumerate(indices):  # one mode at a time, the target's blocks give way to those that they meet
-        meets = np.zeros((target.grid[mode], source.grid[mode]), bool)
-        meets[np.arange(len(own)) // target.block_size, own // source.block_size] = True
-        rows, met = np.nonzero(meets[index[:, mode]])
-        index = index[rows]
-        index[:, mode] = met
+def _at(indices: Indices, positions: np.ndarray) -> np.ndarray:
+    """``indices[positions]``, without listing a range."""
+    if isinstance(indices, range):
+        return indices.start + indices.step * positions
+    return indices[positions]
+
+
+def count_blocks_met(indices: Indices, block_size: int) -> int:
+    """How many blocks along a mode hold some of these indices."""
+    if isinstance(indices, range):
+        return min(len(indices), abs(indices[-1] // block_size - indices[0] // block_size) + 1)
+    return len(np.unique(indices // block_size))
+
+
+def _blocks_met(indices: Indices, blocks: np.ndarray, new_size: int, old_size: int) -> np.ndarray:
+    """Along one mode: the sorted pairs of one of these new blocks and an old block that holds some of its indices."""
+    # The indices of a range are evenly spaced, so it is enough to look at one for each old block.
+    stride = max(1, old_size // abs(indices.step)) if isinstance(indices, range) else 1
+    length = min(new_size, len(indices))
+    offsets = np.append(np.arange(0, length, stride), length - 1)
+    positions = np.minimum(blocks[:, None] * new_size + offsets, len(indices) - 1)
+    old = np.sort(_at(indices, positions) // old_size, axis=1)
+    rows, columns = np.nonzero(np.diff(old, axis=1, prepend=-1))  # the first of each run of equal blocks
+    return np.column_stack([blocks[rows], old[rows, columns]])
+
+
+def take_needs(source: Layout, indices: Sequence[Indices], target: Layout, spans: Spans) -> list[Spans]:
+    """The blocks of the source that `take` reads to make these blocks of the target."""
+    return [union(_taken_from(source, indices, target, index) for index in index_chunks(target, spans))]
+
+
+def _taken_from(source: Layout, indices: Sequence[Indices], target: Layout, index: np.ndarray) -> Spans:
+    for mode, own in enumerate(indices):
+        # Replace each row by one for each block of the source that it meets along this mode.
+        new, old = _blocks_met(own, np.unique(index[:, mode]), target.block_size, source.block_size).T
+        firsts = np.searchsorted(new, index[:, mode])
+        counts = np.searchsorted(new, index[:, mode], side="right") - firsts
+        index = index.repeat(counts, axis=0)
+        index[:, mode] = old[joined_ranges(firsts, counts)]
         index = np.unique(index, axis=0)
-    return [holding(source, index)]
+    return holding(source, index)
 
 
 # C[i, j, ...] = A[indices[0][i], indices[1][j], ...]
-def take(indices: Sequence[np.ndarray], source: Blocks, out: Blocks) -> None:
-    lookup, stays_sorted = Lookup(source), ascending(indices) and source.layout.groups == out.layout.groups
+def take(indices: Sequence[Indices], source: Blocks, out: Blocks) -> None:
+    lookup = Lookup(source)
+    stays_sorted = ascending(indices) and source.layout.groups == out.layout.groups
 
     def entries(index: list[np.ndarray]) -> np.ndarray:
-        coordinates = [own[i] for own, i in zip(indices, index, strict=True)]
+        coordinates = [_at(own, positions) for own, positions in zip(indices, index, strict=True)]
         return lookup(coordinates if stays_sorted else in_order(source.layout, coordinates))
 
     fill_by_index(out, entries)
+
+
+def _distinct_choices(runs: list[list[int]], count: int) -> Iterator[tuple[int, ...]]:
+    """The ways to choose `count` axes from runs of axes, where the axes of one run are interchangeable.
+
+    >>> list(_distinct_choices([[0, 1, 2], [3]], 2))
+    [(1, 2), (2, 3)]
+    """
+    if count == 0:
+        yield ()
+        return
+    first, *others = runs
+    least = max(0, count - sum(map(len, others)))
+    for taken in reversed(range(least, min(count, len(first)) + 1)):
+        for rest in _distinct_choices(others, count - taken):
+            yield (*first[len(first) - taken :], *rest)
 
 
 def _kept_axes(layout: Layout, index: list[int], keep: int) -> Iterator[tuple[list[int], int]]:
@@ -139,25 +206,43 @@ def _kept_axes(layout: Layout, index: list[int], keep: int) -> Iterator[tuple[li
 
     Gives the block's axes that play those modes, and how many blocks of the dense tensor add the same.
     """
+    kept_modes = [[mode for mode in group if mode < keep] for group in layout.groups]
     choices = []
-    for group in layout.groups:
-        modes = [mode for mode in group if mode < keep]
-        distinct = {tuple(index[k] for k in axes): axes for axes in itertools.combinations(group, len(modes))}
-        choices.append([(modes, axes, [index[k] for k in group if k not in axes]) for axes in distinct.values()])
+    for group, modes in zip(layout.groups, kept_modes, strict=True):
+        runs = [list(run) for _, run in itertools.groupby(group, index.__getitem__)]  # axes with one block index
+        choices.append(_distinct_choices(runs, len(modes)))
     for choice in itertools.product(*choices):
         axis_of: dict[int, int] = {}
         weight = 1
-        for modes, axes, rest in choice:
+        for group, modes, axes in zip(layout.groups, kept_modes, choice, strict=True):
             axis_of.update(zip(modes, axes, strict=True))
-            weight *= math.factorial(len(rest)) // math.prod(map(math.factorial, Counter(rest).values()))
+            weight *= tuples.count_arrangements([index[axis] for axis in group if axis not in axes])
         yield [axis_of[mode] for mode in range(keep)], weight
 
 
+def _multiplied_axes(order: int, contracted: int) -> int:
+    """How many of a block's contracted axes go in one matrix product: half of all, for a matrix that is square."""
+    return min(contracted, max(1, order // 2))
+
+
+def _points_at_a_time(longest_side: int) -> int:
+    return max(_FEWEST_POINTS, _CACHED_ENTRIES // longest_side)
+
+
+def form_values_scratch(layout: Layout, keep: int, points: int) -> int:
+    """A bound on the entries that `form_values` holds beside its arguments and its result."""
+    multiplied = _multiplied_axes(layout.order, layout.order - keep)
+    lengths = sorted(layout.block_shape, reverse=True)
+    longest_side = math.prod(lengths[: max(multiplied, layout.order - multiplied)])
+    temporary = min(points * longest_side, max(_CACHED_ENTRIES, _FEWEST_POINTS * longest_side))
+    return 2 * layout.block_entries + _FORM_TEMPORARIES * temporary
+
+
 def _times_points(block: np.ndarray, rows: list[np.ndarray], out: np.ndarray, weight: float) -> None:
-    """Add the block, with its last axes contracted with `rows`. Half of its axes go in one matrix product."""
-    split = len(rows) - min(len(rows), max(1, block.ndim // 2))
+    """Add the block, with its last axes contracted with `rows`. Each of those has a column for each point."""
+    split = len(rows) - _multiplied_axes(block.ndim, len(rows))
     matrix = block.reshape(-1, math.prod(map(len, rows[split:])))
-    step = max(_FEWEST_POINTS, _CACHED_ENTRIES // max(matrix.shape))
+    step = _points_at_a_time(max(matrix.shape))
     for at in range(0, out.shape[-1], step):
         some, target = [row[:, at : at + step] for row in rows], out[..., at : at + step]
         width = target.shape[-1]

@@ -14,6 +14,8 @@ from blocktensor._storage.symmetry import mirror
 
 _CHUNK = 1 << 15
 """Entries at a time, so that temporaries stay in cache."""
+_MAP_RTOL = float(np.finfo(np.float32).eps) ** 0.5
+"""A user's function may round differently for arrays of different lengths, and may work in single precision."""
 
 
 def _chunks(tensors: Sequence[Blocks]) -> Iterator[list[np.ndarray]]:
@@ -61,6 +63,23 @@ def applied(f: Callable[..., Any], values: np.ndarray) -> np.ndarray:
     return np.broadcast_to(result, values.shape)
 
 
+def _check_entry_by_entry(f: Callable[..., Any], values: np.ndarray, result: np.ndarray) -> None:
+    """Call f again on a few single entries. One like ``x / x.max()`` would depend on how the blocks are cut.
+
+    Both answers are compared as f gave them, since the tensor's dtype may round small ones to zero.
+    """
+    result = result.astype(np.promote_types(result.dtype, np.float32), copy=False)
+    # Below the least normal number, a float keeps too few digits for a relative tolerance.
+    allowed = _MAP_RTOL * float(np.abs(result).max()) + float(np.finfo(result.dtype).smallest_normal)
+    for k in {int(values.argmin()), int(values.argmax()), len(values) - 1}:
+        alone = applied(f, values[k : k + 1])[0]
+        if not abs(alone - result[k]) <= allowed:
+            raise ValueError(
+                f"f must work entry by entry, but f({values[k]}) is {alone} alone and {result[k]} among other "
+                "entries; work out sums and extremes beforehand, with A.sum() or A.max()"
+            )
+
+
 @np.errstate(all="ignore")
 def mapped(f: Callable[..., Any], source: Blocks, out: Blocks) -> None:
     for values, target in _chunks((source, out)):
@@ -70,22 +89,19 @@ def mapped(f: Callable[..., Any], source: Blocks, out: Blocks) -> None:
         if result.dtype.kind == "c" and out.dtype.kind != "c":
             raise ValueError(f'f returned complex values for a {out.dtype} tensor; pass dtype="complex128"')
         no_overflow(cast(result, target))
-        # A function of several entries, such as x / x.max(), would depend on how the blocks are cut.
-        allowed = np.sqrt(np.finfo(np.float32).eps) * np.abs(target).max()
-        for k in {int(values.argmin()), int(values.argmax()), len(values) - 1}:
-            if not abs((alone := applied(f, values[k : k + 1])[0]) - target[k]) <= allowed:
-                raise ValueError(
-                    f"f must work entry by entry, but f({values[k]}) is {alone} alone and {result[k]} among other "
-                    "entries; work out sums and extremes beforehand, with A.sum() or A.max()"
-                )
+        _check_entry_by_entry(f, values, result)
     mirror(out)
 
 
 def reduced(function: Callable[..., Any], combine: Callable[[list[Any]], Any], *tensors: Blocks) -> Any:
-    """For an answer, like the largest entry, that does not depend on how often an entry is stored."""
+    """Apply `function` to each chunk of entries, and combine the results.
+
+    It suits an answer, like the largest entry, that does not depend on how often an entry is stored.
+    """
     return combine([function(*chunk) for chunk in _chunks(tensors)])
 
 
+# Python's `all` and `any` under names of this package, which is what `_names.token` accepts.
 def every(truths: Iterable[Any]) -> bool:
     return all(truths)
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from blocktensor._storage import tuples
 from blocktensor._storage.batches import batches
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.symmetry import multiplicity
@@ -60,7 +61,7 @@ def add_hessians(hessians: np.ndarray, blocks: Blocks, index: np.ndarray, vector
         pairs = {(at[k], at[t]): (k, t) for k, t in itertools.combinations(range(layout.order), 2)}
         for (i, j), axes in pairs.items():
             rest = [r for mode, r in enumerate(at) if mode not in axes]
-            weight = math.factorial(len(rest)) // math.prod(math.factorial(rest.count(r)) for r in set(rest))
+            weight = tuples.count_arrangements(rest)
             rows, columns = block.shape[axes[0]], block.shape[axes[1]]
             matrix = np.moveaxis(block, axes, (0, 1)).reshape(rows * columns, -1)
             products = khatri_rao([vectors[r * b : (r + 1) * b] for r in rest], np.empty((matrix.shape[1], starts)))

@@ -1,30 +1,36 @@
-"""Recipes of tensors that are made from others without a plan: each task reads the blocks that its own need."""
+"""Recipes of tensors that are made from others by the algebra. Each task reads only the blocks that it needs."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from blocksched.graph import Node, Ref, Refs
-from blocktensor._checks import addressable, no_overflow, passable, readable
+from blocksched.graph import Key, Node, Ref, Refs
+from blocksched.pacing import Waits
+from blocktensor._checks import addressable, fits_in_memory, no_overflow, passable, readable
 from blocktensor._kernels import algebra, entrywise
-from blocktensor._lazy import reductions
+from blocktensor._lazy import budget, reductions
 from blocktensor._lazy.filled import Filled
 from blocktensor._lazy.product import Product
-from blocktensor._lazy.recipes import LEAST_SHARDS, MOST_SHARDS, Build, Recipe
+from blocktensor._lazy.recipes import Build, Recipe
 from blocktensor._methods.problem import Problem
 from blocktensor._names import token
-from blocktensor._planning.feed import task_name
+from blocktensor._planning import memory, nearby, reblocking
+from blocktensor._planning.feed import Feed, Shard, task_name
+from blocktensor._planning.nearby import Nearby
 from blocktensor._storage.alignment import Parcel
-from blocktensor._storage.blocks import Blocks, Spans, even_spans
+from blocktensor._storage.batches import BATCH_ENTRIES, visiting_bytes
+from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.boxes import reblock_from
+from blocktensor._storage.indexing import Indices
 from blocktensor._storage.layout import Groups, Layout
-from blocktensor._storage.sink import SHARD_BYTES
+from blocktensor._storage.sink import SHARD_BYTES, Sink
 from blocktensor._storage.symmetry import mirror_array, multiplicity
 
 # Rough seconds on one core, which weigh tasks in progress bars and decide whether threads are worth starting.
@@ -36,26 +42,40 @@ _TASK_READS = 8 * SHARD_BYTES
 """About the most that one task should read."""
 _MOST_PARTS = 100_000
 """Beyond 6 TB tasks read more instead, since a scheduler cannot hold many more."""
+_TERM_BYTES = 200
+"""For each mode of each term of a contraction: the arrays and lists that find its blocks."""
 
 
-def _parts(recipe: Filled, least: int = 1) -> list[Spans]:
-    """A small job gets few tasks, since each has a cost of its own."""
+def _parts(layout: Layout, dtype: np.dtype, seconds_per_entry: float, least: int = 1) -> list[Spans]:
+    """The blocks of the result that each task makes. A small job gets few tasks, since each has a cost of its own."""
     least = min(least, _MOST_PARTS)
-    worth = int(recipe.seconds_per_entry * recipe.layout.n_entries / _TASK_SECONDS)
-    return recipe.even_shards(max(least, min(LEAST_SHARDS, worth)), max(least, MOST_SHARDS))
+    worthwhile = min(nearby.LEAST_SHARDS, int(seconds_per_entry * layout.n_entries / _TASK_SECONDS))
+    return nearby.even_parts(layout, dtype, max(least, worthwhile), max(least, nearby.MOST_SHARDS))
 
 
 def by_entry(label: Any, fill: Callable[..., None], dtype: np.dtype, *operands: Recipe) -> Filled:
     """`label` must tell this `fill` from every other."""
-    name = f"arithmetic-{token(label, dtype, [operand.name for operand in operands])}"
-    return Filled(operands[0].layout, dtype, name, fill, "write", _PASS_SECONDS, 1, operands=operands)
+    layout = operands[0].layout
+    return Filled(
+        layout,
+        dtype,
+        f"arithmetic-{token(label, dtype, [operand.name for operand in operands])}",
+        fill,
+        "write",
+        seconds_per_entry=_PASS_SECONDS,
+        flops_per_entry=1,
+        operands=operands,
+        scratch=visiting_bytes(memory.stored_bytes(layout, dtype)),
+        fits_itself=True,
+    )
 
 
 def reduced(build: Build, recipe: Recipe, others: Sequence[Recipe], function: Any, combine: Any) -> Ref:
     return reductions.by_shard(build, (function, combine), [recipe, *others], function, combine)
 
 
-def taken(source: Recipe, indices: Sequence[np.ndarray]) -> Filled:
+def taken(source: Recipe, indices: Sequence[Indices]) -> Filled:
+    """The tensor at these indices of each mode."""
     shape, old = tuple(map(len, indices)), source.layout
     layout = Layout.of(shape, old.groups, old.block_size if shape == old.shape else None)
     return _gathered(source, indices, addressable(layout, source.dtype))
@@ -63,51 +83,83 @@ def taken(source: Recipe, indices: Sequence[np.ndarray]) -> Filled:
 
 def common_layout(left: Layout, right: Layout, modes: Sequence[int] | None = None) -> Layout:
     """`right`, with only the symmetry that `modes` of `left` have too."""
-    shared: dict[Any, list[int]] = {}
-    for own, mode in enumerate(modes or range(left.order)):
-        shared.setdefault((left.group_of(mode), right.group_of(own)), []).append(own)
-    return Layout(right.shape, tuple(map(tuple, shared.values())), right.block_size)
+    groups: dict[Any, list[int]] = {}  # modes stay together if they share a group in both
+    for right_mode, left_mode in enumerate(modes or range(left.order)):
+        groups.setdefault((left.group_of(left_mode), right.group_of(right_mode)), []).append(right_mode)
+    return Layout(right.shape, tuple(map(tuple, groups.values())), right.block_size)
 
 
 def stored_as(source: Recipe, layout: Layout) -> Recipe:
     """The same tensor in blocks of another size, or as if it had less symmetry."""
     if layout == source.layout:
         return source
-    readable(source.layout, source.dtype)
-    recipe = _gathered(source, [np.arange(n) for n in layout.shape], layout)
+    recipe = _gathered(source, [range(n) for n in layout.shape], layout)
     if layout.groups != source.layout.groups:
         return recipe
-    return dataclasses.replace(recipe, fill=reblock_from, seconds_per_entry=_PASS_SECONDS)
+    needs = functools.partial(reblocking.needs, source.layout, layout)
+    return dataclasses.replace(recipe, fill=reblock_from, seconds_per_entry=_PASS_SECONDS, needs=needs)
 
 
-def _gathered(source: Recipe, indices: Sequence[np.ndarray], layout: Layout) -> Filled:
-    name, fill = f"take-{token(source.name, layout, *indices)}", functools.partial(algebra.take, indices)
-    needs = functools.partial(algebra.take_needs, source.layout, indices, layout)
-    recipe, old = Filled(layout, source.dtype, name, fill, "write", _LOOKUP_SECONDS), source.layout
-    met = math.prod(len(np.unique(own // old.block_size)) / n for own, n in zip(indices, old.grid, strict=True))
-    parts = _parts(recipe, int(met * source.nbytes / _TASK_READS) + 1)
-    return dataclasses.replace(recipe, operands=(source,), parts=parts, needs=needs)
+def _gathered(source: Recipe, indices: Sequence[Indices], layout: Layout) -> Filled:
+    old = source.layout
+    readable(old, source.dtype)
+    met = [algebra.count_blocks_met(own, old.block_size) for own in indices]
+    share_read = math.prod(count / blocks for count, blocks in zip(met, old.grid, strict=True))
+    least_tasks = int(share_read * source.nbytes / _TASK_READS) + 1
+    return Filled(
+        layout,
+        source.dtype,
+        f"take-{token(source.name, layout, *indices)}",
+        functools.partial(algebra.take, indices),
+        "write",
+        seconds_per_entry=_LOOKUP_SECONDS,
+        operands=(source,),
+        parts=_parts(layout, source.dtype, _LOOKUP_SECONDS, least_tasks),
+        needs=functools.partial(algebra.take_needs, old, indices, layout),
+        scratch=_lookup_bytes(layout, source.dtype),
+        fits_itself=True,
+    )
 
 
-def shuffled(source: Recipe, indices: Sequence[np.ndarray], memory_limit: int | None) -> Recipe:
+def _lookup_bytes(layout: Layout, dtype: np.dtype) -> int:
+    """To make a batch of entries by looking up their indices, which takes two integer arrays for each mode."""
+    entries = min(BATCH_ENTRIES, layout.n_entries)
+    return visiting_bytes(memory.stored_bytes(layout, dtype)) + 2 * layout.order * entries * np.dtype(np.int64).itemsize
+
+
+def shuffled(source: Recipe, indices: Sequence[Indices], memory_limit: int | None) -> Recipe:
     """`taken` for indices out of order, where a block of the result meets most blocks of the source.
 
-    They are taken in order, and then moved by a product with zeros and ones, which is exact and which
-    the planner spreads over the workers.
+    They are taken in order, and then moved by a product with matrices of zeros and ones. That is exact, and the
+    planner of products spreads it over the workers.
     """
     distinct, places = zip(*(np.unique(own, return_inverse=True) for own in indices), strict=True)
-    part, dtype = taken(source, distinct), source.dtype
-    problem = Problem.of(part.layout, dict(enumerate(map(len, indices))), None, dtype, dtype)
+    in_order, dtype = taken(source, distinct), source.dtype
+    problem = Problem.of(in_order.layout, dict(enumerate(map(len, indices))), None, dtype, dtype)
+    layout = addressable(problem.target, dtype)
+    entries = sum(len(places[mode]) * len(distinct[mode]) for mode in problem.modes)
+    fits_in_memory(entries * dtype.itemsize, "putting the indices in order", "sort them, or take fewer")
     matrices = tuple((places[k][:, None] == np.arange(len(distinct[k]))).astype(dtype) for k in problem.modes)
-    name = f"take-{token(part.name, memory_limit, *places)}"
-    return Product(addressable(problem.target, dtype), dtype, name, part, problem, matrices, "panels", memory_limit)
+    name = f"take-{token(in_order.name, memory_limit, *places)}"
+    return Product(layout, dtype, name, in_order, problem, matrices, "panels", memory_limit)
 
 
 def outer(left: Recipe, right: Recipe, layout: Layout, dtype: np.dtype) -> Filled:
-    name, terms = f"outer-{token(left.name, right.name)}", math.comb(layout.order, left.layout.order)
-    needs = functools.partial(algebra.outer_needs, left.layout, right.layout, layout)
-    recipe = Filled(layout, dtype, name, algebra.outer, "write", terms * _PASS_SECONDS, 2 * terms)
-    return dataclasses.replace(recipe, operands=(left, right), parts=_parts(recipe), needs=needs)
+    terms = math.comb(layout.order, left.layout.order)
+    return Filled(
+        layout,
+        dtype,
+        f"outer-{token(left.name, right.name)}",
+        algebra.outer,
+        "write",
+        seconds_per_entry=terms * _PASS_SECONDS,
+        flops_per_entry=2 * terms,
+        operands=(left, right),
+        parts=_parts(layout, dtype, terms * _PASS_SECONDS),
+        needs=functools.partial(algebra.outer_needs, left.layout, right.layout, layout),
+        scratch=_lookup_bytes(layout, dtype),
+        fits_itself=True,
+    )
 
 
 def traced(source: Recipe, modes: tuple[int, int]) -> Filled:
@@ -120,37 +172,133 @@ def contracted(source: Recipe, factor: Recipe, modes: tuple[int, ...]) -> Filled
     """Both have one block size. The sum runs over the blocks that are unique in both."""
     passable(source.layout, source.dtype)
     summed = common_layout(source.layout, factor.layout, modes)
+    listing = summed.n_blocks * summed.order * memory.LOOKUP_BYTES
+    fits_in_memory(listing, f"listing the {summed.n_blocks:,} blocks to sum over", "use a larger block size")
     index = summed.indices()
     return _contracted((source, factor), modes, index, multiplicity(summed, index))
+
+
+def _contracted(
+    operands: tuple[Recipe, ...], modes: tuple[int, ...], summed: np.ndarray, weights: np.ndarray
+) -> Filled:
+    source = operands[0].layout
+    layout = functools.reduce(Layout.without, sorted(modes, reverse=True), source)
+    if layout.order == 0:
+        layout = Layout.of((1,))
+    dtype = np.result_type(*(operand.dtype for operand in operands))
+    contraction = algebra.Contraction(source, modes, layout, summed, weights)
+    bytes_read = layout.n_blocks * len(summed) * source.block_entries * dtype.itemsize
+    tasks = -(-bytes_read // _TASK_READS)
+    shares = min(len(summed), -(-tasks // layout.n_blocks))
+    reads_per_entry = len(summed) * source.block_entries // layout.block_entries
+    return Contracted(
+        layout,
+        dtype,
+        f"contract-{token([operand.name for operand in operands], modes)}",
+        functools.partial(_fill_in_shares, contraction, shares),
+        "write",
+        seconds_per_entry=reads_per_entry * _PASS_SECONDS,
+        flops_per_entry=2 * reads_per_entry,
+        operands=operands,
+        parts=_parts(layout, dtype, reads_per_entry * _PASS_SECONDS / shares, tasks),
+        contraction=contraction,
+        shares=shares,
+    )
 
 
 def _add_up(*terms: np.ndarray, out: np.ndarray) -> np.ndarray:
     return entrywise.cast(functools.reduce(np.add, terms), out)
 
 
-def _contracted(
-    operands: tuple[Recipe, ...], modes: tuple[int, ...], summed: np.ndarray, weights: np.ndarray
-) -> Filled:
-    source, factor = operands[0].layout, operands[1].layout if len(operands) > 1 else None
-    layout = functools.reduce(Layout.without, sorted(modes, reverse=True), source)
-    layout, dtype = layout if layout.order else Layout.of((1,)), np.result_type(*(own.dtype for own in operands))
-    name = f"contract-{token([own.name for own in operands], modes)}"
-    tasks = -(-layout.n_blocks * len(summed) * source.block_entries * dtype.itemsize // _TASK_READS)
-    # A result of few blocks is summed in shares, or its few tasks would each read most of the source.
-    shares = []
-    for start, stop in even_spans(len(summed), -(-tasks // layout.n_blocks)):
-        terms = algebra.Contraction(source, modes, layout, summed[start:stop], weights[start:stop])
-        reads = (stop - start) * source.block_entries // layout.block_entries
-        share = Filled(layout, dtype, f"{name}-{start}", terms.fill, "write", reads * _PASS_SECONDS, 2 * reads)
-        parts, needs = _parts(share, tasks), functools.partial(terms.needs, factor)
-        shares.append(dataclasses.replace(share, operands=operands, parts=parts, needs=needs))
-    if len(shares) == 1:
-        return shares[0]
-    return by_entry("sum", functools.partial(entrywise.combine, _add_up, ()), dtype, *shares)
+_add_blocks = functools.partial(entrywise.combine, _add_up, ())
+
+
+def _fill_in_shares(contraction: algebra.Contraction, shares: int, *tensors: Blocks) -> None:
+    """What the tasks of `Contracted` do, in one call and with the same rounding."""
+    if shares == 1:
+        contraction.fill(*tensors)
+        return
+    *operands, out = tensors
+    partial_sums = []
+    for share in contraction.in_shares(shares):
+        partial_sums.append(Blocks.empty(out.layout, out.spans, out.dtype))
+        share.fill(*operands, partial_sums[-1])
+    _add_blocks(*partial_sums, out)
+
+
+class _ContractionCut(NamedTuple):
+    """There is a task for each part of the result and each share of the sum."""
+
+    parts: Sequence[Spans]
+    shares: list[algebra.Contraction]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Contracted(Filled):
+    """A contraction or a trace.
+
+    If the result has few blocks, the task for one of them would read most of the source. The sum is then split into
+    `shares`, whose results are added.
+    """
+
+    contraction: algebra.Contraction
+    shares: int
+
+    def _cuts(self) -> Iterator[_ContractionCut]:
+        """Smaller parts come before more shares, since they do not change the rounding."""
+        assert self.parts is not None
+        count = self.shares
+        for parts in budget.halvings(self.parts):
+            yield _ContractionCut(parts, self.contraction.in_shares(count))
+        while count < len(self.contraction.summed):
+            count *= 2
+            yield _ContractionCut(parts, self.contraction.in_shares(count))
+
+    def _demand_of_cut(self, feeds: Sequence[Feed], sink: Sink, cut: _ContractionCut) -> budget.Demand:
+        factor = feeds[1].layout if len(feeds) > 1 else None
+        sizes = nearby.sizes_of(self.layout, self.dtype, cut.parts)
+        needs = [share.needs(factor, spans) for spans in cut.parts for share in cut.shares]
+        loads = [size for size in sizes for _ in cut.shares]
+        terms = max(len(share.summed) for share in cut.shares)
+        finding_blocks = terms * feeds[0].layout.order * _TERM_BYTES
+        # The total, one term, and that term times its weight.
+        summing = 3 * self.layout.block_entries * np.promote_types(self.dtype, float).itemsize
+        scratch = self._writing_bytes(max(sizes), finding_blocks + summing + algebra.EINSUM_BYTES, sink)
+        return budget.Demand(needs, loads, scratch, partial_sums=sum(loads) if len(cut.shares) > 1 else 0)
+
+    def emit(self, build: Build, sink: Sink) -> list[Shard]:
+        feeds = [build.feed(operand) for operand in self.operands]
+        cut, placed = budget.fit(build, feeds, self._cuts(), functools.partial(self._demand_of_cut, feeds, sink))
+        count = len(cut.shares)
+        mark = token(self.name, build.mark, [feed.mark for feed in feeds], count, budget.mark_of(build, placed))
+        own_sink = sink if count == 1 else Sink(self.layout, self.dtype)
+        parts = [spans for spans in cut.parts for _ in cut.shares]
+        nodes, tasks = self.nodes(self.kind, mark, parts, own_sink), []
+        for node, spans, share, needs in zip(nodes, parts, itertools.cycle(cut.shares), placed.needs, strict=False):
+            entries = node.bytes // self.dtype.itemsize
+            node.seconds = entries * self.seconds_per_entry / count
+            node.flops = entries * self.flops_per_entry // count
+            tasks.append((node, functools.partial(nearby.make_blocks, share.fill, own_sink, spans, needs)))
+        keys = budget.emit(build, mark, feeds, placed, tasks)
+        if count == 1:
+            return list(map(Shard, keys, parts, placed.workers))
+        return self._add_shares(build, token(mark, "sum"), sink, cut.parts, keys)
+
+    def _add_shares(self, build: Build, mark: str, sink: Sink, parts: Sequence[Spans], keys: list[Key]) -> list[Shard]:
+        """`keys` are the shares of the first part, then those of the second, and so on."""
+        count, nodes, shards = len(keys) // len(parts), self.nodes(self.kind, mark, parts, sink), []
+        workers = nearby.spread_evenly([node.bytes for node in nodes], build.cluster)
+        for k, (node, spans, worker) in enumerate(zip(nodes, parts, workers, strict=True)):
+            node.worker = worker
+            add = functools.partial(nearby.make_blocks, _add_blocks, sink, spans, [spans] * count)
+            shares = map(Ref, keys[k * count : (k + 1) * count])
+            shards.append(Shard(build.graph.add(node, add, *shares), spans, worker))
+        return shards
 
 
 @np.errstate(all="ignore")
 def _point_by_point(groups: Groups, dtype: np.dtype, parts: list[np.ndarray]) -> np.ndarray:
+    """Join the passes' values, which have the points on their last axis, into an array that has them on its first."""
     values = np.empty((sum(part.shape[-1] for part in parts), *parts[0].shape[:-1]), dtype)
     np.concatenate(parts, axis=-1, out=np.moveaxis(values, 0, -1))
     mirror_array(np.moveaxis(values, 0, -1), groups)
@@ -161,12 +309,78 @@ def _form_share(keep: int, columns: Parcel, blocks: Blocks) -> np.ndarray:
     return algebra.form_values(columns.content, keep, blocks)
 
 
+class _Passes(NamedTuple):
+    """A pass goes over all `parts` of the tensor for up to `points` points. `at_once` passes may be under way."""
+
+    parts: Sequence[Spans]
+    points: int
+    at_once: int
+
+
+def _fitted_passes(build: Build, recipe: Recipe, columns: Sequence[np.ndarray], keep: int) -> tuple[_Passes, Nearby]:
+    """The passes, and the places of the tasks of one."""
+    layout, feeds = recipe.layout, [build.feed(recipe)]
+    itemsize = np.promote_types(columns[0].dtype, float).itemsize
+    value_bytes = math.prod(layout.shape[:keep]) * itemsize  # for one point
+
+    def scratch(points: int) -> int:
+        return algebra.form_values_scratch(layout, keep, points) * itemsize
+
+    def partial_sums(parts: Sequence[Spans], points: int) -> int:
+        """Of one pass: a share of the values from each part, two more while those are added, and the points."""
+        return points * ((len(parts) + 2) * value_bytes + layout.shape[-1] * itemsize)
+
+    def cuts() -> Iterator[_Passes]:
+        halvings = budget.halvings(reductions.usual_parts(build, recipe, feeds))
+        parts, points = next(halvings), columns[0].shape[1]
+        enough_for_all_threads = math.ceil(build.resources.workers / len(parts)) + 1
+        yield _Passes(parts, points, min(len(columns), enough_for_all_threads))
+        while True:  # halve whichever takes more memory, the points or the blocks
+            yield _Passes(parts, points, 1)
+            for_points = partial_sums(parts, points) + scratch(points) - scratch(0)
+            for_blocks = max(nearby.sizes_of(layout, recipe.dtype, parts))
+            if points > 1 and for_points > for_blocks:
+                points = math.ceil(points / 2)
+            elif not (parts := next(halvings, [])):
+                return
+
+    def demand(passes: _Passes) -> budget.Demand:
+        each_task = scratch(passes.points) + budget.joining_bytes(feeds, passes.parts)
+        waiting = passes.at_once * partial_sums(passes.parts, passes.points)
+        values_and_copy = 2 * value_bytes * sum(some.shape[1] for some in columns)
+        needs = list(passes.parts) * passes.at_once
+        count = sum(math.ceil(some.shape[1] / passes.points) for some in columns)
+        tasks = count * (len(passes.parts) + 2)  # a pass also has its total and a gate
+        under_way = reductions.demand_of(feeds, needs, each_task, waiting, values_and_copy)
+        return dataclasses.replace(under_way, more_tasks=tasks - len(needs))
+
+    passes, fitted = budget.fit(build, feeds, cuts(), demand)
+    if fitted.width:  # it bounds the tasks of one pass
+        passes = passes._replace(at_once=1)
+    one = demand(passes._replace(at_once=1))
+    return passes, dataclasses.replace(Nearby.of(build.cluster, feeds, one.needs, one.loads), width=fitted.width)
+
+
 def form_values(build: Build, recipe: Recipe, columns: Sequence[np.ndarray], keep: int) -> Ref:
-    """Each item of `columns` holds some points, and has a sum over the shards to itself."""
-    keys, share = [], functools.partial(_form_share, keep)
+    """Add the tasks of `evaluate`. Each item of `columns` has a point in each column, and gets one pass if it fits."""
+    passable(recipe.layout, recipe.dtype)
+    passes, placed = _fitted_passes(build, recipe, columns, keep)
+    parts = reductions.on_blocks(functools.partial(_form_share, keep), passes.parts, tensors=1)
+    totals: list[Key] = []
     for some in columns:
-        points = build.graph.add_constant(f"points-{token(some, build.salt)}", Parcel(some))
-        keys.append(reductions.by_shard(build, (points.key, keep), [recipe], share, reductions.total, points).key)
+        for start in range(0, some.shape[1], passes.points):
+            own = np.ascontiguousarray(some[:, start : start + passes.points])
+            points = build.graph.add_constant(f"points-{token(own, build.salt)}", Parcel(own))
+            after: Waits = ()
+            if len(totals) >= passes.at_once:
+                earlier = totals[-passes.at_once]
+                after = (build.graph.add_gate((task_name("gate", token(earlier)), 0), [earlier]),)
+            label, constants = (points.key, keep), [points] * len(parts)
+            total = reductions.reduction(
+                build, label, [recipe], parts, reductions.total, constants, placed=placed, after=after
+            )
+            totals.append(total.key)
     groups = tuple(tuple(mode for mode in group if mode < keep) for group in recipe.layout.groups)
-    node = Node((task_name("reduce", token(keys)), 0), "reduce", "values")
-    return Ref(build.graph.add(node, functools.partial(_point_by_point, groups, columns[0].dtype), Refs(tuple(keys))))
+    join = functools.partial(_point_by_point, groups, columns[0].dtype)
+    node = Node((task_name("reduce", token(totals)), 0), "reduce", "values")
+    return Ref(build.graph.add(node, join, Refs(tuple(totals))))

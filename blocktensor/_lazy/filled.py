@@ -8,11 +8,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from blocktensor._checks import passable
+from blocktensor._lazy import budget
 from blocktensor._lazy.recipes import Build, Recipe
-from blocktensor._methods.problem import Fetch
+from blocktensor._methods.problem import Cost, Fetch
 from blocktensor._names import token
-from blocktensor._planning import nearby
-from blocktensor._planning.feed import Shard
+from blocktensor._planning import memory, nearby
+from blocktensor._planning.feed import Feed, Shard
 from blocktensor._planning.nearby import Nearby
 from blocktensor._storage.blocks import Spans
 from blocktensor._storage.sink import Sink
@@ -20,9 +21,26 @@ from blocktensor._storage.sink import Sink
 
 @dataclass(frozen=True, eq=False)
 class Filled(Recipe):
-    """Blocks made by ``fill(*constants, *operands' blocks, out)``.
+    """Blocks made by ``fill(*constants, *operands' blocks, out)``, with a task for each part of the tensor.
 
-    An operand gives the same blocks as `out`, or all of its blocks if `whole`, or those that `needs` names for it.
+    Attributes
+    ----------
+    kind, seconds_per_entry, flops_per_entry
+        Describe the tasks in traces and progress bars.
+    constants
+        Values that every task gets, by their keys.
+    operands
+        The tensors that it is made from. By default a task gets the same blocks of each as it makes.
+    whole
+        A task gets all blocks of each operand instead.
+    parts
+        The blocks that each task makes. By default they follow an operand's shards, or are of even size.
+    needs
+        Gives the blocks of each operand that a task gets instead, from the blocks that it makes.
+    scratch
+        The bytes that `fill` needs beside the blocks.
+    fits_itself
+        The parts may be cut smaller to fit the memory; see `budget`. If not, whoever made the recipe has seen to that.
     """
 
     fill: Callable[..., None]
@@ -35,6 +53,7 @@ class Filled(Recipe):
     parts: Sequence[Spans] | None = None
     needs: Callable[[Spans], Sequence[Spans]] | None = None
     scratch: int = 0
+    fits_itself: bool = False
 
     @property
     def inputs(self) -> tuple[Recipe, ...]:
@@ -50,24 +69,58 @@ class Filled(Recipe):
     def reading_seconds(self) -> float | None:
         return None if self.reader is None else self.seconds_per_entry * self.layout.n_entries
 
+    @property
+    def _block_for_block(self) -> bool:
+        """Whether a task gets the same blocks of each operand as it makes."""
+        return not self.whole and self.needs is None
+
     def emit(self, build: Build, sink: Sink) -> list[Shard]:
         passable(self.layout, self.dtype)
-        feeds, parts = [build.feed(operand) for operand in self.operands], self.parts
-        mark = token(self.name, build.mark, [feed.mark for feed in feeds])
-        if parts is None and not self.whole and not self.needs:  # so that blocks are worked on where they lie
-            parts = next(([shard.spans for shard in feed.shards] for feed in feeds if feed.placed), None)
-        parts = parts or nearby.made_parts(self.layout, self.dtype, build.cluster)
-        needs, nodes, tasks = list(map(self._needs, parts)), self.nodes(self.kind, mark, parts, sink), []
-        for spans, own, node in zip(parts, needs, nodes, strict=True):
+        feeds = [build.feed(operand) for operand in self.operands]
+        parts = self._usual_parts(build, feeds)
+        demand_of = functools.partial(self._demand, feeds, sink)
+        if self.fits_itself:
+            parts, placed = budget.fit(build, feeds, budget.halvings(parts), demand_of)
+        else:
+            demand = demand_of(parts)
+            placed = Nearby.of(build.cluster, feeds, demand.needs, demand.loads)
+        mark = token(self.name, build.mark, [feed.mark for feed in feeds], budget.mark_of(build, placed))
+
+        tasks = []
+        for node, spans, needs in zip(self.nodes(self.kind, mark, parts, sink), parts, placed.needs, strict=True):
             entries = node.bytes // self.dtype.itemsize
-            node.seconds, node.flops = entries * self.seconds_per_entry, entries * self.flops_per_entry
+            node.seconds = entries * self.seconds_per_entry
+            node.flops = entries * self.flops_per_entry
             node.scratch = self.scratch
-            tasks.append((node, functools.partial(nearby.make_blocks, self.fill, sink, spans, own)))
+            tasks.append((node, functools.partial(nearby.make_blocks, self.fill, sink, spans, needs)))
         constants = [build.graph.add_constant(key + build.salt, value) for key, value in self.constants.items()]
-        placed = Nearby.of(build.cluster, feeds, needs, [node.bytes for node in nodes])
-        return list(map(Shard, placed.emit(build.graph, mark, feeds, tasks, constants), parts, placed.workers))
+        if self.fits_itself:
+            keys = budget.emit(build, mark, feeds, placed, tasks, constants)
+        else:
+            keys = placed.emit(build.graph, mark, feeds, tasks, constants)
+        return list(map(Shard, keys, parts, placed.workers))
+
+    def _usual_parts(self, build: Build, feeds: Sequence[Feed]) -> Sequence[Spans]:
+        if self.parts:
+            return self.parts
+        if self._block_for_block and (parts := nearby.placed_parts(feeds)):
+            return parts
+        return nearby.made_parts(self.layout, self.dtype, build.cluster)
 
     def _needs(self, spans: Spans) -> Sequence[Spans]:
         if self.needs:
             return self.needs(spans)
-        return [((0, operand.layout.n_blocks),) if self.whole else spans for operand in self.operands]
+        if self.whole:
+            return [((0, operand.layout.n_blocks),) for operand in self.operands]
+        return [spans] * len(self.operands)
+
+    def _demand(self, feeds: Sequence[Feed], sink: Sink, parts: Sequence[Spans]) -> budget.Demand:
+        sizes = nearby.sizes_of(self.layout, self.dtype, parts)
+        scratch = self._writing_bytes(max(sizes), self.scratch, sink)
+        if self._block_for_block:
+            scratch += budget.joining_bytes(feeds, parts)
+        return budget.Demand([self._needs(spans) for spans in parts], sizes, scratch)
+
+    def _writing_bytes(self, size: int, scratch: int, sink: Sink) -> int:
+        """What a task needs to make `size` bytes of blocks and to pass them to the sink."""
+        return memory.writing_bytes(self.layout, self.dtype, Cost(0, 0, size, scratch), sink.keeps)

@@ -1,4 +1,4 @@
-"""Tasks that boil a tensor down to something small: a norm, an inner product, some entries, a matrix."""
+"""Tasks that reduce a tensor to something small: a norm, an inner product, some entries, a matrix."""
 
 from __future__ import annotations
 
@@ -9,14 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from blocksched.graph import Node, Ref, Refs
+from blocksched.graph import Key, Node, Ref, Refs
+from blocksched.pacing import Waits
 from blocktensor._checks import no_overflow, passable
 from blocktensor._kernels import sums
+from blocktensor._lazy import budget
 from blocktensor._lazy.recipes import Build, Recipe
 from blocktensor._methods.timing import BYTES_PER_SECOND
 from blocktensor._names import token
-from blocktensor._planning.feed import as_fetch, task_name
+from blocktensor._planning import nearby
+from blocktensor._planning.feed import Feed, as_fetch, task_name
 from blocktensor._planning.nearby import Nearby
+from blocktensor._storage.batches import visiting_bytes
 from blocktensor._storage.blocks import Spans, spans_of
 
 LEAST_PARTS = 4
@@ -27,8 +31,9 @@ Part = tuple[Callable[..., Any], Spans]
 
 
 def _run_part(function: Callable[..., Any], tensors: int, *arguments: Any) -> Any:
+    constants, sources = arguments[:-tensors], arguments[-tensors:]
     with np.errstate(all="ignore"):
-        return function(*arguments[:-tensors], *map(as_fetch, arguments[-tensors:]))
+        return function(*constants, *map(as_fetch, sources))
 
 
 def reduction(
@@ -38,30 +43,67 @@ def reduction(
     parts: Sequence[Part],
     combine: Callable[[list[Any]], Any],
     constants: Sequence[Ref] = (),
+    *,
+    placed: Nearby | None = None,
+    after: Waits = (),
 ) -> Ref:
-    """Add a task for each part and one that combines their results. If given, a part gets its constant first."""
+    """Add a task for each part, and one that combines their results.
+
+    `label` must tell this reduction from every other of these tensors. If there are `constants`, each part gets its
+    own as its first argument. `placed` comes from `budget.fit`; without it, the caller has seen to the memory.
+    """
     feeds = [build.feed(recipe) for recipe in recipes]
-    mark = token(label, build.mark, len(parts), [recipe.name for recipe in recipes], [feed.mark for feed in feeds])
-    seconds, tasks = recipes[0].nbytes / BYTES_PER_SECOND / max(1, len(parts)), []
+    fitted = placed is not None
+    if placed is None:
+        demand = demand_of(feeds, [spans for _, spans in parts], scratch=0)
+        placed = Nearby.of(build.cluster, feeds, demand.needs, demand.loads)
+    operands = [(recipe.name, feed.mark) for recipe, feed in zip(recipes, feeds, strict=True)]
+    mark = token(label, build.mark, operands, budget.mark_of(build, placed), after)
+    seconds = recipes[0].nbytes / BYTES_PER_SECOND / max(1, len(parts))
+    tasks: list[nearby.Task] = []
     for k, (function, _) in enumerate(parts):
         node = Node((task_name("form", mark), k), "form", "parts", seconds=seconds)
-        tasks.append((node, functools.partial(_run_part, function, len(feeds))))
-    placed = Nearby.of(build.cluster, feeds, [[spans] * len(feeds) for _, spans in parts], [0] * len(parts))
-    keys = placed.emit(build.graph, mark, feeds, tasks)
-    for key, constant in zip(keys, constants, strict=False):
-        run, sources = build.graph.calls[key]
-        build.graph.add(build.graph.nodes[key], run, constant, *sources)
-    if combine is total and len(build.cluster) > 1:  # parts may be large, so each worker adds its own first
-        by_worker = {
-            w: [key for key, own in zip(keys, placed.workers, strict=True) if own == w] for w in set(placed.workers)
-        }
-        sums_of = (Node((task_name("reduce", mark), 1, w), "reduce", "total", worker=w) for w in by_worker)
-        keys = [build.graph.add(node, total, Refs(tuple(by_worker[node.worker]))) for node in sums_of]
+        run = functools.partial(_run_part, function, len(feeds))
+        tasks.append((node, run, constants[k]) if constants else (node, run))
+    if fitted:
+        keys = budget.emit(build, mark, feeds, placed, tasks, after=after)
+    else:
+        keys = placed.emit(build.graph, mark, feeds, tasks, after=after)
+    if combine is total and len(build.cluster) > 1:
+        keys = _totals_on_each_worker(build, mark, keys, placed.workers)
     return Ref(build.graph.add(Node((task_name("reduce", mark), 0), "reduce", "total"), combine, Refs(tuple(keys))))
 
 
+def _totals_on_each_worker(build: Build, mark: str, keys: Sequence[Key], workers: Sequence[int | None]) -> list[Key]:
+    """The parts' results may be large, so each worker adds up its own before any are sent."""
+    totals = []
+    for worker in set(workers):
+        own = tuple(key for key, holder in zip(keys, workers, strict=True) if holder == worker)
+        node = Node((task_name("reduce", mark), 1, worker), "reduce", "total", worker=worker)
+        totals.append(build.graph.add(node, total, Refs(own)))
+    return totals
+
+
+def demand_of(
+    feeds: Sequence[Feed], needs: Sequence[Spans], scratch: int, partial_sums: int = 0, result: int = 0
+) -> budget.Demand:
+    """For tasks that each read the same blocks of every tensor, and make no blocks."""
+    return budget.Demand([[spans] * len(feeds) for spans in needs], [0] * len(needs), scratch, partial_sums, result)
+
+
 def _on_blocks(function: Callable[..., Any], spans: Spans, tensors: int, *arguments: Any) -> Any:
-    return function(*arguments[:-tensors], *(fetch(spans).only(spans) for fetch in arguments[-tensors:]))
+    constants, fetches = arguments[:-tensors], arguments[-tensors:]
+    return function(*constants, *(fetch(spans).only(spans) for fetch in fetches))
+
+
+def on_blocks(function: Callable[..., Any], parts: Sequence[Spans], tensors: int) -> list[Part]:
+    """Parts that call `function` with exactly their blocks of each tensor, in one buffer."""
+    return [(functools.partial(_on_blocks, function, spans, tensors), spans) for spans in parts]
+
+
+def usual_parts(build: Build, recipe: Recipe, feeds: Sequence[Feed]) -> list[Spans]:
+    """The parts of a sum over all blocks, if memory allows."""
+    return nearby.placed_parts(feeds) or recipe.even_shards(max(LEAST_PARTS, len(build.cluster)))
 
 
 def by_shard(
@@ -70,14 +112,17 @@ def by_shard(
     recipes: Sequence[Recipe],
     function: Callable[..., Any],
     combine: Callable[[list[Any]], Any],
-    constant: Ref | None = None,
 ) -> Ref:
-    """Combine `function` of some blocks of each tensor, the same of all and in one buffer, taken where they lie."""
-    passable(recipes[0].layout, recipes[0].dtype)
-    lying = ([shard.spans for shard in feed.shards] for feed in map(build.feed, recipes) if feed.placed)
-    parts = next(lying, None) or recipes[0].even_shards(max(LEAST_PARTS, len(build.cluster)))
-    tasks = [(functools.partial(_on_blocks, function, spans, len(recipes)), spans) for spans in parts]
-    return reduction(build, label, recipes, tasks, combine, [constant] * len(parts) if constant else ())
+    """Call `function` on each part of the tensors, which have one layout, and combine its small results."""
+    first = recipes[0]
+    passable(first.layout, first.dtype)
+    feeds = [build.feed(recipe) for recipe in recipes]
+
+    def demand(parts: Sequence[Spans]) -> budget.Demand:
+        return demand_of(feeds, parts, visiting_bytes(first.nbytes) + budget.joining_bytes(feeds, parts))
+
+    parts, placed = budget.fit(build, feeds, budget.halvings(usual_parts(build, first, feeds)), demand)
+    return reduction(build, label, recipes, on_blocks(function, parts, len(recipes)), combine, placed=placed)
 
 
 def _root_sum_square(norms: list[float]) -> float:
@@ -107,4 +152,6 @@ def block(build: Build, recipe: Recipe, index: list[int]) -> Ref:
     stored = recipe.layout.sort(np.array([index]))
     spans = spans_of(recipe.layout.rank(stored))
     part = functools.partial(_block, stored, recipe.layout.stored_axes(index), spans)
-    return reduction(build, ("block", index), [recipe], [(part, spans)], _first)
+    feeds, size = [build.feed(recipe)], recipe.layout.block_entries * recipe.dtype.itemsize
+    _, placed = budget.fit(build, feeds, [spans], lambda spans: demand_of(feeds, [spans], scratch=0, result=size))
+    return reduction(build, ("block", index), [recipe], [(part, spans)], _first, placed=placed)

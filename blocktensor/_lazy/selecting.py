@@ -7,18 +7,20 @@ import itertools
 import math
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from blocksched.graph import Node, Ref
 from blocksched.runner import Runner
-from blocktensor._checks import TooLargeError
+from blocktensor._checks import TooLargeError, readable
+from blocktensor._lazy import budget
 from blocktensor._lazy.recipes import Build, Recipe
-from blocktensor._lazy.reductions import reduction
+from blocktensor._lazy.reductions import demand_of, reduction
 from blocktensor._methods.problem import Fetch
 from blocktensor._names import token
 from blocktensor._planning.feed import as_fetch
+from blocktensor._storage.batches import visiting_bytes
 from blocktensor._storage.blocks import Spans, spans_of
 from blocktensor._storage.gathering import Box, Points, Selection, in_order
 from blocktensor._storage.layout import Layout
@@ -30,14 +32,30 @@ if TYPE_CHECKING:
 MOST_CHUNKS = 200_000
 """Of a Dask array. Their graph takes about a minute to build."""
 _USUAL_CHUNKS = 1000
+"""By default chunks grow beyond a shard's size, so that there are no more than this."""
 _LARGEST_CHUNK = 128 << 20
 """Dask's own default."""
+
+_COMPARING_COPIES = 5
+"""A tile of the tensor, that of the array, and the temporaries of ``numpy.allclose``."""
 
 Window = tuple[slice, ...]
 
 
-def _blocks_per_task(layout: Layout, dtype: np.dtype) -> int:
-    return max(1, SHARD_BYTES // (layout.block_entries * dtype.itemsize))
+class _Piece(NamedTuple):
+    """The entries that one task reads, the blocks that hold them, and where they go in the result."""
+
+    place: Window | np.ndarray
+    entries: Box | Points
+    spans: Spans
+
+
+def _blocks_per_task(recipe: Recipe) -> Iterator[int]:
+    """A shard's worth, and then ever fewer in case memory is short."""
+    count = max(1, SHARD_BYTES // (recipe.layout.block_entries * recipe.dtype.itemsize))
+    while count:
+        yield count
+        count //= 2
 
 
 def _whole(layout: Layout) -> Box:
@@ -48,27 +66,35 @@ def _windows(cuts: Sequence[Sequence[int]]) -> Iterator[Window]:
     return itertools.product(*([slice(*ends) for ends in itertools.pairwise(own)] for own in cuts))
 
 
-def tiles(box: Box, layout: Layout, dtype: np.dtype) -> Iterator[Window]:
-    """Parts of a box that each meet about a shard's worth of blocks."""
+def _box_pieces(box: Box, layout: Layout, blocks: int) -> list[_Piece]:
+    """Smaller boxes, each of which meets at most this many blocks."""
     cuts = box.cuts(layout.block_size)
-    side = int(_blocks_per_task(layout, dtype) ** (1 / max(1, sum(len(own) > 2 for own in cuts))))
-    return _windows([own[:-1:side] + own[-1:] for own in cuts])
+    long_axes = [own for own in cuts if len(own) > 2]  # those that meet several blocks
+    side = int(blocks ** (1 / max(1, len(long_axes))))
+    pieces = []
+    for window in _windows([own[:-1:side] + own[-1:] for own in cuts]):
+        part = box.within(window)
+        pieces.append(_Piece(window, part, part.spans(layout)))
+    return pieces
 
 
 def _read(where: Box | Points, spans: Spans, fetch: Fetch) -> np.ndarray:
     return where.read(as_fetch(fetch)(spans))
 
 
-def _point_parts(points: Points, recipe: Recipe) -> Iterator[tuple[np.ndarray, Points, Spans]]:
-    """The points that lie in each run of blocks, after their places in the flattened result."""
-    layout, shape = recipe.layout, points.shape
-    ranks = np.empty(math.prod(shape), np.int64)
+def _point_pieces(points: Points, layout: Layout, blocks: int) -> list[_Piece]:
+    """Sets of points, each of which lies in at most this many blocks. Their places are in the flattened result."""
+    shape = points.shape
+    ranks = np.empty(math.prod(shape), np.int64)  # of each point's block
     for place, coordinates in points.chunks():
         ranks[place] = layout.rank(np.stack(in_order(layout, coordinates), axis=-1) // layout.block_size)
-    order, firsts = np.argsort(ranks), np.unique(ranks)[:: _blocks_per_task(layout, recipe.dtype)]
-    for places in np.split(order, np.searchsorted(ranks, firsts, sorter=order))[1:]:
+    by_rank = np.argsort(ranks)
+    starts = np.searchsorted(ranks, np.unique(ranks)[::blocks], sorter=by_rank)
+    pieces = []
+    for places in np.split(by_rank, starts)[1:]:
         own = Points([np.broadcast_to(axis, shape).flat[places] for axis in points.coordinates])
-        yield places, own, spans_of(ranks[places])
+        pieces.append(_Piece(places, own, spans_of(ranks[places])))
+    return pieces
 
 
 def _assemble(whole: tuple[int, ...], shape: tuple[int, ...], dtype: np.dtype, places: list[Any], parts: Any) -> Any:
@@ -79,32 +105,45 @@ def _assemble(whole: tuple[int, ...], shape: tuple[int, ...], dtype: np.dtype, p
 
 
 def entries(build: Build, recipe: Recipe, selection: Selection) -> Ref:
-    where, layout = selection.where, recipe.layout
-    parts: list[tuple[Any, Box | Points, Spans]]
+    """Add the tasks that read a selection, and the one that puts it together."""
+    where, layout, feeds = selection.where, recipe.layout, [build.feed(recipe)]
+    size = math.prod(where.shape)
     if isinstance(where, Box):
-        whole, label = where.shape, token(where)
-        boxes = ((window, where.within(window)) for window in tiles(where, layout, recipe.dtype))
-        parts = [(window, box, box.spans(layout)) for window, box in boxes]
+        whole, cuts = where.shape, (_box_pieces(where, layout, blocks) for blocks in _blocks_per_task(recipe))
     else:
-        whole, label = (math.prod(where.shape),), token(where)
-        parts = list(_point_parts(where, recipe))
-    assemble = functools.partial(_assemble, whole, selection.shape, recipe.dtype, [place for place, _, _ in parts])
-    reads = [(functools.partial(_read, own, spans), spans) for _, own, spans in parts]
-    return reduction(build, ("entries", label, selection.shape), [recipe], reads, assemble)
+        whole, cuts = (size,), (_point_pieces(where, layout, blocks) for blocks in _blocks_per_task(recipe))
+
+    def demand(pieces: list[_Piece]) -> budget.Demand:
+        pieces_and_whole = 2 * size * recipe.dtype.itemsize
+        needs = [piece.spans for piece in pieces]
+        return demand_of(feeds, needs, visiting_bytes(recipe.nbytes), result=pieces_and_whole)
+
+    pieces, placed = budget.fit(build, feeds, cuts, demand)
+    places = [piece.place for piece in pieces]
+    assemble = functools.partial(_assemble, whole, selection.shape, recipe.dtype, places)
+    reads = [(functools.partial(_read, piece.entries, piece.spans), piece.spans) for piece in pieces]
+    label = ("entries", where, places, selection.shape)
+    return reduction(build, label, [recipe], reads, assemble, placed=placed)
 
 
-def _test_tile(test: Callable[..., Any], box: Box, spans: Spans, values: np.ndarray, fetch: Fetch) -> Any:
+def _test_tile(test: Callable[..., Any], box: Box | Points, spans: Spans, values: np.ndarray, fetch: Fetch) -> Any:
     return test(_read(box, spans, fetch), values)
 
 
 def against_array(build: Build, recipe: Recipe, array: np.ndarray, test: Callable[..., Any], combine: Any) -> Ref:
     """Combine `test` of each tile of the dense tensor with the same tile of an array."""
-    layout, whole, name, parts, values = recipe.layout, _whole(recipe.layout), uuid.uuid4().hex, [], []
-    for window in tiles(whole, layout, recipe.dtype):
-        spans = whole.within(window).spans(layout)
-        parts.append((functools.partial(_test_tile, test, whole.within(window), spans), spans))
-        values.append(build.graph.add_constant((f"tile-{name}", len(parts)), array[window]))
-    return reduction(build, name, [recipe], parts, combine, values)
+    layout, feeds, name = recipe.layout, [build.feed(recipe)], uuid.uuid4().hex
+
+    def demand(tiles: list[_Piece]) -> budget.Demand:
+        largest = max(math.prod(tile.entries.shape) for tile in tiles) * np.result_type(recipe.dtype, array).itemsize
+        scratch = visiting_bytes(recipe.nbytes) + _COMPARING_COPIES * largest
+        return demand_of(feeds, [tile.spans for tile in tiles], scratch)
+
+    cuts = (_box_pieces(_whole(layout), layout, blocks) for blocks in _blocks_per_task(recipe))
+    tiles, placed = budget.fit(build, feeds, cuts, demand)
+    parts = [(functools.partial(_test_tile, test, tile.entries, tile.spans), tile.spans) for tile in tiles]
+    values = [build.graph.add_constant((f"tile-{name}", k), array[tile.place]) for k, tile in enumerate(tiles)]
+    return reduction(build, name, [recipe], parts, combine, values, placed=placed)
 
 
 def _check_count(count: int, shape: tuple[int, ...]) -> None:
@@ -116,7 +155,7 @@ def _check_count(count: int, shape: tuple[int, ...]) -> None:
 
 
 def _chunks(given: Any, shape: tuple[int, ...], dtype: np.dtype) -> tuple[tuple[int, ...], ...]:
-    """Dask lists every chunk's length, so plain lengths are counted before it sees them."""
+    """Dask's chunks for what the user gave. Dask would list every one, so too many are refused before it is asked."""
     from dask.array.core import normalize_chunks
     from dask.utils import parse_bytes
 
@@ -136,20 +175,28 @@ def _chunks(given: Any, shape: tuple[int, ...], dtype: np.dtype) -> tuple[tuple[
     return chunks
 
 
+def _default_chunk_length(layout: Layout, dtype: np.dtype) -> int:
+    dense_bytes = math.prod(layout.shape) * dtype.itemsize
+    chunk_bytes = min(_LARGEST_CHUNK, max(SHARD_BYTES, dense_bytes // _USUAL_CHUNKS))
+    length = max(1, int((chunk_bytes / dtype.itemsize) ** (1 / layout.order)))
+    if length > layout.block_size:
+        length -= length % layout.block_size  # whole blocks
+    return length
+
+
 def dense_array(runner: Runner, build: Build, recipe: Recipe, chunks: Any) -> dask.array.Array:
     import dask.array
 
     layout, dtype = recipe.layout, recipe.dtype
+    readable(layout, dtype)
     if chunks is None:
-        size = min(_LARGEST_CHUNK, max(SHARD_BYTES, math.prod(layout.shape) * dtype.itemsize // _USUAL_CHUNKS))
-        chunks = max(1, int((size / dtype.itemsize) ** (1 / layout.order)))
-        chunks -= chunks % layout.block_size if chunks > layout.block_size else 0
+        chunks = _default_chunk_length(layout, dtype)
     chunks = _chunks(chunks, layout.shape, dtype)
     feed, whole = build.feed(recipe), _whole(layout)
     name = f"dense-{token(recipe.name, chunks, feed.mark)}"
     windows = _windows([[0, *itertools.accumulate(own)] for own in chunks])
     for position, window in zip(np.ndindex(*map(len, chunks)), windows, strict=True):
         box = whole.within(window)
-        spans = box.spans(layout) if all(box.shape) else ((0, 1),)
+        spans = box.spans(layout) if all(box.shape) else ((0, 1),)  # an empty chunk needs only the dtype
         build.graph.add(Node((name, *position), "write"), functools.partial(_read, box, spans), feed.argument(spans))
     return dask.array.Array(runner.for_dask(build.graph, name), name, chunks, meta=np.empty((0,) * layout.order, dtype))

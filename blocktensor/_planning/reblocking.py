@@ -16,7 +16,8 @@ from blocktensor._planning import memory, nearby
 from blocktensor._planning.feed import Feed, Shard, task_name
 from blocktensor._planning.schedule import Situation
 from blocktensor._planning.tasks import label
-from blocktensor._storage.blocks import Spans, ranks_of, spans_of
+from blocktensor._storage.batches import index_chunks
+from blocktensor._storage.blocks import Spans, joined_ranges, spans_of, union
 from blocktensor._storage.boxes import reblock_from
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.sink import Sink
@@ -27,49 +28,70 @@ COPIES = 3
 
 def overlapping(source: Layout, target: Layout, spans: Spans) -> Spans:
     """The stored blocks of `source` that share an entry with these blocks of `target`."""
-    corners = target.unrank(ranks_of(spans)) * target.block_size
-    index = corners // source.block_size
+    return union(_overlapping(source, target, index) for index in index_chunks(target, spans))
+
+
+def _overlapping(source: Layout, target: Layout, index: np.ndarray) -> Spans:
+    corners = index * target.block_size
+    # Each row stands for a box of the source's blocks, from `first` to `last` in every mode.
+    first = corners // source.block_size
     last = (np.minimum(corners + target.block_size, target.shape) - 1) // source.block_size
-    # Each mode in turn, from the last, takes every value that keeps the index sorted. The one that varies fastest in
-    # storage is left as a range.
+    # Mode by mode, split each box into one for each index along that mode. The mode that varies fastest in storage is
+    # not split, since the blocks along it have consecutive ranks.
     fastest, *others = (mode for group in reversed(source.groups) for mode in group)
     for mode in [*reversed(others), fastest]:
-        if later := [k for k in source.group_of(mode) if k > mode]:
-            last[:, mode] = np.minimum(last[:, mode], index[:, later[0]])
-        counts = last[:, mode] - index[:, mode] + 1
+        if later := [k for k in source.group_of(mode) if k > mode]:  # a stored index is sorted
+            last[:, mode] = np.minimum(last[:, mode], first[:, later[0]])
+        counts = last[:, mode] - first[:, mode] + 1
         if mode != fastest:
-            index, last = index.repeat(counts, axis=0), last.repeat(counts, axis=0)
-            index[:, mode] += np.arange(len(index)) - (counts.cumsum() - counts).repeat(counts)
-    return spans_of(source.rank(index), counts)
+            along = joined_ranges(first[:, mode], counts)
+            first, last = first.repeat(counts, axis=0), last.repeat(counts, axis=0)
+            first[:, mode] = along
+    return spans_of(source.rank(first), counts)
+
+
+def needs(source: Layout, target: Layout, spans: Spans) -> list[Spans]:
+    """`overlapping`, in the form that tasks take: an item for each operand."""
+    return [overlapping(source, target, spans)]
 
 
 def bounds(
     target: Layout, dtype: np.dtype, cluster: Sequence[Worker], held: np.ndarray, keeps: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """On each worker, the bytes of the result and the working memory, from blocks whose size divides the new one."""
-    total, block = memory.stored_bytes(target, dtype), target.block_entries * dtype.itemsize
-    part = min(total, block * -(-target.n_blocks // len(nearby.made_parts(target, dtype, cluster))))
-    shares, threads = np.array(nearby.shares_of(cluster)), np.array([worker.threads for worker in cluster])
-    final = total * shares / shares.sum() + part
-    arriving = np.minimum(final, nearby.TASKS_A_THREAD * threads * part)
+    """On each worker, the bytes of the result and the working memory.
+
+    The old block size must divide the new one. `held` are the bytes of old blocks on each worker, and `keeps` says that
+    the result stays in memory.
+    """
+    total = memory.stored_bytes(target, dtype)
+    blocks_per_task = -(-target.n_blocks // len(nearby.made_parts(target, dtype, cluster)))
+    part = min(total, blocks_per_task * target.block_entries * dtype.itemsize)
+    shares = np.array(nearby.shares_of(cluster))
+    threads = np.array([worker.threads for worker in cluster])
+    made = total * shares / shares.sum() + part  # a worker may get one part more than its share
+    arriving = np.minimum(made, nearby.TASKS_A_THREAD * threads * part)
     leaving = np.minimum(held, arriving.sum() - arriving)
+    being_realigned = part
     writing = memory.writing_bytes(target, dtype, Cost(0, 0, part, memory.making_bytes(target, dtype)), keeps)
-    return final * keeps, leaving + arriving + part + threads * writing
+    result = made if keeps else np.zeros_like(made)
+    return result, leaving + arriving + being_realigned + threads * writing
 
 
 def seconds(held: np.ndarray, situation: Situation) -> float:
-    return situation.sending(held, held) + COPIES * float(held.sum()) / BYTES_PER_SECOND / situation.threads
+    """A guess of the time, if every block has to move. `held` are the bytes of old blocks on each worker."""
+    copying = COPIES * float(held.sum()) / BYTES_PER_SECOND / situation.threads
+    return situation.sending(held, held) + copying
 
 
 def emit(
     graph: TaskGraph, mark: str, feed: Feed, sink: Sink, cluster: Sequence[Worker], after: Waits = ()
 ) -> list[Shard]:
     target, parts = sink.layout, nearby.made_parts(sink.layout, sink.dtype, cluster)
-    needs, tasks = [[overlapping(feed.layout, target, spans)] for spans in parts], []
+    reads, tasks = [needs(feed.layout, target, spans) for spans in parts], []
     for k, (spans, size) in enumerate(zip(parts, nearby.sizes_of(target, sink.dtype, parts), strict=True)):
         node = Node((task_name("write", mark), k), "write", "new blocks", target.order, label(spans[0]), bytes=size)
         node.seconds, node.kept = COPIES * size / BYTES_PER_SECOND, sink.keeps
-        tasks.append((node, functools.partial(nearby.make_blocks, reblock_from, sink, spans, needs[k])))
-    placed = nearby.Nearby.of(cluster, [feed], needs, [node.bytes for node, _ in tasks])
+        tasks.append((node, functools.partial(nearby.make_blocks, reblock_from, sink, spans, reads[k])))
+    placed = nearby.Nearby.of(cluster, [feed], reads, [node.bytes for node, _ in tasks])
     keys = placed.emit(graph, mark, [feed], tasks, after=after)
     return list(map(Shard, keys, parts, placed.workers))

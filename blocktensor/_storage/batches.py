@@ -14,6 +14,13 @@ from blocktensor._storage.layout import Layout
 BATCH_ENTRIES = 1 << 16
 BATCH_BYTES = 64 * BATCH_ENTRIES
 """A bound on the temporaries of visiting one batch."""
+_TEMPORARIES = 8
+"""Visiting a tensor that is smaller than a batch holds at most about this many arrays of its size."""
+
+
+def visiting_bytes(tensor_bytes: int) -> int:
+    """A bound on the temporaries of visiting a tensor's entries a batch at a time."""
+    return min(BATCH_BYTES, _TEMPORARIES * tensor_bytes)
 
 
 def index_chunks(layout: Layout, spans: Spans) -> Iterator[np.ndarray]:

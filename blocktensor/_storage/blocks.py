@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,8 +28,23 @@ def spans_of(ranks: np.ndarray, lengths: np.ndarray | None = None) -> Spans:
     return tuple(zip(starts[np.append(0, breaks + 1)].tolist(), stops[np.append(breaks, -1)].tolist(), strict=True))
 
 
+def union(several: Iterable[Spans]) -> Spans:
+    starts, stops = np.concatenate(list(several)).T
+    return spans_of(starts, stops - starts)
+
+
 def ranks_of(spans: Spans) -> np.ndarray:
     return np.concatenate([np.arange(start, stop) for start, stop in spans])
+
+
+def joined_ranges(firsts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Runs of consecutive integers, back to back.
+
+    >>> joined_ranges(np.array([5, 0]), np.array([3, 2])).tolist()
+    [5, 6, 7, 0, 1]
+    """
+    before = counts.cumsum() - counts
+    return np.arange(counts.sum()) + (firsts - before).repeat(counts)
 
 
 def entries_in(layout: Layout, spans: Spans) -> int:

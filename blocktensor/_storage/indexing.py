@@ -12,6 +12,9 @@ from blocktensor._storage.layout import Layout
 MOST_TAKEN = 10**7
 """NumPy lists a range through Python's integers, which for this many takes a second and 400 MB."""
 
+Indices = np.ndarray | range
+"""Along one mode. A slice stays a range, since a list of its indices could take gigabytes."""
+
 
 def _in_range(item: Any, length: int, mode: int, what: str) -> np.ndarray:
     index = np.asarray(item)
@@ -73,12 +76,13 @@ def diagonal(layout: Layout, pattern: Any) -> Selection:
     return Selection(box, box.shape)
 
 
-def kept_indices(layout: Layout, indices: Any) -> list[np.ndarray]:
+def kept_indices(layout: Layout, indices: Any) -> list[Indices]:
     """For each mode, the indices that a list of them, a mask or a slice stands for."""
     if isinstance(indices, range) and indices[MOST_TAKEN:]:  # any other list is in memory already
         raise ValueError(f"a range of indices may have up to {MOST_TAKEN:,}; take fewer, or pass a slice")
+    kept: list[Indices]
     if isinstance(indices, slice):
-        kept = [np.arange(*indices.indices(n)) for n in layout.shape]
+        kept = [_sliced(n, indices) for n in layout.shape]
     elif np.ma.is_masked(indices):
         raise ValueError("indices has masked entries; drop them first")
     elif (given := np.asarray(indices)).ndim != 1:

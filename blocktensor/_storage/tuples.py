@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import functools
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+
+_LONGEST_TABLE = 1 << 20
+"""Only a vector or a matrix can be much longer, and a table for each of its indices could take gigabytes."""
 
 
 def count(n: int, k: int) -> int:
@@ -30,8 +34,16 @@ def rank(indices: Sequence[np.ndarray], n: int, layout: str = "colex") -> np.nda
         return count(n, len(indices)) - 1 - rank([n - 1 - i for i in reversed(indices)], n)
     total = np.zeros((), np.int64)
     for t in reversed(range(len(indices))):
-        total = total + counts(n, t + 1)[indices[t]]
+        total = total + _count_each(indices[t], n, t + 1)
     return total
+
+
+def _count_each(indices: np.ndarray, n: int, k: int) -> np.ndarray:
+    """count(i, k) for each of these indices, which are at most n."""
+    if n <= _LONGEST_TABLE or k > 2:
+        return counts(n, k)[indices]
+    wide = np.asarray(indices, np.int64)
+    return wide if k == 1 else wide * (wide + 1) // 2
 
 
 def unrank(ranks: np.ndarray, n: int, k: int) -> np.ndarray:
@@ -57,6 +69,11 @@ def insertion_tables(n: int, longest: int) -> list[np.ndarray]:
             np.add(ranks[:, None], first_longer[top:n], out=rows[:, top:])
         tables.append(table)
     return tables
+
+
+def count_arrangements(index: Sequence[int]) -> int:
+    """The number of distinct orderings of a tuple."""
+    return math.factorial(len(index)) // math.prod(map(math.factorial, Counter(index).values()))
 
 
 def arrangements(index: tuple[int, ...]) -> Iterator[tuple[int, ...]]:

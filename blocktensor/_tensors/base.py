@@ -23,10 +23,11 @@ from blocktensor._lazy import reductions, selecting
 from blocktensor._lazy.recipes import Recipe
 from blocktensor._options import RunOptions
 from blocktensor._storage import indexing
+from blocktensor._storage.batches import visiting_bytes
 from blocktensor._storage.gathering import Selection
 from blocktensor._storage.layout import Groups, Layout
-from blocktensor._tensors import numpy_functions, saving
-from blocktensor._tensors.run_keywords import Run, run_options
+from blocktensor._tensors import dense_warning, numpy_functions, saving
+from blocktensor._tensors.run_keywords import Run, run_options, within_limit
 from blocktensor._tensors.view import tensor_html
 
 if TYPE_CHECKING:
@@ -171,10 +172,18 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         recipe = recipes.by_entry(fill, fill, dtype, self._recipe, *(tensor._recipe for tensor in others))
         return self._tensor(recipe, self._defaults(options, *others))
 
+    def _left_to_numpy(self, function: np.ufunc, other: Any) -> Any:
+        """An operator that a tensor lacks. With one of NumPy's numbers, NumPy then applies it to the dense array."""
+        if isinstance(other, np.number | np.bool_):
+            dense_warning.warn_if_large(function, self._dense_bytes)
+        return NotImplemented
+
     def _binary(self, function: np.ufunc, other: Any, reflected: bool = False) -> Any:
         if not isinstance(other, Tensor | np.ndarray):
-            return NotImplemented
-        left, right = self._pair(other)[:: -1 if reflected else 1]
+            return NotImplemented if reflected else self._left_to_numpy(function, other)
+        left, right = self._pair(other)
+        if reflected:
+            left, right = right, left
         return left._by_entry(function, np.result_type(left.dtype, right.dtype), right)
 
     def _scaled(self, function: np.ufunc, factor: Any) -> Any:
@@ -212,6 +221,15 @@ class Tensor(abc.ABC, Generic[Number, Array]):
 
     def __truediv__(self, divisor: Factor) -> Self:
         return self._scaled(np.divide, divisor)
+
+    def __floordiv__(self, other: Any) -> Any:
+        return self._left_to_numpy(np.floor_divide, other)
+
+    def __mod__(self, other: Any) -> Any:
+        return self._left_to_numpy(np.remainder, other)
+
+    def __pow__(self, other: Any) -> Any:
+        return self._left_to_numpy(np.power, other)
 
     def __neg__(self) -> Self:
         return self * -1
@@ -381,8 +399,9 @@ class Tensor(abc.ABC, Generic[Number, Array]):
             Run options; see `sttsm`.
         """
         options, kept = run_options(self, run), indexing.kept_indices(self._layout, indices)
-        # For a matrix, the zeros and ones of a shuffle would be larger than the blocks.
-        if self._is_lazy and self.ndim > 2 and not algebra.ascending(kept):
+        out_of_order = not isinstance(indices, slice) and not algebra.ascending(kept)
+        # A shuffle multiplies by a matrix of zeros and ones, which would be larger than a tensor of order 1 or 2.
+        if out_of_order and self._is_lazy and self.ndim > 2:
             return self._tensor(recipes.shuffled(self._recipe, kept, options.memory_limit), options)
         return self._tensor(recipes.taken(self._recipe, kept), options)
 
@@ -436,7 +455,9 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         **run
             Run options; see `sttsm`.
         """
-        return saving.to_packed(self._recipe, layout, rtol, run_options(self, run))
+        options = run_options(self, run)
+        within_limit(visiting_bytes(self.nbytes), options)
+        return saving.to_packed(self._recipe, layout, rtol, options)
 
     def save(
         self,
@@ -489,7 +510,17 @@ class Tensor(abc.ABC, Generic[Number, Array]):
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         if copy is False:
             raise ValueError("only the unique blocks are stored, so a dense array is always a copy")
+        dense_warning.note_dense(self._dense_bytes)
+        if dtype is not None and np.dtype(dtype) != self.dtype:
+            both = self._dense_bytes + self.size * np.dtype(dtype).itemsize
+            check.fits_in_memory(both, f"the dense array, with its copy as {np.dtype(dtype)},", "use astype() first")
         return self.to_dense().astype(dtype or self.dtype, copy=False)
+
+    @property
+    def __array_wrap__(self) -> Callable[..., Any]:
+        if dense_warning.is_inside():  # it is for ufuncs: np.nonzero and others would wrap what is no array
+            raise AttributeError("__array_wrap__")
+        return functools.partial(numpy_functions.ufunc_result, self)
 
     def __array_function__(self, function: Any, types: Sequence[type], args: Sequence[Any], kwargs: Any) -> Any:
         return numpy_functions.call(self, function, types, args, kwargs)

@@ -18,11 +18,12 @@ from blocktensor._advice import advice, option, spelt
 from blocktensor._methods.timing import BYTES_PER_SECOND
 from blocktensor._options import RunOptions
 from blocktensor._storage import dense
-from blocktensor._storage.batches import BATCH_ENTRIES
+from blocktensor._storage.batches import BATCH_ENTRIES, visiting_bytes
 from blocktensor._storage.blocks import Blocks, even_spans
 from blocktensor._storage.boxes import reblock_from
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.slabs import Slabs
+from blocktensor._tensors.run_keywords import within_limit
 
 LEAST_PART_BYTES = 8 << 20
 """Of the dense array, for each task. Less is copied before a thread has started."""
@@ -65,6 +66,7 @@ def _for_numpy(layout: Layout) -> Layout:
 
 def expand(layout: Layout, data: np.ndarray, out: np.ndarray, options: RunOptions = _DEFAULTS) -> None:
     """Write the dense tensor into `out`, which may be a memory map."""
+    within_limit(visiting_bytes(data.nbytes), options)
     if (slabs := Slabs.of(layout, data, out)) and slabs.writable:
         _in_parts(slabs.expand, "write", out.nbytes, len(slabs.array), options)
         return

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from blocktensor._kernels.entrywise import every
+from blocktensor._tensors import dense_warning
 
 
 class OnClassOnly:
@@ -22,6 +23,10 @@ class OnClassOnly:
         if instance is not None:
             raise AttributeError(self._method.__name__)
         return self._method
+
+
+def _is_tensor(kind: type) -> bool:
+    return hasattr(kind, "_compared")  # the class of tensors imports this module, so it cannot be named here
 
 
 def _now(value: Any) -> Any:
@@ -45,6 +50,14 @@ def _max(a: Any) -> Any:
     return _now(a.max())
 
 
+def _size(a: Any, axis: Any = None) -> int:
+    return a.size if axis is None else int(np.prod(np.take(a.shape, axis), dtype=object))
+
+
+def _vector_norm(x: Any) -> Any:
+    return _norm(x)
+
+
 def _norm(x: Any, ord: Any = None) -> Any:
     if ord is not None and (ord, x.ndim) not in (("fro", 2), (2, 1)):
         return NotImplemented
@@ -52,11 +65,13 @@ def _norm(x: Any, ord: Any = None) -> Any:
 
 
 def _everywhere(tensor: Any, test: Callable[..., Any], first: Any, second: Any) -> Any:
+    """Whether ``test(first, second)`` holds for every part of the two, one of which is `tensor`."""
     swapped = first is not tensor
     other = first if swapped else second
     if isinstance(other, int | float | complex | np.number):
         return _now(tensor._compared(every, functools.partial(_with_number, test, swapped, other)))
-    if not (type(other) in (np.ndarray, np.memmap) or hasattr(other, "_compared")) or other.shape != tensor.shape:
+    is_plain = type(other) in (np.ndarray, np.memmap) or _is_tensor(type(other))
+    if not is_plain or other.shape != tensor.shape:
         return NotImplemented
     return _now(tensor._compared(every, functools.partial(_swapped, test) if swapped else test, other))
 
@@ -76,25 +91,31 @@ def _allclose(tensor: Any, a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8, e
 
 
 def _array_equal(tensor: Any, a1: Any, a2: Any, equal_nan: bool = False) -> Any:
-    if getattr(a1, "shape", ()) != getattr(a2, "shape", ()) and not any(isinstance(a, Sequence) for a in (a1, a2)):
-        return False if all(hasattr(a, "shape") or np.isscalar(a) for a in (a1, a2)) else NotImplemented
+    if isinstance(a1, Sequence) or isinstance(a2, Sequence):
+        return NotImplemented
+    if getattr(a1, "shape", ()) != getattr(a2, "shape", ()):
+        shapes_are_known = all(hasattr(a, "shape") or np.isscalar(a) for a in (a1, a2))
+        return False if shapes_are_known else NotImplemented
     return _everywhere(tensor, np.array_equal, a1, a2)
 
 
-# A tensor holds no NaN.
+# Each has the parameters of NumPy's function that it serves. A tensor holds no NaN, so np.nansum is np.sum.
 _OF_ONE: dict[Any, Callable[..., Any]] = {
-    np.size: lambda a, axis=None: a.size if axis is None else int(np.prod(np.take(a.shape, axis), dtype=object)),
+    np.size: _size,
     np.linalg.norm: _norm,
-    np.linalg.vector_norm: lambda x: _norm(x),
+    np.linalg.vector_norm: _vector_norm,
     **dict.fromkeys((np.sum, np.nansum), _sum),
     **dict.fromkeys((np.mean, np.nanmean), _mean),
     **dict.fromkeys((np.min, np.amin, np.nanmin), _min),
     **dict.fromkeys((np.max, np.amax, np.nanmax), _max),
 }
 _OF_TWO: dict[Any, Callable[..., Any]] = {np.allclose: _allclose, np.array_equal: _array_equal}
+_NEED_AN_ARRAY = (np.real, np.imag, np.astype, np.flip, np.rollaxis, np.trim_zeros)
+"""NumPy's code for these would refuse a tensor, or use its attributes or slices, which need not be arrays."""
 
 
 def _on_blocks(tensor: Any, function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+    """NotImplemented if the call has an argument, such as `axis`, that is not served on the blocks."""
     signature = inspect.signature(function)
     given = signature.bind(*args, **kwargs).arguments
     wanted = {
@@ -103,33 +124,59 @@ def _on_blocks(tensor: Any, function: Any, args: Sequence[Any], kwargs: Mapping[
         if value is not signature.parameters[name].default and not (name == "keepdims" and value is False)
     }
     own = _OF_ONE.get(function) or functools.partial(_OF_TWO[function], tensor)
-    if not wanted.keys() <= inspect.signature(own).parameters.keys() or not any(v is tensor for v in wanted.values()):
-        return NotImplemented
-    return own(**wanted)
+    is_served = wanted.keys() <= inspect.signature(own).parameters.keys()
+    is_an_argument = any(value is tensor for value in wanted.values())  # and not an item of a list
+    return own(**wanted) if is_served and is_an_argument else NotImplemented
 
 
 def call(tensor: Any, function: Any, types: Sequence[type], args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
-    """`tensor` is one of the arguments. NumPy's own code does the rest, but would hand some calls to the tensor's
-    method of the same name, which takes no axis and may give a tensor. Those get a dense array.
-    """
-    known = function in _OF_ONE or function in _OF_TWO
-    if known and (result := _on_blocks(tensor, function, args, kwargs)) is not NotImplemented:
+    """Call a NumPy function that has `tensor` among its arguments: on the blocks if it can be, or else densely."""
+    reduces = function in _OF_ONE or function in _OF_TWO
+    if reduces and (result := _on_blocks(tensor, function, args, kwargs)) is not NotImplemented:
         return result
-    foreign = not all(issubclass(kind, np.ndarray) or hasattr(kind, "_compared") for kind in types)
-    if function in (np.real, np.imag):
-        return function(np.asarray(tensor))
-    if foreign or known or function is np.take:
-        args, kwargs = _dense(args), {name: _dense(value) for name, value in kwargs.items()}
-    if foreign:  # such as a Dask array, which has its turn now that no tensor is in its way
-        return function(*args, **kwargs)
-    return function.__wrapped__(*args, **kwargs) if hasattr(function, "__wrapped__") else NotImplemented
+    with dense_warning.inside(function):
+        if not all(issubclass(kind, np.ndarray) or _is_tensor(kind) for kind in types):
+            # Another library's array, such as Dask's, has its turn once no tensor is in its way.
+            return _with_arrays(function, args, kwargs)
+        if function in _NEED_AN_ARRAY:
+            return _with_arrays(function, args, kwargs, writeable=True)
+        if reduces or function is np.take:  # NumPy would call the tensor's method of that name, which takes no axis
+            return _with_arrays(function, args, kwargs)
+        if not hasattr(function, "__wrapped__"):
+            return NotImplemented
+        result = function.__wrapped__(*args, **kwargs)  # NumPy's own code, which calls np.asarray if it needs to
+        return _now(result) if function is np.take_along_axis else result  # that one only indexes the tensor
 
 
-def _dense(value: Any) -> Any:
-    if type(value) in (list, tuple):
-        return type(value)(map(_dense, value))
-    if not hasattr(type(value), "_compared"):
-        return value
-    array = np.asarray(value)
-    array.flags.writeable = False  # or a write to the tensor would seem to succeed
-    return array
+def _with_arrays(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any], writeable: bool = False) -> Any:
+    """Call it with dense arrays for tensors. They are read-only by default, or a write to one would seem to succeed."""
+
+    def dense(value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(dense, value))
+        if not _is_tensor(type(value)):
+            return value
+        array = np.asarray(value)
+        array.flags.writeable = writeable
+        return array
+
+    return function(*map(dense, args), **{name: dense(value) for name, value in kwargs.items()})
+
+
+def ufunc_result(tensor: Any, array: np.ndarray, context: Any = None, return_scalar: bool = False) -> Any:
+    """A tensor's ``__array_wrap__``: it warns of a large dense operand, and gives what the ufunc would give without it.
+
+    Ufuncs, and the operators that NumPy turns into them, do not go through `call`. They only let the operand of the
+    highest priority wrap their result. A tensor passes that on to the next, such as a masked array.
+    """
+    if context is None:  # as in np.add.reduce
+        function, operands, output = np.ufunc.reduce, (tensor,), 0
+    else:
+        function, operands, output = context[0], context[1][: context[0].nin], context[2]
+    if output == 0:
+        dense_warning.warn_if_large(function, max(own._dense_bytes for own in operands if _is_tensor(type(own))))
+    arrays = [own for own in operands if isinstance(own, np.ndarray)]
+    wrapper = max(arrays, key=lambda own: own.__array_priority__, default=array)
+    if type(wrapper) is np.ndarray:
+        return array[()] if return_scalar else array
+    return wrapper.__array_wrap__(array, context, return_scalar)

@@ -7,10 +7,7 @@ from typing import Any, TypedDict
 from blocktensor._advice import advice, option
 from blocktensor._checks import TooLargeError, exact_bytes
 from blocktensor._options import RunOptions
-from blocktensor._storage.batches import BATCH_BYTES
-
-_TEMPORARIES = 8
-"""A pass over a small tensor holds at most about this many arrays of its size."""
+from blocktensor._storage.batches import visiting_bytes
 
 
 class Run(TypedDict, total=False):
@@ -25,17 +22,17 @@ def run_options(tensor: Any, run: Run) -> RunOptions:
     if not run:
         return tensor._options
     if unknown := [name for name in run if name not in Run.__annotations__]:
-        dense = "; to work along an axis, use to_dask_array() or to_dense()" * ("axis" in unknown)
+        dense = "; to work along an axis, use to_dask_array() or to_dense()" if "axis" in unknown else ""
         raise TypeError(
             f"unexpected keyword argument {unknown[0]!r}; the run options are {', '.join(Run.__annotations__)}{dense}"
         )
     options = RunOptions.checked(run.get("scheduler"), run.get("workers"), run.get("memory_limit"), run.get("progress"))
-    within_limit(min(BATCH_BYTES, _TEMPORARIES * tensor.nbytes), options)
+    if tensor._is_lazy:  # its tasks are planned later, but a limit that is hopeless can be refused now
+        within_limit(visiting_bytes(tensor.nbytes), options)
     return options.over(tensor._options)
 
 
 def within_limit(needed: int, options: RunOptions) -> None:
     if options.memory_limit is not None and needed > options.memory_limit:
-        raise TooLargeError(
-            advice(f"this needs {exact_bytes(needed)} of working memory; raise ", option("memory_limit"), " to that")
-        )
+        needs = f"this needs at least {exact_bytes(needed)} of working memory"
+        raise TooLargeError(advice(needs, "; raise ", option("memory_limit"), " to that or more"))

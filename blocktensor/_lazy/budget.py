@@ -1,0 +1,213 @@
+"""Fit one step of the algebra to `memory_limit`, and to the memory of each worker.
+
+A step is a set of independent tasks, such as those of one `take` or one `sum`. It offers several ways to be cut into
+tasks, from the usual one to the finest. The first that fits with every thread busy is used. If none does, fewer tasks
+run at once, and if one task at a time is still too much, the step is refused.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from blocksched.graph import Key, Ref
+from blocksched.pacing import Waits, gate
+from blocksched.units import format_bytes
+from blocktensor._advice import advice, option
+from blocktensor._checks import TooLargeError, exact_bytes
+from blocktensor._lazy.recipes import Build
+from blocktensor._planning import memory, nearby
+from blocktensor._planning.choosing import default_limit
+from blocktensor._planning.feed import Feed, task_name
+from blocktensor._planning.nearby import Nearby
+from blocktensor._storage.blocks import Spans
+
+MOST_TASKS = 1 << 14
+"""A step with this many tasks is cut no finer, since planning it would take minutes."""
+SMALL_GRAPH_BYTES = 1 << 20
+"""This much of a graph counts as Python's own memory, so that a tiny limit still serves a tiny tensor."""
+
+Cut = TypeVar("Cut")
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What a step asks of memory when it is cut in one way.
+
+    Attributes
+    ----------
+    needs
+        For each task, the blocks that it reads of each operand.
+    loads
+        For each task, the bytes of the blocks that it makes. The workers get even shares of them.
+    scratch
+        The most bytes that a running task holds beside the blocks that it reads.
+    partial_sums
+        The bytes of the tasks' results that wait to be added up.
+    result
+        The bytes that one worker needs to put together a result that is an array. `memory_limit` leaves results out.
+    more_tasks
+        The tasks that the step has beside those of `needs`. They take memory in the graph.
+    """
+
+    needs: Sequence[Sequence[Spans]]
+    loads: Sequence[int]
+    scratch: int
+    partial_sums: int = 0
+    result: int = 0
+    more_tasks: int = 0
+
+
+def _rooms(build: Build, feeds: Sequence[Feed]) -> np.ndarray:
+    """For each worker of the cluster, the bytes that are left for the step's working memory."""
+    rooms = np.array([worker.room for worker in build.cluster], float)
+    for feed in {feed.mark: feed for feed in feeds if feed.placed}.values():
+        rooms -= feed.shares(len(build.cluster))
+    return rooms
+
+
+def _task_bytes(feeds: Sequence[Feed], demand: Demand) -> int:
+    """The most that a running task holds. Blocks that lie in memory already cost it nothing."""
+    if not demand.needs:
+        return 0
+    blocks, reading = np.zeros(len(demand.needs)), 0
+    for position, feed in enumerate(feeds):
+        if feed.reader is not None:
+            blocks += nearby.sizes_of(feed.layout, feed.dtype, [needs[position] for needs in demand.needs])
+            reading = max(reading, memory.making_bytes(feed.layout, feed.dtype))
+    return int(blocks.max()) + max(reading, demand.scratch)  # it has finished reading before it computes
+
+
+def _graph_bytes(feeds: Sequence[Feed], demand: Demand, placed: Nearby) -> int:
+    sending_tasks = int(np.count_nonzero(placed.held))
+    tasks = len(demand.needs) + demand.more_tasks + sending_tasks
+    return max(0, memory.graph_bytes(tasks, edges=tasks * len(feeds)) - SMALL_GRAPH_BYTES)
+
+
+def _working_bytes(build: Build, feeds: Sequence[Feed], placed: Nearby, task_bytes: int) -> np.ndarray:
+    """For each worker of the cluster, or for this process if there is none: its running tasks and what they fetch."""
+    if not build.cluster:
+        return np.array([task_bytes * min(placed.width or build.resources.workers, len(placed.workers))], float)
+    threads = [min(placed.width or worker.threads, worker.threads) for worker in build.cluster]
+    running = np.minimum(threads, placed.by_worker([1] * len(placed.workers)))
+    return running * float(task_bytes) + placed.in_transit() + placed.whole_copies(feeds)
+
+
+def _widths(build: Build) -> Iterator[int | None]:
+    """Values for `Nearby.width`, from the fastest to the one that needs the least memory."""
+    yield None
+    width = max((worker.threads for worker in build.cluster), default=build.resources.workers)
+    while width:
+        yield width
+        width //= 2
+
+
+def fit(
+    build: Build, feeds: Sequence[Feed], cuts: Iterable[Cut], demand_of: Callable[[Cut], Demand]
+) -> tuple[Cut, Nearby]:
+    """Choose one of the cuts, which come from the coarsest to the finest, and place its tasks."""
+    limit = build.memory_limit or default_limit(build.resources, 0)
+    rooms = _rooms(build, feeds)
+    rooms -= np.clip(rooms / 4, 0, memory.WORKER_BYTES)  # a worker's process grows as it works
+    slower: dict[int, tuple[Cut, Nearby]] = {}  # by width, the first cut that fits with it
+    least_total = math.inf  # of all that were tried
+    least_limit = math.inf  # of those that fit the workers
+    least_shortfall = math.inf  # on the worker that lacks the most
+    for cut in cuts:
+        demand = demand_of(cut)
+        unpaced = Nearby.of(build.cluster, feeds, demand.needs, demand.loads)
+        task_bytes, graph_bytes = _task_bytes(feeds, demand), _graph_bytes(feeds, demand, unpaced)
+        for width in _widths(build):
+            placed = dataclasses.replace(unpaced, width=width)
+            working = _working_bytes(build, feeds, placed, task_bytes)
+            total = memory.bound(working.sum() + demand.partial_sums + graph_bytes)
+            least_total = min(least_total, total)
+            if build.cluster:
+                total += demand.partial_sums  # they are copied to the worker that adds them
+                shortfall = (working + demand.partial_sums + demand.result - rooms).max()
+                least_shortfall = min(least_shortfall, shortfall)
+                if shortfall > 0:
+                    continue
+            least_limit = min(least_limit, total)
+            if total <= limit:
+                if width is None:
+                    return cut, placed
+                slower.setdefault(width, (cut, placed))
+                break
+        graph_outweighs_all = graph_bytes > least_total  # so no finer cut can need less
+        if graph_outweighs_all or len(demand.needs) >= MOST_TASKS:
+            break
+    if slower:
+        return slower[max(slower)]
+    if least_limit == math.inf:
+        raise _workers_too_small(int(least_shortfall))
+    raise _limit_too_low(int(least_limit), limit, given=build.memory_limit is not None)
+
+
+def _limit_too_low(needed: int, limit: int, given: bool) -> TooLargeError:
+    needs = f"this needs at least {exact_bytes(needed)} of working memory"
+    if given:
+        return TooLargeError(advice(needs, "; raise ", option("memory_limit"), ", or use a smaller block size"))
+    return TooLargeError(f"{needs}, but only {format_bytes(limit)} can be spared here; use a smaller block size")
+
+
+def _workers_too_small(shortfall: int) -> TooLargeError:
+    return TooLargeError(
+        f"this does not fit on the workers: one would hold {exact_bytes(shortfall)} more than it can before Dask "
+        "spills to disk. Use larger workers or a smaller block size. If the tensors fill the workers, add workers, "
+        "or save the tensors to .zarr paths and load them lazily; if the result is a large array, ask for it in parts"
+    )
+
+
+def halvings(parts: Sequence[Spans]) -> Iterator[Sequence[Spans]]:
+    """These parts of a tensor, then their halves, and so on down to single blocks."""
+    while True:
+        yield parts
+        halves = [half for spans in parts for half in _halves(spans)]
+        if len(halves) == len(parts):
+            return
+        parts = halves
+
+
+def _halves(spans: Spans) -> list[Spans]:
+    if len(spans) > 1:
+        middle = len(spans) // 2
+        return [spans[:middle], spans[middle:]]
+    ((start, stop),) = spans
+    if stop - start == 1:
+        return [spans]
+    middle = (start + stop) // 2
+    return [((start, middle),), ((middle, stop),)]
+
+
+def joining_bytes(feeds: Sequence[Feed], parts: Sequence[Spans]) -> int:
+    """For a kernel that wants each operand's part in one buffer: a part that lies in several shards is copied."""
+    in_shards = (feed for feed in feeds if feed.reader is None)
+    return sum(max(nearby.sizes_of(feed.layout, feed.dtype, parts)) for feed in in_shards)
+
+
+def mark_of(build: Build, placed: Nearby) -> tuple[Any, ...]:
+    """What the choice adds to the name of the step's tasks, since one key must stand for one task."""
+    return len(placed.workers), placed.width, build.latest[:1] if placed.sends else ()
+
+
+def emit(
+    build: Build,
+    mark: str,
+    feeds: Sequence[Feed],
+    placed: Nearby,
+    tasks: Sequence[nearby.Task],
+    constants: Sequence[Ref] = (),
+    after: Waits = (),
+) -> list[Key]:
+    """Add the tasks. Steps that send blocks between workers take turns, since each was fitted to all the room."""
+    if not placed.sends:
+        return placed.emit(build.graph, mark, feeds, tasks, constants, after)
+    after += gate(build.graph, (task_name("gate", mark), "start"), build.latest)
+    build.latest = placed.emit(build.graph, mark, feeds, tasks, constants, after)
+    return build.latest
