@@ -15,9 +15,11 @@ from blocktensor._storage.alignment import aligned
 from blocktensor._storage.layout import Groups, Layout
 
 MAX_ORDER = 32
+"""NumPy broadcasts and iterates over at most this many axes."""
 MAX_BYTES = 1 << 62
+"""Offsets into a tensor must fit int64, with room to add two."""
 MAX_DIMENSION = 10**9
-"""Only a vector or a matrix can be this long, and a table for each index has 8 GB."""
+"""Only a vector or a matrix can be this long. One vector of this length has 8 GB."""
 MAX_WORKERS = 4096
 """Dask's scheduler serves about this many."""
 MAX_STEPS = 10**9
@@ -30,7 +32,9 @@ MAX_PASS_BYTES, MAX_PASS_BLOCKS = 1 << 50, 1 << 36
 """Of a tensor whose every block is visited. Either takes a core more than a week."""
 DTYPES = ("float32", "float64", "complex64", "complex128")
 _ALWAYS_FITS = 32 << 20
+"""For this many bytes it is not worth asking the system how much is free."""
 _CHUNK = 1 << 16
+"""Entries that are checked at a time."""
 
 
 class TooLargeError(ValueError, MemoryError):
@@ -95,15 +99,19 @@ def numbers(value: Any, name: str) -> np.ndarray:
 
 def for_kernel(array: np.ndarray, dtype: np.dtype, copy: bool = False) -> np.ndarray:
     """As C code reads it: contiguous, aligned and in native byte order. Copied only if it must be, or if `copy`."""
-    return array.astype(dtype.newbyteorder("="), order="C", copy=copy or not array.flags.aligned)
+    native, copy = dtype.newbyteorder("="), copy or not array.flags.aligned
+    size = array.size * dtype.itemsize
+    if size > _ALWAYS_FITS and (copy or array.dtype != native or not array.flags.c_contiguous):
+        fits_in_memory(size, f"a {dtype} copy of the array of shape {array.shape}", "pass a smaller one")
+    return array.astype(native, order="C", copy=copy)
 
 
 def first_not_finite(array: np.ndarray) -> tuple[int, ...] | None:
-    """Looks at a slab at a time, so that a memory map needs no memory."""
+    """The index of the first NaN or infinity. It reads a chunk at a time, so a memory map needs no memory."""
     if array.ndim == 0:
         return None if np.isfinite(array) else ()
     if array.ndim > 1 and array.size > _CHUNK * len(array):
-        found = ((k, first_not_finite(slab)) for k, slab in enumerate(array))
+        found = ((k, first_not_finite(row)) for k, row in enumerate(array))
         return next(((k, *index) for k, index in found if index is not None), None)
     step = max(1, _CHUNK * len(array) // array.size)
     for start in range(0, len(array), step):
@@ -159,12 +167,14 @@ def checked_layout(shape: tuple[int, ...], symmetry: Any, block_size: Any, dtype
                     spelt("symmetry=", "--symmetry"),
                 )
             )
-    block_size, longest = optional_number(block_size, "block_size"), max(shape)
-    if longest < MAX_BYTES:  # or its bytes would have too many digits to print
-        layout = addressable(Layout.of(shape, groups, block_size), dtype)
-        if longest <= MAX_DIMENSION:
-            return layout
-    raise TooLargeError(f"a dimension is above the limit of {MAX_DIMENSION:,}; lower it")
+    block_size = optional_number(block_size, "block_size")
+    if max(shape) >= MAX_BYTES:  # its bytes would have too many digits to print
+        raise _dimension_too_large()
+    return addressable(Layout.of(shape, groups, block_size), dtype)
+
+
+def _dimension_too_large() -> TooLargeError:
+    return TooLargeError(f"a dimension is above the limit of {MAX_DIMENSION:,}; lower it")
 
 
 def cube_layout(order: Any, dim: Any, symmetry: Any, block_size: Any, dtype: np.dtype) -> Layout:
@@ -178,16 +188,19 @@ def describe(layout: Layout) -> str:
 
 
 def addressable(layout: Layout, dtype: np.dtype) -> Layout:
+    """The limits on every tensor, lazy or not."""
     if (size := layout.n_entries * dtype.itemsize) >= MAX_BYTES:
         raise TooLargeError(
             f"{describe(layout)} would need {exact_bytes(size)}, more than any memory or disk holds; "
             "lower the order, the dimension or the block size"
         )
+    if max(layout.shape, default=1) > MAX_DIMENSION:
+        raise _dimension_too_large()
     return layout
 
 
 def readable(layout: Layout, dtype: np.dtype) -> None:
-    """A lazy tensor may be of any size until a task needs one of its blocks."""
+    """The limits on a tensor whose blocks a task reads or makes. Until then a lazy tensor is free of them."""
     if (size := layout.block_entries * dtype.itemsize) > MAX_BLOCK_BYTES:
         raise TooLargeError(
             advice(
@@ -201,8 +214,15 @@ def readable(layout: Layout, dtype: np.dtype) -> None:
         raise TooLargeError(advice(said, option("block_size")))
 
 
+def block_fits(layout: Layout, dtype: np.dtype) -> None:
+    """For a task that is about to make blocks, in the memory of the machine that it runs on."""
+    if (size := layout.block_entries * dtype.itemsize) > _ALWAYS_FITS:
+        remedy = advice("make it with a smaller ", option("block_size"))
+        fits_in_memory(size, f"one block of {describe(layout)}", remedy)
+
+
 def passable(layout: Layout, dtype: np.dtype) -> None:
-    """For work that visits every block."""
+    """The limits on a tensor whose every block is visited."""
     if (size := layout.n_entries * dtype.itemsize) > MAX_PASS_BYTES or layout.n_blocks > MAX_PASS_BLOCKS:
         raise TooLargeError(
             f"{describe(layout)} has {exact_bytes(size)} in {layout.n_blocks:,} blocks, but work on a whole tensor is "

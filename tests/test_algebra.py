@@ -94,7 +94,14 @@ def test_a_small_result_is_summed_in_shares(monkeypatch):
     large, B = bt.random(4, 24, 4, seed=1, lazy=True), bt.random(3, 24, seed=2)
     C = bt.contract(large, B)
     assert_close(C.compute(scheduler="sync"), np.einsum("ijkl,jkl", large.to_dense(), B.to_dense()))
-    assert len(C._recipe.operands) > 3
+    assert len(C.to_networkx()) > 3 * C.n_blocks
+
+
+def test_a_trace_in_shares_has_the_same_bits_with_and_without_tasks(monkeypatch):
+    monkeypatch.setattr(recipes, "_TASK_READS", 2000)
+    T = bt.random(3, 30, 4, seed=1)
+    assert T.trace() == T.trace(scheduler="sync")
+    assert_close(T.trace(), np.trace(T.to_dense()))
 
 
 @given(tensors(least=2, cube=True), st.data(), KINDS)

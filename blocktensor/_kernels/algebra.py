@@ -14,7 +14,7 @@ import numpy as np
 from blocktensor._checks import no_overflow
 from blocktensor._kernels.sums import khatri_rao
 from blocktensor._storage import tuples
-from blocktensor._storage.batches import BATCH_ENTRIES, batches, index_chunks
+from blocktensor._storage.batches import BATCH_ENTRIES, batches, each_block, index_chunks
 from blocktensor._storage.blocks import Blocks, Spans, even_spans, joined_ranges, spans_of, union
 from blocktensor._storage.gathering import Lookup, dense_blocks, holding, in_order
 from blocktensor._storage.indexing import Indices
@@ -256,14 +256,13 @@ def _times_points(block: np.ndarray, rows: list[np.ndarray], out: np.ndarray, we
 @np.errstate(all="ignore")
 def form_values(columns: np.ndarray, keep: int, blocks: Blocks) -> np.ndarray:
     """These blocks' share of F, in double precision. It is right where I is sorted."""
-    layout, b = blocks.layout, blocks.layout.block_size
+    layout = blocks.layout
     values = np.zeros((*layout.shape[:keep], columns.shape[1]), np.promote_types(columns.dtype, float))
-    for index in index_chunks(layout, blocks.spans):
-        for at, block in zip(index.tolist(), blocks.views(index), strict=True):
-            windows = [slice(i * b, (i + 1) * b) for i in at]
-            for axes, weight in _kept_axes(layout, at, keep):
-                rest = [axis for axis in range(layout.order) if axis not in axes]
-                turned = np.ascontiguousarray(block.transpose(axes + rest), columns.dtype)
-                target = values[tuple(windows[axis] for axis in axes)]
-                _times_points(turned, [columns[windows[axis]] for axis in rest], target, float(weight))
+    for index, block in each_block(blocks):
+        window = layout.window(index)
+        for axes, weight in _kept_axes(layout, index, keep):
+            rest = [axis for axis in range(layout.order) if axis not in axes]
+            turned = np.ascontiguousarray(block.transpose(axes + rest), columns.dtype)
+            target = values[tuple(window[axis] for axis in axes)]
+            _times_points(turned, [columns[window[axis]] for axis in rest], target, float(weight))
     return values

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -39,6 +40,10 @@ def cast(values: np.ndarray, out: np.ndarray) -> np.ndarray:
     return out
 
 
+def add_up(*terms: np.ndarray, out: np.ndarray) -> np.ndarray:
+    return cast(functools.reduce(np.add, terms), out)
+
+
 def real(values: np.ndarray, out: np.ndarray) -> np.ndarray:
     return cast(values.real, out)
 
@@ -49,7 +54,7 @@ def imag(values: np.ndarray, out: np.ndarray) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def applied(f: Callable[..., Any], values: np.ndarray) -> np.ndarray:
-    """A user's function gets a copy, which it may change."""
+    """The checked result of a user's function. It gets a copy of the values, which it may change."""
     try:
         result = generate.call(f, [values.copy()])
     except (TypeError, ValueError) as error:

@@ -15,6 +15,7 @@ from blocktensor._storage.layout import Layout
 from blocktensor._storage.packed import fill_by_index, packed_rank
 
 _SAMPLES = 256
+"""Entries of each task on which a user's function is checked."""
 
 
 def _uniform(counter: np.ndarray, seed: int) -> np.ndarray:
@@ -40,6 +41,7 @@ def fill_random(seeds: Sequence[int], out: Blocks) -> None:
 
 
 def call(f: Callable[..., Any], index: Sequence[np.ndarray]) -> Any:
+    """``f(*index)``, taking care of a ``numpy.vectorize`` that was given no output type."""
     if not isinstance(f, np.vectorize) or f.otypes is not None or f.signature is not None:
         return f(*index)
     # Left alone, it would cast every value to the type of the first, which may be the integer 0.
@@ -47,6 +49,7 @@ def call(f: Callable[..., Any], index: Sequence[np.ndarray]) -> Any:
 
 
 def evaluate(f: Callable[..., Any], index: Sequence[np.ndarray]) -> np.ndarray:
+    """The checked values of a user's function at these indices, an array for each mode."""
     shape = tuple(map(max, zip(*(i.shape for i in index), strict=True)))  # broadcast_shapes stops at 32 axes
     index = [np.broadcast_to(i, shape) for i in index]
     try:
@@ -86,6 +89,7 @@ def fill_from_function(f: Callable[..., Any], out: Blocks) -> None:
 
 
 def _sample(layout: Layout, blocks: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The sorted index of a random entry in each of these blocks."""
     return layout.sort(blocks * layout.block_size + rng.integers(layout.extents(blocks)))
 
 
@@ -103,7 +107,8 @@ def _check_sample(f: Callable[..., Any], out: Blocks) -> None:
     again, other = evaluate(f, list(index.T)), evaluate(f, list(shuffled[::-1].T))[::-1]
     if layout.order == 1 and not np.array_equal(again, evaluate(f, list(index.T))):
         return  # a vector may be drawn at random
-    gaps, drifts = np.abs(again.astype(complex) - other), np.abs(again.astype(out.dtype) - stored)
+    gaps = np.abs(again.astype(complex) - other)  # f is not symmetric
+    drifts = np.abs(again.astype(out.dtype) - stored)  # f does not give the same value twice
     worst = max(gaps.max(), drifts.max())
     rtol = np.sqrt(max(np.finfo(dtype).eps for dtype in (out.dtype, again.dtype) if dtype.kind in "fc"))
     if worst <= rtol * np.abs(again).max():

@@ -4,46 +4,47 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from blocksched.graph import Key, Node, Ref, Refs
 from blocksched.pacing import Waits
 from blocktensor._checks import addressable, fits_in_memory, no_overflow, passable, readable
-from blocktensor._kernels import algebra, entrywise
-from blocktensor._lazy import budget, reductions
+from blocktensor._kernels import algebra
+from blocktensor._lazy import reductions
+from blocktensor._lazy.contraction import Contracted, fill_in_shares
 from blocktensor._lazy.filled import Filled
+from blocktensor._lazy.passes import fitted_passes
 from blocktensor._lazy.product import Product
 from blocktensor._lazy.recipes import Build, Recipe
 from blocktensor._methods.problem import Problem
 from blocktensor._names import token
 from blocktensor._planning import memory, nearby, reblocking
-from blocktensor._planning.feed import Feed, Shard, task_name
-from blocktensor._planning.nearby import Nearby
+from blocktensor._planning.feed import task_name
 from blocktensor._storage.alignment import Parcel
 from blocktensor._storage.batches import BATCH_ENTRIES, visiting_bytes
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.boxes import reblock_from
 from blocktensor._storage.indexing import Indices
 from blocktensor._storage.layout import Groups, Layout
-from blocktensor._storage.sink import SHARD_BYTES, Sink
+from blocktensor._storage.sink import SHARD_BYTES
 from blocktensor._storage.symmetry import mirror_array, multiplicity
 
 # Rough seconds on one core, which weigh tasks in progress bars and decide whether threads are worth starting.
 _PASS_SECONDS = 2e-9
+"""For each entry that is read in the order of storage."""
 _LOOKUP_SECONDS = 3e-8
+"""For each entry that is found by its index."""
 _TASK_SECONDS = 2e-3
+"""The least work that is worth a task."""
 
 _TASK_READS = 8 * SHARD_BYTES
 """About the most that one task should read."""
 _MOST_PARTS = 100_000
-"""Beyond 6 TB tasks read more instead, since a scheduler cannot hold many more."""
-_TERM_BYTES = 200
-"""For each mode of each term of a contraction: the arrays and lists that find its blocks."""
+"""A scheduler cannot hold many more tasks. So for a tensor of over 6 TB, each reads more than `_TASK_READS`."""
 
 
 def _parts(layout: Layout, dtype: np.dtype, seconds_per_entry: float, least: int = 1) -> list[Spans]:
@@ -55,7 +56,7 @@ def _parts(layout: Layout, dtype: np.dtype, seconds_per_entry: float, least: int
 
 def by_entry(label: Any, fill: Callable[..., None], dtype: np.dtype, *operands: Recipe) -> Filled:
     """`label` must tell this `fill` from every other."""
-    layout = operands[0].layout
+    layout = addressable(operands[0].layout, dtype)
     return Filled(
         layout,
         dtype,
@@ -195,7 +196,7 @@ def _contracted(
         layout,
         dtype,
         f"contract-{token([operand.name for operand in operands], modes)}",
-        functools.partial(_fill_in_shares, contraction, shares),
+        functools.partial(fill_in_shares, contraction, shares),
         "write",
         seconds_per_entry=reads_per_entry * _PASS_SECONDS,
         flops_per_entry=2 * reads_per_entry,
@@ -204,96 +205,6 @@ def _contracted(
         contraction=contraction,
         shares=shares,
     )
-
-
-def _add_up(*terms: np.ndarray, out: np.ndarray) -> np.ndarray:
-    return entrywise.cast(functools.reduce(np.add, terms), out)
-
-
-_add_blocks = functools.partial(entrywise.combine, _add_up, ())
-
-
-def _fill_in_shares(contraction: algebra.Contraction, shares: int, *tensors: Blocks) -> None:
-    """What the tasks of `Contracted` do, in one call and with the same rounding."""
-    if shares == 1:
-        contraction.fill(*tensors)
-        return
-    *operands, out = tensors
-    partial_sums = []
-    for share in contraction.in_shares(shares):
-        partial_sums.append(Blocks.empty(out.layout, out.spans, out.dtype))
-        share.fill(*operands, partial_sums[-1])
-    _add_blocks(*partial_sums, out)
-
-
-class _ContractionCut(NamedTuple):
-    """There is a task for each part of the result and each share of the sum."""
-
-    parts: Sequence[Spans]
-    shares: list[algebra.Contraction]
-
-
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Contracted(Filled):
-    """A contraction or a trace.
-
-    If the result has few blocks, the task for one of them would read most of the source. The sum is then split into
-    `shares`, whose results are added.
-    """
-
-    contraction: algebra.Contraction
-    shares: int
-
-    def _cuts(self) -> Iterator[_ContractionCut]:
-        """Smaller parts come before more shares, since they do not change the rounding."""
-        assert self.parts is not None
-        count = self.shares
-        for parts in budget.halvings(self.parts):
-            yield _ContractionCut(parts, self.contraction.in_shares(count))
-        while count < len(self.contraction.summed):
-            count *= 2
-            yield _ContractionCut(parts, self.contraction.in_shares(count))
-
-    def _demand_of_cut(self, feeds: Sequence[Feed], sink: Sink, cut: _ContractionCut) -> budget.Demand:
-        factor = feeds[1].layout if len(feeds) > 1 else None
-        sizes = nearby.sizes_of(self.layout, self.dtype, cut.parts)
-        needs = [share.needs(factor, spans) for spans in cut.parts for share in cut.shares]
-        loads = [size for size in sizes for _ in cut.shares]
-        terms = max(len(share.summed) for share in cut.shares)
-        finding_blocks = terms * feeds[0].layout.order * _TERM_BYTES
-        # The total, one term, and that term times its weight.
-        summing = 3 * self.layout.block_entries * np.promote_types(self.dtype, float).itemsize
-        scratch = self._writing_bytes(max(sizes), finding_blocks + summing + algebra.EINSUM_BYTES, sink)
-        return budget.Demand(needs, loads, scratch, partial_sums=sum(loads) if len(cut.shares) > 1 else 0)
-
-    def emit(self, build: Build, sink: Sink) -> list[Shard]:
-        feeds = [build.feed(operand) for operand in self.operands]
-        cut, placed = budget.fit(build, feeds, self._cuts(), functools.partial(self._demand_of_cut, feeds, sink))
-        count = len(cut.shares)
-        mark = token(self.name, build.mark, [feed.mark for feed in feeds], count, budget.mark_of(build, placed))
-        own_sink = sink if count == 1 else Sink(self.layout, self.dtype)
-        parts = [spans for spans in cut.parts for _ in cut.shares]
-        nodes, tasks = self.nodes(self.kind, mark, parts, own_sink), []
-        for node, spans, share, needs in zip(nodes, parts, itertools.cycle(cut.shares), placed.needs, strict=False):
-            entries = node.bytes // self.dtype.itemsize
-            node.seconds = entries * self.seconds_per_entry / count
-            node.flops = entries * self.flops_per_entry // count
-            tasks.append((node, functools.partial(nearby.make_blocks, share.fill, own_sink, spans, needs)))
-        keys = budget.emit(build, mark, feeds, placed, tasks)
-        if count == 1:
-            return list(map(Shard, keys, parts, placed.workers))
-        return self._add_shares(build, token(mark, "sum"), sink, cut.parts, keys)
-
-    def _add_shares(self, build: Build, mark: str, sink: Sink, parts: Sequence[Spans], keys: list[Key]) -> list[Shard]:
-        """`keys` are the shares of the first part, then those of the second, and so on."""
-        count, nodes, shards = len(keys) // len(parts), self.nodes(self.kind, mark, parts, sink), []
-        workers = nearby.spread_evenly([node.bytes for node in nodes], build.cluster)
-        for k, (node, spans, worker) in enumerate(zip(nodes, parts, workers, strict=True)):
-            node.worker = worker
-            add = functools.partial(nearby.make_blocks, _add_blocks, sink, spans, [spans] * count)
-            shares = map(Ref, keys[k * count : (k + 1) * count])
-            shards.append(Shard(build.graph.add(node, add, *shares), spans, worker))
-        return shards
 
 
 @np.errstate(all="ignore")
@@ -309,62 +220,10 @@ def _form_share(keep: int, columns: Parcel, blocks: Blocks) -> np.ndarray:
     return algebra.form_values(columns.content, keep, blocks)
 
 
-class _Passes(NamedTuple):
-    """A pass goes over all `parts` of the tensor for up to `points` points. `at_once` passes may be under way."""
-
-    parts: Sequence[Spans]
-    points: int
-    at_once: int
-
-
-def _fitted_passes(build: Build, recipe: Recipe, columns: Sequence[np.ndarray], keep: int) -> tuple[_Passes, Nearby]:
-    """The passes, and the places of the tasks of one."""
-    layout, feeds = recipe.layout, [build.feed(recipe)]
-    itemsize = np.promote_types(columns[0].dtype, float).itemsize
-    value_bytes = math.prod(layout.shape[:keep]) * itemsize  # for one point
-
-    def scratch(points: int) -> int:
-        return algebra.form_values_scratch(layout, keep, points) * itemsize
-
-    def partial_sums(parts: Sequence[Spans], points: int) -> int:
-        """Of one pass: a share of the values from each part, two more while those are added, and the points."""
-        return points * ((len(parts) + 2) * value_bytes + layout.shape[-1] * itemsize)
-
-    def cuts() -> Iterator[_Passes]:
-        halvings = budget.halvings(reductions.usual_parts(build, recipe, feeds))
-        parts, points = next(halvings), columns[0].shape[1]
-        enough_for_all_threads = math.ceil(build.resources.workers / len(parts)) + 1
-        yield _Passes(parts, points, min(len(columns), enough_for_all_threads))
-        while True:  # halve whichever takes more memory, the points or the blocks
-            yield _Passes(parts, points, 1)
-            for_points = partial_sums(parts, points) + scratch(points) - scratch(0)
-            for_blocks = max(nearby.sizes_of(layout, recipe.dtype, parts))
-            if points > 1 and for_points > for_blocks:
-                points = math.ceil(points / 2)
-            elif not (parts := next(halvings, [])):
-                return
-
-    def demand(passes: _Passes) -> budget.Demand:
-        each_task = scratch(passes.points) + budget.joining_bytes(feeds, passes.parts)
-        waiting = passes.at_once * partial_sums(passes.parts, passes.points)
-        values_and_copy = 2 * value_bytes * sum(some.shape[1] for some in columns)
-        needs = list(passes.parts) * passes.at_once
-        count = sum(math.ceil(some.shape[1] / passes.points) for some in columns)
-        tasks = count * (len(passes.parts) + 2)  # a pass also has its total and a gate
-        under_way = reductions.demand_of(feeds, needs, each_task, waiting, values_and_copy)
-        return dataclasses.replace(under_way, more_tasks=tasks - len(needs))
-
-    passes, fitted = budget.fit(build, feeds, cuts(), demand)
-    if fitted.width:  # it bounds the tasks of one pass
-        passes = passes._replace(at_once=1)
-    one = demand(passes._replace(at_once=1))
-    return passes, dataclasses.replace(Nearby.of(build.cluster, feeds, one.needs, one.loads), width=fitted.width)
-
-
 def form_values(build: Build, recipe: Recipe, columns: Sequence[np.ndarray], keep: int) -> Ref:
     """Add the tasks of `evaluate`. Each item of `columns` has a point in each column, and gets one pass if it fits."""
     passable(recipe.layout, recipe.dtype)
-    passes, placed = _fitted_passes(build, recipe, columns, keep)
+    passes, placed = fitted_passes(build, recipe, columns, keep)
     parts = reductions.on_blocks(functools.partial(_form_share, keep), passes.parts, tensors=1)
     totals: list[Key] = []
     for some in columns:

@@ -13,7 +13,7 @@ import numpy as np
 
 from blocksched.graph import Node, Ref
 from blocksched.runner import Runner
-from blocktensor._checks import TooLargeError, readable
+from blocktensor._checks import TooLargeError, fits_in_memory, readable
 from blocktensor._lazy import budget
 from blocktensor._lazy.recipes import Build, Recipe
 from blocktensor._lazy.reductions import demand_of, reduction
@@ -23,7 +23,7 @@ from blocktensor._planning.feed import as_fetch
 from blocktensor._storage.batches import visiting_bytes
 from blocktensor._storage.blocks import Spans, spans_of
 from blocktensor._storage.gathering import Box, Points, Selection, in_order
-from blocktensor._storage.layout import Layout
+from blocktensor._storage.layout import Layout, Window
 from blocktensor._storage.sink import SHARD_BYTES
 
 if TYPE_CHECKING:
@@ -37,9 +37,7 @@ _LARGEST_CHUNK = 128 << 20
 """Dask's own default."""
 
 _COMPARING_COPIES = 5
-"""A tile of the tensor, that of the array, and the temporaries of ``numpy.allclose``."""
-
-Window = tuple[slice, ...]
+"""A piece of the tensor, that of the array, and the temporaries of ``numpy.allclose``."""
 
 
 class _Piece(NamedTuple):
@@ -85,6 +83,8 @@ def _read(where: Box | Points, spans: Spans, fetch: Fetch) -> np.ndarray:
 def _point_pieces(points: Points, layout: Layout, blocks: int) -> list[_Piece]:
     """Sets of points, each of which lies in at most this many blocks. Their places are in the flattened result."""
     shape = points.shape
+    integers = math.prod(shape) * (layout.order + 3)  # the coordinates, the ranks, their order and the sorted ranks
+    fits_in_memory(8 * integers, f"finding the blocks of {math.prod(shape):,} entries", "select fewer at a time")
     ranks = np.empty(math.prod(shape), np.int64)  # of each point's block
     for place, coordinates in points.chunks():
         ranks[place] = layout.rank(np.stack(in_order(layout, coordinates), axis=-1) // layout.block_size)
@@ -126,23 +126,23 @@ def entries(build: Build, recipe: Recipe, selection: Selection) -> Ref:
     return reduction(build, label, [recipe], reads, assemble, placed=placed)
 
 
-def _test_tile(test: Callable[..., Any], box: Box | Points, spans: Spans, values: np.ndarray, fetch: Fetch) -> Any:
+def _test_piece(test: Callable[..., Any], box: Box | Points, spans: Spans, values: np.ndarray, fetch: Fetch) -> Any:
     return test(_read(box, spans, fetch), values)
 
 
 def against_array(build: Build, recipe: Recipe, array: np.ndarray, test: Callable[..., Any], combine: Any) -> Ref:
-    """Combine `test` of each tile of the dense tensor with the same tile of an array."""
+    """Combine `test` of each piece of the dense tensor with the same piece of an array."""
     layout, feeds, name = recipe.layout, [build.feed(recipe)], uuid.uuid4().hex
 
-    def demand(tiles: list[_Piece]) -> budget.Demand:
-        largest = max(math.prod(tile.entries.shape) for tile in tiles) * np.result_type(recipe.dtype, array).itemsize
+    def demand(pieces: list[_Piece]) -> budget.Demand:
+        largest = max(math.prod(piece.entries.shape) for piece in pieces) * np.result_type(recipe.dtype, array).itemsize
         scratch = visiting_bytes(recipe.nbytes) + _COMPARING_COPIES * largest
-        return demand_of(feeds, [tile.spans for tile in tiles], scratch)
+        return demand_of(feeds, [piece.spans for piece in pieces], scratch)
 
     cuts = (_box_pieces(_whole(layout), layout, blocks) for blocks in _blocks_per_task(recipe))
-    tiles, placed = budget.fit(build, feeds, cuts, demand)
-    parts = [(functools.partial(_test_tile, test, tile.entries, tile.spans), tile.spans) for tile in tiles]
-    values = [build.graph.add_constant((f"tile-{name}", k), array[tile.place]) for k, tile in enumerate(tiles)]
+    pieces, placed = budget.fit(build, feeds, cuts, demand)
+    parts = [(functools.partial(_test_piece, test, piece.entries, piece.spans), piece.spans) for piece in pieces]
+    values = [build.graph.add_constant((f"piece-{name}", k), array[piece.place]) for k, piece in enumerate(pieces)]
     return reduction(build, name, [recipe], parts, combine, values, placed=placed)
 
 

@@ -13,6 +13,7 @@ from blocksched import placement
 from blocksched.graph import Key, Node, Ref, TaskGraph
 from blocksched.pacing import Waits, Window
 from blocksched.resources import Worker
+from blocktensor._checks import block_fits
 from blocktensor._methods.problem import Fetch
 from blocktensor._planning.feed import Feed, Overlap, Shard, as_fetch, task_name
 from blocktensor._storage.blocks import Spans, even_spans
@@ -223,6 +224,7 @@ def _chosen_workers(
 
 def make_blocks(fill: Callable[..., None], sink: Sink, spans: Spans, needs: Sequence[Spans], *arguments: Any) -> Any:
     """The task ``fill(*constants, *operands' blocks, out)``."""
+    block_fits(sink.layout, sink.dtype)
     first_source = len(arguments) - len(needs)
     constants, sources = arguments[:first_source], arguments[first_source:]
     operands = [as_fetch(source)(own) for source, own in zip(sources, needs, strict=True)]

@@ -12,6 +12,7 @@ from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.layout import Layout
 
 BATCH_ENTRIES = 1 << 16
+"""Enough to outweigh the cost of a NumPy call, and few enough to stay in cache."""
 BATCH_BYTES = 64 * BATCH_ENTRIES
 """A bound on the temporaries of visiting one batch."""
 _TEMPORARIES = 8
@@ -25,7 +26,7 @@ def visiting_bytes(tensor_bytes: int) -> int:
 
 def index_chunks(layout: Layout, spans: Spans) -> Iterator[np.ndarray]:
     """The block indices of the spans, a bounded number at a time."""
-    step = BATCH_ENTRIES // (4 * layout.order + 4)
+    step = BATCH_ENTRIES // (4 * layout.order + 4)  # finding a block takes about four integers for each mode
     ranks: list[np.ndarray] = []
     held = 0
     for start, stop in spans:
@@ -39,6 +40,12 @@ def index_chunks(layout: Layout, spans: Spans) -> Iterator[np.ndarray]:
         yield layout.unrank(np.concatenate(ranks))
 
 
+def each_block(blocks: Blocks) -> Iterator[tuple[list[int], np.ndarray]]:
+    """The index of each block, and a view of it."""
+    for index in index_chunks(blocks.layout, blocks.spans):
+        yield from zip(index.tolist(), blocks.views(index), strict=True)
+
+
 def classes(labels: np.ndarray) -> Iterator[np.ndarray]:
     """Positions of the rows of `labels`, split into sets of equal rows."""
     order = np.lexsort(labels.T)
@@ -48,7 +55,10 @@ def classes(labels: np.ndarray) -> Iterator[np.ndarray]:
 
 @dataclass(frozen=True)
 class Batch:
-    """Boxes of one shape, each contiguous in `buffer`. Axis 0 runs over the boxes."""
+    """Blocks, or slices of one, that have the shape `box` and are each contiguous in `buffer`.
+
+    They begin at `offsets` in the buffer, and at `corners` in the tensor. Axis 0 of their values runs over the boxes.
+    """
 
     buffer: np.ndarray
     offsets: np.ndarray
@@ -67,15 +77,16 @@ class Batch:
             for k, n in enumerate(self.box)
         ]
 
-    def _windows(self) -> np.ndarray:
+    def _boxes_at(self) -> np.ndarray:
+        """A view of the buffer whose row k is the box that begins at offset k."""
         size, step = math.prod(self.box), self.buffer.itemsize
         return np.ndarray((len(self.buffer) - size + 1, size), self.buffer.dtype, self.buffer, 0, (step, step))
 
     def read(self) -> np.ndarray:
-        return self._windows()[self.offsets].reshape(self.shape)
+        return self._boxes_at()[self.offsets].reshape(self.shape)
 
     def write(self, values: np.ndarray) -> None:
-        self._windows()[self.offsets] = np.broadcast_to(values, self.shape).reshape(len(self.offsets), -1)
+        self._boxes_at()[self.offsets] = np.broadcast_to(values, self.shape).reshape(len(self.offsets), -1)
 
 
 def batches(blocks: Blocks) -> Iterator[Batch]:

@@ -59,7 +59,11 @@ def even_spans(count: int, parts: int) -> list[tuple[int, int]]:
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """Spans of consecutive blocks. A block of span s is in ``buffers[which[s]]`` at its offset plus ``shift[s]``."""
+    """Some spans of a tensor's blocks, and where they lie in memory.
+
+    Span s has the blocks with ranks from ``bounds[s, 0]`` to ``bounds[s, 1]``. They lie in ``buffers[which[s]]``, each
+    at its offset in the whole tensor plus ``shift[s]``.
+    """
 
     layout: Layout
     buffers: list[np.ndarray]
@@ -71,8 +75,9 @@ class Blocks:
     def wrap(cls, layout: Layout, spans: Spans, data: np.ndarray) -> Blocks:
         """`data` holds exactly these spans, back to back."""
         bounds = np.array(spans, np.int64)
-        begin, end = layout.rank_offset(bounds.ravel()).reshape(-1, 2).T
-        return cls(layout, [data], bounds, np.zeros(len(bounds), np.int64), np.cumsum(end - begin) - end)
+        begins, ends = layout.rank_offset(bounds.ravel()).reshape(-1, 2).T
+        ends_in_data = np.cumsum(ends - begins)
+        return cls(layout, [data], bounds, np.zeros(len(bounds), np.int64), ends_in_data - ends)
 
     @classmethod
     def empty(cls, layout: Layout, spans: Spans, dtype: np.dtype) -> Blocks:

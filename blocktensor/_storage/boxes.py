@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import functools
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,6 +9,7 @@ import numpy as np
 from blocktensor import _native as native
 from blocktensor._storage.batches import BATCH_ENTRIES, index_chunks
 from blocktensor._storage.blocks import Blocks
+from blocktensor._storage.gathering import Lookup
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.packed import fill_by_index
 from blocktensor._storage.symmetry import mirror
@@ -41,7 +40,7 @@ def worthwhile(*layouts: Layout) -> bool:
 
 
 def places(blocks: Blocks, corners: np.ndarray) -> Places:
-    """Of the boxes that begin at these entries, which must lie in stored blocks."""
+    """The places of the boxes that begin at these entries, which must lie in stored blocks."""
     index, within = np.divmod(corners, blocks.layout.block_size)
     which, offsets = blocks.locate(index)
     strides = np.full(index.shape, blocks.dtype.itemsize)
@@ -56,56 +55,36 @@ def copy(itemsize: int, extents: np.ndarray, target: Places, source: Places) -> 
     compiled(itemsize, *extents.shape, *map(np.ascontiguousarray, (extents, *target, *source)))
 
 
-def _is_sorted(layout: Layout, index: list[np.ndarray]) -> np.ndarray:
-    pairs = (pair for group in layout.groups for pair in itertools.pairwise(group))
-    return functools.reduce(np.logical_and, (index[a] <= index[b] for a, b in pairs), np.ones(index[0].shape, bool))
-
-
 def _overlaps(source: Layout, out: Blocks) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The corners and extents of the boxes that a block of `out` shares with a stored block of `source`."""
-    b, step = source.block_size, BATCH_ENTRIES // (4 * source.order)
+    b = source.block_size
+    step = BATCH_ENTRIES // (4 * source.order)  # boxes at a time; each takes about four integers for each mode
     for index in index_chunks(out.layout, out.spans):
         low = index * out.layout.block_size
         high = low + out.layout.extents(index)
         first = low // b
-        counts = (high - 1) // b - first + 1
+        counts = (high - 1) // b - first + 1  # of the old blocks that each new block meets along each mode
         starts = np.append(0, counts.prod(axis=1).cumsum())
         for at in range(0, starts[-1], step):
+            # The boxes of all new blocks are numbered in one sequence. Find the two blocks of each from its number.
             number = np.arange(at, min(at + step, starts[-1]))
-            owner = np.searchsorted(starts, number, side="right") - 1
-            number, block = number - starts[owner], first[owner]
+            new = np.searchsorted(starts, number, side="right") - 1
+            number, old = number - starts[new], first[new]
             for k in reversed(range(source.order)):
-                number, digit = np.divmod(number, counts[owner, k])
-                block[:, k] += digit
-            stored = _is_sorted(source, list(block.T))
-            owner, block = owner[stored], block[stored]
-            corners = np.maximum(low[owner], block * b)
-            yield corners, np.minimum(high[owner], (block + 1) * b) - corners
-
-
-def _sorted_entries(source: Blocks, index: list[np.ndarray]) -> np.ndarray:
-    """Right only where the index is sorted."""
-    layout = source.layout
-    address = layout.address(index)
-    if source.spans == ((0, layout.n_blocks),):
-        return source.buffers[source.which[0]].take(address + source.shift[0], mode="clip")
-    wanted = np.broadcast_to(_is_sorted(layout, index), address.shape)
-    address, (begin, end) = address[wanted], layout.rank_offset(source.bounds.ravel()).reshape(-1, 2).T
-    span = np.searchsorted(begin, address, side="right") - 1
-    if (span < 0).any() or (address >= end[span]).any():
-        raise KeyError("a task asked for a block that it was not given")
-    found, which, address = np.empty(len(span), source.dtype), source.which[span], address + source.shift[span]
-    for k in np.unique(which):
-        found[which == k] = source.buffers[k][address[which == k]]
-    values = np.zeros(wanted.shape, source.dtype)
-    values[wanted] = found
-    return values
+                number, digit = np.divmod(number, counts[new, k])
+                old[:, k] += digit
+            stored = source.is_sorted(list(old.T))
+            new, old = new[stored], old[stored]
+            corners = np.maximum(low[new], old * b)
+            yield corners, np.minimum(high[new], (old + 1) * b) - corners
 
 
 def reblock_from(source: Blocks, out: Blocks) -> None:
     """Fill `out` from blocks of another size. `source` must hold the stored blocks that overlap those of `out`."""
     if source.dtype != out.dtype or not worthwhile(source.layout, out.layout):
-        fill_by_index(out, functools.partial(_sorted_entries, source))
+        lookup, layout = Lookup(source), source.layout
+        is_whole = source.spans == ((0, layout.n_blocks),)
+        fill_by_index(out, lambda index: lookup(index, required=None if is_whole else layout.is_sorted(index)))
         return
     for corners, extents in _overlaps(source.layout, out):
         copy(out.dtype.itemsize, extents, places(out, corners), places(source, corners))

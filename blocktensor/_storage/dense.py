@@ -9,13 +9,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from blocktensor._storage import boxes, tuples
-from blocktensor._storage.batches import index_chunks
+from blocktensor._storage.batches import each_block, index_chunks
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Groups, Layout
 from blocktensor._storage.packed import fill_by_index
 from blocktensor._storage.symmetry import mirror, mirror_array, permutation_sum, tied_axes
 
 TILE_ENTRIES = 1 << 16
+"""A tile is a block of a size that fits in cache."""
 SMALL_BLOCK = 256
 """Smaller blocks are too many to visit one by one; they are handled through tiles."""
 
@@ -25,10 +26,6 @@ def tiles(layout: Layout) -> Layout:
     return Layout(layout.shape, layout.groups, max(2, int(TILE_ENTRIES ** (1 / layout.order))))
 
 
-def _window(layout: Layout, index: list[int]) -> tuple[slice, ...]:
-    return tuple(slice(i * layout.block_size, (i + 1) * layout.block_size) for i in index)
-
-
 def _images(layout: Layout, index: list[int], array: np.ndarray) -> Iterator[tuple[list[int], np.ndarray]]:
     """Each block of `array` that a stored block stands for: its index, and a view turned like the stored one."""
     image = list(index)
@@ -36,21 +33,17 @@ def _images(layout: Layout, index: list[int], array: np.ndarray) -> Iterator[tup
         for mode, i in zip(itertools.chain(*layout.groups), itertools.chain(*choice), strict=True):
             image[mode] = i
         axes = layout.stored_axes(image)
-        yield image, array[_window(layout, image)].transpose(sorted(range(layout.order), key=axes.__getitem__))
-
-
-def _each_block(blocks: Blocks) -> Iterator[tuple[list[int], np.ndarray]]:
-    for index in index_chunks(blocks.layout, blocks.spans):
-        yield from zip(index.tolist(), blocks.views(index), strict=True)
+        yield image, array[layout.window(image)].transpose(sorted(range(layout.order), key=axes.__getitem__))
 
 
 def expand(blocks: Blocks, out: np.ndarray) -> None:
-    for index, block in _each_block(blocks):
+    for index, block in each_block(blocks):
         for _, view in _images(blocks.layout, index, out):
             view[...] = block
 
 
 def copy_sorted(array: np.ndarray, out: Blocks) -> None:
+    """Fill the blocks with the array's entries whose index is sorted."""
     if array.shape != out.layout.shape:  # a task may open a file anew, and compiled code trusts the shape
         raise ValueError(f"the array had shape {out.layout.shape}, but now has {array.shape}; was its file replaced?")
     if array.dtype == out.dtype and boxes.worthwhile(out.layout):
@@ -63,32 +56,38 @@ def copy_sorted(array: np.ndarray, out: Blocks) -> None:
         fill_by_index(out, lambda index: array[tuple(index)])
         return
     else:
-        for index, block in _each_block(out):
-            block[...] = array[_window(out.layout, index)]
+        for index, block in each_block(out):
+            block[...] = array[out.layout.window(index)]
     mirror(out)
 
 
 def average(array: np.ndarray, out: Blocks) -> None:
-    """Averages differences from the sorted entry, so that what is symmetric already keeps its bits."""
+    """Fill the blocks with the array's mean over the permutations.
+
+    It averages the differences from the sorted entry, so that what is symmetric already keeps its bits.
+    """
     copy_sorted(array, out)
-    for index, block in _each_block(out):
+    for index, block in each_block(out):
         total, images, tied = np.zeros_like(block), 0, tied_axes(out.layout, index)
         for _, view in _images(out.layout, index, array):
             total += view - block
             images += 1
-        block += permutation_sum(total, tied) / float(images * math.prod(math.factorial(len(axes)) for axes in tied))
+        terms = images * math.prod(math.factorial(len(axes)) for axes in tied)
+        block += permutation_sum(total, tied) / float(terms)
     mirror(out)
 
 
 def worst_asymmetry(array: np.ndarray, layout: Layout, dtype: np.dtype) -> tuple[float, tuple[int, ...], float]:
     """The largest difference of a finite array's entry from its sorted twin, its index, and the largest entry."""
-    layout, worst, where, scale = tiles(layout), 0.0, (0,) * layout.order, 0.0
+    layout = tiles(layout)
+    worst, where, scale = 0.0, (0,) * layout.order, 0.0
     for index in (i for chunk in index_chunks(layout, ((0, layout.n_blocks),)) for i in chunk.tolist()):
-        stored = array[_window(layout, index)].astype(dtype, order="C")
+        stored = array[layout.window(index)].astype(dtype, order="C")
         mirror_array(stored, tied_axes(layout, index))
         scale = max(scale, float(np.abs(stored).max()))
         for image, view in _images(layout, index, array):
-            if (difference := float((gaps := np.abs(view - stored)).max())) > worst:
+            gaps = np.abs(view - stored)
+            if (difference := float(gaps.max())) > worst:
                 inner = np.unravel_index(gaps.argmax(), gaps.shape)
                 axes = layout.stored_axes(image)
                 worst = difference

@@ -15,6 +15,7 @@ from blocktensor._storage.layout import Layout
 _ENTRIES_PER_COPY = 64
 """Starting a copy from a block costs about as much as looking up this many entries one by one."""
 _COPIES_AT_ONCE = 256
+"""Blocks that are located in one call."""
 _LOOKUP_OVERHEAD = 64
 """The integers that find an entry take up to this many times its bytes, so few entries are looked up at a time."""
 _FEWEST_LOOKUPS, _MOST_LOOKUPS = 256, 1 << 14
@@ -32,7 +33,7 @@ def holding(layout: Layout, index: np.ndarray) -> Spans:
 
 
 def in_order(layout: Layout, coordinates: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """`Layout.sort` for an array for each mode. For so few modes, exchanges are quicker than ``np.sort``."""
+    """`Layout.sort`, for indices given as an array for each mode. For so few, exchanges are quicker than np.sort."""
     index = list(coordinates)
     for group in layout.groups:
         for longest in range(1, len(group)):
@@ -43,15 +44,23 @@ def in_order(layout: Layout, coordinates: Sequence[np.ndarray]) -> list[np.ndarr
 
 
 class Lookup:
-    """Entries by their coordinates, an array for each mode. One outside the given blocks has an arbitrary value."""
+    """Reads entries by their coordinates, which are a broadcastable array for each mode.
+
+    An entry whose block is not among the given ones gets an arbitrary value. So a caller may ask for a whole block on a
+    diagonal, and use only the entries whose index is sorted.
+    """
 
     def __init__(self, blocks: Blocks) -> None:
-        self._blocks, self._begins = blocks, blocks.layout.rank_offset(blocks.bounds[:, 0])
+        self._blocks = blocks
+        self._begins, self._ends = blocks.layout.rank_offset(blocks.bounds.ravel()).reshape(-1, 2).T
 
-    def __call__(self, coordinates: Sequence[np.ndarray]) -> np.ndarray:
+    def __call__(self, coordinates: Sequence[np.ndarray], required: np.ndarray | None = None) -> np.ndarray:
+        """Where `required` is true, an entry outside the blocks is an error."""
         blocks = self._blocks
         address = blocks.layout.address(coordinates)
         span = np.searchsorted(self._begins[1:], address, side="right") if len(self._begins) > 1 else 0
+        if required is not None and (required & ((address < self._begins[span]) | (address >= self._ends[span]))).any():
+            raise KeyError("a task asked for a block that it was not given")
         address = address + blocks.shift[span]
         if len(blocks.buffers) == 1:
             return blocks.buffers[0].take(address, mode="clip")
@@ -113,7 +122,8 @@ class Box:
     def read(self, blocks: Blocks) -> np.ndarray:
         b = blocks.layout.block_size
         cuts = self.cuts(b)
-        if math.prod(self.shape) <= _ENTRIES_PER_COPY * math.prod(len(own) - 1 for own in cuts):
+        blocks_met = math.prod(len(own) - 1 for own in cuts)
+        if math.prod(self.shape) <= _ENTRIES_PER_COPY * blocks_met:
             along = np.ix_(*(np.arange(own.start, own.stop, own.step) for own in self.ranges))
             return Points([along[axis] for axis in self.axes]).read(blocks)
         out, labels = np.empty(self.shape, blocks.dtype), list(range(len(self.ranges)))
@@ -122,6 +132,7 @@ class Box:
             index = np.array([[piece[axis][0] for axis in self.axes] for piece in some])
             for piece, block in zip(some, dense_blocks(blocks, index), strict=True):
                 _, inside, place = zip(*piece, strict=True)
+                # The einsum only takes diagonals, and is a view.
                 out[place] = np.einsum(block, self.axes, labels)[inside]
         return out
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +13,11 @@ import numpy as np
 from blocktensor._storage import tuples
 
 Groups = tuple[tuple[int, ...], ...]
+Window = tuple[slice, ...]
+"""A box of the dense tensor, as NumPy's index for it."""
+
 _FEW_BLOCKS = 512
+"""A layout with up to this many blocks lists them once, and then looks them up."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,7 @@ class Layout:
 
     @functools.cached_property
     def grid(self) -> tuple[int, ...]:
+        """The number of blocks along each mode."""
         return tuple(-(-n // self.block_size) for n in self.shape)
 
     @functools.cached_property
@@ -53,6 +59,7 @@ class Layout:
 
     @property
     def n_entries(self) -> int:
+        """The entries of the stored blocks. Blocks on a diagonal repeat some, so it may exceed `n_unique`."""
         return math.prod(self._group_entries)
 
     @property
@@ -73,7 +80,7 @@ class Layout:
 
     def without(self, mode: int) -> Layout:
         """The layout of the other modes."""
-        groups = (tuple(k - (k > mode) for k in group if k != mode) for group in self.groups)
+        groups = (tuple(k - 1 if k > mode else k for k in group if k != mode) for group in self.groups)
         shape = self.shape[:mode] + self.shape[mode + 1 :]
         return Layout(shape, tuple(sorted(group for group in groups if group)), self.block_size)
 
@@ -84,6 +91,18 @@ class Layout:
             result[..., group] = np.sort(index[..., group], axis=-1)
         return result
 
+    def is_sorted(self, index: Sequence[np.ndarray]) -> np.ndarray:
+        """Whether each index is its own stored representative. `index` has a broadcastable array for each mode."""
+        result = np.ones(index[0].shape, bool)
+        for group in self.groups:
+            for lower, upper in itertools.pairwise(group):
+                result = result & (index[lower] <= index[upper])
+        return result
+
+    def window(self, index: Sequence[int]) -> Window:
+        """Where the block at this index lies in the dense tensor."""
+        return tuple(slice(i * self.block_size, (i + 1) * self.block_size) for i in index)
+
     def stored_axes(self, index: Sequence[int]) -> list[int]:
         """The transpose that turns the stored block into the block at `index`."""
         axes = [0] * self.order
@@ -93,6 +112,7 @@ class Layout:
         return axes
 
     def rank(self, index: np.ndarray) -> np.ndarray:
+        """The position of each of these stored blocks in the order of storage."""
         total = np.zeros(index.shape[:-1], np.int64)
         for group in self.groups:
             n = self.grid[group[0]]
@@ -100,6 +120,7 @@ class Layout:
         return total
 
     def unrank(self, ranks: np.ndarray) -> np.ndarray:
+        """The index of the block at each of these positions."""
         return _listed(self)[0][ranks] if self.n_blocks <= _FEW_BLOCKS else self._unrank(ranks)
 
     def _unrank(self, ranks: np.ndarray) -> np.ndarray:
@@ -114,6 +135,7 @@ class Layout:
         return self.unrank(np.arange(start, self.n_blocks if stop is None else stop))
 
     def extents(self, index: np.ndarray) -> np.ndarray:
+        """The shape of each block. The last block of a mode may be short."""
         return np.minimum(self.block_size, np.array(self.shape, np.int64) - index * self.block_size)
 
     def extent(self, mode: int, index: np.ndarray) -> np.ndarray:

@@ -9,7 +9,10 @@ from blocktensor._storage.layout import Layout, stored_entries
 
 
 def offset_terms(layout: Layout) -> np.ndarray:
-    """before[mode, block]. A block's offset is their sum, each times the extents of the modes that vary slower."""
+    """The table ``before[mode, block index]``.
+
+    A block's offset is the sum over its modes of that term, times the block's extents in the modes that vary slower.
+    """
     before, later = np.zeros((layout.order, max(layout.grid)), np.int64), 1
     for group in reversed(layout.groups):
         n, grid = layout.shape[group[0]], layout.grid[group[0]]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -26,7 +25,7 @@ def packed_rank(layout: Layout, coordinates: Sequence[np.ndarray], ordering: str
 
 
 def fill_by_index(out: Blocks, entries: Callable[[list[np.ndarray]], np.ndarray]) -> None:
-    """`entries` need be right only where the index is sorted."""
+    """Fill blocks from a function of their entries' indices. Its values are used only where the index is sorted."""
     for batch in batches(out):
         batch.write(entries(batch.coordinates()))
     mirror(out)
@@ -40,9 +39,7 @@ def pack(blocks: Blocks, ordering: str) -> np.ndarray:
     layout = blocks.layout
     values = np.empty(layout.n_unique, blocks.dtype)
     for batch in batches(blocks):
-        index, keep = batch.coordinates(), np.ones(batch.shape, bool)
-        for group in layout.groups:
-            for lower, upper in itertools.pairwise(group):
-                keep &= index[lower] <= index[upper]
+        index = batch.coordinates()
+        keep = np.broadcast_to(layout.is_sorted(index), batch.shape)
         values[packed_rank(layout, index, ordering)[keep]] = batch.read()[keep]
     return values

@@ -16,7 +16,7 @@ LEAST_SLAB_BYTES = 1024
 MOST_SLAB_BYTES = 8 << 20
 """A check holds two slabs."""
 GATHERED_BYTES = 1 << 20
-"""Or as many as fit in this, which it takes from the same blocks at once."""
+"""A check gathers as many slabs at once as fit in this, since neighbouring slabs come from the same blocks."""
 
 _TENSOR: dict[str, type | native.Array] = {"data": native.Array(), "facts": native.Array(np.int64), "array": int}
 _EXPAND = native.Function("expand", None, **_TENSOR, start=int, stop=int)
@@ -36,7 +36,11 @@ _AGREES = native.Function(
 
 @dataclass(frozen=True)
 class Slabs:
-    """A tensor's stored entries, and a dense array with its axes in the order in which they lie in memory."""
+    """A tensor's stored entries, and a dense array with its axes in the order in which they lie in memory.
+
+    A slab is the part of the array at one index of its first `heads` axes. `facts` are the sizes, strides and offsets
+    of both, in the order in which the C code reads them.
+    """
 
     data: np.ndarray
     array: np.ndarray
@@ -61,8 +65,8 @@ class Slabs:
         groups = layout.groups[::-1]
         numbers = [groups.index(layout.group_of(mode)) for mode in modes]
         strides = array.strides if not array.flags.c_contiguous else _packed_strides(array)
-        facts = [array.itemsize, layout.block_size, layout.order, heads, max(layout.grid)]
         stored = [mode for group in groups for mode in group]
+        facts = [array.itemsize, layout.block_size, layout.order, heads, max(layout.grid)]
         facts += [*array.shape, *strides, *numbers, *stored]
         return cls(data, array, heads, layout.block_size, np.append(facts, offset_terms(layout)[stored]))
 

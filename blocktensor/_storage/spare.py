@@ -21,23 +21,21 @@ _spare: dict[int, list[np.ndarray]] = {}
 
 
 class Owner:
-    """For `borrowed`, where no array lives as long as the memory is wanted."""
+    """An owner for `borrowed`, where no existing object lives exactly as long as the memory is wanted."""
 
 
 def borrowed(entries: int, dtype: np.dtype, owner: object, last: bool = False) -> np.ndarray:
     """An aligned array. When its last view is gone, its memory waits for another borrower while `owner` lives.
 
-    An owner has no more buffers than were in use at once, and each is as large as a different request.
-    The `last` borrower's memory is freed instead.
+    An owner never has more buffers than were in use at once, and none is larger than an array that was asked for.
+    If this is the `last` borrower, its memory is freed instead of kept.
     """
     size, key = entries * dtype.itemsize, id(owner)
     with _lock:
         if key not in _spare:
             _spare[key] = []
             weakref.finalize(owner, _spare.pop, key)
-        spare, buffer = _spare[key], None
-        if waiting := sorted(range(len(spare)), key=lambda k: len(spare[k])):
-            buffer = spare.pop(next((k for k in waiting if len(spare[k]) >= size), waiting[-1]))
+        buffer = _take_best(_spare[key], size)
     if buffer is None or len(buffer) < size:
         del buffer  # before the larger one is made
         buffer = aligned(size, np.dtype(np.uint8))
@@ -45,6 +43,15 @@ def borrowed(entries: int, dtype: np.dtype, owner: object, last: bool = False) -
     if not last:
         weakref.finalize(loan, _give_back, weakref.ref(owner), buffer)
     return loan
+
+
+def _take_best(buffers: list[np.ndarray], size: int) -> np.ndarray | None:
+    """Remove the smallest buffer that is large enough. If none is, remove the largest, which is to be replaced."""
+    if not buffers:
+        return None
+    by_length = sorted(range(len(buffers)), key=lambda k: len(buffers[k]))
+    large_enough = [k for k in by_length if len(buffers[k]) >= size]
+    return buffers.pop(large_enough[0] if large_enough else by_length[-1])
 
 
 def _give_back(owner: weakref.ref[object], buffer: np.ndarray) -> None:

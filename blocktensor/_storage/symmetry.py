@@ -45,9 +45,10 @@ def multiplicity(layout: Layout, index: np.ndarray) -> np.ndarray:
     """How many blocks of the dense tensor each stored block stands for."""
     tied, total = ties(layout, index), np.ones(len(index))
     for group in layout.groups:
+        # The group's length, factorial, over the factorial of the length of each run of equal indices.
         run = np.zeros(len(index))
         for t, mode in enumerate(group):
-            run = run * tied[:, mode] + 1
+            run = np.where(tied[:, mode], run + 1, 1)
             total = total * (t + 1) / run
     return total
 
@@ -64,6 +65,7 @@ def mirror_array(array: np.ndarray, tied: Groups) -> None:
 
 @functools.lru_cache(maxsize=64)
 def _sorted_position(n: int, length: int) -> np.ndarray:
+    """For each entry of a flattened cube with `length` axes, the position of the entry at its sorted index."""
     position = np.arange(n**length, dtype=np.int32).reshape((n,) * length)
     mirror_array(position, (tuple(range(length)),))
     return position.ravel()
@@ -87,6 +89,7 @@ def mirror(blocks: Blocks) -> None:
 
 
 def _mirror_alike(data: np.ndarray, offsets: np.ndarray, box: tuple[int, ...], tied: Groups, adjacent: bool) -> None:
+    """Mirror blocks of one shape and the same tied axes. `adjacent` says that each group's modes are neighbours."""
     size = math.prod(box)
     if size > BATCH_ENTRIES:
         for at in offsets:

@@ -8,33 +8,38 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from blocktensor._storage.batches import BATCH_ENTRIES, index_chunks
+from blocktensor._storage.batches import each_block
 from blocktensor._storage.blocks import Blocks
+from blocktensor._storage.gathering import Box
 from blocktensor._storage.layout import Layout
+from blocktensor._storage.layout import Window as Window
 from blocktensor._storage.symmetry import mirror
 
-Window = tuple[slice, ...]
 Read = Callable[[Window], np.ndarray]
+
 MOST_MODES = 4
 """Every permutation of a window is visited, which is too slow for more."""
 _MOST_ENTRIES = 1 << 20
+"""In a window. All its permutations are held at once."""
+_LEAST_SIDE = 12
+"""A smaller window would decompress each chunk of the file many times."""
 
 
 def coarse(layout: Layout) -> Layout:
     """Windows that are a small part of the array, yet large beside the chunks that a file is compressed in."""
     side = min(round(_MOST_ENTRIES ** (1 / layout.order)), -(-max(layout.shape) // 4))
-    return Layout(layout.shape, layout.groups, max(side, 12))
+    return Layout(layout.shape, layout.groups, max(side, _LEAST_SIDE))
 
 
 def _twins(layout: Layout, index: list[int], read: Read) -> Iterator[tuple[list[int], np.ndarray]]:
     """The window at `index` in each transpose that should leave the array as it is, the array itself first."""
-    size, seen = layout.block_size, {}
+    seen = {}
     modes = list(itertools.chain(*layout.groups))
     for choice in itertools.product(*map(itertools.permutations, layout.groups)):
         axes = [axis for _, axis in sorted(zip(modes, itertools.chain(*choice), strict=True))]
         image = tuple(index[axes.index(mode)] for mode in range(layout.order))
         if image not in seen:
-            seen[image] = read(tuple(slice(i * size, (i + 1) * size) for i in image))
+            seen[image] = read(layout.window(image))
         yield axes, seen[image].transpose(axes)
 
 
@@ -58,24 +63,22 @@ def worst_asymmetry(layout: Layout, read: Read) -> tuple[float, tuple[int, ...],
 
 @np.errstate(over="ignore", invalid="ignore")
 def fill(read: Read, average: bool, out: Blocks) -> None:
-    """Averages differences from the sorted entry, so that what is symmetric already keeps its bits."""
+    """Fill the blocks from the array, or with its mean over the permutations.
+
+    It averages the differences from the sorted entry, so that what is symmetric already keeps its bits.
+    """
     transposes = math.prod(math.factorial(len(group)) for group in out.layout.groups)
-    for indices in index_chunks(out.layout, out.spans):
-        for index, block in zip(indices.tolist(), out.views(indices), strict=True):
-            twins = _twins(out.layout, index, read)
-            block[...] = next(twins)[1]
-            if average:
-                block += sum(other - block for _, other in twins) / transposes
+    for index, block in each_block(out):
+        twins = _twins(out.layout, index, read)
+        block[...] = next(twins)[1]
+        if average:
+            block += sum(other - block for _, other in twins) / transposes
     mirror(out)
 
 
 def slabs(layout: Layout, data: np.ndarray, axis: int, step: int = 1) -> Iterator[np.ndarray]:
     """The dense array, `step` indices of one axis at a time."""
+    blocks, ranges = Blocks.within(layout, data), [range(n) for n in layout.shape]
     for at in range(0, layout.shape[axis], step):
-        slab = np.empty((*layout.shape[:axis], step, *layout.shape[axis + 1 :]), data.dtype)
-        for start in range(0, slab.size, BATCH_ENTRIES):
-            part = slab.reshape(-1)[start : start + BATCH_ENTRIES]
-            index = np.stack(np.unravel_index(np.arange(start, start + len(part)), slab.shape), axis=-1)
-            index[:, axis] += at
-            part[:] = data[layout.address(list(layout.sort(index).T))]
-        yield slab
+        ranges[axis] = range(at, at + step)
+        yield Box(tuple(ranges), tuple(range(layout.order))).read(blocks)

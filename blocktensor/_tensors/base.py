@@ -1,9 +1,11 @@
-"""What a tensor can do, said once in recipes. A subclass decides when they run."""
+"""The methods that tensors in memory and lazy tensors share.
+
+Each makes a recipe for its result. A tensor in memory runs that at once, and a lazy one keeps it.
+"""
 
 from __future__ import annotations
 
 import abc
-import contextlib
 import functools
 import math
 import operator
@@ -37,7 +39,7 @@ Number = TypeVar("Number")
 Array = TypeVar("Array")
 Factor: TypeAlias = complex | np.number | np.ndarray
 AtHand: TypeAlias = "np.ndarray | Tensor[np.inexact, np.ndarray]"
-"""An operand that leaves a tensor in memory as it is."""
+"""An operand that is in memory, and so does not make the result lazy."""
 
 NO_OPTIONS = RunOptions()
 
@@ -49,7 +51,7 @@ class Tensor(abc.ABC, Generic[Number, Array]):
     _dtype: np.dtype
     _options = NO_OPTIONS
     _written: Groups | None = None
-    """The groups in the order in which the user wrote them, which a list of matrices does not follow."""
+    """The groups in the user's order, if that is not sorted. `sttsm` then warns if it is given a list of matrices."""
     _is_lazy: ClassVar[bool]
     __array_priority__ = 100  # so that NumPy leaves `number * tensor` to us
 
@@ -59,7 +61,7 @@ class Tensor(abc.ABC, Generic[Number, Array]):
 
     @abc.abstractmethod
     def _tensor(self, recipe: Recipe, options: RunOptions) -> Self:
-        """A tensor of this kind."""
+        """The recipe's tensor: computed if this one is in memory, and lazy if this one is."""
 
     @abc.abstractmethod
     def _value(self, options: RunOptions, add: Callable[..., Ref], *arguments: Any) -> Any:
@@ -122,9 +124,10 @@ class Tensor(abc.ABC, Generic[Number, Array]):
     def __repr__(self) -> str:
         groups = f", symmetry={self.symmetry}" if len(self.symmetry) > 1 else ""
         saving = self._dense_bytes / self.nbytes
+        blocks = "1 block" if self.n_blocks == 1 else f"{self.n_blocks:,} blocks"
         return (
             f"<{type(self).__name__} shape={self.shape}, {self.dtype}{groups}, block_size={self.block_size}: "
-            f"{format_bytes(self.nbytes)} in {self.n_blocks:,} block{'s' * (self.n_blocks > 1)}, "
+            f"{format_bytes(self.nbytes)} in {blocks}, "
             f"{saving:,.1f}x less than dense ({format_bytes(self._dense_bytes)})>"
         )
 
@@ -132,7 +135,7 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         return tensor_html(type(self).__name__, self._layout, self._dtype)
 
     def _as_written(self, groups: Groups | None) -> Self:
-        """For a tensor that nobody holds yet. Groups that are not this tensor's are ignored."""
+        """Set `_written` on a tensor that was just made. Groups that are not this tensor's are ignored."""
         if groups is not None and groups != self.symmetry and tuple(sorted(groups)) == self.symmetry:
             self._written = groups
         return self
@@ -140,13 +143,17 @@ class Tensor(abc.ABC, Generic[Number, Array]):
     # Two tensors
 
     def _aligned(self, other: Tensor, block_size: int | None = None) -> tuple[Any, Any]:
-        """Both with one block size, and both lazy if either is. By default that of the first lazy one, or the first."""
-        block_size = block_size or (other if other._is_lazy and not self._is_lazy else self).block_size
+        """Both tensors with one block size, and both lazy if either is.
+
+        By default a lazy tensor keeps its block size, and of two that are alike, this one does.
+        """
+        if block_size is None:
+            block_size = other.block_size if other._is_lazy and not self._is_lazy else self.block_size
         left, right = self.reblock(block_size), other.reblock(block_size)
         return (left.lazy(), right.lazy()) if left._is_lazy or right._is_lazy else (left, right)
 
     def _pair(self, other: Any) -> tuple[Any, Any]:
-        """`_aligned`, for work entry by entry."""
+        """`_aligned` for work entry by entry, which needs one shape and symmetry. `other` may be a dense array."""
         if not isinstance(other, Tensor):
             array = check.numbers(other, "the other operand")
             other = self._operand(array) if array.shape == self.shape else array
@@ -190,7 +197,7 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         if not isinstance(factor, int | float | complex | np.number | np.ndarray):
             return NotImplemented
         if np.ndim(factor):
-            entries = ", or entry by entry by a tensor or an array of its shape" * (function is np.multiply)
+            entries = ", or entry by entry by a tensor or an array of its shape" if function is np.multiply else ""
             raise ValueError(f"a tensor can be scaled by a number only{entries}; use sttsm or ttm to apply a matrix")
         number = check.finite(check.numbers(factor, "the factor"), "the factor")[()]  # a copy, which cannot change
         factor = factor if type(factor) in (int, float, complex) else number  # Python's numbers keep float32
@@ -327,24 +334,35 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         if other and isinstance(other[0], np.ndarray):
             options = self._options if self._is_lazy else RunOptions("sync")
             return self._value(options, selecting.against_array, other[0], test, quantifier)
-        first, *rest = self._aligned(*other) if other else (self,)
-        if rest and first.symmetry != rest[0].symmetry:
-            layout = recipes.common_layout(first._layout, rest[0]._layout)
-            first, *rest = (own._tensor(recipes.stored_as(own._recipe, layout), own._options) for own in (first, *rest))
-        return first._reduced(functools.partial(entrywise.holds, test, quantifier), quantifier, NO_OPTIONS, *rest)
+        holds = functools.partial(entrywise.holds, test, quantifier)
+        if not other:
+            return self._reduced(holds, quantifier, NO_OPTIONS)
+        left, right = self._aligned(other[0])
+        if left.symmetry != right.symmetry:  # store both with only the symmetry that they share
+            layout = recipes.common_layout(left._layout, right._layout)
+            left = left._tensor(recipes.stored_as(left._recipe, layout), left._options)
+            right = right._tensor(recipes.stored_as(right._recipe, layout), right._options)
+        return left._reduced(holds, quantifier, NO_OPTIONS, right)
 
     def _equality(self, other: Any, equal: bool) -> Any:
+        """``self == other`` if `equal`, and otherwise ``self != other``."""
         if isinstance(other, np.ndarray | list):
-            with contextlib.suppress(ValueError):
-                array = check.numbers(other, "the other operand")
-                return self._equality_with(array.copy() if self._is_lazy else array, equal)
-        return self._equality_with(other, equal) if isinstance(other, Tensor) else NotImplemented
-
-    def _equality_with(self, other: Tensor | np.ndarray, equal: bool) -> Any:
+            try:
+                other = check.numbers(other, "the other operand")
+            except ValueError:
+                return NotImplemented
+        elif not isinstance(other, Tensor):
+            return NotImplemented
         if other.shape != self.shape:
             return not equal
-        how = (entrywise.every, np.array_equal) if equal else (entrywise.some, entrywise.differ)
-        if isinstance(answer := self._compared(*how, other), bool):
+        if self._is_lazy and isinstance(other, np.ndarray):  # the caller may change it before the answer is computed
+            check.fits_in_memory(other.nbytes, "a copy of the array", "use np.array_equal, which needs none")
+            other = other.copy()
+        if equal:
+            answer = self._compared(entrywise.every, np.array_equal, other)
+        else:
+            answer = self._compared(entrywise.some, entrywise.differ, other)
+        if isinstance(answer, bool):
             return answer
         from blocktensor._lazy.verdict import Verdict  # imports Dask
 
@@ -367,6 +385,7 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         return self._selected(selection, options)
 
     def __getitem__(self, key: Any) -> Any:
+        _check_index_arrays(key if isinstance(key, tuple) else [key])
         return self._select(indexing.selection(self._layout, key), self._options)
 
     def __len__(self) -> int:
@@ -398,7 +417,9 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         **run
             Run options; see `sttsm`.
         """
-        options, kept = run_options(self, run), indexing.kept_indices(self._layout, indices)
+        options = run_options(self, run)
+        _check_index_arrays([indices] * self.ndim)
+        kept = indexing.kept_indices(self._layout, indices)
         out_of_order = not isinstance(indices, slice) and not algebra.ascending(kept)
         # A shuffle multiplies by a matrix of zeros and ones, which would be larger than a tensor of order 1 or 2.
         if out_of_order and self._is_lazy and self.ndim > 2:
@@ -524,6 +545,12 @@ class Tensor(abc.ABC, Generic[Number, Array]):
 
     def __array_function__(self, function: Any, types: Sequence[type], args: Sequence[Any], kwargs: Any) -> Any:
         return numpy_functions.call(self, function, types, args, kwargs)
+
+
+def _check_index_arrays(items: Sequence[Any]) -> None:
+    """The array for each mode is copied as int64, and once more to count negative indices from the end."""
+    if count := sum(item.size for item in items if isinstance(item, np.ndarray) and item.dtype != bool):
+        check.fits_in_memory(16 * count, f"{count:,} indices", "pass fewer at a time, or a slice")
 
 
 def written_groups(symmetry: Any) -> Any:

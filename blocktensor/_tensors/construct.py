@@ -17,6 +17,9 @@ from blocktensor._tensors.base import written_groups
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor, filled
 from blocktensor._tensors.from_array import from_dense
 
+_FUNCTION_SECONDS = 2e-8
+"""A guess for each entry of a user's function: a few NumPy calls on its indices."""
+
 
 class _Kind(TypedDict, total=False):
     dtype: Any
@@ -94,10 +97,12 @@ def from_function(
     symmetry = written_groups(symmetry)
     layout = check.cube_layout(order, dim, symmetry, block_size, np.dtype(float))
     if dtype is None:
-        dtype = generate.evaluate(f, [np.zeros((1,) * (layout.order + 1), np.int64)] * layout.order).dtype
+        zero = np.zeros((1,) * (layout.order + 1), np.int64)  # with the axes of a batch of blocks, as f will get them
+        dtype = generate.evaluate(f, [zero] * layout.order).dtype
     # What f returns may depend on state that no hash can see, so the name is new every time.
     name, fill = f"function-{uuid.uuid4().hex}", functools.partial(generate.fill_from_function, f)
-    recipe = Filled(layout, check.working_dtype(dtype), name, fill, seconds_per_entry=2e-8)
+    dtype = check.working_dtype(dtype)
+    recipe = Filled(check.addressable(layout, dtype), dtype, name, fill, seconds_per_entry=_FUNCTION_SECONDS)
     return made(recipe, lazy)._as_written(symmetry)
 
 
@@ -147,4 +152,5 @@ def random(
     layout = check.cube_layout(order, dim, symmetry, block_size, dtype)
     seeds = check.generator(seed).integers(2**64, size=2, dtype=np.uint64).tolist()
     name = f"random-{token(layout, dtype, seeds)}"
-    return made(Filled(layout, dtype, name, functools.partial(generate.fill_random, seeds)), lazy)._as_written(symmetry)
+    recipe = Filled(layout, dtype, name, functools.partial(generate.fill_random, seeds))
+    return made(recipe, lazy)._as_written(symmetry)

@@ -1,4 +1,7 @@
-"""Between a dense array and stored entries, on threads of this process: sending the array would cost more."""
+"""Convert between a dense array and stored entries.
+
+It runs on threads of this process whatever the scheduler, since sending the array would cost more than the work.
+"""
 
 from __future__ import annotations
 
@@ -38,7 +41,8 @@ def _in_parts(run: Callable[[int, int], Result], kind: str, size: int, most: int
     """Call run(part, parts) for at most `most` parts of a job that moves `size` bytes."""
     most = min(most, size // LEAST_PART_BYTES)
     threads = threads_here(options.scheduler, options.workers) if most > 1 else 1
-    parts = min(most, threads * -(-size // (threads * MOST_PART_BYTES)))
+    parts_a_thread = -(-size // (threads * MOST_PART_BYTES))
+    parts = min(most, threads * parts_a_thread)
     if parts <= 1:
         return [run(0, 1)]
     graph, name, seconds = TaskGraph(), f"{kind}-{uuid.uuid4().hex}", size / parts / BYTES_PER_SECOND
@@ -71,8 +75,12 @@ def expand(layout: Layout, data: np.ndarray, out: np.ndarray, options: RunOption
         _in_parts(slabs.expand, "write", out.nbytes, len(slabs.array), options)
         return
     tiles = _for_numpy(layout)
-    share = functools.partial(_share, tiles, _reblocked(layout, data, tiles))
-    _in_parts(lambda *part: dense.expand(share(*part), out), "write", out.nbytes, tiles.n_blocks, options)
+    tiled = _reblocked(layout, data, tiles)
+
+    def write(part: int, parts: int) -> None:
+        dense.expand(_share(tiles, tiled, part, parts), out)
+
+    _in_parts(write, "write", out.nbytes, tiles.n_blocks, options)
 
 
 def checked_rtol(given: Any, dtype: np.dtype) -> float:
@@ -128,8 +136,10 @@ def _largest_part(blocks: Blocks) -> float:
 def _surely_symmetric(slabs: Slabs, tolerance: float, options: RunOptions) -> bool:
     """The compiled check errs on the strict side, and leaves a close call or a failure to `filler`."""
     numbers = np.finfo(slabs.data.dtype)
-    tolerance /= math.sqrt(2) if slabs.data.dtype.kind == "c" else 1
-    agree = functools.partial(slabs.agree, min(tolerance * (1 - 4 * float(numbers.eps)), float(numbers.max)))
+    if slabs.data.dtype.kind == "c":  # it compares the real and imaginary parts apart
+        tolerance /= math.sqrt(2)
+    tolerance *= 1 - 4 * float(numbers.eps)  # for its rounding
+    agree = functools.partial(slabs.agree, min(tolerance, float(numbers.max)))
     return all(_in_parts(agree, "input", slabs.array.nbytes, len(slabs.array), options))
 
 
@@ -142,8 +152,10 @@ def stored_data(
     options: RunOptions = _DEFAULTS,
 ) -> np.ndarray:
     """The array's stored blocks back to back, once every entry is known to be finite and symmetric."""
-    rtol, work = checked_rtol(rtol, array.dtype), _for_numpy(layout) if symmetrize else layout
+    rtol = checked_rtol(rtol, array.dtype)
+    work = _for_numpy(layout) if symmetrize else layout
     data = check.allocate(work, dtype)
+    # Compiled code checks the array after it is copied. Without that code, `filler` checks it first.
     slabs = None if symmetrize else Slabs.of(layout, data, array)
     fill = dense.copy_sorted if slabs else filler(array, layout, dtype, rtol, symmetrize)
 
@@ -154,5 +166,5 @@ def stored_data(
 
     scales = _in_parts(store, "input", array.nbytes if symmetrize else 2 * data.nbytes, work.n_blocks, options)
     if slabs and not (np.isfinite(scales).all() and _surely_symmetric(slabs, rtol * max(scales), options)):
-        filler(array, layout, dtype, rtol, symmetrize)
+        filler(array, layout, dtype, rtol, symmetrize)  # it decides a close call, and names the entries at fault
     return _reblocked(work, data, layout)

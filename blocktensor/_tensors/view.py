@@ -37,7 +37,7 @@ def tensor_html(name: str, layout: Layout, dtype: np.dtype) -> str:
 
 
 def _stored_cells(layout: Layout, cells: list[int]) -> set[tuple[int, ...]]:
-    """Those whose index is sorted within each group, padded to three modes."""
+    """The cells of the drawing whose index is sorted within each group, padded to three modes."""
     pairs = [(a, b) for group in layout.groups for a, b in itertools.pairwise(group) if b < len(cells)]
     grid = itertools.product(*map(range, cells))
     return {(*cell, 0, 0)[:3] for cell in grid if all(cell[a] <= cell[b] for a, b in pairs)}
@@ -78,8 +78,11 @@ def _drawing(layout: Layout) -> str:
                 shapes.append(polygon(face, f'fill="{fill}"'))
     frame = faces(0, rows[-1], 0, columns[-1], 0, slabs[-1])
     shapes += (polygon(face, 'fill="none" stroke="#8a949e" stroke-dasharray="3 3"') for face in frame)
-    caption = "stored blocks" + " of the first three modes" * (layout.order > 3)
-    caption += ", several to a cell" * (max(steps) > layout.block_size)
+    caption = "stored blocks"
+    if layout.order > 3:
+        caption += " of the first three modes"
+    if max(steps) > layout.block_size:
+        caption += ", several to a cell"
     width, height = columns[-1] + back + 2 * _MARGIN, rows[-1] + back + 2 * _MARGIN
     return (
         f'<svg width="{width:.0f}" height="{height:.0f}" role="img" aria-label="{caption}" stroke="#2f5f86" '
