@@ -1,7 +1,10 @@
 """Outer products, contractions, traces, diagonals, subtensors and forms, against einsum and closed forms."""
 
+import contextlib
+import functools
 import itertools
 import math
+import re
 import tracemalloc
 
 import numpy as np
@@ -11,6 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import blocktensor as bt
+from blocksched.resources import Worker
 from blocktensor._lazy import algebra as recipes
 
 DTYPES = st.sampled_from(["float64", "float32", "complex128"])
@@ -277,3 +281,103 @@ def test_numpy_reduces_a_lazy_comparison():
 def test_an_index_that_is_not_served_names_a_remedy(key):
     with pytest.raises(IndexError, match=r"take\(\)"):
         A[key]
+
+
+# Costs that follow the job
+
+
+@given(tensors(), st.data(), KINDS)
+def test_take_any_slice(pair, data, kind):
+    tensor, dense = pair
+    start = data.draw(st.integers(0, min(dense.shape) - 1))
+    part = slice(start, None, data.draw(st.sampled_from([1, 2, 5, 10**30, -1, -3])))
+    assert np.array_equal(run(kind, lambda T, **options: T.take(part, **options), tensor), dense[(part,) * dense.ndim])
+
+
+@given(tensors(), st.integers(1, 12), KINDS)
+def test_reblock_to_any_size(pair, block_size, kind):
+    tensor, dense = pair
+    assert np.array_equal(run(kind, lambda T, **options: T.reblock(block_size, **options), tensor), dense)
+
+
+def test_a_slice_or_new_blocks_of_a_long_vector_list_no_indices():
+    vector = bt.from_function(lambda i: i / 2, 1, 10**9, 10**5, lazy=True)
+    with peak_memory() as peak:
+        assert vector.take(np.s_[:: -(10**8)]).compute()[1] == (9 * 10**8 - 1) / 2
+        assert vector.take(np.s_[1:]).shape == (10**9 - 1,)
+        assert vector.reblock(70_000).n_blocks == 14_286
+    assert peak[0] < 20e6
+
+
+def test_evaluate_at_high_order():
+    y, x = np.array([0.5, 1.5]), np.array([1.0, 0.25])
+    (found,) = bt.evaluate(bt.from_factors([1], y[:, None], 28), [x], keep=14)
+    assert_close(found, (y @ x) ** 14 * functools.reduce(np.multiply.outer, [y] * 14))
+
+
+def test_an_empty_selection_on_a_cluster(client):
+    none = np.zeros(0, int)
+    assert A.lazy()[3:3].compute(scheduler=client).shape == (0, 6, 6)
+    assert A.lazy()[none, none, none].compute(scheduler=client).shape == (0,)
+
+
+# Memory
+
+LARGE = bt.random(3, 192, 32, seed=0, lazy=True)  # 15 MB
+STEPS = {
+    "contract a vector": lambda T: bt.contract(T, np.ones(192)),
+    "contract all modes": lambda T: bt.contract(T, T),
+    "trace": lambda T: T.trace(),
+    "take": lambda T: T.take(np.s_[::5]),
+    "reblock": lambda T: T.reblock(40),
+    "evaluate": lambda T: bt.evaluate(T, np.ones((40, 192)), keep=1),
+    "add": lambda T: T + T,
+    "inner": lambda T: T.inner(T),
+    "index": lambda T: T[::9, ::9, ::9],
+}
+
+
+@contextlib.contextmanager
+def peak_memory():
+    peak = []
+    tracemalloc.start()
+    try:
+        yield peak
+        peak.append(tracemalloc.get_traced_memory()[1])
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("step", STEPS)
+def test_the_least_memory_limit_is_named_and_kept(step):
+    result = STEPS[step](LARGE)
+    with pytest.raises(bt.TooLargeError, match="raise memory_limit") as refusal:
+        result.compute(memory_limit=1000, workers=4)
+    least = int(re.search(r"\(([\d,]+) bytes", str(refusal.value))[1].replace(",", ""))
+    expected = result.compute()
+    with peak_memory() as peak:
+        found = result.compute(memory_limit=least, workers=4)
+    assert peak[0] - found.nbytes <= least < LARGE.nbytes
+    assert_close(found, expected)
+
+
+def _on_small_workers(monkeypatch, room):
+    monkeypatch.setattr(Worker, "room", property(lambda worker: room))
+
+
+@pytest.mark.parametrize("step", ["contract a vector", "contract all modes", "take"])
+def test_each_worker_keeps_to_its_room(client, monkeypatch, step):
+    kept, room = LARGE.persist(scheduler=client), 15_000_000
+    _on_small_workers(monkeypatch, room)
+    with bt.trace() as trace:
+        found = STEPS[step](kept).compute(scheduler=client)
+    assert_close(found, STEPS[step](LARGE).compute())
+    assert trace._runs[-1].planned_memory <= room
+
+
+def test_a_result_that_does_not_fit_the_workers_is_refused(client, monkeypatch):
+    kept = LARGE.persist(scheduler=client)
+    _on_small_workers(monkeypatch, 12_000_000)
+    with bt.trace() as trace, pytest.raises(bt.TooLargeError, match="more or larger workers"):
+        (kept + kept).persist()
+    assert not trace.records

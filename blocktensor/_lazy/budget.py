@@ -11,19 +11,17 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from blocksched.graph import Key, Ref
-from blocksched.pacing import Waits, gate
 from blocksched.units import format_bytes
 from blocktensor._advice import advice, option
 from blocktensor._checks import TooLargeError, exact_bytes
 from blocktensor._lazy.recipes import Build
 from blocktensor._planning import memory, nearby
 from blocktensor._planning.choosing import default_limit
-from blocktensor._planning.feed import Feed, task_name
+from blocktensor._planning.feed import Feed
 from blocktensor._planning.nearby import Nearby
 from blocktensor._storage.blocks import Spans
 
@@ -31,6 +29,8 @@ MOST_TASKS = 1 << 14
 """A step with this many tasks is cut no finer, since planning it would take minutes."""
 SMALL_GRAPH_BYTES = 1 << 20
 """This much of a graph counts as Python's own memory, so that a tiny limit still serves a tiny tensor."""
+READING_SHARE = 0.05
+"""A step that makes no blocks may always use this share of a worker, so that a tensor which fills it can be read."""
 
 Cut = TypeVar("Cut")
 
@@ -51,6 +51,8 @@ class Demand:
         The bytes of the tasks' results that wait to be added up.
     result
         The bytes that one worker needs to put together a result that is an array. `memory_limit` leaves results out.
+    keeps
+        Whether the blocks that the tasks make stay in memory, and are not written to a file.
     more_tasks
         The tasks that the step has beside those of `needs`. They take memory in the graph.
     """
@@ -60,15 +62,17 @@ class Demand:
     scratch: int
     partial_sums: int = 0
     result: int = 0
+    keeps: bool = True
     more_tasks: int = 0
 
 
-def _rooms(build: Build, feeds: Sequence[Feed]) -> np.ndarray:
-    """For each worker of the cluster, the bytes that are left for the step's working memory."""
-    rooms = np.array([worker.room for worker in build.cluster], float)
-    for feed in {feed.mark: feed for feed in feeds if feed.placed}.values():
-        rooms -= feed.shares(len(build.cluster))
-    return rooms
+def _rooms(build: Build, demand: Demand) -> np.ndarray:
+    """For each worker of the cluster, the bytes that the step may take for its result and its working memory."""
+    rooms = build.room
+    rooms = rooms - np.clip(rooms / 4, 0, memory.WORKER_BYTES)  # a worker's process grows as it works
+    if any(demand.loads):
+        return rooms
+    return np.maximum(rooms, [READING_SHARE * worker.room for worker in build.cluster])
 
 
 def _task_bytes(feeds: Sequence[Feed], demand: Demand) -> int:
@@ -89,7 +93,7 @@ def _graph_bytes(feeds: Sequence[Feed], demand: Demand, placed: Nearby) -> int:
     return max(0, memory.graph_bytes(tasks, edges=tasks * len(feeds)) - SMALL_GRAPH_BYTES)
 
 
-def _working_bytes(build: Build, feeds: Sequence[Feed], placed: Nearby, task_bytes: int) -> np.ndarray:
+def _running_bytes(build: Build, feeds: Sequence[Feed], placed: Nearby, task_bytes: int) -> np.ndarray:
     """For each worker of the cluster, or for this process if there is none: its running tasks and what they fetch."""
     if not build.cluster:
         return np.array([task_bytes * min(placed.width or build.resources.workers, len(placed.workers))], float)
@@ -107,46 +111,71 @@ def _widths(build: Build) -> Iterator[int | None]:
         width //= 2
 
 
+class _Trial(NamedTuple):
+    """The memory that one cut needs at one width.
+
+    Attributes
+    ----------
+    working
+        The bytes of all workers together, which `memory_limit` bounds.
+    on_workers
+        For each worker of the cluster, the bytes that the step adds to what it holds.
+    shortfall
+        The most bytes by which a worker's room is exceeded. It is 0 if all have room.
+    """
+
+    placed: Nearby
+    working: int
+    on_workers: np.ndarray
+    shortfall: int
+
+
+def _trials(build: Build, feeds: Sequence[Feed], demand: Demand, unpaced: Nearby) -> Iterator[_Trial]:
+    """From the fastest to the one that needs the least memory."""
+    task_bytes, graph_bytes = _task_bytes(feeds, demand), _graph_bytes(feeds, demand, unpaced)
+    for width in _widths(build):
+        placed = dataclasses.replace(unpaced, width=width)
+        running = _running_bytes(build, feeds, placed, task_bytes)
+        total = running.sum() + demand.partial_sums + graph_bytes
+        if not build.cluster:
+            yield _Trial(placed, memory.bound(total), np.zeros(0), shortfall=0)
+            continue
+        total += demand.partial_sums  # they are copied to the worker that adds them
+        on_workers = running + demand.partial_sums + demand.result
+        if demand.keeps:
+            on_workers += placed.by_worker(demand.loads)
+        shortfall = max(0, math.ceil((on_workers - _rooms(build, demand)).max()))
+        yield _Trial(placed, memory.bound(total), on_workers, shortfall)
+
+
 def fit(
     build: Build, feeds: Sequence[Feed], cuts: Iterable[Cut], demand_of: Callable[[Cut], Demand]
 ) -> tuple[Cut, Nearby]:
     """Choose one of the cuts, which come from the coarsest to the finest, and place its tasks."""
     limit = build.memory_limit or default_limit(build.resources, 0)
-    rooms = _rooms(build, feeds)
-    rooms -= np.clip(rooms / 4, 0, memory.WORKER_BYTES)  # a worker's process grows as it works
-    slower: dict[int, tuple[Cut, Nearby]] = {}  # by width, the first cut that fits with it
-    least_total = math.inf  # of all that were tried
-    least_limit = math.inf  # of those that fit the workers
-    least_shortfall = math.inf  # on the worker that lacks the most
+    fitting: dict[int | None, tuple[Cut, _Trial]] = {}  # for each width, the first cut that fits
+    refused: list[tuple[int, int]] = []  # the shortfall and the working memory of each other trial
     for cut in cuts:
         demand = demand_of(cut)
         unpaced = Nearby.of(build.cluster, feeds, demand.needs, demand.loads)
-        task_bytes, graph_bytes = _task_bytes(feeds, demand), _graph_bytes(feeds, demand, unpaced)
-        for width in _widths(build):
-            placed = dataclasses.replace(unpaced, width=width)
-            working = _working_bytes(build, feeds, placed, task_bytes)
-            total = memory.bound(working.sum() + demand.partial_sums + graph_bytes)
-            least_total = min(least_total, total)
-            if build.cluster:
-                total += demand.partial_sums  # they are copied to the worker that adds them
-                shortfall = (working + demand.partial_sums + demand.result - rooms).max()
-                least_shortfall = min(least_shortfall, shortfall)
-                if shortfall > 0:
-                    continue
-            least_limit = min(least_limit, total)
-            if total <= limit:
-                if width is None:
-                    return cut, placed
-                slower.setdefault(width, (cut, placed))
+        for trial in _trials(build, feeds, demand, unpaced):
+            if trial.shortfall == 0 and trial.working <= limit:
+                fitting.setdefault(trial.placed.width, (cut, trial))
                 break
-        graph_outweighs_all = graph_bytes > least_total  # so no finer cut can need less
-        if graph_outweighs_all or len(demand.needs) >= MOST_TASKS:
+            refused.append((trial.shortfall, trial.working))
+        if None in fitting or len(demand.needs) >= MOST_TASKS:
             break
-    if slower:
-        return slower[max(slower)]
-    if least_limit == math.inf:
-        raise _workers_too_small(int(least_shortfall))
-    raise _limit_too_low(int(least_limit), limit, given=build.memory_limit is not None)
+        if _graph_bytes(feeds, demand, unpaced) > min(working for _, working in refused):
+            break  # a finer cut would need more for its graph alone
+    if not fitting:
+        shortfall, working = min(refused)
+        if shortfall:
+            raise _workers_too_small(shortfall)
+        raise _limit_too_low(working, limit, given=build.memory_limit is not None)
+    cut, trial = fitting[max(fitting, key=lambda width: width or math.inf)]
+    if build.cluster:
+        build.promise(memory.bound((build.residents.bytes_held() + trial.on_workers).max()))
+    return cut, trial.placed
 
 
 def _limit_too_low(needed: int, limit: int, given: bool) -> TooLargeError:
@@ -159,8 +188,8 @@ def _limit_too_low(needed: int, limit: int, given: bool) -> TooLargeError:
 def _workers_too_small(shortfall: int) -> TooLargeError:
     return TooLargeError(
         f"this does not fit on the workers: one would hold {exact_bytes(shortfall)} more than it can before Dask "
-        "spills to disk. Use larger workers or a smaller block size. If the tensors fill the workers, add workers, "
-        "or save the tensors to .zarr paths and load them lazily; if the result is a large array, ask for it in parts"
+        "spills to disk. Use more or larger workers, or a smaller block size. It needs less if tensors are "
+        "saved to .zarr paths and loaded lazily, and if a large array is asked for in parts"
     )
 
 
@@ -189,25 +218,3 @@ def joining_bytes(feeds: Sequence[Feed], parts: Sequence[Spans]) -> int:
     """For a kernel that wants each operand's part in one buffer: a part that lies in several shards is copied."""
     in_shards = (feed for feed in feeds if feed.reader is None)
     return sum(max(nearby.sizes_of(feed.layout, feed.dtype, parts)) for feed in in_shards)
-
-
-def mark_of(build: Build, placed: Nearby) -> tuple[Any, ...]:
-    """What the choice adds to the name of the step's tasks, since one key must stand for one task."""
-    return len(placed.workers), placed.width, build.latest[:1] if placed.sends else ()
-
-
-def emit(
-    build: Build,
-    mark: str,
-    feeds: Sequence[Feed],
-    placed: Nearby,
-    tasks: Sequence[nearby.Task],
-    constants: Sequence[Ref] = (),
-    after: Waits = (),
-) -> list[Key]:
-    """Add the tasks. Steps that send blocks between workers take turns, since each was fitted to all the room."""
-    if not placed.sends:
-        return placed.emit(build.graph, mark, feeds, tasks, constants, after)
-    after += gate(build.graph, (task_name("gate", mark), "start"), build.latest)
-    build.latest = placed.emit(build.graph, mark, feeds, tasks, constants, after)
-    return build.latest

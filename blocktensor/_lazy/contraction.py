@@ -78,13 +78,16 @@ class Contracted(Filled):
         # The total, one term, and that term times its weight.
         summing = 3 * self.layout.block_entries * np.promote_types(self.dtype, float).itemsize
         scratch = self._writing_bytes(max(sizes), finding_blocks + summing + algebra.EINSUM_BYTES, sink)
-        return budget.Demand(needs, loads, scratch, partial_sums=sum(loads) if len(cut.shares) > 1 else 0)
+        if len(cut.shares) == 1:
+            return budget.Demand(needs, loads, scratch, keeps=sink.keeps)
+        # The tasks' results are the partial sums, and a worker may add up any part of the result.
+        return budget.Demand(needs, loads, scratch, partial_sums=sum(loads), result=sum(sizes), keeps=False)
 
     def emit(self, build: Build, sink: Sink) -> list[Shard]:
         feeds = [build.feed(operand) for operand in self.operands]
         cut, placed = budget.fit(build, feeds, self._cuts(), functools.partial(self._demand_of_cut, feeds, sink))
         count = len(cut.shares)
-        mark = token(self.name, build.mark, [feed.mark for feed in feeds], count, budget.mark_of(build, placed))
+        mark = token(self.name, build.mark, [feed.mark for feed in feeds], count, placed.mark)
         own_sink = sink if count == 1 else Sink(self.layout, self.dtype)
         parts = [spans for spans in cut.parts for _ in cut.shares]
         nodes, tasks = self.nodes(self.kind, mark, parts, own_sink), []
@@ -93,7 +96,7 @@ class Contracted(Filled):
             node.seconds = entries * self.seconds_per_entry / count
             node.flops = entries * self.flops_per_entry // count
             tasks.append((node, functools.partial(nearby.make_blocks, share.fill, own_sink, spans, needs)))
-        keys = budget.emit(build, mark, feeds, placed, tasks)
+        keys = placed.emit(build.graph, mark, feeds, tasks)
         if count == 1:
             return list(map(Shard, keys, parts, placed.workers))
         return self._add_shares(build, token(mark, "sum"), sink, cut.parts, keys)

@@ -84,7 +84,7 @@ class Filled(Recipe):
         else:
             demand = demand_of(parts)
             placed = Nearby.of(build.cluster, feeds, demand.needs, demand.loads)
-        mark = token(self.name, build.mark, [feed.mark for feed in feeds], budget.mark_of(build, placed))
+        mark = token(self.name, build.mark, [feed.mark for feed in feeds], placed.mark)
 
         tasks = []
         for node, spans, needs in zip(self.nodes(self.kind, mark, parts, sink), parts, placed.needs, strict=True):
@@ -94,10 +94,7 @@ class Filled(Recipe):
             node.scratch = self.scratch
             tasks.append((node, functools.partial(nearby.make_blocks, self.fill, sink, spans, needs)))
         constants = [build.graph.add_constant(key + build.salt, value) for key, value in self.constants.items()]
-        if self.fits_itself:
-            keys = budget.emit(build, mark, feeds, placed, tasks, constants)
-        else:
-            keys = placed.emit(build.graph, mark, feeds, tasks, constants)
+        keys = placed.emit(build.graph, mark, feeds, tasks, constants)
         return list(map(Shard, keys, parts, placed.workers))
 
     def _usual_parts(self, build: Build, feeds: Sequence[Feed]) -> Sequence[Spans]:
@@ -119,7 +116,7 @@ class Filled(Recipe):
         scratch = self._writing_bytes(max(sizes), self.scratch, sink)
         if self._block_for_block:
             scratch += budget.joining_bytes(feeds, parts)
-        return budget.Demand([self._needs(spans) for spans in parts], sizes, scratch)
+        return budget.Demand([self._needs(spans) for spans in parts], sizes, scratch, keeps=sink.keeps)
 
     def _writing_bytes(self, size: int, scratch: int, sink: Sink) -> int:
         """What a task needs to make `size` bytes of blocks and to pass them to the sink."""

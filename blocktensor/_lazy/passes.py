@@ -27,7 +27,7 @@ class Passes(NamedTuple):
 
 def fitted_passes(build: Build, recipe: Recipe, columns: Sequence[np.ndarray], keep: int) -> tuple[Passes, Nearby]:
     """The passes, and the places of the tasks of one."""
-    layout, feeds = recipe.layout, [build.feed(recipe)]
+    layout, feeds = recipe.layout, build.feeds([recipe])
     itemsize = np.promote_types(columns[0].dtype, float).itemsize
     value_bytes = math.prod(layout.shape[:keep]) * itemsize  # for one point
 

@@ -52,23 +52,19 @@ def reduction(
     `label` must tell this reduction from every other of these tensors. If there are `constants`, each part gets its
     own as its first argument. `placed` comes from `budget.fit`; without it, the caller has seen to the memory.
     """
-    feeds = [build.feed(recipe) for recipe in recipes]
-    fitted = placed is not None
+    feeds = build.feeds(recipes)
     if placed is None:
         demand = demand_of(feeds, [spans for _, spans in parts], scratch=0)
         placed = Nearby.of(build.cluster, feeds, demand.needs, demand.loads)
     operands = [(recipe.name, feed.mark) for recipe, feed in zip(recipes, feeds, strict=True)]
-    mark = token(label, build.mark, operands, budget.mark_of(build, placed), after)
+    mark = token(label, build.mark, operands, placed.mark, after)
     seconds = recipes[0].nbytes / BYTES_PER_SECOND / max(1, len(parts))
     tasks: list[nearby.Task] = []
     for k, (function, _) in enumerate(parts):
         node = Node((task_name("form", mark), k), "form", "parts", seconds=seconds)
         run = functools.partial(_run_part, function, len(feeds))
         tasks.append((node, run, constants[k]) if constants else (node, run))
-    if fitted:
-        keys = budget.emit(build, mark, feeds, placed, tasks, after=after)
-    else:
-        keys = placed.emit(build.graph, mark, feeds, tasks, after=after)
+    keys = placed.emit(build.graph, mark, feeds, tasks, after=after)
     if combine is total and len(build.cluster) > 1:
         keys = _totals_on_each_worker(build, mark, keys, placed.workers)
     return Ref(build.graph.add(Node((task_name("reduce", mark), 0), "reduce", "total"), combine, Refs(tuple(keys))))
@@ -116,7 +112,7 @@ def by_shard(
     """Call `function` on each part of the tensors, which have one layout, and combine its small results."""
     first = recipes[0]
     passable(first.layout, first.dtype)
-    feeds = [build.feed(recipe) for recipe in recipes]
+    feeds = build.feeds(recipes)
 
     def demand(parts: Sequence[Spans]) -> budget.Demand:
         return demand_of(feeds, parts, visiting_bytes(first.nbytes) + budget.joining_bytes(feeds, parts))
@@ -152,6 +148,6 @@ def block(build: Build, recipe: Recipe, index: list[int]) -> Ref:
     stored = recipe.layout.sort(np.array([index]))
     spans = spans_of(recipe.layout.rank(stored))
     part = functools.partial(_block, stored, recipe.layout.stored_axes(index), spans)
-    feeds, size = [build.feed(recipe)], recipe.layout.block_entries * recipe.dtype.itemsize
+    feeds, size = build.feeds([recipe]), recipe.layout.block_entries * recipe.dtype.itemsize
     _, placed = budget.fit(build, feeds, [spans], lambda spans: demand_of(feeds, [spans], scratch=0, result=size))
     return reduction(build, ("block", index), [recipe], [(part, spans)], _first, placed=placed)

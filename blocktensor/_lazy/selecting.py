@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from blocksched.graph import Node, Ref
-from blocksched.runner import Runner
 from blocktensor._checks import TooLargeError, fits_in_memory, readable
 from blocktensor._lazy import budget
 from blocktensor._lazy.recipes import Build, Recipe
@@ -106,7 +105,7 @@ def _assemble(whole: tuple[int, ...], shape: tuple[int, ...], dtype: np.dtype, p
 
 def entries(build: Build, recipe: Recipe, selection: Selection) -> Ref:
     """Add the tasks that read a selection, and the one that puts it together."""
-    where, layout, feeds = selection.where, recipe.layout, [build.feed(recipe)]
+    where, layout, feeds = selection.where, recipe.layout, build.feeds([recipe])
     size = math.prod(where.shape)
     if isinstance(where, Box):
         whole, cuts = where.shape, (_box_pieces(where, layout, blocks) for blocks in _blocks_per_task(recipe))
@@ -132,7 +131,7 @@ def _test_piece(test: Callable[..., Any], box: Box | Points, spans: Spans, value
 
 def against_array(build: Build, recipe: Recipe, array: np.ndarray, test: Callable[..., Any], combine: Any) -> Ref:
     """Combine `test` of each piece of the dense tensor with the same piece of an array."""
-    layout, feeds, name = recipe.layout, [build.feed(recipe)], uuid.uuid4().hex
+    layout, feeds, name = recipe.layout, build.feeds([recipe]), uuid.uuid4().hex
 
     def demand(pieces: list[_Piece]) -> budget.Demand:
         largest = max(math.prod(piece.entries.shape) for piece in pieces) * np.result_type(recipe.dtype, array).itemsize
@@ -184,8 +183,10 @@ def _default_chunk_length(layout: Layout, dtype: np.dtype) -> int:
     return length
 
 
-def dense_array(runner: Runner, build: Build, recipe: Recipe, chunks: Any) -> dask.array.Array:
+def dense_array(build: Build, recipe: Recipe, chunks: Any) -> dask.array.Array:
     import dask.array
+
+    from blocksched.dask_layer import for_dask
 
     layout, dtype = recipe.layout, recipe.dtype
     readable(layout, dtype)
@@ -199,4 +200,4 @@ def dense_array(runner: Runner, build: Build, recipe: Recipe, chunks: Any) -> da
         box = whole.within(window)
         spans = box.spans(layout) if all(box.shape) else ((0, 1),)  # an empty chunk needs only the dtype
         build.graph.add(Node((name, *position), "write"), functools.partial(_read, box, spans), feed.argument(spans))
-    return dask.array.Array(runner.for_dask(build.graph, name), name, chunks, meta=np.empty((0,) * layout.order, dtype))
+    return dask.array.Array(for_dask(build.graph, name), name, chunks, meta=np.empty((0,) * layout.order, dtype))

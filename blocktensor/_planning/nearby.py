@@ -122,9 +122,9 @@ class Nearby:
         return cls(cluster, needs, overlaps, workers, held)
 
     @property
-    def sends(self) -> bool:
-        """Whether any task is sent blocks by another worker."""
-        return bool(self.held.any())
+    def mark(self) -> tuple[Any, ...]:
+        """What the placing adds to the name of the tasks, since one key must stand for one task."""
+        return len(self.workers), self.width
 
     def by_worker(self, amounts: Sequence[float]) -> np.ndarray:
         """For each worker, the sum of its tasks' amounts."""
