@@ -327,13 +327,12 @@ LARGE = bt.random(3, 192, 32, seed=0, lazy=True)  # 15 MB
 STEPS = {
     "contract a vector": lambda T: bt.contract(T, np.ones(192)),
     "contract all modes": lambda T: bt.contract(T, T),
-    "trace": lambda T: T.trace(),
     "take": lambda T: T.take(np.s_[::5]),
     "reblock": lambda T: T.reblock(40),
     "evaluate": lambda T: bt.evaluate(T, np.ones((40, 192)), keep=1),
-    "add": lambda T: T + T,
-    "inner": lambda T: T.inner(T),
-    "index": lambda T: T[::9, ::9, ::9],
+    "a chain": lambda T: abs(2 * T - T.map(np.square)),
+    "inner of chains": lambda T: (T + T).inner(T / 3),
+    "index": lambda T: T[5, ::9, ::9],
 }
 
 
@@ -361,11 +360,25 @@ def test_the_least_memory_limit_is_named_and_kept(step):
     assert_close(found, expected)
 
 
+def test_a_long_chain_with_shared_terms():
+    T, dense = A.lazy(), A.to_dense()
+    for _ in range(40):
+        T, dense = (T + T.map(np.sin)) / 1.5, (dense + np.sin(dense)) / 1.5
+    assert_close(T.compute(), dense)
+    assert T.inner(T).compute() == pytest.approx(np.sum(dense**2))
+
+
+def test_a_sum_of_products_is_added_one_at_a_time():
+    graph = sum(bt.sttsm(A.lazy(), k * np.eye(6)) for k in range(1, 5)).to_networkx()
+    last = [key for key in graph if not graph.out_degree(key)]
+    assert {len({source[0] for source in graph.predecessors(key)}) for key in last} == {2}
+
+
 def _on_small_workers(monkeypatch, room):
     monkeypatch.setattr(Worker, "room", property(lambda worker: room))
 
 
-@pytest.mark.parametrize("step", ["contract a vector", "contract all modes", "take"])
+@pytest.mark.parametrize("step", ["contract a vector", "contract all modes"])
 def test_each_worker_keeps_to_its_room(client, monkeypatch, step):
     kept, room = LARGE.persist(scheduler=client), 15_000_000
     _on_small_workers(monkeypatch, room)

@@ -14,7 +14,7 @@ from blocksched.graph import Key, Node, Ref, Refs
 from blocksched.pacing import Waits
 from blocktensor._checks import addressable, fits_in_memory, no_overflow, passable, readable
 from blocktensor._kernels import algebra
-from blocktensor._lazy import reductions
+from blocktensor._lazy import fusing, reductions
 from blocktensor._lazy.contraction import Contracted, fill_in_shares
 from blocktensor._lazy.filled import Filled
 from blocktensor._lazy.passes import fitted_passes
@@ -57,17 +57,22 @@ def _parts(layout: Layout, dtype: np.dtype, seconds_per_entry: float, least: int
 def by_entry(label: Any, fill: Callable[..., None], dtype: np.dtype, *operands: Recipe) -> Filled:
     """`label` must tell this `fill` from every other."""
     layout = addressable(operands[0].layout, dtype)
-    return Filled(
+    name = f"arithmetic-{token(label, dtype, [operand.name for operand in operands])}"
+    sources, chain = fusing.fused(operands)
+    operations = (*chain.operations, fusing.Operation(name, dtype, fill, chain.results))
+    return fusing.ByEntry(
         layout,
         dtype,
-        f"arithmetic-{token(label, dtype, [operand.name for operand in operands])}",
-        fill,
+        name,
+        functools.partial(chain.then_fill, fill),
         "write",
-        seconds_per_entry=_PASS_SECONDS,
-        flops_per_entry=1,
-        operands=operands,
+        seconds_per_entry=len(operations) * _PASS_SECONDS,
+        flops_per_entry=len(operations),
+        operands=tuple(sources),
         scratch=visiting_bytes(memory.stored_bytes(layout, dtype)),
+        scratch_per_entry=chain.bytes_per_entry,
         fits_itself=True,
+        operations=operations,
     )
 
 

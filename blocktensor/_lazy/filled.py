@@ -39,6 +39,8 @@ class Filled(Recipe):
         Gives the blocks of each operand that a task gets instead, from the blocks that it makes.
     scratch
         The bytes that `fill` needs beside the blocks.
+    scratch_per_entry
+        The bytes that it needs beside those, for each entry that it makes.
     fits_itself
         The parts may be cut smaller to fit the memory; see `budget`. If not, whoever made the recipe has seen to that.
     """
@@ -53,6 +55,7 @@ class Filled(Recipe):
     parts: Sequence[Spans] | None = None
     needs: Callable[[Spans], Sequence[Spans]] | None = None
     scratch: int = 0
+    scratch_per_entry: int = 0
     fits_itself: bool = False
 
     @property
@@ -113,7 +116,8 @@ class Filled(Recipe):
 
     def _demand(self, feeds: Sequence[Feed], sink: Sink, parts: Sequence[Spans]) -> budget.Demand:
         sizes = nearby.sizes_of(self.layout, self.dtype, parts)
-        scratch = self._writing_bytes(max(sizes), self.scratch, sink)
+        entries = max(sizes) // self.dtype.itemsize
+        scratch = self._writing_bytes(max(sizes), self.scratch + entries * self.scratch_per_entry, sink)
         if self._block_for_block:
             scratch += budget.joining_bytes(feeds, parts)
         return budget.Demand([self._needs(spans) for spans in parts], sizes, scratch, keeps=sink.keeps)

@@ -13,7 +13,7 @@ from blocksched.graph import Key, Node, Ref, Refs
 from blocksched.pacing import Waits
 from blocktensor._checks import no_overflow, passable
 from blocktensor._kernels import sums
-from blocktensor._lazy import budget
+from blocktensor._lazy import budget, fusing
 from blocktensor._lazy.recipes import Build, Recipe
 from blocktensor._methods.timing import BYTES_PER_SECOND
 from blocktensor._names import token
@@ -112,13 +112,17 @@ def by_shard(
     """Call `function` on each part of the tensors, which have one layout, and combine its small results."""
     first = recipes[0]
     passable(first.layout, first.dtype)
-    feeds = build.feeds(recipes)
+    sources, chain = fusing.fused(recipes)
+    feeds = build.feeds(sources)
 
     def demand(parts: Sequence[Spans]) -> budget.Demand:
-        return demand_of(feeds, parts, visiting_bytes(first.nbytes) + budget.joining_bytes(feeds, parts))
+        entries = max(nearby.sizes_of(first.layout, first.dtype, parts)) // first.dtype.itemsize
+        on_the_way = entries * chain.bytes_per_entry
+        return demand_of(feeds, parts, visiting_bytes(first.nbytes) + budget.joining_bytes(feeds, parts) + on_the_way)
 
     parts, placed = budget.fit(build, feeds, budget.halvings(usual_parts(build, first, feeds)), demand)
-    return reduction(build, label, recipes, on_blocks(function, parts, len(recipes)), combine, placed=placed)
+    tasks = on_blocks(functools.partial(chain.then_reduce, function), parts, len(sources))
+    return reduction(build, (label, chain.results), sources, tasks, combine, placed=placed)
 
 
 def _root_sum_square(norms: list[float]) -> float:
