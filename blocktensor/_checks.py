@@ -168,13 +168,14 @@ def checked_layout(shape: tuple[int, ...], symmetry: Any, block_size: Any, dtype
                 )
             )
     block_size = optional_number(block_size, "block_size")
-    if max(shape) >= MAX_BYTES:  # its bytes would have too many digits to print
-        raise _dimension_too_large()
+    if max(shape) >= MAX_BYTES:  # refused first, since its bytes would have too many digits to print
+        dimension(max(shape))
     return addressable(Layout.of(shape, groups, block_size), dtype)
 
 
-def _dimension_too_large() -> TooLargeError:
-    return TooLargeError(f"a dimension is above the limit of {MAX_DIMENSION:,}; lower it")
+def dimension(length: int) -> None:
+    if length > MAX_DIMENSION:
+        raise TooLargeError(f"a dimension is above the limit of {MAX_DIMENSION:,}; lower it")
 
 
 def cube_layout(order: Any, dim: Any, symmetry: Any, block_size: Any, dtype: np.dtype) -> Layout:
@@ -194,8 +195,7 @@ def addressable(layout: Layout, dtype: np.dtype) -> Layout:
             f"{describe(layout)} would need {exact_bytes(size)}, more than any memory or disk holds; "
             "lower the order, the dimension or the block size"
         )
-    if max(layout.shape, default=1) > MAX_DIMENSION:
-        raise _dimension_too_large()
+    dimension(max(layout.shape, default=1))
     return layout
 
 

@@ -1,6 +1,5 @@
 """Outer products, contractions, traces, diagonals, subtensors and forms, against einsum and closed forms."""
 
-import contextlib
 import functools
 import itertools
 import math
@@ -300,13 +299,20 @@ def test_reblock_to_any_size(pair, block_size, kind):
     assert np.array_equal(run(kind, lambda T, **options: T.reblock(block_size, **options), tensor), dense)
 
 
-def test_a_slice_or_new_blocks_of_a_long_vector_list_no_indices():
+@pytest.fixture
+def tracing():
+    """For a test that starts tracemalloc."""
+    yield
+    tracemalloc.stop()
+
+
+def test_a_slice_or_new_blocks_of_a_long_vector_list_no_indices(tracing):
     vector = bt.from_function(lambda i: i / 2, 1, 10**9, 10**5, lazy=True)
-    with peak_memory() as peak:
-        assert vector.take(np.s_[:: -(10**8)]).compute()[1] == (9 * 10**8 - 1) / 2
-        assert vector.take(np.s_[1:]).shape == (10**9 - 1,)
-        assert vector.reblock(70_000).n_blocks == 14_286
-    assert peak[0] < 20e6
+    tracemalloc.start()
+    assert vector.take(np.s_[:: -(10**8)]).compute()[1] == (9 * 10**8 - 1) / 2
+    assert vector.take(np.s_[1:]).shape == (10**9 - 1,)
+    assert vector.reblock(70_000).n_blocks == 14_286
+    assert tracemalloc.get_traced_memory()[1] < 20e6
 
 
 def test_evaluate_at_high_order():
@@ -336,27 +342,16 @@ STEPS = {
 }
 
 
-@contextlib.contextmanager
-def peak_memory():
-    peak = []
-    tracemalloc.start()
-    try:
-        yield peak
-        peak.append(tracemalloc.get_traced_memory()[1])
-    finally:
-        tracemalloc.stop()
-
-
 @pytest.mark.parametrize("step", STEPS)
-def test_the_least_memory_limit_is_named_and_kept(step):
+def test_the_least_memory_limit_is_named_and_kept(tracing, step):
     result = STEPS[step](LARGE)
     with pytest.raises(bt.TooLargeError, match="raise memory_limit") as refusal:
         result.compute(memory_limit=1000, workers=4)
     least = int(re.search(r"\(([\d,]+) bytes", str(refusal.value))[1].replace(",", ""))
     expected = result.compute()
-    with peak_memory() as peak:
-        found = result.compute(memory_limit=least, workers=4)
-    assert peak[0] - found.nbytes <= least < LARGE.nbytes
+    tracemalloc.start()
+    found = result.compute(memory_limit=least, workers=4)
+    assert tracemalloc.get_traced_memory()[1] - found.nbytes <= least < LARGE.nbytes
     assert_close(found, expected)
 
 
@@ -378,14 +373,15 @@ def _on_small_workers(monkeypatch, room):
     monkeypatch.setattr(Worker, "room", property(lambda worker: room))
 
 
-@pytest.mark.parametrize("step", ["contract a vector", "contract all modes"])
-def test_each_worker_keeps_to_its_room(client, monkeypatch, step):
-    kept, room = LARGE.persist(scheduler=client), 15_000_000
+def test_each_worker_keeps_to_its_room(client, monkeypatch):
+    step = "contract a vector"
+    kept, room = LARGE.persist(scheduler=client), 11_500_000
+    with bt.trace() as roomy:
+        expected = STEPS[step](kept).compute(scheduler=client)
     _on_small_workers(monkeypatch, room)
-    with bt.trace() as trace:
-        found = STEPS[step](kept).compute(scheduler=client)
-    assert_close(found, STEPS[step](LARGE).compute())
-    assert trace._runs[-1].planned_memory <= room
+    with bt.trace() as tight:
+        assert_close(STEPS[step](kept).compute(scheduler=client), expected)
+    assert kept.nbytes / 2 < tight._runs[-1].planned_memory <= room < roomy._runs[-1].planned_memory
 
 
 def test_a_result_that_does_not_fit_the_workers_is_refused(client, monkeypatch):

@@ -152,7 +152,7 @@ def repeated(value, *shape):
 
 PAST_A_LIMIT = {
     "a copy of the array": lambda: bt.random(2, 10**7, 1000, lazy=True) == repeated(1.0, 10**7, 10**7),
-    "indices would need": lambda: A.take(repeated(0, 10**13)),
+    "above the limit of 1,000,000,000": lambda: A.take(repeated(0, 10**9 + 1)),
     "pass fewer at a time": lambda: A[(repeated(0, 10**13),) * 3],
     "a dimension is above": lambda: bt.ttm(bt.random(1, 1, lazy=True), repeated(1.0, 10**9 + 1, 1), 0),
     "blocks along a mode": lambda: bt.random(1, 10**9, 10, lazy=True).take([0]),

@@ -418,6 +418,8 @@ class Tensor(abc.ABC, Generic[Number, Array]):
             Run options; see `sttsm`.
         """
         options = run_options(self, run)
+        if isinstance(indices, np.ndarray):
+            check.dimension(indices.size)
         _check_index_arrays([indices] * self.ndim)
         kept = indexing.kept_indices(self._layout, indices)
         out_of_order = not isinstance(indices, slice) and not algebra.ascending(kept)
