@@ -1,7 +1,9 @@
 """Outer products, contractions, traces, diagonals, subtensors and forms, against einsum and closed forms."""
 
+import functools
 import itertools
 import math
+import re
 import tracemalloc
 
 import numpy as np
@@ -11,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import blocktensor as bt
+from blocksched.resources import Worker
 from blocktensor._lazy import algebra as recipes
 
 DTYPES = st.sampled_from(["float64", "float32", "complex128"])
@@ -94,7 +97,14 @@ def test_a_small_result_is_summed_in_shares(monkeypatch):
     large, B = bt.random(4, 24, 4, seed=1, lazy=True), bt.random(3, 24, seed=2)
     C = bt.contract(large, B)
     assert_close(C.compute(scheduler="sync"), np.einsum("ijkl,jkl", large.to_dense(), B.to_dense()))
-    assert len(C._recipe.operands) > 3
+    assert len(C.to_networkx()) > 3 * C.n_blocks
+
+
+def test_a_trace_in_shares_has_the_same_bits_with_and_without_tasks(monkeypatch):
+    monkeypatch.setattr(recipes, "_TASK_READS", 2000)
+    T = bt.random(3, 30, 4, seed=1)
+    assert T.trace() == T.trace(scheduler="sync")
+    assert_close(T.trace(), np.trace(T.to_dense()))
 
 
 @given(tensors(least=2, cube=True), st.data(), KINDS)
@@ -270,3 +280,113 @@ def test_numpy_reduces_a_lazy_comparison():
 def test_an_index_that_is_not_served_names_a_remedy(key):
     with pytest.raises(IndexError, match=r"take\(\)"):
         A[key]
+
+
+# Costs that follow the job
+
+
+@given(tensors(), st.data(), KINDS)
+def test_take_any_slice(pair, data, kind):
+    tensor, dense = pair
+    start = data.draw(st.integers(0, min(dense.shape) - 1))
+    part = slice(start, None, data.draw(st.sampled_from([1, 2, 5, 10**30, -1, -3])))
+    assert np.array_equal(run(kind, lambda T, **options: T.take(part, **options), tensor), dense[(part,) * dense.ndim])
+
+
+@given(tensors(), st.integers(1, 12), KINDS)
+def test_reblock_to_any_size(pair, block_size, kind):
+    tensor, dense = pair
+    assert np.array_equal(run(kind, lambda T, **options: T.reblock(block_size, **options), tensor), dense)
+
+
+@pytest.fixture
+def tracing():
+    """For a test that starts tracemalloc."""
+    yield
+    tracemalloc.stop()
+
+
+def test_a_slice_or_new_blocks_of_a_long_vector_list_no_indices(tracing):
+    vector = bt.from_function(lambda i: i / 2, 1, 10**9, 10**5, lazy=True)
+    tracemalloc.start()
+    assert vector.take(np.s_[:: -(10**8)]).compute()[1] == (9 * 10**8 - 1) / 2
+    assert vector.take(np.s_[1:]).shape == (10**9 - 1,)
+    assert vector.reblock(70_000).n_blocks == 14_286
+    assert tracemalloc.get_traced_memory()[1] < 20e6
+
+
+def test_evaluate_at_high_order():
+    y, x = np.array([0.5, 1.5]), np.array([1.0, 0.25])
+    (found,) = bt.evaluate(bt.from_factors([1], y[:, None], 28), [x], keep=14)
+    assert_close(found, (y @ x) ** 14 * functools.reduce(np.multiply.outer, [y] * 14))
+
+
+def test_an_empty_selection_on_a_cluster(client):
+    none = np.zeros(0, int)
+    assert A.lazy()[3:3].compute(scheduler=client).shape == (0, 6, 6)
+    assert A.lazy()[none, none, none].compute(scheduler=client).shape == (0,)
+
+
+# Memory
+
+LARGE = bt.random(3, 192, 32, seed=0, lazy=True)  # 15 MB
+STEPS = {
+    "contract a vector": lambda T: bt.contract(T, np.ones(192)),
+    "contract all modes": lambda T: bt.contract(T, T),
+    "take": lambda T: T.take(np.s_[::5]),
+    "reblock": lambda T: T.reblock(40),
+    "evaluate": lambda T: bt.evaluate(T, np.ones((40, 192)), keep=1),
+    "a chain": lambda T: abs(2 * T - T.map(np.square)),
+    "inner of chains": lambda T: (T + T).inner(T / 3),
+    "index": lambda T: T[5, ::9, ::9],
+}
+
+
+@pytest.mark.parametrize("step", STEPS)
+def test_the_least_memory_limit_is_named_and_kept(tracing, step):
+    result = STEPS[step](LARGE)
+    with pytest.raises(bt.TooLargeError, match="raise memory_limit") as refusal:
+        result.compute(memory_limit=1000, workers=4)
+    least = int(re.search(r"\(([\d,]+) bytes", str(refusal.value))[1].replace(",", ""))
+    expected = result.compute()
+    tracemalloc.start()
+    found = result.compute(memory_limit=least, workers=4)
+    assert tracemalloc.get_traced_memory()[1] - found.nbytes <= least < LARGE.nbytes
+    assert_close(found, expected)
+
+
+def test_a_long_chain_with_shared_terms():
+    T, dense = A.lazy(), A.to_dense()
+    for _ in range(40):
+        T, dense = (T + T.map(np.sin)) / 1.5, (dense + np.sin(dense)) / 1.5
+    assert_close(T.compute(), dense)
+    assert T.inner(T).compute() == pytest.approx(np.sum(dense**2))
+
+
+def test_a_sum_of_products_is_added_one_at_a_time():
+    graph = sum(bt.sttsm(A.lazy(), k * np.eye(6)) for k in range(1, 5)).to_networkx()
+    last = [key for key in graph if not graph.out_degree(key)]
+    assert {len({source[0] for source in graph.predecessors(key)}) for key in last} == {2}
+
+
+def _on_small_workers(monkeypatch, room):
+    monkeypatch.setattr(Worker, "room", property(lambda worker: room))
+
+
+def test_each_worker_keeps_to_its_room(client, monkeypatch):
+    step = "contract a vector"
+    kept, room = LARGE.persist(scheduler=client), 11_500_000
+    with bt.trace() as roomy:
+        expected = STEPS[step](kept).compute(scheduler=client)
+    _on_small_workers(monkeypatch, room)
+    with bt.trace() as tight:
+        assert_close(STEPS[step](kept).compute(scheduler=client), expected)
+    assert kept.nbytes / 2 < tight._runs[-1].planned_memory <= room < roomy._runs[-1].planned_memory
+
+
+def test_a_result_that_does_not_fit_the_workers_is_refused(client, monkeypatch):
+    kept = LARGE.persist(scheduler=client)
+    _on_small_workers(monkeypatch, 12_000_000)
+    with bt.trace() as trace, pytest.raises(bt.TooLargeError, match="more or larger workers"):
+        (kept + kept).persist()
+    assert not trace.records

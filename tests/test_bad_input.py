@@ -143,3 +143,30 @@ def test_a_hidden_vectorize_is_found_out(n):
         bt.from_function(lambda i, j: 0.5 * hidden(i, j), 2, n)
     with pytest.raises(ValueError, match="otypes"):
         bt.from_function(lambda i: hidden(i, 0), 1, n)
+
+
+def repeated(value, *shape):
+    """A huge array that takes no memory."""
+    return np.broadcast_to(value, shape)
+
+
+PAST_A_LIMIT = {
+    "a copy of the array": lambda: bt.random(2, 10**7, 1000, lazy=True) == repeated(1.0, 10**7, 10**7),
+    "above the limit of 1,000,000,000": lambda: A.take(repeated(0, 10**9 + 1)),
+    "pass fewer at a time": lambda: A[(repeated(0, 10**13),) * 3],
+    "a dimension is above": lambda: bt.ttm(bt.random(1, 1, lazy=True), repeated(1.0, 10**9 + 1, 1), 0),
+    "blocks along a mode": lambda: bt.random(1, 10**9, 10, lazy=True).take([0]),
+    "in a block": lambda: bt.random(2, 10**6, 10**6, lazy=True).to_dask_array(),
+}
+
+
+@pytest.mark.parametrize("message", PAST_A_LIMIT)
+def test_sizes_that_cannot_be_served_are_refused(message):
+    with pytest.raises(bt.TooLargeError, match=message):
+        PAST_A_LIMIT[message]()
+
+
+def test_a_block_that_cannot_fit_is_refused(monkeypatch):
+    monkeypatch.setattr("blocktensor._checks.free_memory", lambda: 50_000_000)
+    with pytest.raises(bt.TooLargeError, match="one block of"):
+        bt.random(2, 3000, 3000, lazy=True).to_dask_array()[0, 0].compute(scheduler="sync")

@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 
 import blocktensor as bt
 from blocktensor._lazy import selecting
+from blocktensor._tensors import dense_warning
 
 GROUPS = ((0, 2), (1,))
 DENSE = sorted_twin(normal((7, 4, 7), "complex128"), GROUPS)
@@ -275,3 +276,47 @@ def test_the_written_order_of_groups_is_carried():
     T = bt.random(4, 3, symmetry=(iter(group) for group in written))
     made = [T, 2 * T, T.reblock(2), T.copy(), pickle.loads(pickle.dumps(T)), (T.lazy() + T).persist().compute()]
     assert {tensor._written for tensor in (*made, *dask.compute(T.lazy()))} == {written}
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_map_accepts_values_that_underflow(kind, dtype):
+    distances = bt.from_function(lambda i, j: 200.0 + i + j, 2, 300)
+    found = kind(distances).map(lambda x: np.exp(-x), dtype=dtype)
+    assert found == np.exp(-distances.to_dense()).astype(dtype)
+    with pytest.raises(ValueError, match="entry by entry"):
+        now(kind(distances).map(lambda x: 1e-60 * x / x.max(), dtype=dtype))
+
+
+GOES_DENSE = {
+    r"subtract .* A\.map": lambda T: T - np.float64(2),
+    r"power .* A\.map": lambda T: T ** np.int64(2),
+    r"greater .* A\.map": lambda T: np.greater(T, 0),
+    r"exp .* A\.map": np.exp,
+    r"reduce .* A\.to_dask_array": np.add.reduce,
+    r"sum .* A\.to_dask_array": lambda T: np.sum(T, axis=0),
+    r"trace .* A\.trace": np.trace,
+    r"tensordot .* contract": lambda T: np.tensordot(T, T, 1),
+    r"flip .* A\.take": np.flip,
+    r"astype .* A\.astype": lambda T: np.astype(T, "float32"),
+    "argmax": np.argmax,
+    "add": lambda T: np.add(T, np.ma.masked_less(np.arange(7), 2)),
+}
+
+
+@pytest.mark.parametrize("message", GOES_DENSE)
+def test_a_large_dense_array_is_warned_of_once(kind, monkeypatch, message):
+    monkeypatch.setattr(dense_warning, "LARGE_BYTES", R.size * 8 - 1)
+    with pytest.warns(RuntimeWarning, match=message) as said:
+        found = GOES_DENSE[message](kind(R))
+    expected = GOES_DENSE[message](R.to_dense())
+    assert [warning.filename for warning in said] == [__file__]
+    assert type(found) is type(expected) and np.array_equal(found, expected)
+
+
+@pytest.mark.filterwarnings("error")
+def test_no_warning_for_a_dense_array_that_is_small_or_asked_for(kind, monkeypatch):
+    T = kind(R)
+    assert np.array_equal(np.exp(T), np.exp(R.to_dense()))
+    monkeypatch.setattr(dense_warning, "LARGE_BYTES", 0)
+    assert np.array_equal(np.asarray(T), T.to_dense())
+    assert np.shape(T) == R.shape and np.allclose(T, np.ones(R.shape) * T) and np.sum(T) == pytest.approx(R.sum())

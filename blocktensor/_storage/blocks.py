@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,8 +28,23 @@ def spans_of(ranks: np.ndarray, lengths: np.ndarray | None = None) -> Spans:
     return tuple(zip(starts[np.append(0, breaks + 1)].tolist(), stops[np.append(breaks, -1)].tolist(), strict=True))
 
 
+def union(several: Iterable[Spans]) -> Spans:
+    starts, stops = np.concatenate(list(several)).T
+    return spans_of(starts, stops - starts)
+
+
 def ranks_of(spans: Spans) -> np.ndarray:
     return np.concatenate([np.arange(start, stop) for start, stop in spans])
+
+
+def joined_ranges(firsts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Runs of consecutive integers, back to back.
+
+    >>> joined_ranges(np.array([5, 0]), np.array([3, 2])).tolist()
+    [5, 6, 7, 0, 1]
+    """
+    before = counts.cumsum() - counts
+    return np.arange(counts.sum()) + (firsts - before).repeat(counts)
 
 
 def entries_in(layout: Layout, spans: Spans) -> int:
@@ -44,7 +59,11 @@ def even_spans(count: int, parts: int) -> list[tuple[int, int]]:
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """Spans of consecutive blocks. A block of span s is in ``buffers[which[s]]`` at its offset plus ``shift[s]``."""
+    """Some spans of a tensor's blocks, and where they lie in memory.
+
+    Span s has the blocks with ranks from ``bounds[s, 0]`` to ``bounds[s, 1]``. They lie in ``buffers[which[s]]``, each
+    at its offset in the whole tensor plus ``shift[s]``.
+    """
 
     layout: Layout
     buffers: list[np.ndarray]
@@ -56,8 +75,9 @@ class Blocks:
     def wrap(cls, layout: Layout, spans: Spans, data: np.ndarray) -> Blocks:
         """`data` holds exactly these spans, back to back."""
         bounds = np.array(spans, np.int64)
-        begin, end = layout.rank_offset(bounds.ravel()).reshape(-1, 2).T
-        return cls(layout, [data], bounds, np.zeros(len(bounds), np.int64), np.cumsum(end - begin) - end)
+        begins, ends = layout.rank_offset(bounds.ravel()).reshape(-1, 2).T
+        ends_in_data = np.cumsum(ends - begins)
+        return cls(layout, [data], bounds, np.zeros(len(bounds), np.int64), ends_in_data - ends)
 
     @classmethod
     def empty(cls, layout: Layout, spans: Spans, dtype: np.dtype) -> Blocks:
