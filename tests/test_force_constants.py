@@ -215,3 +215,13 @@ def test_they_read_what_we_write_with_its_unit(full, capsys):
         assert run(f"sttsm out2.hdf5 x.npy -o c.hdf5 --overwrite {flags}".split()) == 0
         assert files2.read_force_constants_hdf5("c.hdf5", return_physical_unit=True)[1] == expected
         assert ("pass --out-unit" in capsys.readouterr().err) == (expected is None)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_save_keeps_the_unit_that_was_loaded(full, lazy):
+    A = bt.load("fc2.hdf5", lazy, cell="phono3py.yaml", symmetrize=True)
+    for tensor, unit, expected in [(A, None, "Ry/au^2"), (2 * A, None, None), (2 * A, "eV/au^2", "eV/au^2")]:
+        tensor.save("fc2-out.hdf5", overwrite=True, format="hdf5", unit=unit)
+        assert files2.read_force_constants_hdf5("fc2-out.hdf5", return_physical_unit=True)[1] == expected
+    with pytest.raises(ValueError, match="only HDF5"):
+        A.save("a.npy", unit="eV")

@@ -52,6 +52,8 @@ class Tensor(abc.ABC, Generic[Number, Array]):
     _options = NO_OPTIONS
     _written: Groups | None = None
     """The groups in the user's order, if that is not sorted. `sttsm` then warns if it is given a list of matrices."""
+    _unit: str | None = None
+    """The physical unit in the file that this very tensor was loaded from. Arithmetic may change it, and drops it."""
     _is_lazy: ClassVar[bool]
     __array_priority__ = 100  # so that NumPy leaves `number * tensor` to us
 
@@ -489,6 +491,7 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         *,
         format: str | None = None,
         layout: str | None = None,
+        unit: str | None = None,
         storage_options: StorageOptions = None,
         scheduler: Any = None,
         workers: int | None = None,
@@ -507,10 +510,12 @@ class Tensor(abc.ABC, Generic[Number, Array]):
             Any other gets the blocks as a Zarr group.
         overwrite : bool
             Replace what is saved there. It stays whole until the new one is complete.
-        format : {"zarr", "npy", "npz", "mat", "tns", "text", "spectro", "phonopy", "hdf5"}, optional
+        format : {"zarr", "npy", "npz", "mat", "tns", "text", "spectro", "phonopy", "hdf5", "hdf5-plain"}, optional
             Overrides the name; see `load`.
         layout : {"lex", "colex", "s4", "s8"}, optional
             Of "text". The default is "lex".
+        unit : str, optional
+            The `physical_unit` of an HDF5 file. For a tensor straight from `load`, the default is that of its file.
         storage_options : dict, optional
             For the file system of a URL, as in fsspec.
         scheduler, workers, memory_limit, progress
@@ -518,7 +523,7 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         """
         options = RunOptions.checked(scheduler, workers, memory_limit, progress)
         options = options.over(self._options if self._is_lazy else RunOptions("threads"))
-        saving.save(self._recipe, path, overwrite, options, format, layout, storage_options)
+        saving.save(self._recipe, path, overwrite, options, format, layout, storage_options, unit, self._unit)
 
     def to_dask_array(self, chunks: Any = None) -> dask.array.Array:
         """Return the dense tensor as a Dask array, each of whose chunks is made from a few blocks when it is needed.

@@ -50,6 +50,8 @@ class Loader:
     options: ReadOptions
     keep_lazy: Callable[[Layout, np.dtype], bool]
     """Whether to leave the blocks of such a tensor to tasks, where the format allows it."""
+    unit: str | None = None
+    """The physical unit in the file, once it is read."""
     _notes: list[str] = field(default_factory=list)
     _used_cell: bool = False
 
@@ -98,6 +100,8 @@ class Loader:
             raise ValueError(f"{path} is empty; write or copy it again")
         read = formats.get(format).read
         with values.named(path):
+            if formats.get(format).records_unit:
+                self.unit = formats.get(format).traits(path).unit
             if read is None:
                 return self._from_array_file(path, format)
             return self._from_contents(path, read(path, self.options))
@@ -254,5 +258,9 @@ def load(
         cell=cell,
         storage_options=storage_options,
     )
-    tensor = Loader(options, keep_lazy=lambda *_: lazy).read(path)
-    return tensor.lazy() if lazy else tensor
+    loader = Loader(options, keep_lazy=lambda *_: lazy)
+    tensor = loader.read(path)
+    if lazy:
+        tensor = tensor.lazy()
+    tensor._unit = loader.unit
+    return tensor

@@ -122,13 +122,18 @@ def save(
     format: str | None = None,
     layout: str | None = None,
     storage_options: store.StorageOptions = None,
+    unit: str | None = None,
+    loaded_unit: str | None = None,
 ) -> None:
     format = _format_for(path) if format is None else check.one_of(format, "format", formats.FORMATS)
     if layout is not None and format != "text" and (format, layout) != ("spectro", "colex"):
         raise ValueError(f"layout is the order of the entries in packed text, so leave it out for {format}")
+    if unit is not None and not (isinstance(unit, str) and formats.get(format).records_unit):
+        raise ValueError(f"unit must be text, and only HDF5 records it; got {unit!r} for {format}")
     if format == "zarr":
         running.save(recipe, path, overwrite, options, storage_options)
         return
     file = formats.local(path, format)
     check_new(file, overwrite)
-    File(file, format, "lex" if layout is None else layout).write(recipe, options)
+    traits = Traits(unit=unit or loaded_unit)
+    File(file, format, "lex" if layout is None else layout, traits=traits).write(recipe, options)
