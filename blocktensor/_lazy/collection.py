@@ -17,10 +17,11 @@ from blocksched.resources import Resources
 from blocktensor import _native as native
 from blocktensor._checks import TooLargeError, describe
 from blocktensor._lazy import running
-from blocktensor._lazy.recipes import LEAST_SHARDS, Build, Recipe, Stored
+from blocktensor._lazy.recipes import Build, Recipe, Stored
 from blocktensor._names import token
 from blocktensor._options import RunOptions
 from blocktensor._planning.feed import Shard
+from blocktensor._planning.nearby import LEAST_SHARDS
 from blocktensor._storage.blocks import Blocks, Spans, ranks_of
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.sink import Sink

@@ -79,7 +79,7 @@ class Filled(Recipe):
 
     def emit(self, build: Build, sink: Sink) -> list[Shard]:
         passable(self.layout, self.dtype)
-        feeds = [build.feed(operand) for operand in self.operands]
+        feeds = build.feeds(self.operands)
         parts = self._usual_parts(build, feeds)
         demand_of = functools.partial(self._demand, feeds, sink)
         if self.fits_itself:

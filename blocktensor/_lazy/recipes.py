@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -20,7 +20,6 @@ from blocktensor._methods.timing import BYTES_PER_SECOND
 from blocktensor._names import token
 from blocktensor._planning import nearby
 from blocktensor._planning.feed import Feed, Shard, task_name
-from blocktensor._planning.nearby import LEAST_SHARDS as LEAST_SHARDS
 from blocktensor._planning.nearby import MOST_SHARDS
 from blocktensor._planning.tasks import label
 from blocktensor._storage.blocks import Blocks, Spans
@@ -139,12 +138,9 @@ class Build:
             if tasks.keys().isdisjoint(task.waits_for):
                 task.after += self._start
         if self.cluster:
-            self._count_step(recipe, [self.graph.nodes[shard.key] for shard in shards], tasks.values())
+            self.residents.note_copies(tasks.values())
         self._last_step, self._start = [shard.key for shard in shards], None
         return shards
-
-    def _count_step(self, recipe: Recipe, results: Sequence[Node], tasks: Iterable[Node]) -> None:
-        self.residents.note_copies(tasks)
 
     def promise(self, size: float) -> None:
         """The fullest worker may hold this many bytes at some time."""
