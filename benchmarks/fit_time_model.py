@@ -18,8 +18,8 @@ from timing import Case, Run, digits, gemm, machine, problem, seconds, table
 from blocktensor._methods.onepass import OnePass
 from blocktensor._methods.packed import Packed
 from blocktensor._methods.panels import Panels
-from blocktensor._methods.problem import Cost, Problem
-from blocktensor._methods.timing import FLOPS_PER_SECOND
+from blocktensor._methods.problem import Problem
+from blocktensor._methods.timing import FLOPS_PER_SECOND, Cost
 from blocktensor._methods.tree import Rows, Unit
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.symmetry import mirror

@@ -23,9 +23,8 @@ from distributed import Client
 from timing import digits, machine, seconds, table, timed
 
 import blocktensor as bt
-from blocksched.calibrate import cluster_costs, slowdowns
 from blocksched.meter import metered
-from blocksched.simulate import Machine, simulate
+from blocksched.simulate import Machine, cluster_costs, simulate, slowdowns
 
 NETWORK = "10.77.0"
 HEAD, STORE, FIRST_WORKER = 1, 2, 3

@@ -1,7 +1,6 @@
 """Dense symmetric tensors stored by unique blocks, with sttsm as a Dask task graph."""
 
 from blocksched.tracing import Trace, trace
-from blocktensor import cost, reference
 from blocktensor._checks import TooLargeError
 from blocktensor._files.table import Table, read_table
 from blocktensor._jobs.algebra import contract, evaluate, outer
@@ -18,10 +17,8 @@ from blocktensor._native import kernel
 from blocktensor._scaling.experiments import scaling
 from blocktensor._scaling.results import ScalingResults
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
-from blocktensor._tensors.construct import from_function, random
-from blocktensor._tensors.from_array import from_dense
+from blocktensor._tensors.construct import from_dense, from_function, from_packed, random
 from blocktensor._tensors.from_force_constants import from_force_constants
-from blocktensor._tensors.from_unique import from_packed
 from blocktensor._tensors.loading import load
 from blocktensor._version import __version__
 

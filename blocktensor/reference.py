@@ -15,7 +15,7 @@ import numpy as np
 from blocktensor import _checks as check
 from blocktensor._jobs.products import checked_matrix
 from blocktensor._storage.symmetry import mirror_array
-from blocktensor._tensors.from_array import from_dense
+from blocktensor._tensors.construct import from_dense
 
 __all__ = ["by_blocks", "dense", "naive", "partially_symmetric", "scalar"]
 

@@ -9,7 +9,7 @@ import dask
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
-from blocktensor._kernels import native
+from blocktensor import _native
 from blocktensor._planning import choosing
 
 settings.register_profile(
@@ -37,13 +37,13 @@ def pytest_collection_finish():
     gc.freeze()  # or every full collection would walk through all the libraries that the tests import
 
 
-@pytest.fixture(params=native.available())
+@pytest.fixture(params=_native.available())
 def kernel(request, monkeypatch):
     monkeypatch.setenv("BLOCKTENSOR_KERNEL", request.param)
     return request.param
 
 
-@pytest.fixture(params=sorted({"numpy", native.available()[-1]}))
+@pytest.fixture(params=sorted({"numpy", _native.available()[-1]}))
 def either_kernel(request, monkeypatch):
     monkeypatch.setenv("BLOCKTENSOR_KERNEL", request.param)
     return request.param

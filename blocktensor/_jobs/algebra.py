@@ -14,13 +14,12 @@ from blocktensor._lazy import algebra as recipes
 from blocktensor._lazy import running
 from blocktensor._lazy.recipes import Recipe
 from blocktensor._lazy.reductions import LEAST_PARTS
-from blocktensor._options import RunOptions
+from blocktensor._options import Run, RunOptions, run_options, within_limit
 from blocktensor._storage.dense import SMALL_BLOCK
 from blocktensor._storage.layout import default_block_size
 from blocktensor._storage.sink import SHARD_BYTES
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 from blocktensor._tensors.construct import as_tensor
-from blocktensor._tensors.run_keywords import Run, run_options, within_limit
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed

@@ -13,10 +13,9 @@ from blocktensor._lazy import running
 from blocktensor._lazy.filled import Filled
 from blocktensor._methods.timing import FLOPS_PER_SECOND
 from blocktensor._names import token
-from blocktensor._options import RunOptions
+from blocktensor._options import Run, RunOptions
 from blocktensor._storage.layout import Layout
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
-from blocktensor._tensors.run_keywords import Run
 
 _WRITE_SECONDS = 5e-9
 """For each entry, beside its arithmetic."""

@@ -14,10 +14,10 @@ from blocktensor._jobs.workspace import Workspace
 from blocktensor._kernels.panel import panels
 from blocktensor._lazy import reductions
 from blocktensor._lazy.recipes import Recipe
-from blocktensor._methods.problem import Fetch, Range
 from blocktensor._methods.tree import fetch_panels, panel_fetch_bytes
 from blocktensor._planning.cutting import panel_reads
 from blocktensor._planning.memory import making_bytes
+from blocktensor._storage.blocks import Fetch, Range
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.symmetry import multiplicity
 

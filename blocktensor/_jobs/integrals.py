@@ -24,8 +24,7 @@ from blocktensor._storage import pairs, tuples
 from blocktensor._storage.pairs import PAIRS
 from blocktensor._tensors import saving
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
-from blocktensor._tensors.from_array import from_dense
-from blocktensor._tensors.from_unique import from_packed
+from blocktensor._tensors.construct import from_dense, from_packed
 
 _ORTHONORMAL = 1e-5
 """Allows for a rotation that was printed with six decimals."""

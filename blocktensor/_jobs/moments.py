@@ -17,11 +17,10 @@ from blocktensor._lazy import running, streaming
 from blocktensor._lazy.filled import Filled
 from blocktensor._methods.timing import FLOPS_PER_SECOND
 from blocktensor._names import token
-from blocktensor._options import RunOptions
+from blocktensor._options import Run, RunOptions
 from blocktensor._storage.blocks import Spans
 from blocktensor._storage.layout import Layout, stored_entries
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
-from blocktensor._tensors.run_keywords import Run
 
 # Samples are taken in chunks. One of about this many bytes stays in the cache, and these lengths suit a GEMM.
 _CHUNK_BYTES = 4 << 20

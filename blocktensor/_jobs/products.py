@@ -27,12 +27,11 @@ from blocktensor._lazy.verified import Verified
 from blocktensor._methods import small
 from blocktensor._methods.problem import Matrices, Problem
 from blocktensor._names import token
-from blocktensor._options import RunOptions
+from blocktensor._options import Run, RunOptions
 from blocktensor._planning.choosing import METHODS
 from blocktensor._storage.layout import Layout
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
-from blocktensor._tensors.from_array import from_dense
-from blocktensor._tensors.run_keywords import Run
+from blocktensor._tensors.construct import from_dense
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed

@@ -23,12 +23,11 @@ from blocktensor._checks import TooLargeError, describe, exact_bytes, fits_in_me
 from blocktensor._jobs.products import product
 from blocktensor._lazy import reductions, running
 from blocktensor._lazy.recipes import Build, Persisted, Recipe
-from blocktensor._methods.problem import Fetch, Range
 from blocktensor._options import RunOptions
 from blocktensor._planning import memory
-from blocktensor._planning.choosing import default_limit
+from blocktensor._planning.memory import default_limit
 from blocktensor._planning.nearby import MOST_SHARDS, Nearby
-from blocktensor._storage.blocks import Blocks, even_spans
+from blocktensor._storage.blocks import Blocks, Fetch, Range, even_spans
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.sink import SHARD_BYTES
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor

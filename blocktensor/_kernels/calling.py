@@ -9,8 +9,7 @@ import numpy as np
 from blocktensor import _native as native
 from blocktensor._advice import advice, option
 from blocktensor._storage.blocks import Blocks
-from blocktensor._storage.layout import Layout
-from blocktensor._storage.offsets import offset_terms
+from blocktensor._storage.layout import Layout, offset_terms
 
 INTEGERS = native.Array(np.int64)
 INDICES = native.Array(np.int32)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from blocksched.graph import Key, Node, Ref, Refs
+from blocksched.graph import Key, Node, Ref, Refs, task_name
 from blocksched.pacing import Waits
 from blocktensor._checks import addressable, fits_in_memory, no_overflow, passable, readable
 from blocktensor._kernels import algebra
@@ -23,7 +23,6 @@ from blocktensor._lazy.recipes import Build, Recipe
 from blocktensor._methods.problem import Problem
 from blocktensor._names import token
 from blocktensor._planning import memory, nearby, reblocking
-from blocktensor._planning.feed import task_name
 from blocktensor._storage.alignment import Parcel
 from blocktensor._storage.batches import BATCH_ENTRIES, visiting_bytes
 from blocktensor._storage.blocks import Blocks, Spans

@@ -20,8 +20,8 @@ from blocktensor._advice import advice, option
 from blocktensor._checks import TooLargeError, exact_bytes
 from blocktensor._lazy.recipes import Build
 from blocktensor._planning import memory, nearby
-from blocktensor._planning.choosing import default_limit
 from blocktensor._planning.feed import Feed
+from blocktensor._planning.memory import default_limit
 from blocktensor._planning.nearby import Nearby
 from blocktensor._storage.blocks import Spans
 

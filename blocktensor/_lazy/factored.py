@@ -26,8 +26,8 @@ from blocktensor._methods.factored import Piece, Step, steps_on, working_bytes
 from blocktensor._methods.timing import FLOPS_PER_SECOND
 from blocktensor._names import token
 from blocktensor._options import RunOptions
-from blocktensor._planning.choosing import default_limit
 from blocktensor._planning.feed import Shard
+from blocktensor._planning.memory import default_limit
 from blocktensor._storage.alignment import aligned
 from blocktensor._storage.blocks import Blocks, Spans, entries_in, even_spans, spans_of
 from blocktensor._storage.layout import Layout

@@ -10,12 +10,12 @@ from typing import Any
 from blocktensor._checks import passable
 from blocktensor._lazy import budget
 from blocktensor._lazy.recipes import Build, Recipe
-from blocktensor._methods.problem import Cost, Fetch
+from blocktensor._methods.timing import Cost
 from blocktensor._names import token
 from blocktensor._planning import memory, nearby
 from blocktensor._planning.feed import Feed, Shard
 from blocktensor._planning.nearby import Nearby
-from blocktensor._storage.blocks import Spans
+from blocktensor._storage.blocks import Fetch, Spans
 from blocktensor._storage.sink import Sink
 
 

@@ -11,7 +11,7 @@ from blocktensor._checks import passable
 from blocktensor._lazy.recipes import Build, InMemory, Recipe, Stored
 from blocktensor._methods.problem import Matrices, Problem
 from blocktensor._names import token
-from blocktensor._planning import choosing, nearby
+from blocktensor._planning import choosing, memory, nearby
 from blocktensor._planning.feed import Feed, Shard
 from blocktensor._planning.refusing import refusal
 from blocktensor._planning.schedule import Schedule, Situation
@@ -50,7 +50,7 @@ class Product(Recipe):
             if isinstance(source, InMemory)
             else not isinstance(source, Stored)
         )
-        limit = given or choosing.default_limit(resources, self.nbytes * keeps + source.nbytes * copies)
+        limit = given or memory.default_limit(resources, self.nbytes * keeps + source.nbytes * copies)
         found = choosing.schedule(self.problem, self.method, situation, limit)
         if not isinstance(found, Schedule):
             raise refusal(self.problem, self.method, situation, limit, given is not None, found)

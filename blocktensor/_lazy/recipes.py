@@ -11,18 +11,16 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from blocksched import futures, history
-from blocksched.graph import Key, Node, Refs, TaskGraph, is_future
+from blocksched.graph import Key, Node, Refs, TaskGraph, is_future, task_name
 from blocksched.pacing import Waits, gate
 from blocksched.resources import Resources, Worker
 from blocktensor._lazy.residents import Residents
-from blocktensor._methods.problem import Fetch
 from blocktensor._methods.timing import BYTES_PER_SECOND
 from blocktensor._names import token
 from blocktensor._planning import nearby
-from blocktensor._planning.feed import Feed, Shard, task_name
+from blocktensor._planning.feed import Feed, Shard, label
 from blocktensor._planning.nearby import MOST_SHARDS
-from blocktensor._planning.tasks import label
-from blocktensor._storage.blocks import Blocks, Spans
+from blocktensor._storage.blocks import Blocks, Fetch, Spans
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.sink import Sink
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from blocksched.graph import Key, Node, Ref, Refs
+from blocksched.graph import Key, Node, Ref, Refs, task_name
 from blocksched.pacing import Waits
 from blocktensor._checks import no_overflow, passable
 from blocktensor._kernels import sums
@@ -18,7 +18,7 @@ from blocktensor._lazy.recipes import Build, Recipe
 from blocktensor._methods.timing import BYTES_PER_SECOND
 from blocktensor._names import token
 from blocktensor._planning import nearby
-from blocktensor._planning.feed import Feed, as_fetch, task_name
+from blocktensor._planning.feed import Feed, as_fetch
 from blocktensor._planning.nearby import Nearby
 from blocktensor._storage.batches import visiting_bytes
 from blocktensor._storage.blocks import Spans, spans_of

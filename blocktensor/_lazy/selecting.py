@@ -16,11 +16,10 @@ from blocktensor._checks import TooLargeError, fits_in_memory, readable
 from blocktensor._lazy import budget
 from blocktensor._lazy.recipes import Build, Recipe
 from blocktensor._lazy.reductions import demand_of, reduction
-from blocktensor._methods.problem import Fetch
 from blocktensor._names import token
 from blocktensor._planning.feed import as_fetch
 from blocktensor._storage.batches import visiting_bytes
-from blocktensor._storage.blocks import Spans, spans_of
+from blocktensor._storage.blocks import Fetch, Spans, spans_of
 from blocktensor._storage.gathering import Box, Points, Selection, in_order
 from blocktensor._storage.layout import Layout, Window
 from blocktensor._storage.sink import SHARD_BYTES

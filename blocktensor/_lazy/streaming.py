@@ -15,14 +15,14 @@ from typing import Any
 
 import numpy as np
 
-from blocksched.graph import Key, Node, Ref, Refs, TaskGraph, is_future
+from blocksched.graph import Key, Node, Ref, Refs, TaskGraph, is_future, task_name
 from blocktensor import _checks as check
 from blocktensor._kernels import moments as kernels
 from blocktensor._lazy.recipes import Build, Recipe
 from blocktensor._methods.timing import BYTES_PER_SECOND, FLOPS_PER_SECOND
 from blocktensor._names import token
 from blocktensor._options import RunOptions
-from blocktensor._planning.feed import Shard, task_name
+from blocktensor._planning.feed import Shard
 from blocktensor._planning.nearby import sizes_of, spread_evenly
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.layout import Layout

@@ -130,3 +130,23 @@ def _staying_a_value(name: str) -> Callable[..., Value]:
 
 for _name in (*_ARITHMETIC, *(f"r{name}" for name in _ARITHMETIC), "neg", "abs", "getitem"):
     setattr(Value, f"__{_name}__", _staying_a_value(f"__{_name}__"))
+
+
+class Verdict(Value):
+    """A delayed truth, which ``if`` and ``in`` compute."""
+
+    __slots__ = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.compute())
+
+    def all(self, *_: object, **__: object) -> Verdict:
+        """NumPy's `all` and `any` call these, and Dask would look for them on a bool."""
+        return self
+
+    any = all
+
+    @classmethod
+    def of(cls, value: Value) -> Verdict:
+        assert value.question is not None
+        return cls.asked(value.question)

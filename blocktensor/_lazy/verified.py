@@ -8,13 +8,13 @@ import operator
 from dataclasses import dataclass
 from typing import Any
 
-from blocksched.graph import Key, Node, Ref, Refs
+from blocksched.graph import Key, Node, Ref, Refs, task_name
 from blocktensor._kernels import verification
 from blocktensor._lazy.product import Product
 from blocktensor._lazy.recipes import Build
 from blocktensor._lazy.reductions import by_shard
 from blocktensor._names import token
-from blocktensor._planning.feed import Shard, task_name
+from blocktensor._planning.feed import Shard
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.sink import Sink
 

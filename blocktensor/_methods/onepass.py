@@ -16,9 +16,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from blocktensor._methods.problem import FETCH_BYTES, Cost, Fetch, Matrices, Problem, Range
-from blocktensor._methods.timing import Rate, flop_weight
-from blocktensor._storage.blocks import Blocks
+from blocktensor._methods.problem import FETCH_BYTES, Matrices, Problem
+from blocktensor._methods.timing import Cost, Rate, flop_weight
+from blocktensor._storage.blocks import Blocks, Fetch, Range
 from blocktensor._storage.layout import stored_entries
 from blocktensor._storage.symmetry import permutation_sum
 from blocktensor._storage.tuples import count

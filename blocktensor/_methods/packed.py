@@ -28,10 +28,11 @@ from blocktensor._kernels.temporaries import in_lines, whole_lines
 from blocktensor._methods.packed_costs import Level, PackedCosts
 from blocktensor._methods.packed_tables import Tables, row_counts, table_bytes, tables_for
 from blocktensor._methods.panels import Panels
-from blocktensor._methods.problem import Cost, Fetch, Matrices, Problem, Range
+from blocktensor._methods.problem import Matrices, Problem
+from blocktensor._methods.timing import Cost
 from blocktensor._methods.tree import Formed, Tree, Unit
 from blocktensor._storage.alignment import LINE, aligned
-from blocktensor._storage.blocks import Blocks, Spans
+from blocktensor._storage.blocks import Blocks, Fetch, Range, Spans
 from blocktensor._storage.layout import stored_entries
 from blocktensor._storage.spare import Allocate, borrowed
 from blocktensor._storage.tuples import count

@@ -15,10 +15,11 @@ from blocktensor._kernels.form import reads_in_place
 from blocktensor._kernels.panel import adding_entries, lookup_bytes
 from blocktensor._kernels.staircase import GATHER_ENTRIES
 from blocktensor._kernels.temporaries import whole_lines
-from blocktensor._methods.problem import Cost, Problem, Range
-from blocktensor._methods.timing import Rate, Work, flop_weight
+from blocktensor._methods.problem import Problem
+from blocktensor._methods.timing import Cost, Rate, Work, flop_weight
 from blocktensor._methods.tree import Unit
 from blocktensor._storage.alignment import LINE
+from blocktensor._storage.blocks import Range
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.tuples import count
 

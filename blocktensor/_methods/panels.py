@@ -29,11 +29,11 @@ from blocktensor._kernels.panel import (
     panels,
     panels_within,
 )
-from blocktensor._methods.problem import Cost, Fetch, Matrices, Range
-from blocktensor._methods.timing import Rate, flop_weight
+from blocktensor._methods.problem import Matrices
+from blocktensor._methods.timing import Cost, Rate, flop_weight
 from blocktensor._methods.tree import Formed, Tree, Unit
 from blocktensor._storage.alignment import aligned
-from blocktensor._storage.blocks import Blocks, Spans, spans_of
+from blocktensor._storage.blocks import Blocks, Fetch, Range, Spans, spans_of
 from blocktensor._storage.layout import Layout, stored_entries
 from blocktensor._storage.spare import Allocate
 from blocktensor._storage.tuples import count

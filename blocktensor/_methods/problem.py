@@ -2,22 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
-from blocktensor._methods.timing import Work, seconds
-from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.layout import Layout
-
-Fetch = Callable[[Spans], Blocks]
-"""Gives a task at least these blocks of its input, from memory or by reading them."""
 
 Matrices = tuple[np.ndarray, ...]
 """One C-contiguous matrix for each contracted mode, in the order of `Problem.modes`."""
 
-Range = tuple[int, int]
 
 FETCH_BYTES = 8 << 20
 """A task fetches about this much of its input at a time."""
@@ -58,18 +52,3 @@ class Problem:
     def matrix_bytes(self) -> int:
         tops = [group[-1] for group in self.target.groups if group[-1] in self.modes]
         return sum(self.source.shape[k] * self.target.shape[k] for k in tops) * self.dtype.itemsize
-
-
-@dataclass(frozen=True)
-class Cost:
-    """One task. A multiply and an add are two flops. `result` and `scratch` bound its bytes, and are promises."""
-
-    flops: int
-    seconds: float
-    result: int
-    scratch: int
-    work: Work = field(default_factory=dict, compare=False)
-
-    @classmethod
-    def of(cls, flops: int, work: Work, result: int, scratch: int) -> Cost:
-        return cls(flops, seconds(work), result, scratch, work)

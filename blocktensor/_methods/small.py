@@ -14,12 +14,12 @@ import numpy as np
 from blocktensor import _native as native
 from blocktensor._kernels.staircase import prepared, steps_for
 from blocktensor._kernels.temporaries import padded_width
-from blocktensor._methods.problem import Cost, Fetch, Matrices, Problem
-from blocktensor._methods.timing import Rate, flop_weight
+from blocktensor._methods.problem import Matrices, Problem
+from blocktensor._methods.timing import Cost, Rate, flop_weight
 from blocktensor._storage import packed, tuples
 from blocktensor._storage.alignment import aligned
 from blocktensor._storage.batches import BATCH_BYTES
-from blocktensor._storage.blocks import Blocks
+from blocktensor._storage.blocks import Blocks, Fetch
 
 MOST_ENTRIES = 1 << 19
 """In A, in C or in any temporary. Beyond this they leave the cache, and tasks are worth their cost."""

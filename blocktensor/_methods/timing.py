@@ -7,6 +7,7 @@ are the same on every machine. ``python benchmarks/fit_time_model.py`` fits the 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -56,3 +57,18 @@ def seconds(work: Work) -> float:
 def flop_weight(dtype: np.dtype) -> float:
     """A flop in this type, in float64 flops. A complex multiply and add are four real ones."""
     return dtype.itemsize / 8 * (2 if dtype.kind == "c" else 1)
+
+
+@dataclass(frozen=True)
+class Cost:
+    """One task. A multiply and an add are two flops. `result` and `scratch` bound its bytes, and are promises."""
+
+    flops: int
+    seconds: float
+    result: int
+    scratch: int
+    work: Work = field(default_factory=dict, compare=False)
+
+    @classmethod
+    def of(cls, flops: int, work: Work, result: int, scratch: int) -> Cost:
+        return cls(flops, seconds(work), result, scratch, work)

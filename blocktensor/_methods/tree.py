@@ -16,9 +16,10 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from blocktensor._kernels.panel import panel_spans
-from blocktensor._methods.problem import FETCH_BYTES, Cost, Fetch, Matrices, Problem, Range
+from blocktensor._methods.problem import FETCH_BYTES, Matrices, Problem
+from blocktensor._methods.timing import Cost
 from blocktensor._storage.alignment import aligned
-from blocktensor._storage.blocks import Blocks, Spans
+from blocktensor._storage.blocks import Blocks, Fetch, Range, Spans
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.spare import Allocate
 from blocktensor._storage.tuples import count

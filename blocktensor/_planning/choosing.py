@@ -6,7 +6,6 @@ import functools
 import math
 from collections.abc import Iterable, Iterator
 
-from blocksched.resources import Resources, rounded_down
 from blocktensor._advice import advice, option
 from blocktensor._checks import TooLargeError
 from blocktensor._methods import small
@@ -19,19 +18,10 @@ from blocktensor._planning import cutting, direct, lanes, memory, spreading
 from blocktensor._planning.schedule import Schedule, Situation
 
 METHODS = ("auto", "panels", "packed", "onepass")
-FREE_SHARE = 0.7
-"""Of the free memory, for a run with no limit; the rest is for the system and the user's other data."""
 TRAFFIC_A_MODE = 2
 """Networks are often slower than the time model's, so a schedule moves at most this times m |A| if any does."""
 CLEARLY_FASTER = 1.3
 """The time model is not trusted with smaller differences."""
-
-
-def default_limit(resources: Resources, held: int) -> int:
-    """A share of what is left beside `held` bytes, and of an eighth if they leave less."""
-    if resources.cluster and resources.memory == sum(worker.memory for worker in resources.cluster):
-        return resources.memory  # each worker's own limit is the tighter
-    return rounded_down(int(max(resources.memory - held, resources.memory / 8) * FREE_SHARE))
 
 
 def check_method(problem: Problem, method: str) -> None:

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 from blocksched.placement import deal
 from blocktensor._kernels.panel import panel_spans
-from blocktensor._methods.problem import Cost, Range
+from blocktensor._methods.timing import Cost
 from blocktensor._methods.tree import Rows, Tree, Unit
-from blocktensor._planning.tasks import label
-from blocktensor._storage.blocks import Spans, even_spans
+from blocktensor._planning.feed import label
+from blocktensor._storage.blocks import Range, Spans, even_spans
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.tuples import count
 

@@ -11,15 +11,15 @@ import numpy as np
 from blocksched.graph import Ref, Refs
 from blocktensor._methods import small
 from blocktensor._methods.onepass import OnePass
-from blocktensor._methods.problem import Cost, Fetch, Matrices, Problem, Range
-from blocktensor._methods.timing import TASK_SECONDS
+from blocktensor._methods.problem import Matrices, Problem
+from blocktensor._methods.timing import TASK_SECONDS, Cost
 from blocktensor._methods.tree import Rows, Tree
-from blocktensor._planning import cutting, memory, nearby, tasks
+from blocktensor._planning import cutting, feed, memory, nearby, schedule, tasks
 from blocktensor._planning.feed import Feed, Shard
 from blocktensor._planning.nearby import Nearby
 from blocktensor._planning.schedule import Schedule, Situation
 from blocktensor._planning.tasks import Tasks
-from blocktensor._storage.blocks import Spans, even_spans
+from blocktensor._storage.blocks import Fetch, Range, Spans, even_spans
 
 SHARES_BYTES = 64 << 20
 """Each form task of the one-pass method returns a dense share of C, so large results allow few of them."""
@@ -41,7 +41,7 @@ def _schedule(
 ) -> Schedule:
     """A task needs `running` bytes as it runs. Each process also holds its `results`, and its `blocks` of C."""
     problem, count, reading = method.problem, len(placed.workers), situation.reading or 0
-    running += memory.reading_bytes(problem, situation, streams, method.fetch_bytes)
+    running += schedule.reading_bytes(problem, situation, streams, method.fetch_bytes)
     fixed = method.fixed_bytes + problem.matrix_bytes + memory.graph_bytes(count + 2, count)
     rereads = problem.source.order if streams and name != "onepass" else 1
     seconds, loaded = seconds + reading * rereads, situation.reading is not None and not streams
@@ -57,7 +57,7 @@ def _schedule(
     how = f"{'read by' if streams else 'spread over'} the {len(each)} workers, with no exchange"
     peak, held = (
         memory.bound((working + shares * loaded).sum()),
-        memory.on_workers(working + shares + blocks, situation),
+        schedule.on_workers(working + shares + blocks, situation),
     )
     return Schedule(name, how, 1, elapsed * situation.threads, peak, emit, streams, held, int(placed.held.sum()))
 
@@ -84,7 +84,7 @@ def in_one_mode(name: str, method: Tree, situation: Situation) -> Iterator[Sched
         for k, panels in enumerate(parts):
             forming = functools.partial(tasks.form, functools.partial(method.form, (rows,), panels))
             writing = functools.partial(tasks.write, functools.partial(method.write_formed, panels), out.sink, spans[k])
-            made.append((out.node("write", (k,), tasks.label(panels), costs[k]), tasks.then(forming, writing)))
+            made.append((out.node("write", (k,), feed.label(panels), costs[k]), tasks.then(forming, writing)))
         keys = placed.emit(out.graph, out.mark, [out.feed], made, [out.xs], out.after)
         return list(map(Shard, keys, spans, placed.workers))
 
@@ -117,12 +117,12 @@ def in_one_task(problem: Problem, cost: Cost, situation: Situation) -> Schedule:
         return [Shard(out.graph.add(node, run, out.xs, out.feed.argument(everything)), spans, worker)]
 
     source, streams = memory.stored_bytes(problem.source, problem.source_dtype), situation.reading is not None
-    peak = memory.bound(cost.scratch + streams * source + memory.reading_bytes(problem, situation, False, 0))
+    peak = memory.bound(cost.scratch + streams * source + schedule.reading_bytes(problem, situation, False, 0))
     held, moved = situation.shares * (not streams), 0
     if worker is not None:
         moved = int(source - held[worker]) * (not streams)
         held[worker] += peak + moved + cost.result
-    held_bound = memory.on_workers(held, situation)
+    held_bound = schedule.on_workers(held, situation)
     return Schedule("packed", "small, so one task has it", 1, cost.seconds, peak, emit, streams, held_bound, moved)
 
 
@@ -171,7 +171,7 @@ def in_one_pass(name: str, method: OnePass, situation: Situation) -> Iterator[Sc
             reading = (situation.reading or 0) * sum(stop - start for start, stop in spans) / blocks
             flops, elapsed = sum(cost.flops for cost in costs), sum(cost.seconds for cost in costs) + reading
             cost = dataclasses.replace(whole, flops=flops, seconds=elapsed)
-            node = out.node("form", (0, k), tasks.label((spans[0][0], spans[-1][1])), cost)
+            node = out.node("form", (0, k), feed.label((spans[0][0], spans[-1][1])), cost)
             node.layer = "shares of C"
             made.append((node, functools.partial(tasks.form, functools.partial(_form_share, method, spans))))
         shares = Refs(tuple(placed.emit(out.graph, out.mark, [out.feed], made, [out.xs], out.after)))

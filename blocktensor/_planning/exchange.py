@@ -22,15 +22,14 @@ from blocksched import allocator, placement
 from blocksched.graph import Key, Refs
 from blocksched.pacing import Waits, gate
 from blocktensor._kernels.panel import panel_spans
-from blocktensor._methods.problem import Cost, Range
-from blocktensor._methods.timing import BYTES_PER_SECOND
+from blocktensor._methods.timing import BYTES_PER_SECOND, Cost
 from blocktensor._methods.tree import Rows, Tree, Unit
-from blocktensor._planning import cutting, tasks
+from blocktensor._planning import cutting, feed, tasks
 from blocktensor._planning.feed import Feed, Overlap, Shard, as_fetch
 from blocktensor._planning.tasks import Tasks
 from blocktensor._planning.teams import Pass
 from blocktensor._storage.alignment import Parcel
-from blocktensor._storage.blocks import Blocks, even_spans
+from blocktensor._storage.blocks import Blocks, Range, even_spans
 
 Batches = Sequence[tuple[Rows, ...]]
 """A pass's rows of X, as they are given to the kernel."""
@@ -200,7 +199,7 @@ class Exchange:
         keys = []
         for k, (begin, end) in enumerate(even_spans(stop - start, self.threads[worker])):
             panels, batches = (start + begin, start + end), self.batches[number]
-            node = out.node("form", (number, chunk, k), tasks.label(panels), self._cost(batches, panels), worker, after)
+            node = out.node("form", (number, chunk, k), feed.label(panels), self._cost(batches, panels), worker, after)
             keys.append(out.graph.add(node, functools.partial(_form, self.method, batches, panels), out.xs, source))
         return keys
 
@@ -212,10 +211,10 @@ class Exchange:
         for k, (holder, (shards, _, _)) in enumerate(holders.items()):
             flops = round(whole.flops * shares[k + 1]) - round(whole.flops * shares[k])
             cost = Cost(flops, whole.seconds * float(shares[k + 1] - shares[k]), whole.result, whole.scratch)
-            node = out.node("form", (number, chunk, holder), tasks.label(panels), cost, holder, after)
+            node = out.node("form", (number, chunk, holder), feed.label(panels), cost, holder, after)
             run = functools.partial(_form_terms, self.method, rows, panels)
             terms.append(out.graph.add(node, run, out.xs, shards))
         cost = Cost(0, len(terms) * whole.result / BYTES_PER_SECOND, whole.result, whole.result)
-        node = out.node("reduce", (number, chunk), tasks.label(panels), cost, int(self.rounds.workers[chunk]))
+        node = out.node("reduce", (number, chunk), feed.label(panels), cost, int(self.rounds.workers[chunk]))
         node.layer, node.level = "sums", node.level + 1
         return out.graph.add(node, _add, Refs(tuple(terms)))

@@ -12,8 +12,9 @@ import numpy as np
 
 from blocktensor._methods.timing import BYTES_PER_SECOND, TASK_SECONDS
 from blocktensor._methods.tree import Tree
-from blocktensor._planning import cutting, memory, reblocking
+from blocktensor._planning import cutting, memory, reblocking, schedule
 from blocktensor._planning.exchange import Rounds
+from blocktensor._planning.reblocking import COPIES
 from blocktensor._planning.schedule import Situation
 from blocktensor._planning.teams import Pass
 
@@ -85,7 +86,7 @@ class ExchangeCosts:
     @functools.cached_property
     def _forming(self) -> np.ndarray:
         method, rows = self.method, min(cutting.PASS_ROWS, self.method.everything.first.size)
-        reading = memory.reading_bytes(method.problem, self.situation, self.streams, method.fetch_bytes)
+        reading = schedule.reading_bytes(method.problem, self.situation, self.streams, method.fetch_bytes)
         return self.situation.speeds * (method.form_cost(rows, cutting.all_panels(method)).scratch + reading)
 
     def _in_transit(self, rounds: Rounds, window: int, number: int) -> np.ndarray:
@@ -114,7 +115,7 @@ class ExchangeCosts:
         fixed, shares = self.method.fixed_bytes + problem.matrix_bytes, situation.shares * (not self.streams)
         read_for_itself = shares * (situation.reading is not None)
         peak = memory.bound((working.max(axis=0) + fixed + read_for_itself).sum())
-        return peak, memory.on_workers((working + blocks).max(axis=0) + fixed + shares, situation)
+        return peak, schedule.on_workers((working + blocks).max(axis=0) + fixed + shares, situation)
 
     # Traffic and time
 
@@ -163,7 +164,7 @@ class ExchangeCosts:
         method, situation, count = self.method, self.situation, int(rounds.numbers.max()) + 1
         share = np.bincount(rounds.workers, rounds.fractions, len(situation.cluster))
         reading = (situation.reading or 0) / situation.threads
-        elapsed = reading * (not self.streams) + self.thin * reblocking.seconds(self._written[-1], situation)
+        elapsed = reading * (not self.streams) + self.thin * seconds(self._written[-1], situation)
         for number, formed in enumerate(self._formed.tolist()):
             (sent, received), rows = self._traffic(rounds, number), round(formed / self._row)
             work = share * method.form_cost(rows, cutting.all_panels(method)).seconds + sent / BYTES_PER_SECOND
@@ -172,3 +173,9 @@ class ExchangeCosts:
             elapsed += longer + shorter / (count if window > 1 else 1)  # two rounds at once hide one behind the other
             elapsed += UNHIDDEN * TASK_SECONDS * np.count_nonzero(rounds.held)
         return float(elapsed) * situation.threads + self.least_seconds(count)
+
+
+def seconds(held: np.ndarray, situation: Situation) -> float:
+    """A guess of the time, if every block has to move. `held` are the bytes of old blocks on each worker."""
+    copying = COPIES * float(held.sum()) / BYTES_PER_SECOND / situation.threads
+    return situation.sending(held, held) + copying

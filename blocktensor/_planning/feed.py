@@ -10,12 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blocksched.graph import Key, Node, Refs, TaskGraph
-from blocksched.graph import task_name as task_name
 from blocksched.pacing import Waits
-from blocktensor._methods.problem import Fetch
 from blocktensor._methods.timing import BYTES_PER_SECOND
 from blocktensor._names import token
-from blocktensor._storage.blocks import Blocks, Spans
+from blocktensor._storage.blocks import Blocks, Fetch, Range, Spans
 from blocktensor._storage.layout import Layout
 
 
@@ -130,3 +128,8 @@ def _piece(shards: list[Blocks], bounds: np.ndarray) -> Blocks:
 
 def as_fetch(argument: Any) -> Fetch:
     return Blocks.join(argument) if isinstance(argument, list) else argument
+
+
+def label(span: Range, block_size: int = 1) -> str:
+    first, last = span[0] // block_size, (span[1] - 1) // block_size
+    return str(first) if first == last else f"{first}-{last}"

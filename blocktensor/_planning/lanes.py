@@ -17,13 +17,15 @@ import numpy as np
 from blocksched.graph import Key, Ref, Refs
 from blocksched.pacing import Waits, Window
 from blocksched.placement import deal
-from blocktensor._methods.problem import Cost, Matrices, Range
+from blocktensor._methods.problem import Matrices
+from blocktensor._methods.timing import Cost
 from blocktensor._methods.tree import Formed, Rows, Tree, Unit
-from blocktensor._planning import cutting, memory, sweep, tasks
+from blocktensor._planning import cutting, feed, memory, schedule, sweep, tasks
 from blocktensor._planning.cutting import Cut
 from blocktensor._planning.feed import Shard
 from blocktensor._planning.schedule import Schedule, Situation
 from blocktensor._planning.tasks import Tasks
+from blocktensor._storage.blocks import Range
 from blocktensor._storage.spare import Allocate, Owner, borrowed
 
 UNGATED_BYTES = cutting.UNIT_BYTES // 2
@@ -101,7 +103,7 @@ class Passes:
         method, source, keys = self.method, self.method.problem.source, []
         for k, (blocks, cost) in enumerate(zip(self.forms, self._form_costs[self.widths[number]], strict=True)):
             spans = cutting.panel_reads(source, method.problem.modes[0], blocks)
-            node = out.node("form", (number, k), tasks.label(blocks), cost, worker, after)
+            node = out.node("form", (number, k), feed.label(blocks), cost, worker, after)
             if reading:
                 node.seconds += reading * sum(stop - start for start, stop in spans) / source.n_blocks
             forming = functools.partial(method.form, self.bands[number], blocks, allocate=allocators[k])
@@ -204,7 +206,7 @@ def in_one_process(name: str, method: Tree, situation: Situation, limit: float) 
         even = lanes == threads and count % lanes == 0  # so no thread is left to help with another's lane
         shapes += [(lanes, 1 if even else 2 * busy), (lanes, busy), (1, threads), (1, 1)]
         for (lanes, window), streams in itertools.product(dict.fromkeys(shapes), situation.ways_to_read):
-            each = memory.reading_bytes(problem, situation, streams, method.fetch_bytes)
+            each = schedule.reading_bytes(problem, situation, streams, method.fetch_bytes)
             working = passes.working(list(range(count)), threads, lanes, window, each, keeps)
             idle = threads / min(threads, lanes * (window or threads))
             seconds = sum(passes.loads) + (idle - 1) * reducing
@@ -219,7 +221,7 @@ def in_one_process(name: str, method: Tree, situation: Situation, limit: float) 
             how, by_panels = "read once for each pass and mode", functools.partial(emit, reading, 0)
             yield Schedule(name, how, count, again, memory.bound(working), by_panels, streams=True)
             for slabs in sweep.slab_counts(method) if lanes == 1 and not situation.remote else ():
-                each = memory.reading_bytes(problem, situation, False, 0)
+                each = schedule.reading_bytes(problem, situation, False, 0)
                 working = passes.working(list(range(count)), threads, lanes, window, each, keeps)
                 peak = memory.bound(working + sweep.working_bytes(method, slabs, count))
                 once = seconds + count * reading + sweep.extra_seconds(method, slabs)
@@ -235,7 +237,7 @@ def on_each_worker(name: str, method: Tree, situation: Situation, limit: float) 
         able = situation.rooms > method.fixed_bytes + source * (not streams)
         # Of equal workers, those that hold most of A come first.
         team = [k for k in np.argsort(-shares, kind="stable").tolist() if able[k]]
-        each = memory.reading_bytes(problem, situation, streams, method.fetch_bytes)
+        each = schedule.reading_bytes(problem, situation, streams, method.fetch_bytes)
         for passes in _all_passes(method, situation, len(team), min(limit, situation.rooms.max())) if team else ():
             dealt = {team[k]: own for k, own in enumerate(deal(passes.loads, speeds[team].tolist())) if own}
             busy = np.isin(np.arange(len(speeds)), list(dealt))
@@ -251,7 +253,7 @@ def on_each_worker(name: str, method: Tree, situation: Situation, limit: float) 
                     working[worker] = passes.working(own, int(speeds[worker]), 1, window, each, situation.keeps)
                     written[worker] = sum(bands[0].write.result for k in own for bands in passes.steps[k].values())
                 arriving = np.minimum(received, memory.MESSAGE_BYTES)
-                held = memory.on_workers(working + blocks + arriving + written * situation.keeps, situation)
+                held = schedule.on_workers(working + blocks + arriving + written * situation.keeps, situation)
                 peak = memory.bound(working.sum() + blocks.sum() * (situation.reading is not None))
                 how = f"{'read by' if streams else 'copied to'} {len(dealt)} of the {len(speeds)} workers"
                 emit = functools.partial(passes.emit, lanes, reading * streams, 0)

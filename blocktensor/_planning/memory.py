@@ -8,8 +8,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from blocktensor._methods.problem import Cost, Problem
-from blocktensor._planning.schedule import Situation
+from blocksched.resources import Resources, rounded_down
+from blocktensor._methods.timing import Cost
 from blocktensor._storage.batches import BATCH_BYTES
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.sink import SHARD_BYTES
@@ -30,6 +30,9 @@ LOOKUP_BYTES = 64
 
 Option = TypeVar("Option")
 
+FREE_SHARE = 0.7
+"""Of the free memory, for a run with no limit; the rest is for the system and the user's other data."""
+
 
 def fit(options: Iterable[Option], need: Callable[[Option], float], limit: float) -> tuple[list[Option], float]:
     """The options whose need is within the limit, and the least limit that would admit one."""
@@ -39,12 +42,6 @@ def fit(options: Iterable[Option], need: Callable[[Option], float], limit: float
 
 def bound(total: float) -> int:
     return int(total * SLACK) + RUN_BYTES
-
-
-def on_workers(totals: np.ndarray, situation: Situation) -> tuple[int, ...]:
-    """A tiny worker has no room for the usual growth, and the tiny tasks that fit there do not cause it."""
-    growth = np.minimum(WORKER_BYTES, np.maximum(0, situation.rooms) / 4)
-    return tuple(bound(total) + int(own) for total, own in zip(totals.tolist(), growth.tolist(), strict=True))
 
 
 def graph_bytes(tasks: int, edges: int) -> int:
@@ -62,13 +59,6 @@ def making_bytes(layout: Layout, dtype: np.dtype) -> int:
     return index_arrays + padded_blocks
 
 
-def reading_bytes(problem: Problem, situation: Situation, streams: bool, fetch_bytes: int) -> int:
-    """What a thread needs to get blocks of A. One that streams holds the last blocks as it reads the next."""
-    if situation.reading is None:
-        return 0
-    return making_bytes(problem.source, problem.source_dtype) + 2 * fetch_bytes * streams
-
-
 def writing_bytes(target: Layout, dtype: np.dtype, write: Cost, keeps: bool) -> int:
     """What a write task needs as it runs. Its blocks count unless they stay, as part of C."""
     block = target.block_entries * dtype.itemsize
@@ -84,3 +74,10 @@ def writing_bytes(target: Layout, dtype: np.dtype, write: Cost, keeps: bool) -> 
 def largest(amounts: Iterable[float], count: int) -> float:
     """The most that `count` of these come to."""
     return sum(sorted(amounts, reverse=True)[:count])
+
+
+def default_limit(resources: Resources, held: int) -> int:
+    """A share of what is left beside `held` bytes, and of an eighth if they leave less."""
+    if resources.cluster and resources.memory == sum(worker.memory for worker in resources.cluster):
+        return resources.memory  # each worker's own limit is the tighter
+    return rounded_down(int(max(resources.memory - held, resources.memory / 8) * FREE_SHARE))

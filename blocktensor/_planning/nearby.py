@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 
 from blocksched import placement
-from blocksched.graph import Key, Node, Ref, TaskGraph
+from blocksched.graph import Key, Node, Ref, TaskGraph, task_name
 from blocksched.pacing import Waits, Window
 from blocksched.resources import Worker
 from blocktensor._checks import block_fits
-from blocktensor._methods.problem import Fetch
-from blocktensor._planning.feed import Feed, Overlap, Shard, as_fetch, task_name
-from blocktensor._storage.blocks import Spans, even_spans
+from blocktensor._planning.feed import Feed, Overlap, Shard, as_fetch
+from blocktensor._storage.blocks import Fetch, Spans, even_spans
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.sink import SHARD_BYTES, Sink
 

@@ -7,15 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from blocksched.graph import Node, TaskGraph
+from blocksched.graph import Node, TaskGraph, task_name
 from blocksched.pacing import Waits
 from blocksched.resources import Worker
-from blocktensor._methods.problem import Cost
-from blocktensor._methods.timing import BYTES_PER_SECOND
+from blocktensor._methods.timing import BYTES_PER_SECOND, Cost
 from blocktensor._planning import memory, nearby
-from blocktensor._planning.feed import Feed, Shard, task_name
-from blocktensor._planning.schedule import Situation
-from blocktensor._planning.tasks import label
+from blocktensor._planning.feed import Feed, Shard, label
 from blocktensor._storage.batches import index_chunks
 from blocktensor._storage.blocks import Spans, joined_ranges, spans_of, union
 from blocktensor._storage.boxes import reblock_from
@@ -75,12 +72,6 @@ def bounds(
     writing = memory.writing_bytes(target, dtype, Cost(0, 0, part, memory.making_bytes(target, dtype)), keeps)
     result = made if keeps else np.zeros_like(made)
     return result, leaving + arriving + being_realigned + threads * writing
-
-
-def seconds(held: np.ndarray, situation: Situation) -> float:
-    """A guess of the time, if every block has to move. `held` are the bytes of old blocks on each worker."""
-    copying = COPIES * float(held.sum()) / BYTES_PER_SECOND / situation.threads
-    return situation.sending(held, held) + copying
 
 
 def emit(

@@ -9,8 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from blocksched.resources import Worker
+from blocktensor._methods.problem import Problem
 from blocktensor._methods.timing import NETWORK_BYTES_PER_SECOND
 from blocktensor._planning.feed import Feed, Shard
+from blocktensor._planning.memory import WORKER_BYTES, bound, making_bytes
 from blocktensor._planning.tasks import Tasks
 
 
@@ -76,3 +78,16 @@ class Schedule:
     held: tuple[int, ...] = ()
     """A bound on the memory of each worker of a cluster, with its blocks of A and C: a promise."""
     moved: int = 0
+
+
+def on_workers(totals: np.ndarray, situation: Situation) -> tuple[int, ...]:
+    """A tiny worker has no room for the usual growth, and the tiny tasks that fit there do not cause it."""
+    growth = np.minimum(WORKER_BYTES, np.maximum(0, situation.rooms) / 4)
+    return tuple(bound(total) + int(own) for total, own in zip(totals.tolist(), growth.tolist(), strict=True))
+
+
+def reading_bytes(problem: Problem, situation: Situation, streams: bool, fetch_bytes: int) -> int:
+    """What a thread needs to get blocks of A. One that streams holds the last blocks as it reads the next."""
+    if situation.reading is None:
+        return 0
+    return making_bytes(problem.source, problem.source_dtype) + 2 * fetch_bytes * streams

@@ -15,12 +15,12 @@ import numpy as np
 
 from blocksched.graph import Key, Ref
 from blocksched.pacing import Waits
-from blocktensor._methods.problem import FETCH_BYTES, Cost, Matrices, Range
-from blocktensor._methods.timing import BYTES_PER_SECOND
+from blocktensor._methods.problem import FETCH_BYTES, Matrices
+from blocktensor._methods.timing import BYTES_PER_SECOND, Cost
 from blocktensor._methods.tree import Rows, Tree
-from blocktensor._planning import cutting, memory, tasks
+from blocktensor._planning import cutting, feed, memory, tasks
 from blocktensor._storage.alignment import Parcel
-from blocktensor._storage.blocks import Blocks, entries_in, even_spans
+from blocktensor._storage.blocks import Blocks, Range, entries_in, even_spans
 
 CHAINS = 12
 """Enough for a few threads; the disk keeps no more busy."""
@@ -78,7 +78,7 @@ def add_forms(
     last: dict[Range, Key] = {}
     for s, slab in enumerate(parts):
         size = entries_in(source, (slab,)) * method.problem.source_dtype.itemsize
-        node = out.node("input", (number, s), tasks.label(slab), Cost(0, reading / len(parts), size, 0))
+        node = out.node("input", (number, s), feed.label(slab), Cost(0, reading / len(parts), size, 0))
         node.after = window.wait()
         read, users = graph.add(node, functools.partial(out.feed.reader, (slab,))), []
         for k, (blocks, (cost, met)) in enumerate(chains.items()):
@@ -88,7 +88,7 @@ def add_forms(
                 share = dataclasses.replace(cost, flops=flops, seconds=cost.seconds / len(met))
                 run = functools.partial(_add_terms, functools.partial(method.accumulate, rows, blocks))
                 inputs = [out.xs, Ref(read), *([Ref(last[blocks])] if done else [])]
-                last[blocks] = graph.add(out.node("form", (number, s, k), tasks.label(blocks), share), run, *inputs)
+                last[blocks] = graph.add(out.node("form", (number, s, k), feed.label(blocks), share), run, *inputs)
                 users.append(last[blocks])
         window.add(users)
     return [last[blocks] for blocks in chains]

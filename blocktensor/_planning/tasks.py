@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from blocksched.graph import Key, Node, Ref, TaskGraph
+from blocksched.graph import Key, Node, Ref, TaskGraph, task_name
 from blocksched.pacing import Waits, Window
 from blocktensor._checks import no_overflow, overflow
-from blocktensor._methods.problem import Cost, Problem, Range
-from blocktensor._planning.feed import Feed, as_fetch, task_name
+from blocktensor._methods.problem import Problem
+from blocktensor._methods.timing import Cost
+from blocktensor._planning.feed import Feed, as_fetch
 from blocktensor._storage.alignment import Parcel
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.sink import Sink
@@ -65,11 +66,6 @@ def then(first: Callable[..., Parcel], second: Callable[..., Any]) -> Callable[.
 
 def _in_turn(first: Callable[..., Parcel], second: Callable[..., Any], xs: Parcel, given: Any) -> Any:
     return second(xs, first(xs, given))
-
-
-def label(span: Range, block_size: int = 1) -> str:
-    first, last = span[0] // block_size, (span[1] - 1) // block_size
-    return str(first) if first == last else f"{first}-{last}"
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 
-from blocksched.calibrate import slowdowns
-from blocksched.simulate import Machine, simulate
+from blocksched.simulate import Machine, simulate, slowdowns
 from blocksched.tracing import trace
 from blocksched.units import format_bytes, format_seconds
 from blocktensor._checks import MAX_BYTES

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -172,3 +172,10 @@ class Blocks:
         """Fill these blocks, which `source` must hold."""
         for target, values in zip(self.runs(self.spans), source.runs(self.spans), strict=True):
             target[...] = values
+
+
+Fetch = Callable[[Spans], Blocks]
+"""Gives a task at least these blocks of its input, from memory or by reading them."""
+
+
+Range = tuple[int, int]

@@ -203,3 +203,17 @@ def default_block_size(shape: tuple[int, ...], groups: Groups) -> int:
     candidates = even_splits | {b for b in (8, 16, 32, 64, 128, 256, 512) if b < n}
     # Rows that are whole cache lines are worth some storage.
     return min(sorted(candidates), key=lambda b: cost(b) * (100 if b % 8 == 0 else 106 if b % 4 == 0 else 125))
+
+
+def offset_terms(layout: Layout) -> np.ndarray:
+    """The table ``before[mode, block index]``.
+
+    A block's offset is the sum over its modes of that term, times the block's extents in the modes that vary slower.
+    """
+    before, later = np.zeros((layout.order, max(layout.grid)), np.int64), 1
+    for group in reversed(layout.groups):
+        n, grid = layout.shape[group[0]], layout.grid[group[0]]
+        for t, mode in enumerate(group, 1):
+            before[mode, :grid] = tuples.counts(grid, t)[:grid] * (min(layout.block_size, n) ** t * later)
+        later *= stored_entries(n, len(group), layout.block_size)
+    return before

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from blocktensor import _native as native
-from blocktensor._storage.layout import Layout
-from blocktensor._storage.offsets import offset_terms
+from blocktensor._storage.layout import Layout, offset_terms
 
 LEAST_SLAB_BYTES = 1024
 """Shorter runs waste the memory's bandwidth. Longer ones leave more to be gathered from the blocks."""

@@ -23,13 +23,12 @@ from blocktensor._kernels import algebra, entrywise, sums
 from blocktensor._lazy import algebra as recipes
 from blocktensor._lazy import reductions, selecting
 from blocktensor._lazy.recipes import Recipe
-from blocktensor._options import RunOptions
+from blocktensor._options import Run, RunOptions, run_options, within_limit
 from blocktensor._storage import indexing
 from blocktensor._storage.batches import visiting_bytes
 from blocktensor._storage.gathering import Selection
 from blocktensor._storage.layout import Groups, Layout
 from blocktensor._tensors import dense_warning, numpy_functions, saving
-from blocktensor._tensors.run_keywords import Run, run_options, within_limit
 from blocktensor._tensors.view import tensor_html
 
 if TYPE_CHECKING:
@@ -366,7 +365,7 @@ class Tensor(abc.ABC, Generic[Number, Array]):
             answer = self._compared(entrywise.some, entrywise.differ, other)
         if isinstance(answer, bool):
             return answer
-        from blocktensor._lazy.verdict import Verdict  # imports Dask
+        from blocktensor._lazy.value import Verdict  # imports Dask
 
         return Verdict.of(answer)
 

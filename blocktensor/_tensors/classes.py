@@ -19,7 +19,7 @@ from blocktensor._lazy import collection, reductions, running, selecting
 from blocktensor._lazy.filled import Filled
 from blocktensor._lazy.recipes import InMemory, Recipe
 from blocktensor._names import token
-from blocktensor._options import RunOptions
+from blocktensor._options import Run, RunOptions, run_options
 from blocktensor._storage.alignment import realigned
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.gathering import Selection, dense_blocks
@@ -29,7 +29,6 @@ from blocktensor._storage.sink import Sink
 from blocktensor._tensors import converting
 from blocktensor._tensors.base import NO_OPTIONS, Tensor
 from blocktensor._tensors.numpy_functions import OnClassOnly
-from blocktensor._tensors.run_keywords import Run, run_options
 
 if TYPE_CHECKING:
     import dask.array

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import functools
 import uuid
 from collections.abc import Callable
@@ -13,9 +14,11 @@ from blocktensor import _checks as check
 from blocktensor._kernels import generate
 from blocktensor._lazy.filled import Filled
 from blocktensor._names import token
+from blocktensor._options import RunOptions
+from blocktensor._storage import packed, pairs, tuples
 from blocktensor._tensors.base import written_groups
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor, filled
-from blocktensor._tensors.from_array import from_dense
+from blocktensor._tensors.converting import stored_data
 
 _FUNCTION_SECONDS = 2e-8
 """A guess for each entry of a user's function: a few NumPy calls on its indices."""
@@ -154,3 +157,103 @@ def random(
     name = f"random-{token(layout, dtype, seeds)}"
     recipe = Filled(layout, dtype, name, functools.partial(generate.fill_random, seeds))
     return made(recipe, lazy)._as_written(symmetry)
+
+
+def from_dense(
+    array: Any,
+    block_size: int | None = None,
+    *,
+    symmetry: Any = None,
+    rtol: float | None = None,
+    symmetrize: bool = False,
+    scheduler: Any = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> BlockTensor:
+    """Store the unique blocks of a dense array, after checking every entry for symmetry.
+
+    Parameters
+    ----------
+    array : array_like
+        It is read a piece at a time, so it may be a memory map. Integers become float64.
+    block_size : int, optional
+        The default is chosen from the order and the dimension.
+    symmetry : tuple of tuples of int, optional
+        A partition of the modes into symmetric groups, such as ``((0, 1), (2, 3))``. The default is one group.
+    rtol : float, optional
+        The largest difference allowed between entries that should be equal, relative to the largest entry.
+        The default is ``eps ** (2 / 3)`` of the dtype. The entry whose index is sorted is kept.
+    symmetrize : bool
+        Average over the permutations instead of checking.
+    scheduler, workers, progress
+        Run options; see `sttsm`. The array is read where it lies, by `workers` threads of this process,
+        or by one for "sync".
+
+    Raises
+    ------
+    ValueError
+        If the array is not symmetric, is empty, or holds NaN or infinity.
+    """
+    options = RunOptions.checked(scheduler, workers, None, progress)
+    array = check.numbers(array, "the tensor")
+    dtype = check.working_dtype(array.dtype)
+    symmetry = written_groups(symmetry)
+    layout = check.checked_layout(array.shape, symmetry, block_size, dtype)
+    return BlockTensor(layout, stored_data(array, layout, dtype, rtol, symmetrize, options))._as_written(symmetry)
+
+
+def _dimension(length: int, count: Callable[[int], int], what: str) -> int:
+    """The n for which `count(n)` is `length`."""
+    n = bisect.bisect_left(range(length + 1), length, key=count)
+    if count(n) != length:
+        raise ValueError(
+            f"{length} values fit no {what}: n = {n - 1} has {count(n - 1)} unique entries and n = {n} has "
+            f"{count(n)}; check the order, the layout and the length"
+        )
+    return n
+
+
+def _shape(values: np.ndarray, order: int, packing: str) -> tuple[int, ...]:
+    if packing in pairs.PAIR_PACKINGS and order != 4:
+        raise ValueError(f"the layout {packing} is for two-electron integrals, so the order must be 4, not {order}")
+    if packing == "s4" and values.ndim == 2:
+        n, m = (_dimension(side, lambda n: tuples.count(n, 2), "side of a matrix of pairs") for side in values.shape)
+        return n, n, m, m
+    if values.ndim != 1:
+        other = "the layout s4 for a matrix of pairs, or " if packing == "s8" else ""
+        raise ValueError(
+            f"values must be a vector of unique entries, but has shape {values.shape}; "
+            f"use {other}from_dense for a dense array"
+        )
+    what = f"symmetric tensor of order {order}"
+    if packing in pairs.PAIR_PACKINGS:
+        what += f" in the layout {packing}"
+    return (_dimension(len(values), lambda n: pairs.length(n, order, packing), what),) * order
+
+
+def from_packed(values: Any, order: int, layout: str = "lex", block_size: int | None = None) -> BlockTensor:
+    """Build a symmetric tensor from its unique entries, those with ``i0 <= i1 <= ...``.
+
+    Parameters
+    ----------
+    values : array_like
+        A vector, or for "s4" also a matrix. Its length gives the dimension.
+    order : int
+    layout : {"lex", "colex", "s4", "s8"}
+        In "lex" the last index varies fastest (000, 001, 002, 011, ...), as in
+        ``itertools.combinations_with_replacement``. In "colex" the first does (000, 001, 011, 111, 002, ...).
+        "s4" and "s8" are PySCF's layouts of two-electron integrals, and give the symmetry ``((0, 1), (2, 3))``:
+        the matrix of the pairs i >= j, and its lower triangle.
+    block_size : int, optional
+    """
+    order = check.whole_number(order, "order", 1, check.MAX_ORDER)
+    check.one_of(layout, "layout", pairs.PACKINGS)
+    values = check.numbers(values, "values")
+    dtype, groups = check.working_dtype(values.dtype), pairs.PAIRS if layout in pairs.PAIR_PACKINGS else None
+    blocked = check.checked_layout(_shape(values, order, layout), groups, block_size, dtype)
+    check.finite(values, "values")
+    if layout == "s8":
+        return filled(blocked, dtype, functools.partial(pairs.unpack_s8, values))
+    # The matrix of pairs, row after row, is colex within each of the two groups.
+    ordering = "colex" if layout == "s4" else layout
+    return filled(blocked, dtype, functools.partial(packed.unpack, values.reshape(-1), ordering))

@@ -13,10 +13,9 @@ from blocktensor._files.contents import loose_rtol
 from blocktensor._lazy import running
 from blocktensor._lazy.filled import Filled
 from blocktensor._names import token
-from blocktensor._options import RunOptions
+from blocktensor._options import Run, RunOptions
 from blocktensor._storage.compact import ForceConstants, Translations, has_atom_axes
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
-from blocktensor._tensors.run_keywords import Run
 
 _WRONG_CELL = 0.3
 """An asymmetry of this share of the largest force constant between atoms is no error of fitting.

@@ -25,10 +25,8 @@ from blocktensor._storage.pairs import PAIR_PACKINGS, PAIRS
 from blocktensor._tensors import streaming
 from blocktensor._tensors.base import written_groups
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
-from blocktensor._tensors.construct import made
-from blocktensor._tensors.from_array import from_dense
+from blocktensor._tensors.construct import from_dense, from_packed, made
 from blocktensor._tensors.from_force_constants import recipe_for
-from blocktensor._tensors.from_unique import from_packed
 
 AnyTensor = BlockTensor | LazyBlockTensor
 

@@ -5,13 +5,23 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-from collections.abc import Callable, Mapping
+import statistics
+import time
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
-from blocksched.graph import TaskGraph
+import numpy as np
+
+from blocksched.graph import TaskGraph, identity
+from blocksched.records import Record
 
 SPILL_BYTES_PER_SECOND = 500e6
 """Of a local solid-state disk."""
+
+_TASKS = 200
+
+_BYTES = 32 << 20
 
 
 @dataclass(frozen=True)
@@ -166,3 +176,28 @@ class _Replay:
             self.waiting[follower] -= 1
             if not self.waiting[follower]:
                 self.ready(follower, worker)
+
+
+def slowdowns(records: Sequence[Record]) -> dict[str, float]:
+    """For each kind of task, measured seconds over estimated ones."""
+    ratios = {}
+    for kind in {record.kind for record in records if record.estimated_seconds}:
+        own = [record for record in records if record.kind == kind]
+        ratios[kind] = sum(r.stop - r.start for r in own) / sum(r.estimated_seconds for r in own)
+    return ratios
+
+
+def cluster_costs(client: Any) -> tuple[float, float]:
+    """The seconds that an empty task costs, and the bytes a second between two workers."""
+    tasks, transfers = [], []
+    sender, *_, receiver = sorted(client.nthreads())  # on two hosts, if there are two
+    for _attempt in range(3):
+        began = time.perf_counter()
+        client.gather(client.map(identity, range(_TASKS), pure=False))
+        tasks.append((time.perf_counter() - began) / _TASKS)
+        data = client.submit(np.ones, _BYTES, np.uint8, workers=[sender], pure=False)
+        client.submit(len, data, workers=[sender], pure=False).result()
+        began = time.perf_counter()
+        client.submit(len, data, workers=[receiver], pure=False).result()
+        transfers.append(_BYTES / (time.perf_counter() - began))
+    return statistics.median(tasks), statistics.median(transfers)
