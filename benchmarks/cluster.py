@@ -17,8 +17,8 @@ from distributed import Client, LocalCluster
 from timing import digits, machine, ratio, seconds, table, timed
 
 import blocktensor as bt
-from blocksched.meter import Reading, metered
-from blocksched.simulate import Machine, simulate
+from blocksched.report.meter import Reading, metered
+from blocksched.report.simulate import Machine, simulate
 
 LINK_BYTES_PER_SECOND = 12.5e9
 

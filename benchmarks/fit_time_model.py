@@ -15,12 +15,12 @@ from scipy.optimize import lsq_linear
 from threadpoolctl import threadpool_limits
 from timing import Case, Run, digits, gemm, machine, problem, seconds, table
 
-from blocktensor._methods.onepass import OnePass
-from blocktensor._methods.packed import Packed
-from blocktensor._methods.panels import Panels
-from blocktensor._methods.problem import Problem
-from blocktensor._methods.timing import FLOPS_PER_SECOND, Cost
-from blocktensor._methods.tree import Rows, Unit
+from blocktensor._graph.costs import FLOPS_PER_SECOND, Cost
+from blocktensor._product.methods.method import Rows, Unit
+from blocktensor._product.methods.onepass import OnePass
+from blocktensor._product.methods.packed import Packed
+from blocktensor._product.methods.panels import Panels
+from blocktensor._product.problem import Problem
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.symmetry import mirror
 

@@ -23,8 +23,8 @@ from distributed import Client
 from timing import digits, machine, seconds, table, timed
 
 import blocktensor as bt
-from blocksched.meter import metered
-from blocksched.simulate import Machine, cluster_costs, simulate, slowdowns
+from blocksched.report.meter import metered
+from blocksched.report.simulate import Machine, cluster_costs, simulate, slowdowns
 
 NETWORK = "10.77.0"
 HEAD, STORE, FIRST_WORKER = 1, 2, 3

@@ -9,7 +9,7 @@ import math
 import textwrap
 from pathlib import Path
 
-from blocksched.figures import new_figure, save_figure
+from blocksched.report.figures import new_figure, save_figure
 from blocktensor import ScalingResults
 from blocktensor._scaling.cases import Row
 from blocktensor._scaling.plots import draw_experiment

@@ -1,21 +1,21 @@
 """Dense symmetric tensors stored by unique blocks, with sttsm as a Dask task graph."""
 
-from blocksched.tracing import Trace, trace
+from blocksched.report.tracing import Trace, trace
 from blocktensor._checks import TooLargeError
+from blocktensor._decompose.common import ConvergenceWarning
+from blocktensor._decompose.cp import cp
+from blocktensor._decompose.eigenpairs import eigenpairs
+from blocktensor._decompose.factors import from_factors
+from blocktensor._decompose.tucker import tucker
 from blocktensor._files.table import Table, read_table
-from blocktensor._jobs.algebra import contract, evaluate, outer
-from blocktensor._jobs.cp import cp
-from blocktensor._jobs.eigen import eigenpairs
-from blocktensor._jobs.factors import from_factors
-from blocktensor._jobs.integrals import Integrals, read_fcidump
-from blocktensor._jobs.iterating import ConvergenceWarning
-from blocktensor._jobs.moments import cumulant, moment
-from blocktensor._jobs.plan import Plan, plan
-from blocktensor._jobs.products import sttsm, sttsm_but_one, ttm, ttsv
-from blocktensor._jobs.tucker import tucker
+from blocktensor._functions.algebra import contract, evaluate, outer
+from blocktensor._functions.integrals import Integrals, read_fcidump
+from blocktensor._functions.plan import Plan, plan
+from blocktensor._functions.products import sttsm, sttsm_but_one, ttm, ttsv
 from blocktensor._native import kernel
 from blocktensor._scaling.experiments import scaling
 from blocktensor._scaling.results import ScalingResults
+from blocktensor._stats.moments import cumulant, moment
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 from blocktensor._tensors.construct import from_dense, from_function, from_packed, random
 from blocktensor._tensors.from_force_constants import from_force_constants

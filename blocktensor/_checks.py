@@ -10,7 +10,7 @@ import numpy as np
 from blocksched.limits import free_memory
 from blocksched.units import format_bytes
 from blocktensor._advice import advice, option, spelt
-from blocktensor._conversion import bytes_to_load, to_array
+from blocktensor._array_input import bytes_to_load, to_array
 from blocktensor._storage.alignment import aligned
 from blocktensor._storage.layout import Groups, Layout
 

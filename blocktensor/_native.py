@@ -21,7 +21,7 @@ INTERFACE = 7
 SLOW_FLOPS = 2e10
 """From here on a product takes about a second, so the time that the NumPy kernel loses is felt."""
 
-_SOURCES = Path(__file__).parent / "_kernels"
+_SOURCES = Path(__file__).parent
 _C_TYPES = {"d": "double", "f": "float", "D": "double", "F": "float"}
 _SCALARS: dict[type | None, object] = {int: ctypes.c_int64, float: ctypes.c_double, None: None}
 _NARROW_TO_WIDE = ("portable", "avx2", "avx512")
@@ -33,7 +33,7 @@ def _built_in(folder: Path) -> str | None:
 
 
 def _source_text(folder: Path) -> dict[str, bytes]:
-    return {file.name: file.read_bytes() for file in folder.glob("*.[ch]")}
+    return {file.name: file.read_bytes() for file in folder.rglob("*.[ch]")}
 
 
 @functools.cache
@@ -41,7 +41,7 @@ def _library() -> ctypes.CDLL | str:
     """The library, or why there is none."""
     file = _built_in(_SOURCES)
     if file is None:  # Python started inside a clone imports that, though `pip install .` built elsewhere
-        folders = (Path(entry, "blocktensor", "_kernels") for entry in sys.path)
+        folders = (Path(entry, "blocktensor") for entry in sys.path)
         installed = [folder for folder in folders if _built_in(folder)]
         if not installed:
             return (
@@ -51,7 +51,7 @@ def _library() -> ctypes.CDLL | str:
         file = next((_built_in(folder) for folder in installed if _source_text(folder) == _source_text(_SOURCES)), None)
         if file is None:
             return (
-                f"Python imported the source in {_SOURCES.parent}, and the installed C kernel is of another version; "
+                f"Python imported the source in {_SOURCES}, and the installed C kernel is of another version; "
                 "start Python in another folder, or run `pip install .` again"
             )
     try:

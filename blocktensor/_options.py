@@ -9,8 +9,8 @@ import numbers
 from collections.abc import Iterator
 from typing import Any, TypedDict
 
-from blocksched.choose import check_scheduler, runner_for
-from blocksched.runner import Runner
+from blocksched.run.choose import check_scheduler, runner_for
+from blocksched.run.runner import Runner
 from blocktensor._advice import advice, option
 from blocktensor._checks import MAX_BYTES, MAX_WORKERS, TooLargeError, exact_bytes, optional_number
 from blocktensor._storage.batches import visiting_bytes

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from blocktensor import _checks as check
-from blocktensor._jobs.products import checked_matrix
+from blocktensor._functions.products import checked_matrix
 from blocktensor._storage.symmetry import mirror_array
 from blocktensor._tensors.construct import from_dense
 

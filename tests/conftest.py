@@ -10,7 +10,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, settings
 
 from blocktensor import _native
-from blocktensor._planning import choosing
+from blocktensor._product.schedules import choosing
 
 settings.register_profile(
     "quick",

@@ -20,7 +20,7 @@ python3 -m pip install --quiet --target "$work/site" --python-version "$version"
 cp -r blocktensor scheduler/blocksched "$work/site"
 find "$work/site/blocktensor" -name '*.so' -delete
 aarch64-linux-gnu-gcc -O3 -ffp-contract=fast -shared -fPIC $(find blocktensor -name '*.c') \
-    -o "$work/site/blocktensor/_kernels/_compiled.so"
+    -o "$work/site/blocktensor/_compiled.so"
 
 cp -r tests "$work/tests"
 cd "$work"

@@ -33,10 +33,10 @@ def main() -> int:
         for name in ("libasan.so", "libstdc++.so")  # the first must find the second's exceptions at start-up
     ]
     with tempfile.TemporaryDirectory() as folder:
-        kernels = Path(folder, "blocktensor", "_kernels")
-        shutil.copytree(ROOT / "blocktensor", kernels.parent, ignore=shutil.ignore_patterns("*.so"))
-        sources = map(str, kernels.glob("*.c"))
-        subprocess.run([compiler, *FLAGS, "-shared", "-fPIC", *sources, "-o", kernels / "_compiled.so"], check=True)
+        package = Path(folder, "blocktensor")
+        shutil.copytree(ROOT / "blocktensor", package, ignore=shutil.ignore_patterns("*.so"))
+        sources = map(str, package.rglob("*.c"))
+        subprocess.run([compiler, *FLAGS, "-shared", "-fPIC", *sources, "-o", package / "_compiled.so"], check=True)
         environment = os.environ | {
             "LD_PRELOAD": " ".join(filter(os.path.exists, runtimes)),
             "ASAN_OPTIONS": "detect_leaks=0",  # Python does not free everything at exit

@@ -13,8 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import blocktensor as bt
-from blocksched.resources import Worker
-from blocktensor._lazy import algebra as recipes
+from blocksched.run.resources import Worker
+from blocktensor._algebra import recipes
 
 DTYPES = st.sampled_from(["float64", "float32", "complex128"])
 KINDS = st.sampled_from(["memory", "tasks", "lazy"])

@@ -7,8 +7,8 @@ import pytest
 from helpers import assert_close, normal, times
 
 import blocktensor as bt
-from blocksched.simulate import Machine, simulate
-from blocktensor._planning import choosing, cutting
+from blocksched.report.simulate import Machine, simulate
+from blocktensor._product.schedules import choosing, cutting
 
 pytestmark = pytest.mark.skipif(bt.kernel() == "numpy", reason="only the C kernel works in bands")
 N, BLOCK = 44, 20

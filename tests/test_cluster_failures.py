@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 from helpers import assert_close, eventually
 
 import blocktensor as bt
-from blocksched import history, waiting
+from blocksched.run import history, waiting
 from blocktensor._files import store
 from blocktensor._storage.blocks import Blocks
 

@@ -19,7 +19,7 @@ from helpers import assert_close, eventually, normal, run_script, same_bits, scr
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import blocktensor as bt
-from blocksched import connect, progress
+from blocksched.run import connect, progress
 
 A, X = bt.random(4, 12, 4, seed=0), normal((10, 12))
 

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import blocktensor as bt
-from blocktensor._storage import dense, slabs
+from blocktensor._storage import dense, dense_compiled
 from blocktensor._storage.blocks import Blocks, ranks_of, spans_of
 from blocktensor._storage.boxes import reblock_from
 from blocktensor._tensors import converting
@@ -52,7 +52,7 @@ def rearranged(array, how, rng):
     st.integers(1, 4),
 )
 def test_there_and_back(either_kernel, monkeypatch, case, block_size, how, slab_bytes, workers):
-    monkeypatch.setattr(slabs, "LEAST_SLAB_BYTES", slab_bytes)
+    monkeypatch.setattr(dense_compiled, "LEAST_SLAB_BYTES", slab_bytes)
     monkeypatch.setattr(converting, "LEAST_PART_BYTES", 16)
     (array, groups), rng = case, np.random.default_rng(block_size)
     A = bt.from_dense(rearranged(array, how, rng), block_size, symmetry=groups, rtol=0, workers=workers)
@@ -68,10 +68,10 @@ def test_there_and_back(either_kernel, monkeypatch, case, block_size, how, slab_
 def test_the_compiled_check_sees_every_entry(monkeypatch, dtype, groups, slab_bytes):
     if bt.kernel() == "numpy":
         pytest.skip("needs the C kernel")
-    monkeypatch.setattr(slabs, "LEAST_SLAB_BYTES", slab_bytes)
+    monkeypatch.setattr(dense_compiled, "LEAST_SLAB_BYTES", slab_bytes)
     array = sorted_twin(normal((5,) * 4, dtype), groups)
     A = bt.from_dense(array, 2, symmetry=groups)
-    check = slabs.Slabs.of(A._layout, A._data, array)
+    check = dense_compiled.Slabs.of(A._layout, A._data, array)
     assert all(check.agree(0, part, 2) for part in range(2))
     errors = itertools.cycle([0.1, -0.1, np.nan, np.inf, *[0.1j] * (array.dtype.kind == "c")])
     for index, error in zip(np.ndindex(array.shape), errors, strict=False):

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import blocktensor as bt
-from blocktensor._jobs import cp, factors
+from blocktensor._decompose import cp, factors
 
 pytestmark = pytest.mark.filterwarnings("error::blocktensor.ConvergenceWarning")
 

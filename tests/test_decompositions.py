@@ -262,9 +262,9 @@ def test_what_cannot_fit_is_refused_before_any_block_is_made(job, order):
 @pytest.mark.parametrize("job", JOBS)
 def test_what_the_workers_cannot_hold_is_refused(client, monkeypatch, job):
     A = bt.random(3, 40, seed=0)
-    monkeypatch.setattr("blocksched.resources.Worker.room", A.nbytes // 4)
+    monkeypatch.setattr("blocksched.run.resources.Worker.room", A.nbytes // 4)
     with pytest.raises(bt.TooLargeError, match=r"on the workers.*larger workers"):
         JOBS[job](A, scheduler=client)
-    monkeypatch.setattr("blocksched.resources.Worker.room", A.nbytes // 2 + 1000)
+    monkeypatch.setattr("blocksched.run.resources.Worker.room", A.nbytes // 2 + 1000)
     with pytest.raises(bt.TooLargeError):  # A fits, but no pass over it does
         JOBS[job](A, scheduler=client)

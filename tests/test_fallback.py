@@ -17,11 +17,11 @@ pytestmark = pytest.mark.skipif(len(native.available()) == 1, reason="the C kern
 @pytest.fixture
 def clone(tmp_path, monkeypatch):
     """The source with no library beside it, and an installed copy that has one but is not yet on the path."""
-    sources, library = tmp_path / "clone/blocktensor/_kernels", Path(native._library()._name)
-    installed = tmp_path / "site/blocktensor/_kernels"
+    sources, library = tmp_path / "clone/blocktensor", Path(native._library()._name)
+    installed = tmp_path / "site/blocktensor"
     for folder in (sources, installed):
         folder.mkdir(parents=True)
-        for file in native._SOURCES.glob("*.[ch]"):
+        for file in native._SOURCES.rglob("*.[ch]"):
             shutil.copy(file, folder)
     shutil.copy(library, installed)
     monkeypatch.delenv("BLOCKTENSOR_KERNEL", raising=False)
@@ -52,14 +52,14 @@ def test_asking_for_numpy_silences_the_warning(clone, monkeypatch, recwarn):
 
 
 def test_inside_a_clone_the_installed_library_is_used(clone):
-    sys.path.append(str(clone[1].parents[2]))
+    sys.path.append(str(clone[1].parents[1]))
     assert bt.kernel() != "numpy" and native.fallback_reason() is None
 
 
 @pytest.mark.parametrize("cause", ["another version", "does not load", "older source"])
 def test_a_library_that_does_not_match_is_not_used(clone, cause, monkeypatch):
     sources, library = clone
-    sys.path.append(str(library.parents[2]))
+    sys.path.append(str(library.parents[1]))
     if cause == "another version":
         (sources / "tile.h").write_text("/* edited */")
     elif cause == "does not load":

@@ -16,7 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import blocktensor as bt
-from blocktensor._lazy import selecting
+from blocktensor._algebra import selecting
 from blocktensor._tensors import dense_warning
 
 GROUPS = ((0, 2), (1,))

@@ -15,11 +15,11 @@ from hypothesis import strategies as st
 
 import blocktensor as bt
 from blocktensor import _native as native
-from blocktensor._kernels.descend import Product, Step, descend
-from blocktensor._kernels.form import form
-from blocktensor._kernels.panel import panels_within, whole_panels
-from blocktensor._kernels.staircase import staircase, steps_for
-from blocktensor._methods.packed_tables import tables_for
+from blocktensor._product.kernels.descend import Product, Step, descend
+from blocktensor._product.kernels.form import form
+from blocktensor._product.kernels.panel import panels_within, whole_panels
+from blocktensor._product.kernels.staircase import staircase, steps_for
+from blocktensor._product.methods.packed_tables import tables_for
 from blocktensor._storage import tuples
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import blocktensor as bt
-from blocksched import connect
+from blocksched.run import connect
 
 A = bt.random(3, 6, seed=0)
 HUGE = bt.random(6, 1000, lazy=True)

@@ -11,7 +11,7 @@ from helpers import assert_close, normal
 
 import blocktensor as bt
 from blocktensor._files import store
-from blocktensor._methods import packed_tables
+from blocktensor._product.methods import packed_tables
 
 RUNS = [{"scheduler": "sync"}, {"scheduler": "threads", "workers": 3}]
 CASES = [

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from conftest import LOOPBACK
 
-from blocksched import meter
+from blocksched.report import meter
 
 MB = 10**6
 

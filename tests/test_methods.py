@@ -13,12 +13,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import blocktensor as bt
-from blocktensor._methods import packed_tables
-from blocktensor._methods.packed import Packed
-from blocktensor._methods.panels import Panels
-from blocktensor._methods.problem import Problem
-from blocktensor._methods.tree import Rows, Unit
-from blocktensor._planning import cutting
+from blocktensor._product.methods import packed_tables
+from blocktensor._product.methods.method import Rows, Unit
+from blocktensor._product.methods.packed import Packed
+from blocktensor._product.methods.panels import Panels
+from blocktensor._product.problem import Problem
+from blocktensor._product.schedules import cutting
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.symmetry import mirror

@@ -52,9 +52,13 @@ def test_importing_loads_nothing_heavy(tmp_path):
 
 @pytest.mark.parametrize(
     ("folder", "banned"),
-    [("scheduler/blocksched", "blocktensor"), ("blocktensor/_storage", "dask"), ("blocktensor/_kernels", "dask")],
+    [
+        ("scheduler/blocksched", "blocktensor"),
+        ("blocktensor/_storage", "dask"),
+        ("blocktensor/_product/kernels", "dask"),
+    ],
 )
 def test_layers(folder, banned):
-    sources = [path.read_text() for path in (ROOT / folder).glob("*.py")]
+    sources = [path.read_text() for path in (ROOT / folder).rglob("*.py")]
     assert sources
     assert not any(re.search(rf"^\s*(from|import) {banned}\b", source, re.M) for source in sources)

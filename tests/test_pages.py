@@ -7,8 +7,8 @@ import pytest
 from test_traces import made_up
 
 import blocktensor as bt
-from blocksched.export import export
 from blocksched.graph import Node, TaskGraph
+from blocksched.report.export import export
 
 QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
 QUIET += ["--disable-component-update", "--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND"]

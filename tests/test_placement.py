@@ -4,11 +4,11 @@ import doctest
 
 import pytest
 
-from blocksched import placement
-from blocksched.analysis import bytes_moved
 from blocksched.graph import Node, Refs, TaskGraph
-from blocksched.pacing import Window
-from blocksched.simulate import SPILL_BYTES_PER_SECOND, Machine, simulate
+from blocksched.report.analysis import bytes_moved
+from blocksched.report.simulate import SPILL_BYTES_PER_SECOND, Machine, simulate
+from blocksched.run import placement
+from blocksched.run.pacing import Window
 
 
 def test_the_examples_of_placement():

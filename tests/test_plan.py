@@ -7,11 +7,11 @@ from helpers import METHODS, normal
 from matplotlib.colors import to_hex
 
 import blocktensor as bt
-from blocksched.analysis import critical_path
-from blocksched.export import export
-from blocksched.figures import CRITICAL
 from blocksched.graph import Node, Refs, TaskGraph
-from blocksched.simulate import Machine, simulate
+from blocksched.report.analysis import critical_path
+from blocksched.report.export import export
+from blocksched.report.figures import CRITICAL
+from blocksched.report.simulate import Machine, simulate
 
 
 def diamond():

@@ -12,8 +12,8 @@ from distributed import Client, LocalCluster, stealing
 from helpers import assert_close, eventually, script
 
 import blocktensor as bt
-from blocksched import allocator, internals, progress
 from blocksched.graph import task_name
+from blocksched.run import allocator, internals, progress
 
 IN_THIS_PROCESS = {"processes": False, "protocol": "tcp", "threads_per_worker": 1, **LOOPBACK}
 A, X = bt.random(3, 24, 4, seed=0), np.eye(24)
@@ -33,7 +33,7 @@ def client(cluster):
 
 def state(client):
     def of_a_worker(dask_worker):
-        from blocksched import leases
+        from blocksched.run import leases
 
         samplers = [thread.name for thread in threading.enumerate() if "sampler" in thread.name]
         return sorted(dask_worker.plugins), len(dask_worker.data), samplers, allocator._runs, len(leases._held)
@@ -111,7 +111,7 @@ def test_only_our_own_tasks_go_to_the_heir_of_a_lost_worker(client, cluster):
     ids=str,
 )
 def test_a_cluster_that_blocks_handlers(blocked, tmp_path, monkeypatch):
-    monkeypatch.setattr("blocksched.cluster.KEPT_BYTES", 0)
+    monkeypatch.setattr("blocksched.run.cluster.KEPT_BYTES", 0)
     with dask.config.set(blocked):
         cluster = LocalCluster(n_workers=2, **IN_THIS_PROCESS)
     with cluster, Client(cluster) as client:

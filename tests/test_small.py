@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from test_conversions import DTYPES, arrays
 
 import blocktensor as bt
-from blocksched.local import LocalRunner
-from blocktensor._methods import small
+from blocksched.run.local import LocalRunner
+from blocktensor._product.methods import small
 
 
 @given(arrays(), st.integers(1, 6), st.integers(1, 7), st.sampled_from(DTYPES), st.data())

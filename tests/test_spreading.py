@@ -17,11 +17,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import blocktensor as bt
-from blocksched.analysis import bytes_moved
-from blocksched.local import LocalRunner
-from blocksched.meter import metered
-from blocksched.resources import Resources, Worker
-from blocksched.simulate import Machine, simulate
+from blocksched.report.analysis import bytes_moved
+from blocksched.report.meter import metered
+from blocksched.report.simulate import Machine, simulate
+from blocksched.run.local import LocalRunner
+from blocksched.run.resources import Resources, Worker
 
 
 class Imagined(LocalRunner):

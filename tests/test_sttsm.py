@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import blocktensor as bt
-from blocktensor._methods import packed
+from blocktensor._product.methods import packed
 
 # order, n, p, block size of A, block size of C
 CASES = [

@@ -9,9 +9,9 @@ from helpers import normal
 
 import blocktensor as bt
 from blocksched.graph import Node
-from blocksched.meter import Sample, Transfer, Usage
-from blocksched.records import Run
-from blocksched.summary import Summary
+from blocksched.report.meter import Sample, Transfer, Usage
+from blocksched.report.records import Run
+from blocksched.report.summary import Summary
 
 BEGAN = 1e9
 

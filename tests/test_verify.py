@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import blocktensor as bt
-from blocktensor._kernels import verification
-from blocktensor._lazy.verified import Probed
+from blocktensor._product.kernels import verification
+from blocktensor._product.verified import Probed
 from blocktensor._storage.blocks import ranks_of
 
 

@@ -10,16 +10,17 @@ import click
 import numpy as np
 
 import blocktensor as bt
-from blocksched import startup, tracing
 from blocksched.atomic import check_folder
-from blocksched.figures import suffix_of
+from blocksched.report import tracing
+from blocksched.report.figures import suffix_of
+from blocksched.run import startup
 from blocktensor import _checks as check
 from blocktensor._cli import options
 from blocktensor._cli.inputs import Input, asks_for_active_space, read_array, too_large
 from blocktensor._cli.options import RUN, pick
 from blocktensor._cli.outputs import Output, summary
-from blocktensor._jobs.integrals import Integrals, scaled, warn_unless_orthonormal
-from blocktensor._jobs.products import checked_matrix
+from blocktensor._functions.integrals import Integrals, scaled, warn_unless_orthonormal
+from blocktensor._functions.products import checked_matrix
 
 
 def _random_problem(given: dict[str, Any], to_disk: bool) -> tuple[Any, np.ndarray]:

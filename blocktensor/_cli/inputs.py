@@ -16,7 +16,7 @@ from blocktensor._files import arrays, formats
 from blocktensor._files import table as tables
 from blocktensor._files.contents import ReadOptions, Traits
 from blocktensor._files.tables.notes import Concern
-from blocktensor._jobs.integrals import Integrals, read_fcidump
+from blocktensor._functions.integrals import Integrals, read_fcidump
 from blocktensor._storage.layout import Layout
 from blocktensor._tensors.loading import Loader
 

@@ -11,8 +11,8 @@ import click
 
 from blocktensor._checks import DTYPES
 from blocktensor._files.formats import FORMATS
-from blocktensor._jobs.products import STTSM_METHODS
-from blocktensor._planning.choosing import METHODS
+from blocktensor._functions.products import STTSM_METHODS
+from blocktensor._product.schedules.choosing import METHODS
 from blocktensor._storage.pairs import PACKINGS
 
 Decorator = Callable[[Any], Any]

@@ -9,14 +9,14 @@ from typing import Any
 
 import click
 
-from blocksched.startup import Overhead
+from blocksched.run.startup import Overhead
 from blocksched.units import format_seconds
 from blocktensor._cli.inputs import Input, storage_options
 from blocktensor._cli.options import RUN, pick
 from blocktensor._files import formats, packed_text
 from blocktensor._files.contents import Traits
 from blocktensor._files.place import without_secrets
-from blocktensor._jobs.integrals import Integrals
+from blocktensor._functions.integrals import Integrals
 from blocktensor._options import RunOptions
 from blocktensor._tensors import saving
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor

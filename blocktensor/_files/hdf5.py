@@ -20,7 +20,7 @@ from blocktensor._checks import fits_in_memory
 from blocktensor._files import cell
 from blocktensor._files.contents import Compact, Export, Traits
 from blocktensor._storage import compact
-from blocktensor._storage.windows import Read, Window
+from blocktensor._storage.dense_in_windows import Read, Window
 
 _FORCE_CONSTANTS = {"force_constants": 2, "fc2": 2, "fc3": 3, "fc4": 4}
 """Datasets of shape (atoms, ..., atoms, 3, ..., 3), with their orders."""

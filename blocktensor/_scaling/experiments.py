@@ -10,15 +10,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from blocksched.choose import check_scheduler, runner_for
-from blocksched.cluster import ClusterRunner
-from blocksched.connect import check_processes
 from blocksched.limits import cores
-from blocksched.progress import Progress
+from blocksched.run.choose import check_scheduler, runner_for
+from blocksched.run.cluster import ClusterRunner
+from blocksched.run.connect import check_processes
+from blocksched.run.progress import Progress
 from blocktensor import _checks as check
 from blocktensor._advice import advice, option, spelt
-from blocktensor._jobs.plan import MOST_DIMENSION
-from blocktensor._planning.choosing import METHODS
+from blocktensor._functions.plan import MOST_DIMENSION
+from blocktensor._product.schedules.choosing import METHODS
 from blocktensor._scaling.cases import (
     EXPERIMENTS,
     LOCAL_SCHEDULERS,

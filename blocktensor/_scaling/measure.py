@@ -16,15 +16,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 from blocksched.blas import one_blas_thread
-from blocksched.cluster import ClusterRunner
 from blocksched.limits import free_memory
-from blocksched.meter import Sampler, Usage, metered
+from blocksched.report.meter import Sampler, Usage, metered
+from blocksched.run.cluster import ClusterRunner
 from blocksched.units import format_bytes, format_seconds
 from blocktensor import cost
 from blocktensor._checks import TooLargeError
-from blocktensor._jobs.plan import Plan, plan
-from blocktensor._jobs.products import sttsm
-from blocktensor._lazy.recipes import Persisted
+from blocktensor._functions.plan import Plan, plan
+from blocktensor._functions.products import sttsm
+from blocktensor._graph.recipes import Persisted
 from blocktensor._scaling.cases import DENSE, Case, Row
 from blocktensor._scaling.dense import CHAINS
 from blocktensor._scaling.specimen import Specimen, layout_of

@@ -10,7 +10,7 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, NullFormatter
 
-from blocksched.figures import new_figure, save_figure
+from blocksched.report.figures import new_figure, save_figure
 from blocktensor._scaling.cases import PAPER_EXPERIMENTS, Row
 
 _COLOURS = {

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from blocksched import cards
 from blocksched.atomic import replacing
+from blocksched.report import cards
 from blocksched.units import format_bytes, format_seconds
 from blocktensor._checks import one_of
 from blocktensor._scaling.cases import PAPER_EXPERIMENTS, Row

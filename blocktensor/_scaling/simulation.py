@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 
-from blocksched.simulate import Machine, simulate, slowdowns
-from blocksched.tracing import trace
+from blocksched.report.simulate import Machine, simulate, slowdowns
+from blocksched.report.tracing import trace
 from blocksched.units import format_bytes, format_seconds
 from blocktensor._checks import MAX_BYTES
-from blocktensor._jobs.products import sttsm
+from blocktensor._functions.products import sttsm
 from blocktensor._scaling.cases import REPLAYED, Case, Row
 from blocktensor._scaling.measure import feasible_plan, plan_for
 from blocktensor._scaling.specimen import Specimen

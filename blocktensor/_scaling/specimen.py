@@ -11,10 +11,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from blocksched.runner import Runner
+from blocksched.run.runner import Runner
 from blocktensor._checks import cube_layout
-from blocktensor._lazy import reductions, running
-from blocktensor._lazy.filled import Filled
+from blocktensor._graph import reductions, running
+from blocktensor._graph.filled import Filled
 from blocktensor._options import RunOptions
 from blocktensor._scaling.cases import Case
 from blocktensor._storage.batches import batches

@@ -8,8 +8,8 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from blocksched.connect import local_cluster
-from blocksched.simulate import Machine, cluster_costs
+from blocksched.report.simulate import Machine, cluster_costs
+from blocksched.run.connect import local_cluster
 from blocktensor import _checks as check
 from blocktensor import cost
 from blocktensor._scaling import measure, simulation

@@ -18,18 +18,17 @@ import numpy as np
 from blocksched.graph import Ref
 from blocksched.units import format_bytes
 from blocktensor import _checks as check
+from blocktensor._algebra import entrywise, kernels, recipes, selecting, sums
 from blocktensor._files.store import Path, StorageOptions
-from blocktensor._kernels import algebra, entrywise, sums
-from blocktensor._lazy import algebra as recipes
-from blocktensor._lazy import reductions, selecting
-from blocktensor._lazy.recipes import Recipe
+from blocktensor._graph import reductions
+from blocktensor._graph.recipes import Recipe
 from blocktensor._options import Run, RunOptions, run_options, within_limit
 from blocktensor._storage import indexing
 from blocktensor._storage.batches import visiting_bytes
 from blocktensor._storage.gathering import Selection
 from blocktensor._storage.layout import Groups, Layout
 from blocktensor._tensors import dense_warning, numpy_functions, saving
-from blocktensor._tensors.view import tensor_html
+from blocktensor._tensors.notebook_view import tensor_html
 
 if TYPE_CHECKING:
     import dask.array
@@ -365,7 +364,7 @@ class Tensor(abc.ABC, Generic[Number, Array]):
             answer = self._compared(entrywise.some, entrywise.differ, other)
         if isinstance(answer, bool):
             return answer
-        from blocktensor._lazy.value import Verdict  # imports Dask
+        from blocktensor._graph.value import Verdict  # imports Dask
 
         return Verdict.of(answer)
 
@@ -423,7 +422,7 @@ class Tensor(abc.ABC, Generic[Number, Array]):
             check.dimension(indices.size)
         _check_index_arrays([indices] * self.ndim)
         kept = indexing.kept_indices(self._layout, indices)
-        out_of_order = not isinstance(indices, slice) and not algebra.ascending(kept)
+        out_of_order = not isinstance(indices, slice) and not kernels.ascending(kept)
         # A shuffle multiplies by a matrix of zeros and ones, which would be larger than a tensor of order 1 or 2.
         if out_of_order and self._is_lazy and self.ndim > 2:
             return self._tensor(recipes.shuffled(self._recipe, kept, options.memory_limit), options)

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from blocksched.analysis import to_networkx
-from blocksched.export import export
 from blocksched.graph import Key, Ref, TaskGraph
+from blocksched.report.analysis import to_networkx
+from blocksched.report.export import export
+from blocktensor._algebra import selecting, sums
 from blocktensor._checks import allocate, fits_in_memory, no_overflow, readable, working_dtype
-from blocktensor._kernels import sums
-from blocktensor._lazy import collection, reductions, running, selecting
-from blocktensor._lazy.filled import Filled
-from blocktensor._lazy.recipes import InMemory, Recipe
+from blocktensor._graph import collection, reductions, running
+from blocktensor._graph.filled import Filled
+from blocktensor._graph.recipes import InMemory, Recipe
 from blocktensor._names import token
 from blocktensor._options import Run, RunOptions, run_options
 from blocktensor._storage.alignment import realigned
@@ -291,7 +291,10 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
         return LazyBlockTensor(recipe, options)._as_written(self._written)
 
     def _value(self, options: RunOptions, add: Callable[..., Ref], *arguments: Any) -> Delayed:
-        from blocktensor._lazy.value import Question, Value  # imports Dask
+        from blocktensor._graph.value import (
+            Question,  # imports Dask
+            Value,  # imports Dask
+        )
 
         readable(self._layout, self._dtype)
         return Value.asked(Question(self._recipe, options, add, arguments))

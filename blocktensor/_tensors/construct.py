@@ -11,11 +11,10 @@ from typing import Any, Literal, TypedDict, Unpack, overload
 import numpy as np
 
 from blocktensor import _checks as check
-from blocktensor._kernels import generate
-from blocktensor._lazy.filled import Filled
+from blocktensor._graph.filled import Filled
 from blocktensor._names import token
 from blocktensor._options import RunOptions
-from blocktensor._storage import packed, pairs, tuples
+from blocktensor._storage import generating, packed, pairs, tuples
 from blocktensor._tensors.base import written_groups
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor, filled
 from blocktensor._tensors.converting import stored_data
@@ -101,9 +100,9 @@ def from_function(
     layout = check.cube_layout(order, dim, symmetry, block_size, np.dtype(float))
     if dtype is None:
         zero = np.zeros((1,) * (layout.order + 1), np.int64)  # with the axes of a batch of blocks, as f will get them
-        dtype = generate.evaluate(f, [zero] * layout.order).dtype
+        dtype = generating.evaluate(f, [zero] * layout.order).dtype
     # What f returns may depend on state that no hash can see, so the name is new every time.
-    name, fill = f"function-{uuid.uuid4().hex}", functools.partial(generate.fill_from_function, f)
+    name, fill = f"function-{uuid.uuid4().hex}", functools.partial(generating.fill_from_function, f)
     dtype = check.working_dtype(dtype)
     recipe = Filled(check.addressable(layout, dtype), dtype, name, fill, seconds_per_entry=_FUNCTION_SECONDS)
     return made(recipe, lazy)._as_written(symmetry)
@@ -155,7 +154,7 @@ def random(
     layout = check.cube_layout(order, dim, symmetry, block_size, dtype)
     seeds = check.generator(seed).integers(2**64, size=2, dtype=np.uint64).tolist()
     name = f"random-{token(layout, dtype, seeds)}"
-    recipe = Filled(layout, dtype, name, functools.partial(generate.fill_random, seeds))
+    recipe = Filled(layout, dtype, name, functools.partial(generating.fill_random, seeds))
     return made(recipe, lazy)._as_written(symmetry)
 
 

@@ -13,19 +13,19 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from blocksched.choose import threads_here
 from blocksched.graph import Node, TaskGraph
-from blocksched.local import LocalRunner
+from blocksched.run.choose import threads_here
+from blocksched.run.local import LocalRunner
 from blocktensor import _checks as check
 from blocktensor._advice import advice, option, spelt
-from blocktensor._methods.timing import BYTES_PER_SECOND
+from blocktensor._graph.costs import BYTES_PER_SECOND
 from blocktensor._options import RunOptions, within_limit
 from blocktensor._storage import dense
 from blocktensor._storage.batches import BATCH_ENTRIES, visiting_bytes
 from blocktensor._storage.blocks import Blocks, even_spans
 from blocktensor._storage.boxes import reblock_from
+from blocktensor._storage.dense_compiled import Slabs
 from blocktensor._storage.layout import Layout
-from blocktensor._storage.slabs import Slabs
 
 LEAST_PART_BYTES = 8 << 20
 """Of the dense array, for each task. Less is copied before a thread has started."""

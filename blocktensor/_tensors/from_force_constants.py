@@ -10,8 +10,8 @@ from blocktensor import _checks as check
 from blocktensor._advice import advice, option
 from blocktensor._files import cell as cells
 from blocktensor._files.contents import loose_rtol
-from blocktensor._lazy import running
-from blocktensor._lazy.filled import Filled
+from blocktensor._graph import running
+from blocktensor._graph.filled import Filled
 from blocktensor._names import token
 from blocktensor._options import Run, RunOptions
 from blocktensor._storage.compact import ForceConstants, Translations, has_atom_axes

@@ -16,13 +16,13 @@ from blocktensor._files import arrays, formats, hdf5, store, values
 from blocktensor._files import cell as cells
 from blocktensor._files.contents import Compact, Contents, Dense, Packed, ReadOptions, loose_rtol
 from blocktensor._files.place import without_secrets
-from blocktensor._lazy.filled import Filled
-from blocktensor._lazy.recipes import read_seconds
+from blocktensor._graph.filled import Filled
+from blocktensor._graph.recipes import read_seconds
 from blocktensor._names import token
-from blocktensor._storage import windows
+from blocktensor._storage import dense_in_windows
 from blocktensor._storage.layout import Groups, Layout
 from blocktensor._storage.pairs import PAIR_PACKINGS, PAIRS
-from blocktensor._tensors import streaming
+from blocktensor._tensors import from_large_files
 from blocktensor._tensors.base import written_groups
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 from blocktensor._tensors.construct import from_dense, from_packed, made
@@ -161,11 +161,11 @@ class Loader:
             symmetry = PAIRS
         layout = check.checked_layout(array.shape, symmetry, options.block_size, dtype)
         lazy = self.keep_lazy(layout, dtype)
-        if isinstance(array, hdf5.Dataset) and layout.order <= windows.MOST_MODES:
+        if isinstance(array, hdf5.Dataset) and layout.order <= dense_in_windows.MOST_MODES:
             rtol = loose_rtol(options.rtol, dtype) if array.stored == "atoms" else options.rtol
-            return streaming.from_dataset(array, layout, dtype, rtol, options.symmetrize, lazy)
+            return from_large_files.from_dataset(array, layout, dtype, rtol, options.symmetrize, lazy)
         if format == "npy" and lazy:
-            return streaming.from_npy(path, layout, dtype, options.rtol, options.symmetrize)
+            return from_large_files.from_npy(path, layout, dtype, options.rtol, options.symmetrize)
         return self._from_dense(arrays.in_memory(array), symmetry, options.rtol)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from blocktensor._kernels.entrywise import every
+from blocktensor._algebra.entrywise import every
 from blocktensor._tensors import dense_warning
 
 

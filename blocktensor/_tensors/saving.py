@@ -17,10 +17,10 @@ from blocktensor._advice import advice, option, spelt
 from blocktensor._files import formats, store
 from blocktensor._files.contents import Export, Traits, loose_rtol
 from blocktensor._files.formats import for_saving as _format_for
-from blocktensor._lazy import running
-from blocktensor._lazy.recipes import Recipe
+from blocktensor._graph import running
+from blocktensor._graph.recipes import Recipe
 from blocktensor._options import RunOptions
-from blocktensor._storage import packed, pairs, windows
+from blocktensor._storage import dense_in_windows, packed, pairs
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout
 from blocktensor._tensors.converting import expand
@@ -101,7 +101,7 @@ class File:
             recipe.dtype,
             self.packing,
             self.traits,
-            slabs=lambda axis, step: windows.slabs(layout, running.compute(recipe, options), axis, step),
+            slabs=lambda axis, step: dense_in_windows.slabs(layout, running.compute(recipe, options), axis, step),
             packed=lambda packing: to_packed(recipe, packing, self.rtol, options),
             expand=lambda out: expand(layout, running.compute(recipe, options), out, options),
             entries=lambda: functools.partial(_entries, layout, running.compute(recipe, options)),

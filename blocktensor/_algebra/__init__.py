@@ -1,0 +1,1 @@
+"""Work entry by entry, sums, selections and contractions: their recipes and kernels."""

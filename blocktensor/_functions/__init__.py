@@ -1,0 +1,1 @@
+"""The public functions that take tensors: products, plans, the algebra and integrals."""

@@ -1,0 +1,341 @@
+"""What an sttsm will cost, from shapes alone."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import os
+from collections import Counter
+from typing import Any, ClassVar
+
+import numpy as np
+
+from blocksched.graph import Key, TaskGraph
+from blocksched.limits import cores
+from blocksched.report import analysis, cards
+from blocksched.report.export import export
+from blocksched.run.choose import describe_only
+from blocksched.run.resources import Resources, Worker, memory_shares
+from blocksched.units import format_bytes, format_flops, format_seconds
+from blocktensor import _checks as check
+from blocktensor import _native as native
+from blocktensor import cost
+from blocktensor._advice import advice, option
+from blocktensor._graph import running
+from blocktensor._graph.build import Build
+from blocktensor._graph.filled import Filled
+from blocktensor._graph.recipes import InMemory, Recipe, read_seconds
+from blocktensor._options import RunOptions
+from blocktensor._product.problem import Problem
+from blocktensor._product.recipe import Product
+from blocktensor._product.schedules.choosing import METHODS
+from blocktensor._product.schedules.paper_dag import paper_dag
+from blocktensor._storage.blocks import Blocks
+from blocktensor._storage.sink import Sink
+
+MOST_DIMENSION = 100_000
+"""X alone has 80 GB there, and planning grows slow."""
+IN_MEMORY_SHARE = 0.8
+"""A and C are taken to be on disk if they need more of the memory."""
+_AMPLE = 1 << 50
+"""The memory of a worker for which none is given."""
+_KINDS = ("input", "form", "send", "receive", "reduce", "write", "gate")
+_COLUMNS = ["", "this plan", "dense", "saving", "minimum"]
+
+
+class Plan:
+    """The tasks that `sttsm` runs for one problem, and their cost. Make one with `plan`, and print it.
+
+    Attributes
+    ----------
+    method : str
+        The one that "auto" chose, or the one asked for.
+    block_size, out_block_size : int
+        Of A and of C.
+    peak_memory : int
+        A bound on the working memory in bytes, beyond A and C where they are in memory.
+    peak_worker_memory : int
+        A bound on the memory of the fullest worker process, with its blocks of A and C. Threads are one process.
+    """
+
+    def __init__(self, product: Product, resources: Resources, on_disk: bool) -> None:
+        if not isinstance(product, Product):
+            raise TypeError("make a Plan with blocktensor.plan")
+        self._product, self._resources, self._on_disk = product, resources, on_disk
+        self._build = Build(resources)
+        self._schedule = product.schedule(self._build, keeps=not on_disk)
+        self._problem = product.problem
+        self.method: str = self._schedule.method
+        self.block_size: int = self._problem.source.block_size
+        self.out_block_size: int = self._problem.target.block_size
+        self.peak_memory: int = self._schedule.peak
+        self.peak_worker_memory: int = product.peak_worker_memory(self._schedule, not on_disk)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Plan, (self._product, self._resources, self._on_disk)
+
+    @functools.cached_property
+    def _graph(self) -> TaskGraph:
+        sink = (_Saved if self._on_disk else Sink)(self._product.layout, self._product.dtype)
+        self._product.emit_schedule(self._build, sink, self._schedule)
+        return self._build.graph
+
+    @functools.cached_property
+    def flops(self) -> int:
+        """A multiply and an add are two."""
+        return sum(node.flops for node in self._graph.nodes.values())
+
+    @property
+    def n_tasks(self) -> int:
+        """The number of tasks, with those that supply A and the gates."""
+        return len(self._graph.nodes)
+
+    @property
+    def seconds(self) -> float:
+        """The work of all tasks, in seconds of a nominal 80 Gflop/s core."""
+        return sum(node.seconds for node in self._graph.nodes.values())
+
+    @property
+    def critical_path_seconds(self) -> float:
+        """The longest chain of tasks, in the same seconds. No number of workers is faster."""
+        return self._critical_path[1]
+
+    @functools.cached_property
+    def _critical_path(self) -> tuple[list[Key], float]:
+        return analysis.critical_path(self._graph)
+
+    @functools.cached_property
+    def bytes_moved(self) -> int:
+        """The bytes that cross between workers. For threads, those that would if each were a process."""
+        if self._resources.cluster:
+            return analysis.bytes_moved(self._graph)
+        if self._resources.workers == 1:
+            return 0
+        ample = Resources.of((Worker(1, _AMPLE),) * self._resources.workers)
+        unlimited = dataclasses.replace(self._product, memory_limit=None)
+        return unlimited.schedule(Build(ample), keeps=not self._on_disk).moved
+
+    def to_networkx(self, *, fused: bool = True) -> Any:
+        """Return the graph of tasks.
+
+        Parameters
+        ----------
+        fused : bool
+            If False, the paper's algorithm with a task for each block instead; for small problems only.
+
+        Returns
+        -------
+        networkx.DiGraph
+            Nodes have `kind` ("input", "form", "reduce", "write", "send", "receive" or "gate"), `layer`, `level`
+            (the number of uncontracted modes), `index` (of their blocks), `flops`, `bytes` (of their result),
+            `seconds`, `critical`, and on a cluster `worker`.
+            Edges have `gating`, which is true if they carry no data.
+        """
+        return analysis.to_networkx(self._graph if fused else paper_dag(self._problem))
+
+    def visualize(self, filename: str | os.PathLike[str] | None = None, *, fused: bool = True) -> Any:
+        """Draw the graph of tasks in layers, or write it for other tools. Graphviz is not needed.
+
+        Parameters
+        ----------
+        filename : path, optional
+            Ends in ``.svg``, ``.png``, ``.pdf``, ``.html`` (a page to explore), ``.dot`` or ``.graphml``.
+            Pictures merge neighbouring tasks of a large graph; the other formats have every task.
+        fused : bool
+            See `to_networkx`.
+
+        Returns
+        -------
+        A matplotlib Figure or a page, which a notebook shows; None for DOT and GraphML
+        """
+        graph = self._graph if fused else paper_dag(self._problem)
+        how = f"{self.method} method" if fused else "the paper's algorithm, a task for each block"
+        return export(graph, filename, f"{self._title}: {how}, {len(graph.nodes):,} tasks")
+
+    @property
+    def _title(self) -> str:
+        source, target = self._problem.source, self._problem.target
+        return f"sttsm of order {source.order}, n = {source.shape[0]}, p = {target.shape[0]}"
+
+    @property
+    def _heading(self) -> str:
+        cluster, count = self._resources.cluster, len(self._resources.cluster) or self._resources.workers
+        heading = f"{self._title}, {self._problem.dtype}, {count} worker{'s' * (count > 1)}"
+        if not cluster:
+            return heading
+        threads = " to ".join(dict.fromkeys(str(pick(w.threads for w in cluster)) for pick in (min, max)))
+        sizes = " to ".join(dict.fromkeys(format_bytes(pick(w.memory for w in cluster)) for pick in (min, max)))
+        return f"{heading} of {threads} thread{'s' * (threads != '1')}" + f" and {sizes}" * (cluster[0].memory < _AMPLE)
+
+    @functools.cached_property
+    def _facts(self) -> dict[str, str]:
+        source, target, schedule, remote = (
+            self._problem.source,
+            self._problem.target,
+            self._schedule,
+            self._resources.remote,
+        )
+        kinds = Counter(node.kind for node in self._graph.nodes.values())
+        counts = ", ".join(f"{kinds[kind]:,} {kind}" for kind in _KINDS if kinds[kind])
+        path, longest = self._critical_path
+        where = "A and C on disk" if self._on_disk else "beyond A and C in memory"
+        kernel, slow = native.kernel_for(self._problem.dtype), native.fallback_reason()
+        moved = f"{format_bytes(self.bytes_moved)} between workers"
+        return {
+            "method": f"{self.method}, in {schedule.passes} pass{'es' * (schedule.passes > 1)}",
+            "kernel": f"{kernel} ({slow})" if slow else kernel,
+            "A": schedule.how,
+            "block sizes": f"{self.block_size} for A ({source.n_blocks:,} blocks), "
+            f"{self.out_block_size} for C ({target.n_blocks:,})",
+            "tasks": f"{self.n_tasks:,} ({counts})",
+            "peak memory": f"{format_bytes(self.peak_memory)}, {where}",
+            "on one worker" if remote else "in all": format_bytes(self.peak_worker_memory)
+            + ", with A and C" * (not self._on_disk and not remote)
+            + ", with its blocks of A and C" * remote,
+            "bytes moved": moved + ", if processes" * (self._resources.workers > 1 and not remote),
+            "critical path": f"{len(path)} tasks, about {format_seconds(longest)} of {format_seconds(self.seconds)} "
+            f"of work (parallelism {self.seconds / longest:,.1f})",
+        }
+
+    @property
+    def _savings(self) -> list[list[str]]:
+        source, target, size = self._problem.source, self._problem.target, self._problem.dtype.itemsize
+        m, n, p = source.order, source.shape[0], target.shape[0]
+        table = [
+            ("flops", format_flops, self.flops, cost.dense_flops(m, n, p), cost.minimum_flops(m, n, p)),
+            ("storage of A", format_bytes, source.n_entries * size, n**m * size, source.n_unique * size),
+            ("storage of C", format_bytes, target.n_entries * size, p**m * size, target.n_unique * size),
+        ]
+        return [
+            [name, show(ours), show(dense), f"{dense / ours:,.1f}x", show(least)]
+            for name, show, ours, dense, least in table
+        ]
+
+    def __repr__(self) -> str:
+        facts = (f"  {name:<15}{text}" for name, text in self._facts.items())
+        rows = ("  {:<15}{:>12}{:>13} {:>8}{:>13}".format(*row) for row in (_COLUMNS, *self._savings))
+        return "\n".join([self._heading, *facts, "", *rows])
+
+    def _repr_html_(self) -> str:
+        return cards.card(self._heading, cards.facts(self._facts), cards.table(_COLUMNS, self._savings))
+
+
+class _Saved(Sink):
+    keeps: ClassVar[bool] = False
+
+
+def _unread(out: Blocks) -> None:
+    raise RuntimeError("a plan has no tensor to read; call sttsm to run it")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Absent(InMemory):
+    """Stands for a tensor in memory, with none of its entries."""
+
+    def values(self, parts: Any) -> list[Any]:
+        return [None] * len(parts)
+
+
+def _like(worker: Worker, threads: int | None, memory: int | None) -> Worker:
+    return dataclasses.replace(worker.imagined, threads=threads or worker.threads, memory=memory or worker.memory)
+
+
+def _resources(options: RunOptions, worker_memory: Any, threads: int | None) -> Resources:
+    memory, named = None, isinstance(options.scheduler, str)
+    if worker_memory is not None:
+        try:
+            memory = RunOptions.checked(None, None, worker_memory, None).memory_limit
+        except ValueError:
+            wrong = f' must be a positive number of bytes or a size such as "32GB", not {worker_memory!r}'
+            raise ValueError(advice(option("worker_memory"), wrong)) from None
+    # An address is not connected to: it stands for processes.
+    known = running.known_resources(None, dataclasses.replace(options, scheduler=describe_only(options.scheduler)))
+    if options.scheduler is None and options.workers not in (None, known and known.workers):
+        known = running.expected_resources(None, dataclasses.replace(options, scheduler="threads"))  # not that cluster
+    if memory or threads:
+        if named and known and not known.remote:
+            wrong = advice(option("worker_memory"), " and ", option("threads_per_worker"), " describe a cluster; use ")
+            raise ValueError(advice(wrong, option("memory_limit"), " with ", option("scheduler", options.scheduler)))
+        if known and known.cluster and not named and options.workers is None:
+            return Resources.of(tuple(_like(worker, threads, memory) for worker in known.cluster))
+        if known or options.workers:
+            return Resources.of(
+                (Worker(threads or 1, memory or _AMPLE, "", *memory_shares()),) * (options.workers or cores())
+            )
+    if known is None:
+        unknown = advice("the cluster has no workers yet; wait for them, or describe them with ", option("workers"))
+        raise ValueError(advice(unknown, ", ", option("worker_memory"), " and ", option("threads_per_worker")))
+    if (named or not known.cluster) and known.workers > cores():  # each is to have as much memory as a core here
+        if known.cluster:
+            each = _AMPLE if options.memory_limit else known.memory // cores()
+            return Resources.of((Worker(1, each),) * known.workers)
+        return dataclasses.replace(known, memory=known.memory * known.workers // cores())
+    return known
+
+
+def plan(
+    order: int,
+    n: int,
+    p: int,
+    block_size: int | None = None,
+    out_block_size: int | None = None,
+    *,
+    workers: int | None = None,
+    memory_limit: int | str | None = None,
+    method: str = "auto",
+    scheduler: Any = None,
+    dtype: Any = "float64",
+    on_disk: bool | None = None,
+    worker_memory: int | str | None = None,
+    threads_per_worker: int | None = None,
+) -> Plan:
+    """Plan an `sttsm` without allocating a tensor or starting a worker.
+
+    Parameters
+    ----------
+    order, n, p : int
+        A has this order and dimension n, and X has shape (p, n).
+    block_size, out_block_size : int, optional
+        Of A and of C. The defaults are those of `from_dense` and `sttsm`.
+    workers, memory_limit, method, scheduler
+        As in `sttsm`. For more workers than there are cores here, the default limit supposes that each
+        has as much memory as a core here.
+    dtype : dtype
+    on_disk : bool, optional
+        Whether A is loaded lazily and C is saved, and not both in memory. By default, whether they are
+        too large for memory.
+    worker_memory : int or str, optional
+        Plan for a cluster of `workers` processes with this limit each, in bytes or as in "32GB".
+        With a Client as `scheduler`, it and `threads_per_worker` stand in for its workers' own.
+    threads_per_worker : int, optional
+        Likewise; the default is 1. If it is given alone, the workers' memory is taken to be ample.
+
+    Returns
+    -------
+    Plan
+
+    Raises
+    ------
+    ValueError
+        If the memory limit cannot be met, or the workers are too small. The message says what would do.
+    """
+    options, dtype = RunOptions.checked(scheduler, workers, memory_limit, None), check.working_dtype(dtype)
+    check.one_of(method, "method", METHODS)
+    source = check.cube_layout(order, n, None, block_size, dtype)
+    rows = dict.fromkeys(range(source.order), check.whole_number(p, "p"))
+    problem = Problem.of(source, rows, check.optional_number(out_block_size, "out_block_size"), dtype, dtype)
+    check.addressable(problem.target, dtype)
+    if (largest := max(source.shape[0], problem.target.shape[0])) > MOST_DIMENSION and source.order > 1:
+        raise check.TooLargeError(f"a plan has dimensions up to {MOST_DIMENSION:,}, not {largest:,}; lower n and p")
+    if threads_per_worker is not None:
+        check.whole_number(threads_per_worker, option("threads_per_worker"), 1, check.MAX_WORKERS)
+    resources = _resources(options, worker_memory, check.optional_number(threads_per_worker, "threads_per_worker"))
+    if on_disk is None:
+        room = sum(worker.room for worker in resources.cluster) or resources.memory
+        on_disk = (source.n_entries + problem.target.n_entries) * dtype.itemsize > IN_MEMORY_SHARE * room
+    recipe: Recipe = _Absent(source, dtype, "A", np.empty(0))
+    if on_disk:
+        recipe = Filled(source, dtype, "A", _unread, seconds_per_entry=read_seconds(source))
+    return Plan(
+        Product(problem.target, dtype, "C", recipe, problem, (), method, options.memory_limit), resources, on_disk
+    )

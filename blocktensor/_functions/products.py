@@ -1,0 +1,322 @@
+"""A tensor times a matrix or a vector, in some or all of its modes."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+import uuid
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal, Unpack, overload
+
+import numpy as np
+
+from blocksched.blas import one_blas_thread
+from blocksched.report import tracing
+from blocksched.run.choose import may_stay_in_thread
+from blocktensor import _checks as check
+from blocktensor import _native as native
+from blocktensor._functions.matrices import checked_matrix as checked_matrix
+from blocktensor._functions.matrices import for_every_mode, one_matrix
+from blocktensor._graph import running
+from blocktensor._graph.filled import Filled
+from blocktensor._graph.recipes import copy_blocks
+from blocktensor._names import token
+from blocktensor._options import Run, RunOptions
+from blocktensor._product.factored.recipe import factored_or_packed
+from blocktensor._product.methods import small
+from blocktensor._product.problem import Matrices, Problem
+from blocktensor._product.recipe import Product
+from blocktensor._product.schedules.choosing import METHODS
+from blocktensor._product.verified import Verified
+from blocktensor._storage.layout import Layout
+from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
+from blocktensor._tensors.construct import from_dense
+
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
+    from numpy.typing import ArrayLike
+
+STTSM_METHODS = (*METHODS, "factored")
+"""The planner has no part in the last."""
+
+AnyTensor = BlockTensor | LazyBlockTensor
+ByMode = Mapping[int, np.ndarray]
+
+
+class SttsmOptions(Run, total=False):
+    method: str
+    verify: bool
+
+
+def _tensor(given: Any, options: RunOptions) -> AnyTensor:
+    if isinstance(given, BlockTensor | LazyBlockTensor):
+        return given
+    return from_dense(given, scheduler=options.scheduler, workers=options.workers, progress=options.progress)
+
+
+@functools.lru_cache(maxsize=256)
+def _problem(source: Layout, rows: tuple[tuple[int, int], ...], block_size: int | None, *dtypes: np.dtype) -> Problem:
+    """`dtypes` are those of A and of the matrices."""
+    dtype = np.result_type(*map(check.working_dtype, dtypes))
+    problem = Problem.of(source, dict(rows), block_size, dtypes[0], dtype)
+    check.addressable(problem.target, dtype)
+    return problem
+
+
+def _needs_no_graph(problem: Problem, method: str, options: RunOptions) -> bool:
+    """Whether the plan is one task in this thread, which neither a trace nor a progress bar would show."""
+    one_task = small.chosen(problem, method, options.memory_limit) is not None
+    return one_task and not (options.progress or tracing.active()) and may_stay_in_thread(options.scheduler)
+
+
+@np.errstate(all="ignore")
+def _multiply_here(problem: Problem, data: np.ndarray, xs: Matrices) -> np.ndarray:
+    uses_blas = native.kernel_for(problem.dtype) == "numpy"
+    with one_blas_thread() if uses_blas else contextlib.nullcontext():
+        return check.no_overflow(small.multiply(problem, data, xs))
+
+
+@overload
+def product(
+    tensor: LazyBlockTensor, matrices: ByMode, block_size: Any, method: str, options: RunOptions
+) -> LazyBlockTensor: ...
+@overload
+def product(
+    tensor: AnyTensor, matrices: ByMode, block_size: Any, method: str, options: RunOptions, verify: bool = False
+) -> AnyTensor: ...
+def product(
+    tensor: AnyTensor, matrices: ByMode, block_size: Any, method: str, options: RunOptions, verify: bool = False
+) -> AnyTensor:
+    """Contract each mode in `matrices` with its matrix."""
+    check.one_of(method, "method", STTSM_METHODS)
+    lazy = isinstance(tensor, LazyBlockTensor)
+    distinct = {id(matrix): matrix for matrix in matrices.values()}
+    rows = tuple((mode, len(matrix)) for mode, matrix in matrices.items())
+    dtypes = tensor.dtype, *(matrix.dtype for matrix in distinct.values())
+    problem = _problem(tensor._layout, rows, check.optional_number(block_size, "block_size"), *dtypes)
+    # A lazy result must not see later changes to the caller's matrix.
+    distinct = {key: check.for_kernel(matrix, problem.dtype, copy=lazy) for key, matrix in distinct.items()}
+    xs = tuple(distinct[id(matrices[mode])] for mode in problem.modes)
+    if isinstance(tensor, BlockTensor) and not verify and _needs_no_graph(problem, method, options):
+        return BlockTensor(problem.target, _multiply_here(problem, tensor._data, xs))._as_written(tensor._written)
+
+    native.warn_if_slow(small.flops(problem), stacklevel=3)
+    if isinstance(tensor, LazyBlockTensor):
+        options = options.over(tensor._options)
+        hashes = {key: token(x) for key, x in distinct.items()}
+        each = [hashes[id(matrices[mode])] for mode in problem.modes]
+        name = token(tensor._recipe.name, problem, method, options.memory_limit, verify, each)
+    else:
+        name = uuid.uuid4().hex
+    recipe = (Verified if verify else Product)(
+        problem.target, problem.dtype, f"sttsm-{name}", tensor._recipe, problem, xs, method, options.memory_limit
+    )
+    if method == "factored":
+        recipe = factored_or_packed(recipe, lazy, options, stacklevel=3)
+    if isinstance(tensor, BlockTensor):
+        return BlockTensor(problem.target, running.compute(recipe, options))._as_written(tensor._written)
+    recipe.check(running.known_resources(recipe, options))
+    return LazyBlockTensor(recipe, dataclasses.replace(options, memory_limit=None))._as_written(tensor._written)
+
+
+@overload
+def sttsm(
+    A: LazyBlockTensor, X: Any, block_size: int | None = None, **options: Unpack[SttsmOptions]
+) -> LazyBlockTensor: ...
+@overload
+def sttsm(
+    A: BlockTensor | ArrayLike, X: Any, block_size: int | None = None, **options: Unpack[SttsmOptions]
+) -> BlockTensor: ...
+def sttsm(
+    A: Any,
+    X: Any,
+    block_size: int | None = None,
+    *,
+    scheduler: Any = None,
+    workers: int | None = None,
+    memory_limit: int | str | None = None,
+    method: str = "auto",
+    verify: bool = False,
+    progress: bool | None = None,
+) -> AnyTensor:
+    """Multiply a symmetric tensor by the same matrix in every mode.
+
+    ``C[j0, j1, ...] = sum of A[i0, i1, ...] * X[j0, i0] * X[j1, i1] * ...``, with no conjugation.
+
+    Parameters
+    ----------
+    A : BlockTensor, LazyBlockTensor or ndarray
+        Of dimension n. It may have several mode groups, which the result keeps.
+    X : array_like
+        Of shape (p, n). With several mode groups it may be a dict from each group to its matrix, as in
+        ``{(0, 1): X, (2,): Y}``, or a list in the order of ``A.symmetry``, which is sorted.
+    block_size : int, optional
+        Of the result. The default is A's if p = n, and otherwise is chosen from the order and p.
+    scheduler : {"sync", "threads", "processes"}, distributed.Client or address, optional
+        "sync" uses one core, and "processes" a LocalCluster that is started and closed for the call.
+        The default follows Dask: the active client or configured scheduler, else threads. A small
+        product is one task, and then runs in the calling thread.
+    workers : int, optional
+        The number of threads or processes; by default one for each core. An existing cluster keeps its size.
+    memory_limit : int or str, optional
+        Bounds the working memory of all workers together, beyond A and C where they are in memory,
+        in bytes or as in "2GB". The default comes from the memory that is free.
+    method : {"auto", "panels", "packed", "onepass", "factored"}
+        "auto" takes the one that a cost model expects to be fastest, but never "factored". That one is for large
+        tensors in memory with p near n, and loses one to three digits; where it does not apply, "packed" runs with a
+        warning.
+    progress : bool, optional
+        By default a bar appears for long runs on a terminal or in a notebook.
+    verify : bool
+        Check the result against A with a few random vectors, at the cost of one more pass over each.
+        A lazy result is checked whenever it is computed, and a save that fails the check leaves nothing.
+
+    Returns
+    -------
+    BlockTensor or LazyBlockTensor
+        Exactly symmetric. It is lazy if A is, and then nothing has run yet.
+
+    Raises
+    ------
+    ValueError
+        For bad input, a result that overflows or fails `verify`, or a memory limit that cannot be met.
+
+    Examples
+    --------
+    >>> A = from_packed([1, 2, 3], order=2)
+    >>> sttsm(A, [[1, 1]]).to_dense()
+    array([[8.]])
+    """
+    options = RunOptions.checked(scheduler, workers, memory_limit, progress)
+    if not isinstance(verify, bool | np.bool_):
+        raise ValueError(f"verify must be True or False, not {verify!r}")
+    tensor = _tensor(A, options)
+    return product(tensor, for_every_mode(tensor, X), block_size, method, options, bool(verify))
+
+
+@overload
+def ttm(A: LazyBlockTensor, X: Any, mode: int, **options: Unpack[Run]) -> LazyBlockTensor: ...
+@overload
+def ttm(A: BlockTensor | ArrayLike, X: Any, mode: int, **options: Unpack[Run]) -> BlockTensor: ...
+def ttm(
+    A: Any,
+    X: Any,
+    mode: int,
+    *,
+    scheduler: Any = None,
+    workers: int | None = None,
+    memory_limit: int | str | None = None,
+    progress: bool | None = None,
+) -> AnyTensor:
+    """Multiply a tensor by a matrix in one mode. The other modes keep their symmetry.
+
+    Parameters
+    ----------
+    A : BlockTensor, LazyBlockTensor or ndarray
+    X : array_like
+        Of shape (p, n), where n is the length of the mode.
+    mode : int
+        It becomes a group of its own, of length p.
+    scheduler, workers, memory_limit, progress
+        Run options; see `sttsm`.
+
+    Returns
+    -------
+    BlockTensor or LazyBlockTensor
+    """
+    options = RunOptions.checked(scheduler, workers, memory_limit, progress)
+    tensor = _tensor(A, options)
+    mode = check.whole_number(mode, "mode", -tensor.ndim, tensor.ndim - 1) % tensor.ndim
+    return product(tensor, {mode: checked_matrix(X, tensor.shape[mode])}, None, "auto", options)
+
+
+@overload
+def sttsm_but_one(A: LazyBlockTensor, X: Any, **options: Unpack[Run]) -> LazyBlockTensor: ...
+@overload
+def sttsm_but_one(A: BlockTensor | ArrayLike, X: Any, **options: Unpack[Run]) -> BlockTensor: ...
+def sttsm_but_one(
+    A: Any,
+    X: Any,
+    *,
+    scheduler: Any = None,
+    workers: int | None = None,
+    memory_limit: int | str | None = None,
+    progress: bool | None = None,
+) -> AnyTensor:
+    """Multiply a tensor by the same matrix in every mode but mode 0.
+
+    Parameters
+    ----------
+    A : BlockTensor, LazyBlockTensor or ndarray
+    X : array_like
+        Of shape (p, n).
+    scheduler, workers, memory_limit, progress
+        Run options; see `sttsm`.
+
+    Returns
+    -------
+    BlockTensor or LazyBlockTensor
+        Of shape (n, p, ..., p), symmetric in the modes after the first.
+    """
+    options = RunOptions.checked(scheduler, workers, memory_limit, progress)
+    tensor = _tensor(A, options)
+    matrices = one_matrix(tensor, X, range(1, tensor.ndim))
+    return product(tensor, matrices, None, "auto", options) if matrices else tensor
+
+
+@overload
+def ttsv(A: LazyBlockTensor, x: Any, keep: Literal[0] = 0, **options: Unpack[Run]) -> Delayed: ...
+@overload
+def ttsv(A: LazyBlockTensor, x: Any, keep: int, **options: Unpack[Run]) -> LazyBlockTensor: ...
+@overload
+def ttsv(A: BlockTensor | ArrayLike, x: Any, keep: Literal[0] = 0, **options: Unpack[Run]) -> np.inexact: ...
+@overload
+def ttsv(A: BlockTensor | ArrayLike, x: Any, keep: int, **options: Unpack[Run]) -> BlockTensor: ...
+def ttsv(
+    A: Any,
+    x: Any,
+    keep: int = 0,
+    *,
+    scheduler: Any = None,
+    workers: int | None = None,
+    memory_limit: int | str | None = None,
+    progress: bool | None = None,
+) -> AnyTensor | np.inexact | Delayed:
+    """Contract all modes but the first `keep` with the same vector.
+
+    Parameters
+    ----------
+    A : BlockTensor, LazyBlockTensor or ndarray
+    x : array_like
+        Of length n.
+    keep : int
+        From 0 to the order.
+    scheduler, workers, memory_limit, progress
+        Run options; see `sttsm`.
+
+    Returns
+    -------
+    number, BlockTensor, dask.delayed value or LazyBlockTensor
+        A number if `keep` is 0, else a tensor of order `keep`; ``np.asarray`` makes it a vector or a matrix.
+    """
+    options = RunOptions.checked(scheduler, workers, memory_limit, progress)
+    tensor = _tensor(A, options)
+    keep, vector = check.whole_number(keep, "keep", 0, tensor.ndim), check.numbers(x, "x")
+    if vector.shape != tensor.shape[-1:]:
+        raise ValueError(f"x must be a vector of length {tensor.shape[-1]}, but has shape {vector.shape}")
+    matrices = one_matrix(tensor, check.finite(vector, "x")[None], range(keep, tensor.ndim))
+    if not matrices:
+        return tensor
+    result = product(tensor, matrices, None, "auto", options)
+    if keep == 0:
+        return result[(0,) * tensor.ndim]
+    # Modes of length 1 do not change where anything is stored.
+    groups = tuple(group for group in result.symmetry if group[0] < keep)
+    layout = Layout(result.shape[:keep], groups, result.block_size)
+    if isinstance(result, BlockTensor):
+        return BlockTensor(layout, result._data)
+    recipe = Filled(
+        layout, result.dtype, f"ttsv-{token(result._recipe.name)}", copy_blocks, "write", operands=(result._recipe,)
+    )
+    return LazyBlockTensor(recipe, result._options)

@@ -1,0 +1,1 @@
+"""Recipes, and how they become a graph and run. It knows no product."""

@@ -1,0 +1,179 @@
+"""Run a recipe: into memory, onto the workers, or into a file."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from blocksched.graph import Ref
+from blocksched.run.choose import client_of, describe_only
+from blocksched.run.history import LostInputError
+from blocksched.run.resources import Resources
+from blocksched.run.runner import Runner
+from blocksched.units import format_bytes
+from blocktensor._checks import TooLargeError, allocate, describe, exact_bytes
+from blocktensor._files.store import Path, StorageOptions, saving
+from blocktensor._graph.build import Build
+from blocktensor._graph.recipes import InMemory, Persisted, Recipe
+from blocktensor._options import RunOptions
+from blocktensor._storage.blocks import Blocks, Spans
+from blocktensor._storage.sink import Sink
+
+ATTEMPTS = 4
+"""As many as Dask gives a task whose workers die."""
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def _again_if_an_input_is_lost(run: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Building the graph again restores the input; see `blocksched.run.history`."""
+
+    @functools.wraps(run)
+    def attempts(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        for _ in range(ATTEMPTS - 1):
+            with contextlib.suppress(LostInputError):
+                return run(*arguments, **options)
+        return run(*arguments, **options)
+
+    return attempts
+
+
+@dataclass(frozen=True)
+class InPlace(Sink):
+    """Threads write disjoint blocks straight into the result."""
+
+    data: np.ndarray
+
+    def allocate(self, spans: Spans) -> Blocks:
+        return Blocks.within(self.layout, self.data, spans)
+
+    def finish(self, blocks: Blocks) -> None:
+        return None
+
+
+def _near_its_data(recipe: Recipe, options: RunOptions) -> RunOptions:
+    return options.over(RunOptions(recipe.client))
+
+
+@contextlib.contextmanager
+def building(recipe: Recipe, options: RunOptions) -> Iterator[tuple[Runner, Build]]:
+    with _near_its_data(recipe, options).runner() as runner:
+        yield runner, Build(runner.resources(), options.memory_limit, uuid.uuid4().hex)
+
+
+def portable(options: RunOptions) -> RunOptions:
+    """Without a scheduler that cannot be pickled."""
+    return options if isinstance(options.scheduler, str) else dataclasses.replace(options, scheduler=None)
+
+
+def _described(recipe: Recipe | None, options: RunOptions) -> AbstractContextManager[Runner]:
+    """A runner that starts nothing and makes no connection."""
+    options = options if recipe is None else _near_its_data(recipe, options)
+    return dataclasses.replace(options, scheduler=describe_only(options.scheduler)).runner()
+
+
+def describing(recipe: Recipe, options: RunOptions) -> Build:
+    """For a graph that is to be looked at."""
+    resources = known_resources(recipe, options) or assumed_resources(recipe, options)
+    return Build(resources, options.memory_limit)
+
+
+def assumed_resources(recipe: Recipe, options: RunOptions) -> Resources:
+    """What to plan for, without a word to any cluster."""
+    with _described(recipe, options) as runner:
+        return runner.assumed_resources()
+
+
+def client_for(recipe: Recipe, options: RunOptions) -> Any:
+    """The Client that would run it, or None."""
+    return client_of(_near_its_data(recipe, options).scheduler)
+
+
+def expected_resources(recipe: Recipe | None, options: RunOptions) -> Resources:
+    """What a run would have. This waits for a cluster that has no workers yet."""
+    with _described(recipe, options) as runner:
+        return runner.resources()
+
+
+def known_resources(recipe: Recipe | None, options: RunOptions) -> Resources | None:
+    """None for a cluster that has no workers yet, or that is known only by its address."""
+    if describe_only(options.scheduler) != options.scheduler:
+        return None
+    with _described(recipe, options) as runner:
+        return runner.resources() if runner.ready else None
+
+
+@_again_if_an_input_is_lost
+def compute(recipe: Recipe, options: RunOptions) -> np.ndarray:
+    if isinstance(recipe, InMemory):
+        return recipe.data
+    layout, data = recipe.layout, allocate(recipe.layout, recipe.dtype)
+    with building(recipe, options) as (runner, build):
+        remote = build.resources.remote
+        shards = build.shards(recipe) if remote else build.emit(recipe, InPlace(layout, recipe.dtype, data))
+
+        def receive(position: int, blocks: Blocks) -> None:
+            if remote:
+                Blocks.within(layout, data, shards[position].spans).copy_from(blocks)
+
+        runner.run(build.graph, [shard.key for shard in shards], receive)
+    return data
+
+
+@_again_if_an_input_is_lost
+def persist(recipe: Recipe, options: RunOptions, outlive: bool = True) -> Persisted:
+    with building(recipe, options) as (runner, build):
+        if recipe.nbytes > build.resources.memory and not isinstance(recipe, InMemory | Persisted):
+            raise TooLargeError(
+                f"{describe(recipe.layout)} would need {exact_bytes(recipe.nbytes)} of memory, but the workers have "
+                f"{format_bytes(build.resources.memory)}; save it to a .zarr path and load that lazily"
+            )
+        shards = build.shards(recipe)
+        values = runner.persist(build.graph, [shard.key for shard in shards], outlive)
+    # Tasks that use it name its keys, which no other persist of the same tensor has.
+    return Persisted(recipe.layout, recipe.dtype, f"persisted-{build.salt}", shards, values)
+
+
+@_again_if_an_input_is_lost
+def save(
+    recipe: Recipe, path: Path, overwrite: bool, options: RunOptions, storage_options: StorageOptions = None
+) -> None:
+    # The runner closes first, so that nothing writes while a failed save is cleared away.
+    with (
+        saving(path, recipe.layout, recipe.dtype, overwrite, storage_options) as (sink, record),
+        building(recipe, options) as (runner, build),
+    ):
+        shards = build.emit(recipe, dataclasses.replace(sink, repeatable=build.resources.remote))
+        build.graph.writes_files = True
+        runner.run(build.graph, [shard.key for shard in shards], lambda k, sums: record(shards[k].spans, sums))
+
+
+@contextlib.contextmanager
+def resident(recipe: Recipe, options: RunOptions) -> Iterator[tuple[Recipe, RunOptions]]:
+    """For an iteration: one runner for all steps, with the blocks made once and left on its workers."""
+    options = _near_its_data(recipe, options)
+    with options.runner() as runner:
+        options = dataclasses.replace(options, scheduler=runner)
+        resources = runner.resources()
+        room = options.memory_limit or resources.memory // 2
+        if recipe.reader is not None:
+            stays = recipe.nbytes > room // 2  # it is read again at each step
+        else:
+            stays = isinstance(recipe, Persisted) or (isinstance(recipe, InMemory) and not resources.remote)
+        yield recipe if stays else persist(recipe, options, outlive=False), options
+
+
+@_again_if_an_input_is_lost
+def evaluate(recipe: Recipe, options: RunOptions, add: Callable[[Build, Recipe], Ref]) -> Any:
+    with building(recipe, options) as (runner, build):
+        key = add(build, recipe).key
+        return runner.compute(build.graph, [key])[0]

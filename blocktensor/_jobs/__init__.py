@@ -1,1 +1,0 @@
-"""Moments, Tucker and eigenpairs, built on the storage and the runtime."""

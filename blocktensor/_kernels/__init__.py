@@ -1,1 +1,0 @@
-"""Arithmetic on blocks: NumPy, with an optional compiled twin."""

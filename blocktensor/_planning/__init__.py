@@ -1,1 +1,0 @@
-"""From shapes to tasks, passes and a memory bound."""

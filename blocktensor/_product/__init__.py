@@ -1,0 +1,1 @@
+"""The main job: a tensor times matrices."""

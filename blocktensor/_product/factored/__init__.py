@@ -1,0 +1,1 @@
+"""The factored method, which has a fixed schedule of its own."""

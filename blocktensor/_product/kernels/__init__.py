@@ -1,0 +1,1 @@
+"""The arithmetic of a product, in C and in NumPy. No Dask."""

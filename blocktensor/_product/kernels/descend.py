@@ -1,0 +1,149 @@
+"""The last contractions of the packed method and the scatter into C, in C (descend.h) or NumPy.
+
+They go depth first, a chunk of columns at a time, so that the temporaries stay in cache.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from blocktensor import _native as native
+from blocktensor._product.kernels.calling import INDICES, INTEGERS, STORAGE, parts_of, storage, succeed
+from blocktensor._product.kernels.staircase import staircase, steps_for
+from blocktensor._product.kernels.temporaries import laid_out, padded_matrix
+from blocktensor._storage.alignment import LINE
+from blocktensor._storage.blocks import Blocks
+
+TILE_ROWS = 8
+"""A chunk takes a multiple of this many rows of X, as the kernels do at once."""
+SCATTER_ITEMS = 1 << 13
+"""NumPy works out this many addresses at a time."""
+
+_DESCEND = native.Function(
+    "descend",
+    int,
+    steps=INTEGERS,
+    count=int,
+    parts=int,
+    values=native.Array(strided=True),
+    stride=int,
+    spread=int,
+    parents=INDICES,
+    low=int,
+    rows=int,
+    width=INTEGERS,
+    start=INTEGERS,
+    kept=INDICES,
+    **STORAGE,
+)
+
+
+class Product(NamedTuple):
+    """The rows of X from `low` on, applied in `mode` to some columns, as `staircase` leaves them.
+
+    parents[c] is the index in C of column c, with 0 in the modes that are not finished.
+    """
+
+    values: np.ndarray
+    mode: int
+    parents: np.ndarray
+    low: int
+    width: np.ndarray
+    start: np.ndarray
+
+
+class Step(NamedTuple):
+    """A contraction of `mode`, whose index does not exceed that of the step before if it is `tied`.
+
+    It reads a multiple of `chunk` columns at a time, and makes at most `room`, in `buffer`.
+    There NumPy makes a row an odd number of cache lines.
+    """
+
+    mode: int
+    tied: bool
+    table: np.ndarray
+    x: np.ndarray
+    chunk: int
+    room: int
+    buffer: np.ndarray
+
+
+def descend(product: Product, steps: Sequence[Step], kept: np.ndarray, out: Blocks) -> bool | None:
+    """Take `product` through the steps, and write the result to `out`. C says whether that is finite.
+
+    kept[r] is the index in C of row r of the last product, with 0 in the contracted modes.
+    """
+    if any(step.room < step.chunk * TILE_ROWS or step.chunk * out.dtype.itemsize % LINE for step in steps):
+        raise ValueError("a chunk must be whole cache lines, and have room for one tile of each of its columns")
+    compiled = _DESCEND.compiled(out.dtype)
+    if compiled is None:
+        _finish(_in_rows(product), steps, kept, out)
+        return None
+    values = laid_out(product.values)
+    numbers, described = native.Array(out.dtype), [(product.mode, 0, 0, 0, len(values[0]), 0, 0, 0, 0, 0)]
+    for step in steps:
+        addresses = INDICES.address(step.table), numbers.address(step.x), numbers.address(step.buffer)
+        described.append(
+            (step.mode, step.x.shape[1], len(step.x), step.tied, len(step.table), step.chunk, step.room, *addresses)
+        )
+    plan = (np.array(described, np.int64), len(described), parts_of(out.dtype))
+    made = (*values, product.parents, product.low, len(product.width))
+    return succeed(compiled(*plan, *made, product.width, product.start, kept, *storage(out, written=True)))
+
+
+def _in_rows(product: Product) -> Product:
+    """A worker with the C kernel may have left it in lines, and with a gap."""
+    if product.values.ndim == 2:
+        return product
+    values, width = product.values.transpose(1, 0, 2).reshape(product.values.shape[1], -1), product.width
+    steps = [values[:, start : start + own] for start, own in zip(product.start, width, strict=True)]
+    return product._replace(values=np.hstack(steps[::-1]), start=width.sum() - width.cumsum())
+
+
+def _finish(product: Product, steps: Sequence[Step], kept: np.ndarray, out: Blocks) -> None:
+    if not steps:
+        _scatter(product, kept, out)
+        return
+    step, repeats, at = steps[0], product.width[::-1], 0
+    latest = np.arange(product.low + len(repeats) - 1, product.low - 1, -1).repeat(repeats)
+    parent = np.arange(len(latest)) - product.start[::-1].repeat(repeats)
+    while at < len(latest):
+        rows = int(latest[at]) + 1 if step.tied else len(step.x)
+        own = slice(at, at + max(1, step.room // (rows * step.chunk)) * step.chunk)
+        parents = product.parents.take(parent[own], axis=0)
+        parents[:, product.mode] = latest[own]
+        span = rows if len(parents) * rows <= step.room else step.room // len(parents) // TILE_ROWS * TILE_ROWS
+        for low in range(0, rows, span):
+            width, start = steps_for(latest[own], low, min(rows, low + span), step.tied)
+            values = padded_matrix(step.buffer, len(step.table), start[0] + width[0])
+            staircase([product.values[:, at:]], step.table, step.x[low : low + len(width)], width, start, values)
+            _finish(Product(values, step.mode, parents, low, width, start), steps[1:], kept, out)
+        at = own.stop
+
+
+# C[kept[r] + parents[c] + (low + j) along the mode] = values[r, start[j] + c], for c < width[j]
+def _scatter(product: Product, kept: np.ndarray, out: Blocks) -> None:
+    layout, mode, (data,) = out.layout, product.mode, out.buffers
+    widths, starts = product.width.tolist(), product.start.tolist()
+    down = max(1, SCATTER_ITEMS // widths[0])
+    for top in range(0, len(kept), down):
+        values = product.values[top : top + down]
+        block, within = np.divmod(kept[top : top + down, None] + product.parents[: widths[0]], layout.block_size)
+        extents, stride = layout.extents(block), np.ones(block.shape[:2], np.int64)
+        earlier = later = np.zeros_like(stride)  # the place within the block among the modes on either side
+        for k in range(mode):
+            earlier = earlier * extents[..., k] + within[..., k]
+        for k in range(mode + 1, layout.order):
+            later, stride = later * extents[..., k] + within[..., k], stride * extents[..., k]
+        new = np.append(True, (block[0, 1:] != block[0, :-1]).any(axis=1))  # neighbouring columns share a block
+        earlier, heads, run = earlier * stride, np.flatnonzero(new), new.cumsum() - 1
+        for j, (width, start) in enumerate(zip(widths, starts, strict=True), product.low):
+            own, step = divmod(j, layout.block_size)
+            if step == 0 or j == product.low:
+                block[..., mode], extent = own, layout.extent(mode, np.array(own))
+                offsets = out.locate(block[:, heads[heads < width]])[1]
+                base = offsets[:, run[:width]] + later[:, :width] + earlier[:, :width] * extent
+            data[base[:, :width] + step * stride[:, :width]] = values[:, start : start + width]

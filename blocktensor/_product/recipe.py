@@ -1,0 +1,89 @@
+"""The recipe of a tensor times matrices."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+
+from blocksched.run.resources import Resources
+from blocktensor import _native as native
+from blocktensor._checks import passable
+from blocktensor._graph import memory, placing
+from blocktensor._graph.build import Build
+from blocktensor._graph.feed import Feed, Shard
+from blocktensor._graph.recipes import InMemory, Recipe, Stored
+from blocktensor._names import token
+from blocktensor._product.problem import Matrices, Problem
+from blocktensor._product.schedules import choosing
+from blocktensor._product.schedules.refusing import refusal
+from blocktensor._product.schedules.schedule import Schedule, Situation
+from blocktensor._product.schedules.tasks import Tasks
+from blocktensor._storage.alignment import Parcel
+from blocktensor._storage.sink import Sink
+
+
+@dataclass(frozen=True, eq=False)
+class Product(Recipe):
+    source: Recipe
+    problem: Problem
+    matrices: Matrices
+    method: str
+    memory_limit: int | None
+    has_temporaries = True
+
+    @property
+    def inputs(self) -> tuple[Recipe, ...]:
+        return (self.source,)
+
+    def schedule(self, build: Build, keeps: bool) -> Schedule:
+        """`keeps` says that C stays in memory. On a cluster this adds A's tasks, unless they can be done without."""
+        resources, source, kernel = build.resources, self.source, native.kernel_for(self.dtype)
+        situation = Situation(resources.workers, resources.remote, kernel, keeps, source.reading_seconds)
+        if build.cluster:
+            feed = (
+                placing.even_feed(source.layout, source.dtype, build.cluster) if source.reader else build.feed(source)
+            )
+            others = tuple(map(int, build.residents.bytes_held(without=source.name)))
+            situation = dataclasses.replace(situation, cluster=build.cluster, feed=feed, others=others)
+        given = build.memory_limit or self.memory_limit
+        # A is yet to take memory if it is made or uploaded, and then the scheduler keeps a copy too.
+        copies = (
+            0
+            if source.reader
+            else 2 * resources.remote
+            if isinstance(source, InMemory)
+            else not isinstance(source, Stored)
+        )
+        limit = given or memory.default_limit(resources, self.nbytes * keeps + source.nbytes * copies)
+        found = choosing.schedule(self.problem, self.method, situation, limit)
+        if not isinstance(found, Schedule):
+            raise refusal(self.problem, self.method, situation, limit, given is not None, found)
+        return found
+
+    def emit(self, build: Build, sink: Sink) -> list[Shard]:
+        for recipe in (self.source, self):
+            passable(recipe.layout, recipe.dtype)
+        return self.emit_schedule(build, sink, self.schedule(build, sink.keeps))
+
+    def emit_schedule(self, build: Build, sink: Sink, schedule: Schedule) -> list[Shard]:
+        source, graph = self.source, build.graph
+        feed = Feed(source.layout, source.dtype, (schedule.streams and source.reader) or build.shards(source))
+        costs = (schedule.how, schedule.passes, schedule.seconds, schedule.peak, schedule.held)
+        mark = token(self.name, build.mark, costs, feed.mark)
+        xs = graph.add_constant(f"matrix-{mark}", Parcel(self.matrices))
+        if build.cluster:
+            build.promise((schedule.held + build.residents.bytes_held(without=source.name)).max())
+        else:
+            build.promise(self.peak_worker_memory(schedule, sink.keeps))
+        return schedule.emit(Tasks(graph, mark, self.problem, feed, xs, sink, ()))
+
+    def peak_worker_memory(self, schedule: Schedule, keeps: bool) -> int:
+        whole = schedule.peak + self.nbytes * keeps + self.source.nbytes * (self.source.reader is None)
+        return max(schedule.held, default=whole)
+
+    def check(self, resources: Resources | None) -> None:
+        """Raise now for a method or a memory limit that no run could follow."""
+        choosing.check_method(self.problem, self.method)
+        if self.memory_limit is not None and resources is not None:
+            # Whether C is to stay on the workers is not known yet, and saving it may need less there.
+            self.schedule(Build(resources), keeps=not resources.cluster)

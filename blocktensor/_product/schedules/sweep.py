@@ -1,0 +1,95 @@
+"""Form a pass of T^(m-1) while reading A once, a slab of consecutive blocks at a time.
+
+A block is a term of up to m panels. So each range of panels is a chain of tasks, which add the terms of one slab
+after another to the same array. That is safe only where no task runs twice, which is on one machine.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from blocksched.graph import Key, Ref
+from blocksched.run.pacing import Waits
+from blocktensor._graph import feed, memory
+from blocktensor._graph.costs import BYTES_PER_SECOND, Cost
+from blocktensor._product.methods.method import Rows, Tree
+from blocktensor._product.problem import FETCH_BYTES, Matrices
+from blocktensor._product.schedules import cutting, tasks
+from blocktensor._storage.alignment import Parcel
+from blocktensor._storage.blocks import Blocks, Range, entries_in, even_spans
+
+CHAINS = 12
+"""Enough for a few threads; the disk keeps no more busy."""
+SLABS = (16, 64, 256)
+SLABS_HELD = 2
+"""One is read while the other is used."""
+
+
+def slab_counts(method: Tree) -> list[int]:
+    """Fewer slabs revisit T^(m-1) less often. Those under a quarter of a fetch would save no memory."""
+    source = memory.stored_bytes(method.problem.source, method.problem.source_dtype)
+    return [slabs for slabs in SLABS if slabs == SLABS[0] or 4 * source >= slabs * FETCH_BYTES]
+
+
+def working_bytes(method: Tree, slabs: int, passes: int) -> int:
+    source, size = method.problem.source, method.problem.source_dtype.itemsize
+    slab = -(-source.n_blocks // slabs) * source.block_entries * size
+    links = passes * slabs * (CHAINS + 2)
+    return SLABS_HELD * slab + memory.graph_bytes(links, 2 * links)
+
+
+def extra_seconds(method: Tree, slabs: int) -> float:
+    """An entry of T^(m-1) is read and written again for each slab that has terms of it: under one in m, on average."""
+    source, formed = method.problem.source, cutting.row_bytes(method) * method.everything.first.size
+    visits = min(slabs, source.grid[method.problem.modes[0]]) / source.order
+    return 2 * visits * formed / BYTES_PER_SECOND
+
+
+@tasks.quiet
+def _add_terms(accumulate: Callable[..., Any], xs: Parcel, slab: Blocks, before: Parcel | None = None) -> Parcel:
+    total = None
+    if before is not None:
+        if before.content is None:
+            raise RuntimeError("this graph was planned for one machine; run it with the tensor's own compute()")
+        total, before.content = [np.require(matrix, requirements="W") for matrix in before.content], None
+    matrices: Matrices = xs.content
+    return Parcel(accumulate(slab, matrices, total))
+
+
+def _meets(spans: tuple[Range, ...], slab: Range) -> bool:
+    return any(start < slab[1] and slab[0] < stop for start, stop in spans)
+
+
+def add_forms(
+    out: tasks.Tasks, method: Tree, number: int, rows: tuple[Rows, ...], slabs: int, reading: float, after: Waits
+) -> list[Key]:
+    """Returns the last task of each chain."""
+    assert out.feed.reader is not None
+    source, graph, width = method.problem.source, out.graph, sum(first.size for first in rows)
+    parts, window = even_spans(source.n_blocks, slabs), out.window(SLABS_HELD, number, "slabs", after=after)
+    chains = {}
+    for blocks in even_spans(method.rest.n_blocks, CHAINS):
+        needed = cutting.panel_reads(source, method.problem.modes[0], blocks)
+        chains[blocks] = method.form_cost(width, blocks), [slab for slab in parts if _meets(needed, slab)]
+    last: dict[Range, Key] = {}
+    for s, slab in enumerate(parts):
+        size = entries_in(source, (slab,)) * method.problem.source_dtype.itemsize
+        node = out.node("input", (number, s), feed.label(slab), Cost(0, reading / len(parts), size, 0))
+        node.after = window.wait()
+        read, users = graph.add(node, functools.partial(out.feed.reader, (slab,))), []
+        for k, (blocks, (cost, met)) in enumerate(chains.items()):
+            if slab in met:
+                done = met.index(slab)
+                flops = cost.flops * (done + 1) // len(met) - cost.flops * done // len(met)
+                share = dataclasses.replace(cost, flops=flops, seconds=cost.seconds / len(met))
+                run = functools.partial(_add_terms, functools.partial(method.accumulate, rows, blocks))
+                inputs = [out.xs, Ref(read), *([Ref(last[blocks])] if done else [])]
+                last[blocks] = graph.add(out.node("form", (number, s, k), feed.label(blocks), share), run, *inputs)
+                users.append(last[blocks])
+        window.add(users)
+    return [last[blocks] for blocks in chains]

@@ -1,0 +1,183 @@
+"""Samples and their weights, from what users hand over."""
+
+from __future__ import annotations
+
+import math
+import os
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from blocktensor import _checks as check
+from blocktensor._advice import advice, option, options_in
+from blocktensor._files import arrays, table
+from blocktensor._files.tables.notes import Concern
+from blocktensor._stats.kernels import EQUAL
+
+_FRAMES_TO_THE_USER = 5
+"""From a function that `checked` calls, up to the caller of `moment`."""
+
+
+@dataclass(frozen=True, eq=False)
+class WithoutColumn:
+    """An array less one column, with as much of an array's interface as the kernels use.
+
+    NumPy has no view of that, and a copy of a memory map may not fit. This copies only the rows that are asked for.
+    """
+
+    array: np.ndarray
+    column: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.array), self.array.shape[1] - 1
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.array.dtype
+
+    @property
+    def itemsize(self) -> int:
+        return self.array.itemsize
+
+    def __len__(self) -> int:
+        return len(self.array)
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        return np.delete(self.array[rows], self.column, axis=1)
+
+    def copy(self) -> np.ndarray:
+        return self[:]
+
+    def min(self, axis: int, **how: Any) -> np.ndarray:
+        assert axis == 0
+        return np.delete(self.array.min(axis, **how), self.column)
+
+
+def call_without_column(function: Callable[..., None], column: int, array: np.ndarray, *arguments: Any) -> None:
+    """For a task. The graph holds the plain array, whose size the scheduler knows."""
+    function(WithoutColumn(array, column), *arguments)
+
+
+def _is_column(weights: Any) -> bool:
+    return isinstance(weights, str | int | np.integer) and not isinstance(weights, bool)
+
+
+def _with_way_to_pass_options(message: str | Exception) -> str:
+    """`moment` has none of the table's options, so a message that names one must say where it goes."""
+    if set(options_in(message)) <= {"weights"}:
+        return str(message)
+    return f"{message} (these are options of read_table: call that first, and pass its result as the samples)"
+
+
+def _from_file(path: str | os.PathLike[str], weights: Any) -> tuple[Any, Any]:
+    if arrays.is_array(path):
+        return arrays.read_array(path, keyword=None), weights
+    column = weights if _is_column(weights) else None
+    try:
+        found, notes = table.read(path, table.TableOptions(weights=column, offers_missing=True))
+    except ValueError as error:
+        raise ValueError(_with_way_to_pass_options(error)) from None
+    for note in notes.at_least(Concern.MATTERS):
+        warnings.warn(f"{path}: {_with_way_to_pass_options(note)}", stacklevel=_FRAMES_TO_THE_USER)
+    if column is None:
+        return found.values, weights
+    return found.values, found.values.shape[1]  # the reader has put the weights last
+
+
+def _position_of_weights(samples: Any, width: int, column: str | int) -> int:
+    """From 0. A name comes before a number."""
+    names = list(() if getattr(samples, "columns", None) is None else samples.columns)
+    numbered = int(column) - 1 if str(column).isdecimal() and 1 <= int(column) <= width else None
+    if width == 1 and (numbered is not None or column in names):
+        raise ValueError("the weights are the only column of the samples, which leaves no variable")
+    if names.count(column) != 1:
+        if numbered is None:
+            remedy = f" a weight for each sample, a name that one column has, or a column's number from 1 to {width}"
+            raise ValueError(advice(f"the samples have no single column {column!r}; give ", option("weights"), remedy))
+        return numbered
+    named = names.index(column)
+    if numbered not in (None, named) and not isinstance(column, str):
+        warnings.warn(
+            f"weights={column} was taken for the column labelled {column}, which is number {named + 1}, but in an "
+            f"array it means number {column}, counted from 1; to say which, give the columns names that are strings, "
+            f"or pass samples.drop(columns={column}) with weights=samples[{column}]",
+            stacklevel=_FRAMES_TO_THE_USER,
+        )
+    return named
+
+
+def _is_frame(samples: Any) -> bool:
+    return hasattr(samples, "iloc") and samples.ndim == 2
+
+
+def _split(samples: Any, position: int) -> tuple[Any, Any]:
+    """The other columns of a DataFrame or a Dask array, and this one."""
+    by_position = samples.iloc if _is_frame(samples) else samples
+    others = [k for k in range(samples.shape[1]) if k != position]
+    return by_position[:, others], by_position[:, position]
+
+
+def _matrix(given: Any) -> Any:
+    """An ndarray or a Dask array, with a row for each sample."""
+    inner = given.data if type(given).__module__.startswith("xarray.") else given
+    streamed = type(inner).__module__.startswith("dask.array") and inner.dtype != object
+    array: Any = inner if streamed else check.numbers(given, "samples")
+    if streamed and any(map(math.isnan, array.shape)):
+        array = array.copy().compute_chunk_sizes()
+    if array.ndim not in (1, 2) or 0 in array.shape:
+        raise ValueError(
+            f"samples must have a row for each sample and a column for each variable, not shape {array.shape}"
+        )
+    return array[:, None] if array.ndim == 1 else array
+
+
+def _weights(given: Any, count: int) -> np.ndarray:
+    """A copy that sums to one."""
+    array = check.numbers(given, "weights")
+    if array.shape not in ((count,), (count, 1)):
+        raise ValueError(f"weights must hold one number for each of the {count:,} samples, not shape {array.shape}")
+    if array.dtype.kind == "c" and array.imag.any():
+        raise ValueError("weights must be real, not complex; take their absolute values if those are meant")
+    weights = check.finite(array.real.astype(float).reshape(-1), "weights")
+    if weights[least := int(weights.argmin())] < 0:
+        raise ValueError(f"weights[{least}] is {weights[least]}; weights must not be negative")
+    if not weights.any():
+        raise ValueError("the weights are all zero; at least one must be positive")
+    weights /= weights.max()  # so that their sum cannot overflow
+    weights /= weights.sum()
+    return weights
+
+
+def _check_alignment(samples: Any, weights: Any) -> None:
+    """Weights go by position, which is not what a user of pandas expects if their labels are in another order."""
+    if not (hasattr(samples, "iloc") and hasattr(weights, "iloc")):
+        return
+    ours, theirs = samples.index, weights.index
+    if hasattr(ours, "equals") and not ours.equals(theirs) and len(ours) == len(theirs) and ours.isin(theirs).all():
+        raise ValueError(
+            "the weights have the samples' labels in another order; pass weights.reindex(samples.index), "
+            "or weights.to_numpy() to go by position"
+        )
+
+
+def checked(samples: Any, weights: Any) -> tuple[Any, np.ndarray]:
+    """An ndarray, a `WithoutColumn` or a Dask array, and the weights. A Dask array is checked later, as it is read."""
+    if isinstance(samples, str | os.PathLike):
+        samples, weights = _from_file(samples, weights)
+    if _is_column(weights):
+        whole = samples if _is_frame(samples) else _matrix(samples)
+        position = _position_of_weights(samples, whole.shape[1], weights)
+        if isinstance(whole, np.ndarray):
+            check.finite(whole, "samples")
+            return WithoutColumn(whole, position), _weights(whole[:, position], len(whole))
+        samples, weights = _split(whole, position)
+    _check_alignment(samples, weights)
+    matrix = _matrix(samples)
+    weights = EQUAL if weights is None else _weights(weights, matrix.shape[0])
+    if isinstance(matrix, np.ndarray):
+        check.finite(matrix, "samples")
+    return matrix, weights

@@ -1,0 +1,1 @@
+"""Traces, pictures, pages and simulations of graphs and runs."""

@@ -1,0 +1,53 @@
+"""Write a run in the Chrome trace format, which Perfetto opens."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterator
+from typing import Any
+
+from blocksched.atomic import replacing
+from blocksched.report.records import HERE, process_of
+from blocksched.report.summary import Summary
+from blocksched.units import format_bytes
+
+
+def write_chrome_trace(summary: Summary, filename: str | os.PathLike[str]) -> None:
+    document = {"traceEvents": list(_events(summary)), "displayTimeUnit": "ms"}
+    with replacing(filename) as draft:
+        draft.write_text(json.dumps(document, separators=(",", ":")), encoding="utf-8")
+
+
+def _microseconds(seconds: float) -> int:
+    return round(seconds * 1e6)
+
+
+def _events(summary: Summary) -> Iterator[dict[str, Any]]:
+    # A thread whose number is a process's is taken for its main thread, so the two do not overlap.
+    pid = {name: k for k, name in enumerate(summary.processes, 1)}
+    places = [{"pid": pid[process_of(name)], "tid": k} for k, name in enumerate(summary.rows, len(pid) + 1)]
+    for name in pid:
+        yield {"ph": "M", "name": "process_name", "pid": pid[name], "args": {"name": name}}
+    for row, place in enumerate(places):
+        yield {"ph": "M", "name": "thread_name", **place, "args": {"name": f"worker {row}"}}
+
+    critical, free = set(summary.critical), [0] * len(places)
+    for k, task in sorted(enumerate(summary.tasks), key=lambda item: item[1].start):
+        # Dask keeps correcting a worker's clock, and Perfetto drops slices of one thread that overlap.
+        node, start = task.node, max(free[task.row], _microseconds(task.start))
+        free[task.row] = max(start, _microseconds(task.stop))
+        facts = {"layer": node.layer, "blocks": node.index, "flops": node.flops, "bytes": node.bytes}
+        span = {"ts": start, "dur": free[task.row] - start, **places[task.row]}
+        yield {"ph": "X", "name": node.kind, "cat": "task", **span, "args": facts | {"critical": k in critical}}
+
+    for k, transfer in enumerate(summary.transfers):  # these may overlap, so they are asynchronous events
+        shared = {"name": "transfer", "cat": "transfer", "id": k, "pid": pid[transfer.target]}
+        facts = {"from": transfer.source, "bytes": transfer.bytes, "size": format_bytes(transfer.bytes)}
+        yield {"ph": "b", **shared, "ts": max(0, _microseconds(transfer.start)), "args": facts}
+        yield {"ph": "e", **shared, "ts": max(0, _microseconds(transfer.stop))}
+
+    for name, samples in summary.memory.items():
+        for time, resident, managed in samples:
+            sizes = {"resident": resident} | ({} if name == HERE else {"managed": managed})
+            yield {"ph": "C", "name": "bytes", "pid": pid[name], "ts": _microseconds(time), "args": sizes}

@@ -1,0 +1,219 @@
+"""Where a traced run's time went, and what bounded it."""
+
+from __future__ import annotations
+
+import collections
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from blocksched.graph import Key, Node
+from blocksched.report.meter import Sample, Transfer
+from blocksched.report.records import HERE, Record, Run, process_of
+from blocksched.units import format_bytes, format_flops, format_seconds
+
+KIND_COLUMNS = ("kind", "tasks", "time", "share", "flops", "Gflop/s a worker")
+
+_UNEVEN = 1.25
+"""Some worker is always the busiest. It is blamed only for this much more than the work or the chain explains."""
+
+
+class Task(NamedTuple):
+    """Times are seconds from the start of the trace. `needs` and `after` are positions among the tasks."""
+
+    node: Node
+    row: int
+    start: float
+    stop: float
+    needs: tuple[int, ...]
+    after: tuple[int, ...]
+
+    @property
+    def seconds(self) -> float:
+        return self.stop - self.start
+
+
+class Summary:
+    """A row is a thread that ran tasks. Tasks are in an order in which they can run, and runs follow each other."""
+
+    def __init__(self, records: Sequence[Record], runs: Sequence[Run]) -> None:
+        grouped = list(_by_run(records, runs))
+        self.runs = [run for run, _ in grouped]
+        self.rows = sorted({record.worker for record in records}, key=lambda name: (process_of(name), len(name), name))
+        self.processes = sorted({*map(process_of, self.rows), *(name for run in self.runs for name in run.usage)})
+        # Threads of successive runs may differ, so the rows can outnumber the workers.
+        self.workers = max(max(run.workers, len({record.worker for record in own})) for run, own in grouped)
+        times = [time for record in records for time in (record.start, record.stop)]
+        times += (usage.samples[k].time for run in self.runs for usage in run.usage.values() for k in (0, -1))
+        self._began, self.elapsed = min(times), max(max(times) - min(times), 1e-9)
+        self.tasks: list[Task] = []
+        self.critical: list[int] = []
+        self.outside = self.elapsed
+        """Seconds before a run's first task, after its last, and between runs."""
+        self._row_of = {name: row for row, name in enumerate(self.rows)}
+        for run, own in grouped:
+            self._add(run, own)
+        self.work = sum(task.seconds for task in self.tasks)
+        self.critical_seconds = sum(self.tasks[k].seconds for k in self.critical)
+
+    def _add(self, run: Run, records: Sequence[Record]) -> None:
+        order = {key: k for k, key in enumerate(run.nodes)}
+        first = len(self.tasks)
+        position: dict[Key, int] = {}
+        for record in sorted(records, key=lambda record: (order.get(record.key, len(order)), record.start)):
+            node = run.nodes.get(record.key) or Node(record.key, record.kind, flops=record.flops)
+            needs, after = (
+                tuple(k for k in map(position.get, keys) if k is not None) for keys in (node.needs, node.after)
+            )
+            times = record.start - self._began, record.stop - self._began
+            position[record.key] = len(self.tasks)
+            self.tasks.append(Task(node, self._row_of[record.worker], *times, needs, after))
+        self.critical += _longest_chain(self.tasks, first)
+        span = max(record.stop for record in records) - min(record.start for record in records)
+        self.outside = max(0.0, self.outside - span)
+
+    @functools.cached_property
+    def busy(self) -> list[float]:
+        """Seconds of work in each row."""
+        seconds = [0.0] * len(self.rows)
+        for task in self.tasks:
+            seconds[task.row] += task.seconds
+        return seconds
+
+    @functools.cached_property
+    def transfers(self) -> list[Transfer]:
+        return [
+            transfer._replace(start=transfer.start - self._began, stop=transfer.stop - self._began)
+            for run in self.runs
+            for usage in run.usage.values()
+            for transfer in usage.transfers
+        ]
+
+    @functools.cached_property
+    def transfer_wait(self) -> float:
+        """Seconds, summed over the rows, in which a row was idle while its process was receiving."""
+        process = [process_of(name) for name in self.rows]
+        changes: dict[str, list[tuple[float, int, int]]] = collections.defaultdict(list)
+        for transfer in self.transfers:
+            changes[transfer.target] += (transfer.start, 0, 1), (transfer.stop, 0, -1)
+        for task in self.tasks if self.transfers else ():
+            changes[process[task.row]] += (task.start, -1, 0), (task.stop, 1, 0)
+        waited = 0.0
+        for name, idle in collections.Counter(process).items():
+            last, receiving = 0.0, 0
+            for time, freed, begun in sorted(changes[name]):
+                waited += (time - last) * max(0, idle) * (receiving > 0)
+                last, idle, receiving = time, idle + freed, receiving + begun
+        return waited
+
+    @functools.cached_property
+    def memory(self) -> dict[str, list[Sample]]:
+        """By process. Resident bytes leave out what it held at the start of a run besides data, as a plan does."""
+        series: dict[str, list[Sample]] = {}
+        for run in self.runs:
+            for name, usage in run.usage.items():
+                other = usage.samples[0].resident - usage.samples[0].managed - run.inputs
+                series.setdefault(name, []).extend(
+                    Sample(time - self._began, max(0, resident - other), managed)
+                    for time, resident, managed in usage.samples
+                )
+        return series
+
+    @property
+    def planned_memory(self) -> int:
+        return max(run.planned_memory for run in self.runs)
+
+    @functools.cached_property
+    def kinds(self) -> dict[str, tuple[int, float, int]]:
+        """The tasks, seconds and flops of each kind."""
+        totals: dict[str, tuple[int, float, int]] = {}
+        for task in self.tasks:
+            count, seconds, flops = totals.get(task.node.kind, (0, 0.0, 0))
+            totals[task.node.kind] = count + 1, seconds + task.seconds, flops + task.node.flops
+        return totals
+
+    @property
+    def kind_rows(self) -> list[list[str]]:
+        return [
+            [kind, f"{count:,}", format_seconds(seconds), f"{seconds / (self.work or 1):.0%}"]
+            + ([format_flops(flops), f"{flops / seconds / 1e9:.3g}"] if flops and seconds else ["", ""])
+            for kind, (count, seconds, flops) in self.kinds.items()
+        ]
+
+    @property
+    def title(self) -> str:
+        runs = f" of {len(self.runs):,} runs" * (len(self.runs) > 1)
+        return f"{_counted(len(self.tasks), 'task')}{runs} on {_counted(self.workers, 'worker')}"
+
+    @property
+    def bounds(self) -> dict[str, float]:
+        """The elapsed seconds, and two that no schedule of the same tasks could beat."""
+        return {
+            "elapsed": self.elapsed,
+            "work over workers": self.work / self.workers,
+            "critical path": self.critical_seconds,
+        }
+
+    @property
+    def facts(self) -> dict[str, str]:
+        facts = {name: format_seconds(seconds) for name, seconds in self.bounds.items()}
+        facts["critical path"] += f", in {_counted(len(self.critical), 'task')}"
+        if flops := sum(flops for _, _, flops in self.kinds.values()):
+            facts["flops"] = f"{format_flops(flops)}, at {flops / self.elapsed / 1e9:.3g} Gflop/s in all"
+        usages = [usage for run in self.runs for name, usage in run.usage.items() if name != HERE]
+        if usages:
+            moved = format_bytes(sum(usage.received for usage in usages))
+            facts["bytes moved"] = f"{moved}, in {_counted(len(self.transfers), 'transfer')}"
+        if self.memory:
+            peak = max(max(sample[1:]) for samples in self.memory.values() for sample in samples)
+            planned = f", of {format_bytes(self.planned_memory)} planned" * (self.planned_memory > 0)
+            facts["peak memory"] = format_bytes(peak) + " on one worker" * bool(usages) + planned
+        if spilled := sum(usage.spilled for usage in usages):
+            facts["spilled to disk"] = format_bytes(spilled)
+        return facts
+
+    @property
+    def verdict(self) -> str:
+        """Names the largest of four parts of the elapsed time: computing, transfers, the caller, and the rest."""
+        even, chain, busiest = self.work / self.workers, self.critical_seconds, max(self.busy)
+        if busiest > _UNEVEN * max(even, chain):
+            computing = busiest, "uneven load: the busiest worker computed for {} of the time, and the others for less"
+        elif chain > even and self.workers > 1:
+            computing = chain, "the critical path: one chain of tasks took {} of the time, whatever the workers"
+        else:
+            kind = max(self.kinds, key=lambda kind: self.kinds[kind][1])
+            computing = even, f"the work: the workers computed for {{}} of the time, longest in {kind} tasks"
+        parts = [
+            computing,
+            (self.transfer_wait / self.workers, "transfers: the workers waited for data for {} of the time"),
+            (self.outside, "the caller: {} of the time went before and after the tasks, as on inputs and results"),
+        ]
+        rest = self.elapsed - sum(seconds for seconds, _ in parts)
+        parts.append((rest, "scheduling: for {} of the time the workers had no task to run"))
+        seconds, words = max(parts)
+        return f"Bounded by {words.replace('{}', f'{min(1, seconds / self.elapsed):.0%}', 1)}."
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _by_run(records: Sequence[Record], runs: Sequence[Run]) -> Iterator[tuple[Run, list[Record]]]:
+    """Each record goes to one run. Those of none, as in a Trace made from a list, form a run of their own."""
+    left = dict(enumerate(records))
+    for run in (*runs, Run({}, range(len(records)), 1)):
+        if own := [left.pop(k) for k in run.records if k in left]:
+            yield run, own
+
+
+def _longest_chain(tasks: Sequence[Task], first: int) -> list[int]:
+    """Among the tasks from `first` on, by their measured seconds."""
+    finish: dict[int, float] = {-1: 0.0}
+    previous: dict[int, int] = {}
+    for k in range(first, len(tasks)):
+        previous[k] = max(tasks[k].needs + tasks[k].after, key=finish.__getitem__, default=-1)
+        finish[k] = finish[previous[k]] + tasks[k].seconds
+    chain = [max(previous, key=finish.__getitem__)]
+    while previous[chain[-1]] >= 0:
+        chain.append(previous[chain[-1]])
+    return chain[::-1]

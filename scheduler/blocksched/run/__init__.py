@@ -1,0 +1,1 @@
+"""Run a graph: in this process, or on a cluster."""
