@@ -12,7 +12,7 @@ import numpy as np
 from blocktensor._algebra import kernels
 from blocktensor._graph import budget, placing, reductions
 from blocktensor._graph.build import Build
-from blocktensor._graph.placing import Nearby
+from blocktensor._graph.placing import Placement
 from blocktensor._graph.recipes import Recipe
 from blocktensor._storage.blocks import Spans
 
@@ -25,7 +25,7 @@ class Passes(NamedTuple):
     at_once: int
 
 
-def fitted_passes(build: Build, recipe: Recipe, columns: Sequence[np.ndarray], keep: int) -> tuple[Passes, Nearby]:
+def fitted_passes(build: Build, recipe: Recipe, columns: Sequence[np.ndarray], keep: int) -> tuple[Passes, Placement]:
     """The passes, and the places of the tasks of one."""
     layout, feeds = recipe.layout, build.feeds([recipe])
     itemsize = np.promote_types(columns[0].dtype, float).itemsize
@@ -66,4 +66,4 @@ def fitted_passes(build: Build, recipe: Recipe, columns: Sequence[np.ndarray], k
     if fitted.width:  # it bounds the tasks of one pass
         passes = passes._replace(at_once=1)
     one = demand(passes._replace(at_once=1))
-    return passes, dataclasses.replace(Nearby.of(build.cluster, feeds, one.needs, one.loads), width=fitted.width)
+    return passes, dataclasses.replace(Placement.of(build.cluster, feeds, one.needs, one.loads), width=fitted.width)

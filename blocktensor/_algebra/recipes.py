@@ -23,7 +23,7 @@ from blocktensor._graph.recipes import Recipe
 from blocktensor._names import token
 from blocktensor._product.problem import Problem
 from blocktensor._product.recipe import Product
-from blocktensor._storage.alignment import Parcel
+from blocktensor._storage.alignment import AlignedArrays
 from blocktensor._storage.batches import BATCH_ENTRIES, visiting_bytes
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.boxes import reblock_from
@@ -220,7 +220,7 @@ def _point_by_point(groups: Groups, dtype: np.dtype, parts: list[np.ndarray]) ->
     return no_overflow(values)
 
 
-def _form_share(keep: int, columns: Parcel, blocks: Blocks) -> np.ndarray:
+def _form_share(keep: int, columns: AlignedArrays, blocks: Blocks) -> np.ndarray:
     return kernels.form_values(columns.content, keep, blocks)
 
 
@@ -233,7 +233,7 @@ def form_values(build: Build, recipe: Recipe, columns: Sequence[np.ndarray], kee
     for some in columns:
         for start in range(0, some.shape[1], passes.points):
             own = np.ascontiguousarray(some[:, start : start + passes.points])
-            points = build.graph.add_constant(f"points-{token(own, build.salt)}", Parcel(own))
+            points = build.graph.add_constant(f"points-{token(own, build.salt)}", AlignedArrays(own))
             after: Waits = ()
             if len(totals) >= passes.at_once:
                 earlier = totals[-passes.at_once]

@@ -24,7 +24,7 @@ from blocktensor._functions.products import product
 from blocktensor._graph import memory, reductions, running
 from blocktensor._graph.build import Build
 from blocktensor._graph.memory import default_limit
-from blocktensor._graph.placing import MOST_SHARDS, Nearby
+from blocktensor._graph.placing import MOST_SHARDS, Placement
 from blocktensor._graph.recipes import Persisted, Recipe
 from blocktensor._options import RunOptions
 from blocktensor._storage.blocks import Blocks, Fetch, Range, even_spans
@@ -276,7 +276,7 @@ class Workspace:
             return self._over_the_limit(size, what, remedy)
         if not build.cluster:
             return None
-        placed = Nearby.of(build.cluster, [build.feed(recipe)], [[spans] for _, spans in parts], [0] * len(parts))
+        placed = Placement.of(build.cluster, [build.feed(recipe)], [[spans] for _, spans in parts], [0] * len(parts))
         tasks = placed.by_worker([1] * len(parts))
         at_once = np.minimum(tasks, [worker.threads for worker in build.cluster])
         totals_of_workers = np.count_nonzero(tasks) * result  # any one worker may get them all

@@ -22,7 +22,7 @@ from blocktensor._graph import memory, placing
 from blocktensor._graph.build import Build
 from blocktensor._graph.feed import Feed
 from blocktensor._graph.memory import default_limit
-from blocktensor._graph.placing import Nearby
+from blocktensor._graph.placing import Placement
 from blocktensor._storage.blocks import Spans
 
 MOST_TASKS = 1 << 14
@@ -87,13 +87,13 @@ def _task_bytes(feeds: Sequence[Feed], demand: Demand) -> int:
     return int(blocks.max()) + max(reading, demand.scratch)  # it has finished reading before it computes
 
 
-def _graph_bytes(feeds: Sequence[Feed], demand: Demand, placed: Nearby) -> int:
+def _graph_bytes(feeds: Sequence[Feed], demand: Demand, placed: Placement) -> int:
     sending_tasks = int(np.count_nonzero(placed.held))
     tasks = len(demand.needs) + demand.more_tasks + sending_tasks
     return max(0, memory.graph_bytes(tasks, edges=tasks * len(feeds)) - SMALL_GRAPH_BYTES)
 
 
-def _running_bytes(build: Build, feeds: Sequence[Feed], placed: Nearby, task_bytes: int) -> np.ndarray:
+def _running_bytes(build: Build, feeds: Sequence[Feed], placed: Placement, task_bytes: int) -> np.ndarray:
     """For each worker of the cluster, or for this process if there is none: its running tasks and what they fetch."""
     if not build.cluster:
         return np.array([task_bytes * min(placed.width or build.resources.workers, len(placed.workers))], float)
@@ -103,7 +103,7 @@ def _running_bytes(build: Build, feeds: Sequence[Feed], placed: Nearby, task_byt
 
 
 def _widths(build: Build) -> Iterator[int | None]:
-    """Values for `Nearby.width`, from the fastest to the one that needs the least memory."""
+    """Values for `Placement.width`, from the fastest to the one that needs the least memory."""
     yield None
     width = max((worker.threads for worker in build.cluster), default=build.resources.workers)
     while width:
@@ -124,13 +124,13 @@ class _Trial(NamedTuple):
         The most bytes by which a worker's room is exceeded. It is 0 if all have room.
     """
 
-    placed: Nearby
+    placed: Placement
     working: int
     on_workers: np.ndarray
     shortfall: int
 
 
-def _trials(build: Build, feeds: Sequence[Feed], demand: Demand, unpaced: Nearby) -> Iterator[_Trial]:
+def _trials(build: Build, feeds: Sequence[Feed], demand: Demand, unpaced: Placement) -> Iterator[_Trial]:
     """From the fastest to the one that needs the least memory."""
     task_bytes, graph_bytes = _task_bytes(feeds, demand), _graph_bytes(feeds, demand, unpaced)
     for width in _widths(build):
@@ -150,14 +150,14 @@ def _trials(build: Build, feeds: Sequence[Feed], demand: Demand, unpaced: Nearby
 
 def fit(
     build: Build, feeds: Sequence[Feed], cuts: Iterable[Cut], demand_of: Callable[[Cut], Demand]
-) -> tuple[Cut, Nearby]:
+) -> tuple[Cut, Placement]:
     """Choose one of the cuts, which come from the coarsest to the finest, and place its tasks."""
     limit = build.memory_limit or default_limit(build.resources, 0)
     fitting: dict[int | None, tuple[Cut, _Trial]] = {}  # for each width, the first cut that fits
     refused: list[tuple[int, int]] = []  # the shortfall and the working memory of each other trial
     for cut in cuts:
         demand = demand_of(cut)
-        unpaced = Nearby.of(build.cluster, feeds, demand.needs, demand.loads)
+        unpaced = Placement.of(build.cluster, feeds, demand.needs, demand.loads)
         for trial in _trials(build, feeds, demand, unpaced):
             if trial.shortfall == 0 and trial.working <= limit:
                 fitting.setdefault(trial.placed.width, (cut, trial))

@@ -12,7 +12,7 @@ from blocktensor._graph import budget, memory, placing
 from blocktensor._graph.build import Build
 from blocktensor._graph.costs import Cost
 from blocktensor._graph.feed import Feed, Shard
-from blocktensor._graph.placing import Nearby
+from blocktensor._graph.placing import Placement
 from blocktensor._graph.recipes import Recipe
 from blocktensor._names import token
 from blocktensor._storage.blocks import Fetch, Spans
@@ -86,7 +86,7 @@ class Filled(Recipe):
             parts, placed = budget.fit(build, feeds, budget.halvings(parts), demand_of)
         else:
             demand = demand_of(parts)
-            placed = Nearby.of(build.cluster, feeds, demand.needs, demand.loads)
+            placed = Placement.of(build.cluster, feeds, demand.needs, demand.loads)
         mark = token(self.name, build.mark, [feed.mark for feed in feeds], placed.mark)
 
         tasks = []

@@ -77,7 +77,7 @@ def placed_parts(feeds: Sequence[Feed]) -> list[Spans] | None:
 
 
 @dataclass(frozen=True)
-class Nearby:
+class Placement:
     """Independent tasks, each with the worker that it runs on.
 
     Attributes
@@ -104,7 +104,7 @@ class Nearby:
     @classmethod
     def of(
         cls, cluster: Sequence[Worker], feeds: Sequence[Feed], needs: Sequence[Sequence[Spans]], loads: Sequence[float]
-    ) -> Nearby:
+    ) -> Placement:
         """Place the tasks. `loads` are what they leave on their workers, and may all be 0."""
         overlaps = [
             [_overlap(feed, spans, len(needs)) for feed, spans in zip(feeds, own, strict=True)] for own in needs

@@ -83,6 +83,6 @@ def emit(
         node = Node((task_name("write", mark), k), "write", "new blocks", target.order, label(spans[0]), bytes=size)
         node.seconds, node.kept = COPIES * size / BYTES_PER_SECOND, sink.keeps
         tasks.append((node, functools.partial(placing.make_blocks, reblock_from, sink, spans, reads[k])))
-    placed = placing.Nearby.of(cluster, [feed], reads, [node.bytes for node, _ in tasks])
+    placed = placing.Placement.of(cluster, [feed], reads, [node.bytes for node, _ in tasks])
     keys = placed.emit(graph, mark, [feed], tasks, after=after)
     return list(map(Shard, keys, parts, placed.workers))

@@ -17,7 +17,7 @@ from blocktensor._graph import budget, fusing, placing
 from blocktensor._graph.build import Build
 from blocktensor._graph.costs import BYTES_PER_SECOND
 from blocktensor._graph.feed import Feed, as_fetch
-from blocktensor._graph.placing import Nearby
+from blocktensor._graph.placing import Placement
 from blocktensor._graph.recipes import Recipe
 from blocktensor._names import token
 from blocktensor._storage.batches import visiting_bytes
@@ -44,7 +44,7 @@ def reduction(
     combine: Callable[[list[Any]], Any],
     constants: Sequence[Ref] = (),
     *,
-    placed: Nearby | None = None,
+    placed: Placement | None = None,
     after: Waits = (),
 ) -> Ref:
     """Add a task for each part, and one that combines their results.
@@ -55,7 +55,7 @@ def reduction(
     feeds = build.feeds(recipes)
     if placed is None:
         demand = demand_of(feeds, [spans for _, spans in parts], scratch=0)
-        placed = Nearby.of(build.cluster, feeds, demand.needs, demand.loads)
+        placed = Placement.of(build.cluster, feeds, demand.needs, demand.loads)
     operands = [(recipe.name, feed.mark) for recipe, feed in zip(recipes, feeds, strict=True)]
     mark = token(label, build.mark, operands, placed.mark, after)
     seconds = recipes[0].nbytes / BYTES_PER_SECOND / max(1, len(parts))

@@ -16,9 +16,9 @@ from blocktensor._names import token
 from blocktensor._product.problem import Matrices, Problem
 from blocktensor._product.schedules import choosing
 from blocktensor._product.schedules.refusing import refusal
-from blocktensor._product.schedules.schedule import Schedule, Situation
+from blocktensor._product.schedules.schedule import Conditions, Schedule
 from blocktensor._product.schedules.tasks import Tasks
-from blocktensor._storage.alignment import Parcel
+from blocktensor._storage.alignment import AlignedArrays
 from blocktensor._storage.sink import Sink
 
 
@@ -38,13 +38,13 @@ class Product(Recipe):
     def schedule(self, build: Build, keeps: bool) -> Schedule:
         """`keeps` says that C stays in memory. On a cluster this adds A's tasks, unless they can be done without."""
         resources, source, kernel = build.resources, self.source, native.kernel_for(self.dtype)
-        situation = Situation(resources.workers, resources.remote, kernel, keeps, source.reading_seconds)
+        conditions = Conditions(resources.workers, resources.remote, kernel, keeps, source.reading_seconds)
         if build.cluster:
             feed = (
                 placing.even_feed(source.layout, source.dtype, build.cluster) if source.reader else build.feed(source)
             )
             others = tuple(map(int, build.residents.bytes_held(without=source.name)))
-            situation = dataclasses.replace(situation, cluster=build.cluster, feed=feed, others=others)
+            conditions = dataclasses.replace(conditions, cluster=build.cluster, feed=feed, others=others)
         given = build.memory_limit or self.memory_limit
         # A is yet to take memory if it is made or uploaded, and then the scheduler keeps a copy too.
         copies = (
@@ -55,9 +55,9 @@ class Product(Recipe):
             else not isinstance(source, Stored)
         )
         limit = given or memory.default_limit(resources, self.nbytes * keeps + source.nbytes * copies)
-        found = choosing.schedule(self.problem, self.method, situation, limit)
+        found = choosing.schedule(self.problem, self.method, conditions, limit)
         if not isinstance(found, Schedule):
-            raise refusal(self.problem, self.method, situation, limit, given is not None, found)
+            raise refusal(self.problem, self.method, conditions, limit, given is not None, found)
         return found
 
     def emit(self, build: Build, sink: Sink) -> list[Shard]:
@@ -70,7 +70,7 @@ class Product(Recipe):
         feed = Feed(source.layout, source.dtype, (schedule.streams and source.reader) or build.shards(source))
         costs = (schedule.how, schedule.passes, schedule.seconds, schedule.peak, schedule.held)
         mark = token(self.name, build.mark, costs, feed.mark)
-        xs = graph.add_constant(f"matrix-{mark}", Parcel(self.matrices))
+        xs = graph.add_constant(f"matrix-{mark}", AlignedArrays(self.matrices))
         if build.cluster:
             build.promise((schedule.held + build.residents.bytes_held(without=source.name)).max())
         else:

@@ -27,7 +27,7 @@ def realigned(array: np.ndarray) -> np.ndarray:
 
 
 @dataclass(eq=False)
-class Parcel:
+class AlignedArrays:
     """An array or a sequence of arrays that passes between tasks."""
 
     content: Any

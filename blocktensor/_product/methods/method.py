@@ -47,7 +47,7 @@ class Unit(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tree(abc.ABC):
+class Method(abc.ABC):
     problem: Problem
     x_axis: ClassVar[int]
     """The axis of `form`'s matrices that runs over the rows of X; the other runs over the panels."""

@@ -26,7 +26,7 @@ from blocktensor._product.kernels.form import form
 from blocktensor._product.kernels.panel import panels_within, whole_panels
 from blocktensor._product.kernels.staircase import staircase, steps_for
 from blocktensor._product.kernels.temporaries import in_lines, whole_lines
-from blocktensor._product.methods.method import Formed, Tree, Unit
+from blocktensor._product.methods.method import Formed, Method, Unit
 from blocktensor._product.methods.packed_costs import Level, PackedCosts
 from blocktensor._product.methods.packed_tables import Tables, row_counts, table_bytes, tables_for
 from blocktensor._product.methods.panels import Panels
@@ -56,7 +56,7 @@ MOST_ROWS = 2**31 - 1
 
 
 @dataclass(frozen=True)
-class Packed(Tree):
+class Packed(Method):
     x_axis: ClassVar[int] = 1
 
     @staticmethod

@@ -30,7 +30,7 @@ from blocktensor._product.kernels.panel import (
     panels,
     panels_within,
 )
-from blocktensor._product.methods.method import Formed, Tree, Unit
+from blocktensor._product.methods.method import Formed, Method, Unit
 from blocktensor._product.problem import Matrices
 from blocktensor._storage.alignment import aligned
 from blocktensor._storage.blocks import Blocks, Fetch, Range, Spans, spans_of
@@ -98,7 +98,7 @@ def _contract(layout: Layout, mode: int, pieces: Sequence[np.ndarray], finished:
 
 
 @dataclass(frozen=True)
-class Panels(Tree):
+class Panels(Method):
     x_axis: ClassVar[int] = 0
 
     @functools.cached_property

@@ -10,13 +10,13 @@ from blocktensor._advice import advice, option
 from blocktensor._checks import TooLargeError
 from blocktensor._graph import memory
 from blocktensor._product.methods import small
-from blocktensor._product.methods.method import Tree
+from blocktensor._product.methods.method import Method
 from blocktensor._product.methods.onepass import OnePass
 from blocktensor._product.methods.packed import Packed
 from blocktensor._product.methods.panels import Panels
 from blocktensor._product.problem import Problem
 from blocktensor._product.schedules import cutting, direct, exchange_search, lanes
-from blocktensor._product.schedules.schedule import Schedule, Situation
+from blocktensor._product.schedules.schedule import Conditions, Schedule
 
 METHODS = ("auto", "panels", "packed", "onepass")
 TRAFFIC_A_MODE = 2
@@ -36,7 +36,7 @@ def check_method(problem: Problem, method: str) -> None:
         )
 
 
-def _tree(problem: Problem, name: str) -> Tree:
+def _tree(problem: Problem, name: str) -> Method:
     return (Packed if name == "packed" else Panels)(problem)
 
 
@@ -58,14 +58,14 @@ def ranked(problem: Problem, method: str, kernel: str) -> list[tuple[float, str]
     return sorted((seconds, name) for name, seconds in estimates.items() if method in ("auto", name))
 
 
-def _schedules(problem: Problem, name: str, situation: Situation, limit: float = math.inf) -> Iterator[Schedule]:
+def _schedules(problem: Problem, name: str, conditions: Conditions, limit: float = math.inf) -> Iterator[Schedule]:
     """The fastest first, and all but those with an exchange."""
     if name == "onepass":
-        return direct.in_one_pass(name, OnePass(problem), situation)
+        return direct.in_one_pass(name, OnePass(problem), conditions)
     if len(problem.modes) == 1:
-        return direct.in_one_mode(name, _tree(problem, name), situation)
-    in_lanes = lanes.on_each_worker if situation.cluster else lanes.in_one_process
-    return in_lanes(name, _tree(problem, name), situation, limit)
+        return direct.in_one_mode(name, _tree(problem, name), conditions)
+    in_lanes = lanes.on_each_worker if conditions.cluster else lanes.in_one_process
+    return in_lanes(name, _tree(problem, name), conditions, limit)
 
 
 def _peak(schedule: Schedule) -> int:
@@ -77,42 +77,42 @@ def _seconds(schedule: Schedule) -> float:
 
 
 @functools.lru_cache(maxsize=32)
-def _fastest(problem: Problem, name: str, situation: Situation) -> Schedule | None:
-    return next(_schedules(problem, name, situation), None)
+def _fastest(problem: Problem, name: str, conditions: Conditions) -> Schedule | None:
+    return next(_schedules(problem, name, conditions), None)
 
 
 @functools.lru_cache(maxsize=8)
-def _in_one_process(problem: Problem, method: str, situation: Situation, limit: int) -> Schedule | float:
+def _in_one_process(problem: Problem, method: str, conditions: Conditions, limit: int) -> Schedule | float:
     best, least = None, math.inf
-    for estimate, name in ranked(problem, method, situation.kernel):
+    for estimate, name in ranked(problem, method, conditions.kernel):
         if best is None or estimate <= best.seconds:
-            fitting, own = memory.fit(_schedules(problem, name, situation, limit), _peak, limit)
+            fitting, own = memory.fit(_schedules(problem, name, conditions, limit), _peak, limit)
             best, least = min(filter(None, [best, *fitting]), key=_seconds, default=None), min(least, own)
     return best or least
 
 
-def _fits(schedule: Schedule, situation: Situation, limit: int) -> bool:
-    return schedule.peak <= limit and bool((schedule.held <= situation.rooms).all())
+def _fits(schedule: Schedule, conditions: Conditions, limit: int) -> bool:
+    return schedule.peak <= limit and bool((schedule.held <= conditions.rooms).all())
 
 
 @functools.lru_cache(maxsize=16)
-def _on_a_cluster(problem: Problem, method: str, situation: Situation, limit: int) -> Schedule | None:
+def _on_a_cluster(problem: Problem, method: str, conditions: Conditions, limit: int) -> Schedule | None:
     larger = max(memory.stored_bytes(layout, problem.dtype) for layout in (problem.source, problem.target))
     cap = TRAFFIC_A_MODE * problem.source.order * larger
 
     def best(schedules: Iterable[Schedule]) -> Schedule | None:
-        fitting = [own for own in schedules if _fits(own, situation, limit)]
+        fitting = [own for own in schedules if _fits(own, conditions, limit)]
         return min(fitting, key=lambda own: (own.moved > cap, own.seconds), default=None)
 
-    for _, name in ranked(problem, method, situation.kernel):
-        simple = _fastest(problem, name, situation)
-        if simple is None or not _fits(simple, situation, limit):
-            simple = best(_schedules(problem, name, situation, limit))
+    for _, name in ranked(problem, method, conditions.kernel):
+        simple = _fastest(problem, name, conditions)
+        if simple is None or not _fits(simple, conditions, limit):
+            simple = best(_schedules(problem, name, conditions, limit))
         spread = None
         # Two workers that copy A move it once, which no exchange beats.
-        unbeaten = simple is not None and len(situation.cluster) <= 2 and not simple.streams
-        if name != "onepass" and len(problem.modes) > 1 and len(situation.cluster) > 1 and not unbeaten:
-            spread = best(exchange_search.schedules(name, _tree(problem, name), situation, limit, cap))
+        unbeaten = simple is not None and len(conditions.cluster) <= 2 and not simple.streams
+        if name != "onepass" and len(problem.modes) > 1 and len(conditions.cluster) > 1 and not unbeaten:
+            spread = best(exchange_search.schedules(name, _tree(problem, name), conditions, limit, cap))
         if simple is not None and spread is not None:
             if (simple.moved > cap) != (spread.moved > cap):
                 return best([simple, spread])
@@ -123,14 +123,14 @@ def _on_a_cluster(problem: Problem, method: str, situation: Situation, limit: in
     return None
 
 
-def schedule(problem: Problem, method: str, situation: Situation, limit: int) -> Schedule | float:
+def schedule(problem: Problem, method: str, conditions: Conditions, limit: int) -> Schedule | float:
     """If there is none: the least limit that has one, or infinity where that is not known."""
     check_method(problem, method)
     if (cost := small.chosen(problem, method, limit)) and _fits(
-        one := direct.in_one_task(problem, cost, situation), situation, limit
+        one := direct.in_one_task(problem, cost, conditions), conditions, limit
     ):
         return one
-    if situation.cluster:
-        return _on_a_cluster(problem, method, situation, limit) or math.inf
-    fastest = _fastest(problem, ranked(problem, method, situation.kernel)[0][1], situation)
-    return fastest if fastest and fastest.peak <= limit else _in_one_process(problem, method, situation, limit)
+    if conditions.cluster:
+        return _on_a_cluster(problem, method, conditions, limit) or math.inf
+    fastest = _fastest(problem, ranked(problem, method, conditions.kernel)[0][1], conditions)
+    return fastest if fastest and fastest.peak <= limit else _in_one_process(problem, method, conditions, limit)

@@ -16,7 +16,7 @@ from blocksched.run.placement import deal
 from blocktensor._graph.costs import Cost
 from blocktensor._graph.feed import label
 from blocktensor._product.kernels.panel import panel_spans
-from blocktensor._product.methods.method import Rows, Tree, Unit
+from blocktensor._product.methods.method import Method, Rows, Unit
 from blocktensor._storage.blocks import Range, Spans, even_spans
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.tuples import count
@@ -95,16 +95,16 @@ def task_count(seconds: float, each: float, blocks: int, least: int = 2) -> int:
     return min(blocks, max(least, round(seconds / each)))
 
 
-def all_panels(method: Tree) -> Range:
+def all_panels(method: Method) -> Range:
     return 0, method.rest.n_blocks
 
 
-def total_seconds(method: Tree) -> float:
+def total_seconds(method: Method) -> float:
     forming = method.form_cost(method.everything.first.size, all_panels(method))
     return forming.seconds + sum(cost.seconds for cost in method.unit_cost(method.everything))
 
 
-def row_bytes(method: Tree) -> float:
+def row_bytes(method: Method) -> float:
     """Of T^(m-1), for each row of X."""
     return method.form_cost(TILE_ROWS, all_panels(method)).result / TILE_ROWS
 
@@ -129,7 +129,7 @@ def bands(first: Rows, band: int | None) -> list[Rows]:
     return [Rows(start, min(first.stop, start + (band or first.size))) for start in range(*first, band or first.size)]
 
 
-def in_bands(method: Tree, whole: Costed, band: int | None) -> list[Costed]:
+def in_bands(method: Method, whole: Costed, band: int | None) -> list[Costed]:
     """A unit as narrower ones that fill its blocks of C in turn. Each has a share of its T^(m-2) alone."""
     if band is None or whole.unit.first.size <= band:
         return [whole]
@@ -141,7 +141,7 @@ def in_bands(method: Tree, whole: Costed, band: int | None) -> list[Costed]:
     return parts
 
 
-def _halved(method: Tree, unit: Unit, grain: Grain) -> Iterator[Costed]:
+def _halved(method: Method, unit: Unit, grain: Grain) -> Iterator[Costed]:
     costed, second, b = Costed(unit, *method.unit_cost(unit)), unit.second, method.problem.target.block_size
     parts = in_bands(method, costed, grain.band)
     seconds, size = max(part.seconds for part in parts), max(part.bytes for part in parts)
@@ -155,13 +155,13 @@ def _halved(method: Tree, unit: Unit, grain: Grain) -> Iterator[Costed]:
         yield costed
 
 
-def cut(method: Tree, grain: Grain) -> Cut:
+def cut(method: Method, grain: Grain) -> Cut:
     p, second = method.everything.first.size, method.everything.second
     firsts = (Rows(start, min(p, start + grain.width)) for start in range(0, p, grain.width))
     return {r: list(_halved(method, Unit(r, Rows(0, r.stop) if method.tied else second), grain)) for r in firsts}
 
 
-def _first_blocks(method: Tree, tasks: float) -> int:
+def _first_blocks(method: Method, tasks: float) -> int:
     """Block rows of X in a unit's first range: near the width wanted, and filling the kernel's tiles."""
     b, p = method.problem.target.block_size, method.everything.first.size
     units_each = 2 if method.split_invariant else 3  # the C kernel gains more from long units than from wide ones
@@ -170,7 +170,7 @@ def _first_blocks(method: Tree, tasks: float) -> int:
     return min(range(most, most // 2, -1), key=lambda k: -k * b % TILE_ROWS / (k * b) + abs(k * b / wanted - 1) / 4)
 
 
-def fastest_grain(method: Tree, threads: int) -> Grain:
+def fastest_grain(method: Method, threads: int) -> Grain:
     b, p, total = method.problem.target.block_size, method.everything.first.size, total_seconds(method)
     each = task_seconds(total)
     blocks = _first_blocks(method, total / each)
@@ -193,7 +193,7 @@ def fastest_grain(method: Tree, threads: int) -> Grain:
     return Grain(blocks * b, longest, size, narrowest, band=band if band and band < blocks * b else None)
 
 
-def finer_cuts(method: Tree, threads: int) -> Iterator[tuple[Cut, int | None]]:
+def finer_cuts(method: Method, threads: int) -> Iterator[tuple[Cut, int | None]]:
     """The fastest cut, and then ones whose units need ever less memory, each with the rows of its bands."""
     grain, b = fastest_grain(method, threads), method.problem.target.block_size
     while True:
@@ -205,7 +205,7 @@ def finer_cuts(method: Tree, threads: int) -> Iterator[tuple[Cut, int | None]]:
         grain = grain._replace(width=max(1, grain.width // b // 2) * b, bytes=smaller)
 
 
-def fastest_passes(method: Tree, units: Cut) -> int:
+def fastest_passes(method: Method, units: Cut) -> int:
     rows = min(PASS_ROWS, max(method.pass_rows, PASS_BYTES // row_bytes(method)))
     passes = max(1, math.ceil(method.everything.first.size / rows - PASS_EXCESS))
     return math.ceil(len(units) / math.ceil(len(units) / passes))  # the fewest that are no wider
@@ -218,7 +218,7 @@ def into_passes(units: Cut, passes: int) -> list[tuple[Rows, ...]]:
     return [tuple(firsts[k] for k in sorted(own)) for own in dealt if own]
 
 
-def form_ranges(method: Tree, seconds: float, threads: int) -> list[Range]:
+def form_ranges(method: Method, seconds: float, threads: int) -> list[Range]:
     """The panels of each form task, for a pass whose forming takes this long.
 
     One thread gains from one large array: the system gives that large pages, but for its ends.

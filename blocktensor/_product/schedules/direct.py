@@ -12,13 +12,13 @@ from blocksched.graph import Ref, Refs
 from blocktensor._graph import feed, memory, placing
 from blocktensor._graph.costs import TASK_SECONDS, Cost
 from blocktensor._graph.feed import Feed, Shard
-from blocktensor._graph.placing import Nearby
+from blocktensor._graph.placing import Placement
 from blocktensor._product.methods import small
-from blocktensor._product.methods.method import Rows, Tree
+from blocktensor._product.methods.method import Method, Rows
 from blocktensor._product.methods.onepass import OnePass
 from blocktensor._product.problem import Matrices, Problem
 from blocktensor._product.schedules import cutting, schedule, tasks
-from blocktensor._product.schedules.schedule import Schedule, Situation
+from blocktensor._product.schedules.schedule import Conditions, Schedule
 from blocktensor._product.schedules.tasks import Tasks
 from blocktensor._storage.blocks import Fetch, Range, Spans, even_spans
 
@@ -30,10 +30,10 @@ STRAY_SHARE, STRAY_BYTES = 0.25, 1 << 20
 
 def _schedule(
     name: str,
-    method: Tree | OnePass,
-    situation: Situation,
+    method: Method | OnePass,
+    conditions: Conditions,
     streams: bool,
-    placed: Nearby,
+    placed: Placement,
     seconds: float,
     running: float,
     results: np.ndarray,
@@ -41,37 +41,37 @@ def _schedule(
     emit: Callable[[Tasks], list[Shard]],
 ) -> Schedule:
     """A task needs `running` bytes as it runs. Each process also holds its `results`, and its `blocks` of C."""
-    problem, count, reading = method.problem, len(placed.workers), situation.reading or 0
-    running += schedule.reading_bytes(problem, situation, streams, method.fetch_bytes)
+    problem, count, reading = method.problem, len(placed.workers), conditions.reading or 0
+    running += schedule.reading_bytes(problem, conditions, streams, method.fetch_bytes)
     fixed = method.fixed_bytes + problem.matrix_bytes + memory.graph_bytes(count + 2, count)
     rereads = problem.source.order if streams and name != "onepass" else 1
-    seconds, loaded = seconds + reading * rereads, situation.reading is not None and not streams
-    if not situation.cluster:
+    seconds, loaded = seconds + reading * rereads, conditions.reading is not None and not streams
+    if not conditions.cluster:
         source = memory.stored_bytes(problem.source, problem.source_dtype) * loaded
-        peak = memory.bound(fixed + min(count, situation.threads) * running + results.sum() + source)
+        peak = memory.bound(fixed + min(count, conditions.threads) * running + results.sum() + source)
         how = "shared by the threads" if not reading else "read once" + " for each mode" * (rereads > 1)
-        return Schedule(name, how, 1, seconds * max(1, situation.threads / count), peak, emit, streams)
-    each, shares = placed.by_worker([1] * count), situation.shares * (not streams)
-    working = fixed + np.minimum(each, situation.speeds) * running + results + placed.in_transit()
-    sending = situation.sending(placed.held.sum(axis=0), placed.by_worker(placed.held.sum(axis=1).tolist()))
-    elapsed = seconds / count * np.ceil(each / situation.speeds).max() + sending + TASK_SECONDS * count
+        return Schedule(name, how, 1, seconds * max(1, conditions.threads / count), peak, emit, streams)
+    each, shares = placed.by_worker([1] * count), conditions.shares * (not streams)
+    working = fixed + np.minimum(each, conditions.speeds) * running + results + placed.in_transit()
+    sending = conditions.sending(placed.held.sum(axis=0), placed.by_worker(placed.held.sum(axis=1).tolist()))
+    elapsed = seconds / count * np.ceil(each / conditions.speeds).max() + sending + TASK_SECONDS * count
     how = f"{'read by' if streams else 'spread over'} the {len(each)} workers, with no exchange"
     peak, held = (
         memory.bound((working + shares * loaded).sum()),
-        schedule.on_workers(working + shares + blocks, situation),
+        schedule.on_workers(working + shares + blocks, conditions),
     )
-    return Schedule(name, how, 1, elapsed * situation.threads, peak, emit, streams, held, int(placed.held.sum()))
+    return Schedule(name, how, 1, elapsed * conditions.threads, peak, emit, streams, held, int(placed.held.sum()))
 
 
-def _placed(situation: Situation, streams: bool, needs: Sequence[Spans], loads: Sequence[float]) -> Nearby:
-    feeds: list[Feed] = [] if streams or situation.feed is None else [situation.feed]
-    placed = Nearby.of(situation.cluster, feeds, [[own] * len(feeds) for own in needs], loads)
+def _placed(conditions: Conditions, streams: bool, needs: Sequence[Spans], loads: Sequence[float]) -> Placement:
+    feeds: list[Feed] = [] if streams or conditions.feed is None else [conditions.feed]
+    placed = Placement.of(conditions.cluster, feeds, [[own] * len(feeds) for own in needs], loads)
     return dataclasses.replace(placed, needs=[[own] for own in needs])
 
 
-def in_one_mode(name: str, method: Tree, situation: Situation) -> Iterator[Schedule]:
+def in_one_mode(name: str, method: Method, conditions: Conditions) -> Iterator[Schedule]:
     """There is nothing to reduce: a piece of T^(m-1) is part of C. The fastest first."""
-    problem, blocks, keeps = method.problem, method.rest.n_blocks, situation.in_place
+    problem, blocks, keeps = method.problem, method.rest.n_blocks, conditions.in_place
     rows = Rows(0, problem.target.shape[problem.modes[0]])
     whole = method.form_cost(rows.size, (0, blocks))
 
@@ -80,7 +80,7 @@ def in_one_mode(name: str, method: Tree, situation: Situation) -> Iterator[Sched
         scratch = form.result + max(form.scratch, memory.writing_bytes(problem.target, problem.dtype, write, keeps))
         return Cost(form.flops, form.seconds + write.seconds, write.result, scratch)
 
-    def emit(parts: list[Range], costs: list[Cost], placed: Nearby, out: Tasks) -> list[Shard]:
+    def emit(parts: list[Range], costs: list[Cost], placed: Placement, out: Tasks) -> list[Shard]:
         made, spans = [], [method.formed_spans(panels) for panels in parts]
         for k, panels in enumerate(parts):
             forming = functools.partial(tasks.form, functools.partial(method.form, (rows,), panels))
@@ -89,25 +89,25 @@ def in_one_mode(name: str, method: Tree, situation: Situation) -> Iterator[Sched
         keys = placed.emit(out.graph, out.mark, [out.feed], made, [out.xs], out.after)
         return list(map(Shard, keys, spans, placed.workers))
 
-    least = max(2, placing.TASKS_A_THREAD * situation.threads * (len(situation.cluster) > 1))
+    least = max(2, placing.TASKS_A_THREAD * conditions.threads * (len(conditions.cluster) > 1))
     count = cutting.task_count(whole.seconds, cutting.task_seconds(whole.seconds), blocks, least)
     while True:
         parts = even_spans(blocks, count)
         costs, needs = list(map(cost, parts)), [cutting.panel_reads(problem.source, problem.modes[0], p) for p in parts]
         running = max(own.scratch for own in costs)
         seconds = sum(own.seconds for own in costs)
-        for streams in situation.ways_to_read:
-            placed = _placed(situation, streams, needs, [own.result for own in costs])
-            written = placed.by_worker([own.result * keeps for own in costs]) if situation.cluster else np.zeros(1)
+        for streams in conditions.ways_to_read:
+            placed = _placed(conditions, streams, needs, [own.result for own in costs])
+            written = placed.by_worker([own.result * keeps for own in costs]) if conditions.cluster else np.zeros(1)
             emitting = functools.partial(emit, parts, costs, placed)
-            yield _schedule(name, method, situation, streams, placed, seconds, running, 0 * written, written, emitting)
+            yield _schedule(name, method, conditions, streams, placed, seconds, running, 0 * written, written, emitting)
         if count == blocks or count > 4 * cutting.MOST_TASKS:
             return
         count = min(blocks, 2 * count)
 
 
-def in_one_task(problem: Problem, cost: Cost, situation: Situation) -> Schedule:
-    everything, worker = ((0, problem.source.n_blocks),), int(situation.rooms.argmax()) if situation.cluster else None
+def in_one_task(problem: Problem, cost: Cost, conditions: Conditions) -> Schedule:
+    everything, worker = ((0, problem.source.n_blocks),), int(conditions.rooms.argmax()) if conditions.cluster else None
 
     def emit(out: Tasks) -> list[Shard]:
         spans = ((0, problem.target.n_blocks),)
@@ -117,13 +117,13 @@ def in_one_task(problem: Problem, cost: Cost, situation: Situation) -> Schedule:
         node.layer = "C"
         return [Shard(out.graph.add(node, run, out.xs, out.feed.argument(everything)), spans, worker)]
 
-    source, streams = memory.stored_bytes(problem.source, problem.source_dtype), situation.reading is not None
-    peak = memory.bound(cost.scratch + streams * source + schedule.reading_bytes(problem, situation, False, 0))
-    held, moved = situation.shares * (not streams), 0
+    source, streams = memory.stored_bytes(problem.source, problem.source_dtype), conditions.reading is not None
+    peak = memory.bound(cost.scratch + streams * source + schedule.reading_bytes(problem, conditions, False, 0))
+    held, moved = conditions.shares * (not streams), 0
     if worker is not None:
         moved = int(source - held[worker]) * (not streams)
         held[worker] += peak + moved + cost.result
-    held_bound = schedule.on_workers(held, situation)
+    held_bound = schedule.on_workers(held, conditions)
     return Schedule("packed", "small, so one task has it", 1, cost.seconds, peak, emit, streams, held_bound, moved)
 
 
@@ -159,17 +159,17 @@ def _as_they_lie(feed: Feed, workers: int, count: int) -> list[Spans]:
     return parts
 
 
-def in_one_pass(name: str, method: OnePass, situation: Situation) -> Iterator[Schedule]:
+def in_one_pass(name: str, method: OnePass, conditions: Conditions) -> Iterator[Schedule]:
     """Each block is needed once, so tasks that can read it do. The fastest first."""
-    problem, blocks, streams = method.problem, method.problem.source.n_blocks, situation.reading is not None
+    problem, blocks, streams = method.problem, method.problem.source.n_blocks, conditions.reading is not None
     whole, seconds = method.form_cost((0, blocks)), onepass_seconds(method)
-    source, workers = memory.stored_bytes(problem.source, problem.source_dtype), len(situation.cluster)
+    source, workers = memory.stored_bytes(problem.source, problem.source_dtype), len(conditions.cluster)
 
-    def emit(parts: list[Spans], placed: Nearby, last: int | None, out: Tasks) -> list[Shard]:
+    def emit(parts: list[Spans], placed: Placement, last: int | None, out: Tasks) -> list[Shard]:
         made, everything = [], ((0, problem.target.n_blocks),)
         for k, spans in enumerate(parts):
             costs = list(map(method.form_cost, spans))
-            reading = (situation.reading or 0) * sum(stop - start for start, stop in spans) / blocks
+            reading = (conditions.reading or 0) * sum(stop - start for start, stop in spans) / blocks
             flops, elapsed = sum(cost.flops for cost in costs), sum(cost.seconds for cost in costs) + reading
             cost = dataclasses.replace(whole, flops=flops, seconds=elapsed)
             node = out.node("form", (0, k), feed.label((spans[0][0], spans[-1][1])), cost)
@@ -186,18 +186,18 @@ def in_one_pass(name: str, method: OnePass, situation: Situation) -> Iterator[Sc
     count = _share_count(method, whole)
     while count:
         parts: list[Spans] = [(span,) for span in even_spans(blocks, count)]
-        placed = _placed(situation, streams, parts, [1] * count)
-        if situation.feed and placed.held.sum() > max(STRAY_SHARE * source, STRAY_BYTES):
-            parts = _as_they_lie(situation.feed, workers, count)
-            placed = _placed(situation, streams, parts, [0] * len(parts))
+        placed = _placed(conditions, streams, parts, [1] * count)
+        if conditions.feed and placed.held.sum() > max(STRAY_SHARE * source, STRAY_BYTES):
+            parts = _as_they_lie(conditions.feed, workers, count)
+            placed = _placed(conditions, streams, parts, [0] * len(parts))
         reduce, write = method.unit_cost(len(parts))
         results = placed.by_worker([method.dense_bytes] * len(parts)) if workers else np.zeros(1)
-        last = int((situation.rooms - situation.shares).argmax()) if workers else None
-        keeps = situation.in_place
+        last = int((conditions.rooms - conditions.shares).argmax()) if workers else None
+        keeps = conditions.in_place
         written, finishing = 0 * results, memory.writing_bytes(problem.target, problem.dtype, write, keeps)
         results[last or 0] = len(parts) * method.dense_bytes + reduce.result + finishing
         written[last or 0] = write.result * keeps
         running = whole.scratch + method.dense_bytes * any(len(spans) > 1 for spans in parts)
         emitting = functools.partial(emit, parts, placed, last)
-        yield _schedule(name, method, situation, streams, placed, seconds, running, results, written, emitting)
+        yield _schedule(name, method, conditions, streams, placed, seconds, running, results, written, emitting)
         count //= 2

@@ -25,11 +25,11 @@ from blocktensor._graph import feed
 from blocktensor._graph.costs import BYTES_PER_SECOND, Cost
 from blocktensor._graph.feed import Feed, Overlap, Shard, as_fetch
 from blocktensor._product.kernels.panel import panel_spans
-from blocktensor._product.methods.method import Rows, Tree, Unit
+from blocktensor._product.methods.method import Method, Rows, Unit
 from blocktensor._product.schedules import cutting, tasks
 from blocktensor._product.schedules.tasks import Tasks
 from blocktensor._product.schedules.teams import Pass
-from blocktensor._storage.alignment import Parcel
+from blocktensor._storage.alignment import AlignedArrays
 from blocktensor._storage.blocks import Blocks, Range, even_spans
 
 Batches = Sequence[tuple[Rows, ...]]
@@ -51,7 +51,7 @@ class Rounds:
     held: np.ndarray
 
     @classmethod
-    def of(cls, method: Tree, feed: Feed | None, shares: Sequence[float], count: int) -> Rounds:
+    def of(cls, method: Method, feed: Feed | None, shares: Sequence[float], count: int) -> Rounds:
         """Without a feed, tasks read for themselves."""
         source, mode = method.problem.source, method.problem.modes[0]
         panels = even_spans(method.rest.n_blocks, count * len(shares))
@@ -68,43 +68,49 @@ class Rounds:
 
 
 @tasks.quiet
-def _form(method: Tree, batches: Batches, panels: Range, xs: Parcel, source: Any) -> Parcel:
+def _form(method: Method, batches: Batches, panels: Range, xs: AlignedArrays, source: Any) -> AlignedArrays:
     """An array for each range of rows."""
     fetch = as_fetch(source)
     formed = (method.by_range(rows, method.form(rows, panels, fetch, xs.content)) for rows in batches)
-    return Parcel([part for parts in formed for part in parts])
+    return AlignedArrays([part for parts in formed for part in parts])
 
 
 @tasks.quiet
-def _form_terms(method: Tree, rows: tuple[Rows, ...], panels: Range, xs: Parcel, shards: list[Blocks]) -> Parcel:
+def _form_terms(
+    method: Method, rows: tuple[Rows, ...], panels: Range, xs: AlignedArrays, shards: list[Blocks]
+) -> AlignedArrays:
     total = None
     for source in Blocks.join(shards).consecutive():
         total = method.accumulate(rows, panels, source, xs.content, total)
     assert total is not None
-    return Parcel(list(method.by_range(rows, total)))
+    return AlignedArrays(list(method.by_range(rows, total)))
 
 
 @tasks.quiet
-def _add(terms: list[Parcel]) -> Parcel:
-    return Parcel([functools.reduce(np.add, parts) for parts in zip(*(term.content for term in terms), strict=True)])
+def _add(terms: list[AlignedArrays]) -> AlignedArrays:
+    return AlignedArrays(
+        [functools.reduce(np.add, parts) for parts in zip(*(term.content for term in terms), strict=True)]
+    )
 
 
-def _send(axis: int, wanted: Sequence[int], formed: list[Parcel]) -> Parcel:
+def _send(axis: int, wanted: Sequence[int], formed: list[AlignedArrays]) -> AlignedArrays:
     """Copies, so that what was formed can be released."""
-    return Parcel([np.concatenate([one.content[k] for one in formed], axis) for k in wanted])
+    return AlignedArrays([np.concatenate([one.content[k] for one in formed], axis) for k in wanted])
 
 
-def _receive(pieces: list[Parcel]) -> Parcel:
+def _receive(pieces: list[AlignedArrays]) -> AlignedArrays:
     """Under a key of this worker's own, so that the senders can release theirs."""
-    return Parcel([array for piece in pieces for array in piece.content])
+    return AlignedArrays([array for piece in pieces for array in piece.content])
 
 
 @tasks.quiet
-def _reduce(method: Tree, unit: Unit, places: np.ndarray, xs: Parcel, received: list[Parcel]) -> Parcel:
+def _reduce(
+    method: Method, unit: Unit, places: np.ndarray, xs: AlignedArrays, received: list[AlignedArrays]
+) -> AlignedArrays:
     """`places` are the positions, among all that this worker received, of the unit's pieces in the order of panels."""
     allocator.give_back()  # the pieces that were in transit
     arrays = [array for one in received for array in one.content]
-    return Parcel(method.reduce(unit, [arrays[k] for k in places.tolist()], xs.content))
+    return AlignedArrays(method.reduce(unit, [arrays[k] for k in places.tolist()], xs.content))
 
 
 def _copying(size: float) -> Cost:
@@ -115,7 +121,7 @@ def _copying(size: float) -> Cost:
 class Exchange:
     """At most `window` rounds are under way. `reading` is the seconds to read A, if tasks do."""
 
-    method: Tree
+    method: Method
     passes: list[Pass]
     batches: list[Batches]
     rounds: Rounds

@@ -13,10 +13,10 @@ import numpy as np
 from blocktensor._graph import memory, reblocking
 from blocktensor._graph.costs import BYTES_PER_SECOND, TASK_SECONDS
 from blocktensor._graph.reblocking import COPIES
-from blocktensor._product.methods.method import Tree
+from blocktensor._product.methods.method import Method
 from blocktensor._product.schedules import cutting, schedule
 from blocktensor._product.schedules.exchange import Rounds
-from blocktensor._product.schedules.schedule import Situation
+from blocktensor._product.schedules.schedule import Conditions
 from blocktensor._product.schedules.teams import Pass
 
 UNHIDDEN = 0.5
@@ -29,8 +29,8 @@ STAYING_GAIN = 2
 class ExchangeCosts:
     """Of these passes. If `thin`, they make C in smaller blocks than `method`'s, which are then joined."""
 
-    method: Tree
-    situation: Situation
+    method: Method
+    conditions: Conditions
     streams: bool
     passes: list[Pass]
     thin: bool
@@ -55,7 +55,7 @@ class ExchangeCosts:
     def _written(self) -> np.ndarray:
         """The bytes of C that each worker holds before each pass, and after the last."""
         each = [[sum(portion.written for portion in own) for own in one] for one in self.passes]
-        return np.cumsum([[0] * len(each[0]), *each], axis=0) * (self.thin or self.situation.keeps)
+        return np.cumsum([[0] * len(each[0]), *each], axis=0) * (self.thin or self.conditions.keeps)
 
     @functools.cached_property
     def _source(self) -> int:
@@ -64,7 +64,7 @@ class ExchangeCosts:
     @functools.cached_property
     def stays(self) -> bool:
         """A chunk of panels has terms on each worker, or on one for each block along the mode."""
-        holders = min(len(self.situation.cluster), self.method.problem.source.grid[self.method.problem.modes[0]])
+        holders = min(len(self.conditions.cluster), self.method.problem.source.grid[self.method.problem.modes[0]])
         return not self.streams and bool(STAYING_GAIN * holders * self._formed.max() < self._source)
 
     def _gathered(self, rounds: Rounds, formed: float) -> np.ndarray:
@@ -78,7 +78,7 @@ class ExchangeCosts:
     @functools.cached_property
     def _running(self) -> np.ndarray:
         """A portion's units keep their memory for each other, so each portion counts for every thread."""
-        threads = self.situation.speeds.tolist()
+        threads = self.conditions.speeds.tolist()
         each = (
             [sum(sum(p.running[:k]) for p in own) for own, k in zip(one, threads, strict=True)] for one in self.passes
         )
@@ -87,8 +87,8 @@ class ExchangeCosts:
     @functools.cached_property
     def _forming(self) -> np.ndarray:
         method, rows = self.method, min(cutting.PASS_ROWS, self.method.everything.first.size)
-        reading = schedule.reading_bytes(method.problem, self.situation, self.streams, method.fetch_bytes)
-        return self.situation.speeds * (method.form_cost(rows, cutting.all_panels(method)).scratch + reading)
+        reading = schedule.reading_bytes(method.problem, self.conditions, self.streams, method.fetch_bytes)
+        return self.conditions.speeds * (method.form_cost(rows, cutting.all_panels(method)).scratch + reading)
 
     def _in_transit(self, rounds: Rounds, window: int, number: int) -> np.ndarray:
         received, formed = self._received[number], rounds.fractions * self._formed[number]
@@ -104,19 +104,21 @@ class ExchangeCosts:
 
     def bounds(self, rounds: Rounds | None = None, window: int = 1) -> tuple[int, tuple[int, ...]]:
         """A schedule's `peak` and `held`. Without rounds, as if nothing were ever in transit."""
-        problem, situation, numbers = self.method.problem, self.situation, range(len(self.passes))
+        problem, conditions, numbers = self.method.problem, self.conditions, range(len(self.passes))
         transit = [self._in_transit(rounds, window, number) for number in numbers] if rounds else 0
         # A row for each phase: the exchange of each pass, the units of each pass, and the joining of thin blocks.
         working = np.vstack([self._received + self._forming + transit, self._received + self._running])
         blocks = np.vstack([self._written[:-1], self._written[1:]])
         if self.thin:
             made = self._written[-1]
-            joined, joining = reblocking.bounds(problem.target, problem.dtype, situation.cluster, made, situation.keeps)
+            joined, joining = reblocking.bounds(
+                problem.target, problem.dtype, conditions.cluster, made, conditions.keeps
+            )
             working, blocks = np.vstack([working + blocks, made + joining]), np.vstack([0 * blocks, joined])
-        fixed, shares = self.method.fixed_bytes + problem.matrix_bytes, situation.shares * (not self.streams)
-        read_for_itself = shares * (situation.reading is not None)
+        fixed, shares = self.method.fixed_bytes + problem.matrix_bytes, conditions.shares * (not self.streams)
+        read_for_itself = shares * (conditions.reading is not None)
         peak = memory.bound((working.max(axis=0) + fixed + read_for_itself).sum())
-        return peak, schedule.on_workers((working + blocks).max(axis=0) + fixed + shares, situation)
+        return peak, schedule.on_workers((working + blocks).max(axis=0) + fixed + shares, conditions)
 
     # Traffic and time
 
@@ -124,7 +126,7 @@ class ExchangeCosts:
         """About how many it takes for one round to fit beside the last pass's T^(m-1)."""
         peak, held = self.bounds()
         left = min(
-            float((self.situation.rooms - held + self._running[-1] + np.diff(self._written, axis=0)[-1]).sum()), limit
+            float((self.conditions.rooms - held + self._running[-1] + np.diff(self._written, axis=0)[-1]).sum()), limit
         )
         panels = self.method.problem.source.order / 2 * self._source * (not self.streams and not self.stays)
         return float(2 * self._formed.max() + panels) / max(1, left) if peak <= limit else np.inf
@@ -137,12 +139,12 @@ class ExchangeCosts:
         return sent.sum(axis=0) + share * (received.sum() - received), gathered + received * (1 - share)
 
     def moved(self, rounds: Rounds) -> int:
-        joining = self._written[-1].sum() * self.thin * (1 - 1 / len(self.situation.cluster))
+        joining = self._written[-1].sum() * self.thin * (1 - 1 / len(self.conditions.cluster))
         return int(joining + sum(self._traffic(rounds, number)[0].sum() for number in range(len(self.passes))))
 
     @functools.cached_property
     def _unit_seconds(self) -> float:
-        threads = self.situation.speeds
+        threads = self.conditions.speeds
         loads = np.array([[sum(portion.load for portion in own) for own in one] for one in self.passes])
         longest = np.array(
             [[max((portion.longest for portion in own), default=0) for own in one] for one in self.passes]
@@ -152,31 +154,31 @@ class ExchangeCosts:
 
     def least_tasks(self, rounds: int) -> int:
         """Without those that send blocks of A."""
-        sends = rounds * len(self.situation.cluster) * int(np.count_nonzero(self._received))
+        sends = rounds * len(self.conditions.cluster) * int(np.count_nonzero(self._received))
         units = sum(len(portion.units) for one in self.passes for own in one for portion in own)
-        return sends + rounds * len(self.passes) * self.situation.threads + units
+        return sends + rounds * len(self.passes) * self.conditions.threads + units
 
     def least_seconds(self, rounds: int) -> float:
         """What `seconds` is at least, whoever forms which panels."""
-        return (self._unit_seconds + UNHIDDEN * TASK_SECONDS * self.least_tasks(rounds)) * self.situation.threads
+        return (self._unit_seconds + UNHIDDEN * TASK_SECONDS * self.least_tasks(rounds)) * self.conditions.threads
 
     def seconds(self, rounds: Rounds, window: int) -> float:
         """Times the threads."""
-        method, situation, count = self.method, self.situation, int(rounds.numbers.max()) + 1
-        share = np.bincount(rounds.workers, rounds.fractions, len(situation.cluster))
-        reading = (situation.reading or 0) / situation.threads
-        elapsed = reading * (not self.streams) + self.thin * seconds(self._written[-1], situation)
+        method, conditions, count = self.method, self.conditions, int(rounds.numbers.max()) + 1
+        share = np.bincount(rounds.workers, rounds.fractions, len(conditions.cluster))
+        reading = (conditions.reading or 0) / conditions.threads
+        elapsed = reading * (not self.streams) + self.thin * seconds(self._written[-1], conditions)
         for number, formed in enumerate(self._formed.tolist()):
             (sent, received), rows = self._traffic(rounds, number), round(formed / self._row)
             work = share * method.form_cost(rows, cutting.all_panels(method)).seconds + sent / BYTES_PER_SECOND
             rereading = reading * self.streams * method.problem.source.order * -(-rows // cutting.PASS_ROWS)
-            shorter, longer = sorted([(work / situation.speeds).max() + rereading, situation.sending(sent, received)])
+            shorter, longer = sorted([(work / conditions.speeds).max() + rereading, conditions.sending(sent, received)])
             elapsed += longer + shorter / (count if window > 1 else 1)  # two rounds at once hide one behind the other
             elapsed += UNHIDDEN * TASK_SECONDS * np.count_nonzero(rounds.held)
-        return float(elapsed) * situation.threads + self.least_seconds(count)
+        return float(elapsed) * conditions.threads + self.least_seconds(count)
 
 
-def seconds(held: np.ndarray, situation: Situation) -> float:
+def seconds(held: np.ndarray, conditions: Conditions) -> float:
     """A guess of the time, if every block has to move. `held` are the bytes of old blocks on each worker."""
-    copying = COPIES * float(held.sum()) / BYTES_PER_SECOND / situation.threads
-    return situation.sending(held, held) + copying
+    copying = COPIES * float(held.sum()) / BYTES_PER_SECOND / conditions.threads
+    return conditions.sending(held, held) + copying

@@ -17,11 +17,11 @@ import numpy as np
 from blocksched.run.pacing import gate
 from blocktensor._graph import memory, reblocking
 from blocktensor._graph.feed import Feed, Shard
-from blocktensor._product.methods.method import Rows, Tree, Unit
+from blocktensor._product.methods.method import Method, Rows, Unit
 from blocktensor._product.schedules import cutting
 from blocktensor._product.schedules.exchange import Batches, Exchange, Rounds
 from blocktensor._product.schedules.exchange_costs import ExchangeCosts
-from blocktensor._product.schedules.schedule import Schedule, Situation
+from blocktensor._product.schedules.schedule import Conditions, Schedule
 from blocktensor._product.schedules.tasks import Tasks
 from blocktensor._product.schedules.teams import Pass, Teams
 from blocktensor._storage.blocks import even_spans
@@ -49,7 +49,7 @@ OTHER_BITS = 1.5
 """A cut whose bits differ from one machine's is taken only if it is this many times faster."""
 
 
-def _thinner(method: Tree) -> Iterator[Tree]:
+def _thinner(method: Method) -> Iterator[Method]:
     """The product into smaller blocks, for when C has too few block rows or they are too large for a worker."""
     problem, size = method.problem, method.problem.target.block_size
     while len(problem.modes) == problem.source.order:
@@ -66,13 +66,13 @@ def _in_batches(one: Pass) -> Batches:
     return [tuple(firsts[start:stop]) for start, stop in even_spans(len(firsts), count)]
 
 
-def _thickened(exchange: Exchange, situation: Situation, out: Tasks) -> list[Shard]:
+def _thickened(exchange: Exchange, conditions: Conditions, out: Tasks) -> list[Shard]:
     """Make C in thin blocks, and then join those."""
     thin = exchange.method.problem
     shards = exchange.emit(dataclasses.replace(out, problem=thin, sink=Sink(thin.target, thin.dtype)))
     after = gate(out.graph, out.name("gate", "thin"), [shard.key for shard in shards])
     feed = Feed(thin.target, thin.dtype, shards)
-    return reblocking.emit(out.graph, f"{out.mark}-C", feed, out.sink, situation.cluster, after)
+    return reblocking.emit(out.graph, f"{out.mark}-C", feed, out.sink, conditions.cluster, after)
 
 
 @dataclass
@@ -80,8 +80,8 @@ class Search:
     """Schedules that are sure to be slower than one found already that moves at most `cap` bytes are passed over."""
 
     name: str
-    method: Tree
-    situation: Situation
+    method: Method
+    conditions: Conditions
     limit: int
     cap: int
     streams: bool
@@ -91,36 +91,36 @@ class Search:
     @functools.cached_property
     def spare(self) -> np.ndarray:
         """About what each worker has for T^(m-1), its exchange and its units, when half of C is written."""
-        situation, problem = self.situation, self.method.problem
-        share, shards = situation.rooms / situation.rooms.sum(), situation.shares * (not self.streams)
-        written = memory.stored_bytes(problem.target, problem.dtype) * situation.keeps * share
-        allowed = self.limit * share - shards * (situation.reading is not None)
+        conditions, problem = self.conditions, self.method.problem
+        share, shards = conditions.rooms / conditions.rooms.sum(), conditions.shares * (not self.streams)
+        written = memory.stored_bytes(problem.target, problem.dtype) * conditions.keeps * share
+        allowed = self.limit * share - shards * (conditions.reading is not None)
         fixed = self.method.fixed_bytes + problem.matrix_bytes
-        return np.minimum(situation.rooms - shards - written / 2, allowed) - fixed
+        return np.minimum(conditions.rooms - shards - written / 2, allowed) - fixed
 
     def cuts(self) -> Iterator[tuple[Teams, Batches | None]]:
         """Ever finer. The first may come with the batches that give the same bits as on one machine."""
-        method, situation, b = self.method, self.situation, self.method.problem.target.block_size
-        fastest, p = cutting.fastest_grain(method, situation.threads), method.everything.first.size
+        method, conditions, b = self.method, self.conditions, self.method.problem.target.block_size
+        fastest, p = cutting.fastest_grain(method, conditions.threads), method.everything.first.size
         if not method.split_invariant:
             units = cutting.cut(method, fastest)
             batches = cutting.into_passes(units, cutting.fastest_passes(method, units))
-            yield Teams(method, units, situation.keeps), batches
-        size = min(fastest.bytes, int((self.spare / situation.speeds)[self.spare > 0].min() * UNITS_SHARE))
-        seconds = max(cutting.total_seconds(method) / (UNITS_A_THREAD * situation.threads), cutting.LONGEST_SECONDS)
+            yield Teams(method, units, conditions.keeps), batches
+        size = min(fastest.bytes, int((self.spare / conditions.speeds)[self.spare > 0].min() * UNITS_SHARE))
+        seconds = max(cutting.total_seconds(method) / (UNITS_A_THREAD * conditions.threads), cutting.LONGEST_SECONDS)
         widths = [(method, width) for width in dict.fromkeys([fastest.width, b])]
         for own, width in itertools.chain(widths, ((t, t.problem.target.block_size) for t in _thinner(method))):
             last = Rows((p - 1) // width * width, p)
             narrowest = own.unit_cost(Unit(last, Rows(0, own.problem.target.block_shape[own.problem.modes[1]])))[
                 0
             ].result
-            if (min(width, p) * cutting.row_bytes(method) + situation.speeds * narrowest < self.spare).any():
+            if (min(width, p) * cutting.row_bytes(method) + conditions.speeds * narrowest < self.spare).any():
                 units = cutting.cut(own, cutting.Grain(width, seconds, size, cutting.FULL_SPEED_ROWS, 2 * seconds))
-                yield Teams(own, units, situation.keeps or own is not method), None
+                yield Teams(own, units, conditions.keeps or own is not method), None
 
     def arrangements(self, teams: Teams, one_pass: bool) -> Iterator[tuple[list[Pass], tuple[float, ...]]]:
         """Passes, and the share of the work that each worker takes."""
-        speeds, rooms, firsts = self.situation.speeds, self.situation.rooms.clip(1), len(teams.units)
+        speeds, rooms, firsts = self.conditions.speeds, self.conditions.rooms.clip(1), len(teams.units)
         unequal = (rooms / speeds).max() > UNEQUAL * (rooms / speeds).min()
         fitting = (self.spare // (next(iter(teams.units)).size * cutting.row_bytes(self.method))).clip(0)
         most, seen = min(fitting.max(), 2 * -(-firsts // len(speeds)) + 1), set()
@@ -140,7 +140,7 @@ class Search:
         for teams, batches in self.cuts():
             for passes, weights in self.arrangements(teams, one_pass=batches is not None):
                 costs = ExchangeCosts(
-                    self.method, self.situation, self.streams, passes, teams.method is not self.method
+                    self.method, self.conditions, self.streams, passes, teams.method is not self.method
                 )
                 for window in (1, 2) if self._fits(*costs.bounds()) else ():
                     if rounds := self._fewest_rounds(costs, weights, window):
@@ -151,7 +151,7 @@ class Search:
         return self.found
 
     def _fits(self, peak: int, held: tuple[int, ...]) -> bool:
-        return peak <= self.limit and bool((held <= self.situation.rooms).all())
+        return peak <= self.limit and bool((held <= self.conditions.rooms).all())
 
     def _fewest_rounds(self, costs: ExchangeCosts, weights: tuple[float, ...], window: int) -> Rounds | None:
         quickest = min((own.seconds for own in self.found if own.moved <= self.cap), default=math.inf)
@@ -160,7 +160,7 @@ class Search:
             if costs.least_tasks(count) > MOST_TASKS / 2 or costs.least_seconds(count) > quickest:
                 break
             if (weights, count) not in self.rounds:
-                feed = None if self.streams else self.situation.feed
+                feed = None if self.streams else self.conditions.feed
                 self.rounds[weights, count] = Rounds.of(self.method, feed, weights, count)
             if self._fits(*costs.bounds(rounds := self.rounds[weights, count], window)):
                 return rounds
@@ -169,13 +169,13 @@ class Search:
         return None
 
     def _schedule(
-        self, method: Tree, costs: ExchangeCosts, batches: Batches | None, rounds: Rounds, window: int
+        self, method: Method, costs: ExchangeCosts, batches: Batches | None, rounds: Rounds, window: int
     ) -> Schedule:
-        situation, passes, count = self.situation, costs.passes, int(rounds.numbers.max()) + 1
+        conditions, passes, count = self.conditions, costs.passes, int(rounds.numbers.max()) + 1
         batched = [batches] if batches else list(map(_in_batches, passes))
-        reading, threads = (situation.reading or 0) * self.streams, situation.speeds.tolist()
+        reading, threads = (conditions.reading or 0) * self.streams, conditions.speeds.tolist()
         exchange = Exchange(method, passes, batched, rounds, window, costs.stays, threads, reading)
-        emit = functools.partial(_thickened, exchange, situation) if costs.thin else exchange.emit
+        emit = functools.partial(_thickened, exchange, conditions) if costs.thin else exchange.emit
         how = "read in panels by" if self.streams else "left in place on" if costs.stays else "spread over"
         how += f" the {len(threads)} workers, with T^({method.problem.source.order - 1}) exchanged"
         how += f" in {count} round{'s' * (count > 1)} a pass"
@@ -184,9 +184,9 @@ class Search:
         return Schedule(self.name, how, len(passes), seconds, peak, emit, self.streams, held, costs.moved(rounds))
 
 
-def schedules(name: str, method: Tree, situation: Situation, limit: int, cap: int) -> Iterator[Schedule]:
+def schedules(name: str, method: Method, conditions: Conditions, limit: int, cap: int) -> Iterator[Schedule]:
     source = method.problem.source
-    for streams in situation.ways_to_read:
-        search = Search(name, method, situation, limit, cap, streams)
+    for streams in conditions.ways_to_read:
+        search = Search(name, method, conditions, limit, cap, streams)
         if (search.spare > 0).any() and (streams or source.n_blocks * source.order <= MOST_LISTED):
             yield from search.run()

@@ -20,11 +20,11 @@ from blocksched.run.placement import deal
 from blocktensor._graph import feed, memory
 from blocktensor._graph.costs import Cost
 from blocktensor._graph.feed import Shard
-from blocktensor._product.methods.method import Formed, Rows, Tree, Unit
+from blocktensor._product.methods.method import Formed, Method, Rows, Unit
 from blocktensor._product.problem import Matrices
 from blocktensor._product.schedules import cutting, schedule, sweep, tasks
 from blocktensor._product.schedules.cutting import Cut
-from blocktensor._product.schedules.schedule import Schedule, Situation
+from blocktensor._product.schedules.schedule import Conditions, Schedule
 from blocktensor._product.schedules.tasks import Tasks
 from blocktensor._storage.blocks import Range
 from blocktensor._storage.spare import Allocate, Owner, borrowed
@@ -41,7 +41,7 @@ UNITS_TO_END_TOGETHER = 6
 class Passes:
     """The rows of X of each pass, and what the passes cost."""
 
-    method: Tree
+    method: Method
     units: Cut
     band: int | None
     rows: list[tuple[Rows, ...]]
@@ -162,7 +162,9 @@ class Passes:
         return shards
 
 
-def _reduce(method: Tree, unit: Unit, rows: tuple[Rows, ...], room: int, pieces: list[Formed], xs: Matrices) -> object:
+def _reduce(
+    method: Method, unit: Unit, rows: tuple[Rows, ...], room: int, pieces: list[Formed], xs: Matrices
+) -> object:
     return method.reduce(unit, [list(method.by_range(rows, own))[rows.index(unit.first)] for own in pieces], xs, room)
 
 
@@ -179,50 +181,50 @@ def _pass_counts(most: int, fastest: int, least: int) -> Iterator[int]:
         passes = -(-most // (share * 3 // 4))
 
 
-def _all_passes(method: Tree, situation: Situation, team: int, limit: float) -> Iterator[Passes]:
+def _all_passes(method: Method, conditions: Conditions, team: int, limit: float) -> Iterator[Passes]:
     """Those whose T^(m-1) alone is over the limit are left out, but for the last, which says what limit would do."""
     formed = cutting.row_bytes(method) * method.everything.first.size
-    for units, band in cutting.finer_cuts(method, situation.threads):
+    for units, band in cutting.finer_cuts(method, conditions.threads):
         fastest = cutting.fastest_passes(method, units)
         if method.split_invariant:  # as many for each worker
             fastest = min(len(units), -(-fastest // team) * team)
-        for count in _pass_counts(len(units), fastest, fastest if situation.reading is None else 1):
+        for count in _pass_counts(len(units), fastest, fastest if conditions.reading is None else 1):
             if formed / count <= limit or count == len(units):
-                yield Passes(method, units, band, cutting.into_passes(units, count), situation.threads)
+                yield Passes(method, units, band, cutting.into_passes(units, count), conditions.threads)
 
 
 def _reduced_bytes(passes: Passes) -> int:
     return sum(unit.reduce.result for own in passes.costed for unit in own)
 
 
-def in_one_process(name: str, method: Tree, situation: Situation, limit: float) -> Iterator[Schedule]:
+def in_one_process(name: str, method: Method, conditions: Conditions, limit: float) -> Iterator[Schedule]:
     """The fastest first."""
-    problem, threads, reading = method.problem, situation.threads, situation.reading or 0
-    keeps, source = situation.in_place, memory.stored_bytes(problem.source, problem.source_dtype)
-    for passes in _all_passes(method, situation, 1, limit):
+    problem, threads, reading = method.problem, conditions.threads, conditions.reading or 0
+    keeps, source = conditions.in_place, memory.stored_bytes(problem.source, problem.source_dtype)
+    for passes in _all_passes(method, conditions, 1, limit):
         count, units = len(passes.rows), sum(map(len, passes.costed))
         lanes = min(count, threads, -(-UNITS_TO_END_TOGETHER * threads * count // units))
         busy, reducing = -(-threads // lanes), sum(map(cutting.load, passes.costed))
         shapes: list[tuple[int, int | None]] = [(lanes, None)] * (_reduced_bytes(passes) <= UNGATED_BYTES)
         even = lanes == threads and count % lanes == 0  # so no thread is left to help with another's lane
         shapes += [(lanes, 1 if even else 2 * busy), (lanes, busy), (1, threads), (1, 1)]
-        for (lanes, window), streams in itertools.product(dict.fromkeys(shapes), situation.ways_to_read):
-            each = schedule.reading_bytes(problem, situation, streams, method.fetch_bytes)
+        for (lanes, window), streams in itertools.product(dict.fromkeys(shapes), conditions.ways_to_read):
+            each = schedule.reading_bytes(problem, conditions, streams, method.fetch_bytes)
             working = passes.working(list(range(count)), threads, lanes, window, each, keeps)
             idle = threads / min(threads, lanes * (window or threads))
             seconds = sum(passes.loads) + (idle - 1) * reducing
             dealt = [(None, own, window) for own in deal(passes.loads, [1] * lanes)]
             emit = functools.partial(passes.emit, dealt)
             if not streams:
-                how, read = ("shared by the threads", 0) if situation.reading is None else ("read once", source)
+                how, read = ("shared by the threads", 0) if conditions.reading is None else ("read once", source)
                 emit = functools.partial(emit, 0, 0)
                 yield Schedule(name, how, count, seconds + reading, memory.bound(working + read), emit)
                 continue
             again = seconds + reading * count * problem.source.order
             how, by_panels = "read once for each pass and mode", functools.partial(emit, reading, 0)
             yield Schedule(name, how, count, again, memory.bound(working), by_panels, streams=True)
-            for slabs in sweep.slab_counts(method) if lanes == 1 and not situation.remote else ():
-                each = schedule.reading_bytes(problem, situation, False, 0)
+            for slabs in sweep.slab_counts(method) if lanes == 1 and not conditions.remote else ():
+                each = schedule.reading_bytes(problem, conditions, False, 0)
                 working = passes.working(list(range(count)), threads, lanes, window, each, keeps)
                 peak = memory.bound(working + sweep.working_bytes(method, slabs, count))
                 once = seconds + count * reading + sweep.extra_seconds(method, slabs)
@@ -230,32 +232,32 @@ def in_one_process(name: str, method: Tree, situation: Situation, limit: float) 
                 yield Schedule(name, "read once for each pass", count, once, peak, by_slabs, streams=True)
 
 
-def on_each_worker(name: str, method: Tree, situation: Situation, limit: float) -> Iterator[Schedule]:
+def on_each_worker(name: str, method: Method, conditions: Conditions, limit: float) -> Iterator[Schedule]:
     """The fastest first. Workers that could not hold A are left out, unless their tasks read it."""
-    problem, speeds, reading = method.problem, situation.speeds, situation.reading or 0
-    source, shares = memory.stored_bytes(problem.source, problem.source_dtype), situation.shares
-    for streams in situation.ways_to_read:
-        able = situation.rooms > method.fixed_bytes + source * (not streams)
+    problem, speeds, reading = method.problem, conditions.speeds, conditions.reading or 0
+    source, shares = memory.stored_bytes(problem.source, problem.source_dtype), conditions.shares
+    for streams in conditions.ways_to_read:
+        able = conditions.rooms > method.fixed_bytes + source * (not streams)
         # Of equal workers, those that hold most of A come first.
         team = [k for k in np.argsort(-shares, kind="stable").tolist() if able[k]]
-        each = schedule.reading_bytes(problem, situation, streams, method.fetch_bytes)
-        for passes in _all_passes(method, situation, len(team), min(limit, situation.rooms.max())) if team else ():
+        each = schedule.reading_bytes(problem, conditions, streams, method.fetch_bytes)
+        for passes in _all_passes(method, conditions, len(team), min(limit, conditions.rooms.max())) if team else ():
             dealt = {team[k]: own for k, own in enumerate(deal(passes.loads, speeds[team].tolist())) if own}
             busy = np.isin(np.arange(len(speeds)), list(dealt))
             blocks = np.where(busy, source, shares) * (not streams)
             received, sent = (blocks - shares) * (not streams), shares * (len(dealt) - busy) * (not streams)
             rereading = reading * problem.source.order * streams
             longest = max(sum(passes.loads[k] + rereading for k in own) / speeds[w] for w, own in dealt.items())
-            seconds = (longest + situation.sending(sent, received)) * situation.threads + reading * (not streams)
+            seconds = (longest + conditions.sending(sent, received)) * conditions.threads + reading * (not streams)
             for ahead in [None] * (_reduced_bytes(passes) <= UNGATED_BYTES_ON_A_CLUSTER) + [2, 1, 0]:
                 lanes = [(w, own, None if ahead is None else ahead * int(speeds[w]) or 1) for w, own in dealt.items()]
                 working, written = np.full(len(speeds), float(each)) * speeds * ~busy, np.zeros(len(speeds))
                 for worker, own, window in lanes:
-                    working[worker] = passes.working(own, int(speeds[worker]), 1, window, each, situation.keeps)
+                    working[worker] = passes.working(own, int(speeds[worker]), 1, window, each, conditions.keeps)
                     written[worker] = sum(bands[0].write.result for k in own for bands in passes.steps[k].values())
                 arriving = np.minimum(received, memory.MESSAGE_BYTES)
-                held = schedule.on_workers(working + blocks + arriving + written * situation.keeps, situation)
-                peak = memory.bound(working.sum() + blocks.sum() * (situation.reading is not None))
+                held = schedule.on_workers(working + blocks + arriving + written * conditions.keeps, conditions)
+                peak = memory.bound(working.sum() + blocks.sum() * (conditions.reading is not None))
                 how = f"{'read by' if streams else 'copied to'} {len(dealt)} of the {len(speeds)} workers"
                 emit = functools.partial(passes.emit, lanes, reading * streams, 0)
                 slower = seconds * (speeds.max() if ahead == 0 else 1)

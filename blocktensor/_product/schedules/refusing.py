@@ -13,7 +13,7 @@ from blocktensor._checks import MAX_BYTES, TooLargeError, exact_bytes
 from blocktensor._graph import memory, placing
 from blocktensor._product.problem import Problem
 from blocktensor._product.schedules import choosing
-from blocktensor._product.schedules.schedule import Schedule, Situation
+from blocktensor._product.schedules.schedule import Conditions, Schedule
 
 GROWTH = 1.25
 """Between one size that is tried and the next."""
@@ -44,22 +44,22 @@ def _size(size: int) -> str:
 
 
 def refusal(
-    problem: Problem, method: str, situation: Situation, limit: int, given: bool, least: float
+    problem: Problem, method: str, conditions: Conditions, limit: int, given: bool, least: float
 ) -> TooLargeError:
     """`given` says that the limit is the user's, and `least` is the lowest that would do, if that is known."""
 
-    def fits(own: Situation, allowed: int = MAX_BYTES) -> bool:
+    def fits(own: Conditions, allowed: int = MAX_BYTES) -> bool:
         return isinstance(choosing.schedule(problem, method, own, allowed), Schedule)
 
-    if situation.cluster and not fits(situation):
-        return _too_small(problem, situation, fits)
-    if situation.cluster:
-        least = next(size for size in _growing(limit) if fits(situation, size))
+    if conditions.cluster and not fits(conditions):
+        return _too_small(problem, conditions, fits)
+    if conditions.cluster:
+        least = next(size for size in _growing(limit) if fits(conditions, size))
     cause = advice(option("memory_limit"), f" is {format_bytes(limit)}")
-    others = advice("a smaller block size", " or fewer workers" * (situation.threads > 1))
+    others = advice("a smaller block size", " or fewer workers" * (conditions.threads > 1))
     return TooLargeError(
         advice(
-            f"this product needs {'about' if situation.cluster else 'at least'} {exact_bytes(int(least))} of working "
+            f"this product needs {'about' if conditions.cluster else 'at least'} {exact_bytes(int(least))} of working "
             "memory, but ",
             cause if given else f"only {format_bytes(limit)} can be spared here",
             ". ",
@@ -70,24 +70,26 @@ def refusal(
     )
 
 
-def _too_small(problem: Problem, situation: Situation, fits: Callable[[Situation], bool]) -> TooLargeError:
-    def having(count: int, worker: Worker) -> Situation:
+def _too_small(problem: Problem, conditions: Conditions, fits: Callable[[Conditions], bool]) -> TooLargeError:
+    def having(count: int, worker: Worker) -> Conditions:
         cluster = (worker,) * count
-        alike = len(set(situation.cluster)) == 1 and count == len(situation.cluster)
-        feed = situation.feed if alike else placing.even_feed(problem.source, problem.source_dtype, cluster)
-        others = (sum(situation.others) // count,) * count
-        return dataclasses.replace(situation, threads=count * worker.threads, cluster=cluster, feed=feed, others=others)
+        alike = len(set(conditions.cluster)) == 1 and count == len(conditions.cluster)
+        feed = conditions.feed if alike else placing.even_feed(problem.source, problem.source_dtype, cluster)
+        others = (sum(conditions.others) // count,) * count
+        return dataclasses.replace(
+            conditions, threads=count * worker.threads, cluster=cluster, feed=feed, others=others
+        )
 
-    count, largest = len(situation.cluster), max(situation.cluster, key=lambda worker: worker.memory)
+    count, largest = len(conditions.cluster), max(conditions.cluster, key=lambda worker: worker.memory)
     source = memory.stored_bytes(problem.source, problem.source_dtype)
     target = memory.stored_bytes(problem.target, problem.dtype)
-    held = (source * (situation.reading is None) + target * situation.keeps) / largest.results_share
-    sizes = _growing(max(held / count, min(worker.memory for worker in situation.cluster)))
+    held = (source * (conditions.reading is None) + target * conditions.keeps) / largest.results_share
+    sizes = _growing(max(held / count, min(worker.memory for worker in conditions.cluster)))
     size = next(size for size in sizes if fits(having(count, dataclasses.replace(largest, memory=size))))
     counts = (math.ceil(factor * max(count + 1, held / max(1, largest.memory))) for factor in MORE_WORKERS)
     more = next((more for more in counts if more <= MOST_WORKERS and fits(having(more, largest))), None)
-    others = sum(situation.others)
-    memories = " to ".join(dict.fromkeys(format_bytes(f(w.memory for w in situation.cluster)) for f in (min, max)))
+    others = sum(conditions.others)
+    memories = " to ".join(dict.fromkeys(format_bytes(f(w.memory for w in conditions.cluster)) for f in (min, max)))
     return TooLargeError(
         f"this product does not fit on {count} worker{'s' * (count > 1)} of {memories}: A has {format_bytes(source)} "
         f"and C {format_bytes(target)}, and Dask spills from {largest.results_share:.0%} of a worker's memory. "

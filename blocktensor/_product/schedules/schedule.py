@@ -17,7 +17,7 @@ from blocktensor._product.schedules.tasks import Tasks
 
 
 @dataclass(frozen=True)
-class Situation:
+class Conditions:
     """What a schedule depends on besides the shapes."""
 
     threads: int
@@ -80,14 +80,14 @@ class Schedule:
     moved: int = 0
 
 
-def on_workers(totals: np.ndarray, situation: Situation) -> tuple[int, ...]:
+def on_workers(totals: np.ndarray, conditions: Conditions) -> tuple[int, ...]:
     """A tiny worker has no room for the usual growth, and the tiny tasks that fit there do not cause it."""
-    growth = np.minimum(WORKER_BYTES, np.maximum(0, situation.rooms) / 4)
+    growth = np.minimum(WORKER_BYTES, np.maximum(0, conditions.rooms) / 4)
     return tuple(bound(total) + int(own) for total, own in zip(totals.tolist(), growth.tolist(), strict=True))
 
 
-def reading_bytes(problem: Problem, situation: Situation, streams: bool, fetch_bytes: int) -> int:
+def reading_bytes(problem: Problem, conditions: Conditions, streams: bool, fetch_bytes: int) -> int:
     """What a thread needs to get blocks of A. One that streams holds the last blocks as it reads the next."""
-    if situation.reading is None:
+    if conditions.reading is None:
         return 0
     return making_bytes(problem.source, problem.source_dtype) + 2 * fetch_bytes * streams

@@ -17,10 +17,10 @@ from blocksched.graph import Key, Ref
 from blocksched.run.pacing import Waits
 from blocktensor._graph import feed, memory
 from blocktensor._graph.costs import BYTES_PER_SECOND, Cost
-from blocktensor._product.methods.method import Rows, Tree
+from blocktensor._product.methods.method import Method, Rows
 from blocktensor._product.problem import FETCH_BYTES, Matrices
 from blocktensor._product.schedules import cutting, tasks
-from blocktensor._storage.alignment import Parcel
+from blocktensor._storage.alignment import AlignedArrays
 from blocktensor._storage.blocks import Blocks, Range, entries_in, even_spans
 
 CHAINS = 12
@@ -30,20 +30,20 @@ SLABS_HELD = 2
 """One is read while the other is used."""
 
 
-def slab_counts(method: Tree) -> list[int]:
+def slab_counts(method: Method) -> list[int]:
     """Fewer slabs revisit T^(m-1) less often. Those under a quarter of a fetch would save no memory."""
     source = memory.stored_bytes(method.problem.source, method.problem.source_dtype)
     return [slabs for slabs in SLABS if slabs == SLABS[0] or 4 * source >= slabs * FETCH_BYTES]
 
 
-def working_bytes(method: Tree, slabs: int, passes: int) -> int:
+def working_bytes(method: Method, slabs: int, passes: int) -> int:
     source, size = method.problem.source, method.problem.source_dtype.itemsize
     slab = -(-source.n_blocks // slabs) * source.block_entries * size
     links = passes * slabs * (CHAINS + 2)
     return SLABS_HELD * slab + memory.graph_bytes(links, 2 * links)
 
 
-def extra_seconds(method: Tree, slabs: int) -> float:
+def extra_seconds(method: Method, slabs: int) -> float:
     """An entry of T^(m-1) is read and written again for each slab that has terms of it: under one in m, on average."""
     source, formed = method.problem.source, cutting.row_bytes(method) * method.everything.first.size
     visits = min(slabs, source.grid[method.problem.modes[0]]) / source.order
@@ -51,14 +51,16 @@ def extra_seconds(method: Tree, slabs: int) -> float:
 
 
 @tasks.quiet
-def _add_terms(accumulate: Callable[..., Any], xs: Parcel, slab: Blocks, before: Parcel | None = None) -> Parcel:
+def _add_terms(
+    accumulate: Callable[..., Any], xs: AlignedArrays, slab: Blocks, before: AlignedArrays | None = None
+) -> AlignedArrays:
     total = None
     if before is not None:
         if before.content is None:
             raise RuntimeError("this graph was planned for one machine; run it with the tensor's own compute()")
         total, before.content = [np.require(matrix, requirements="W") for matrix in before.content], None
     matrices: Matrices = xs.content
-    return Parcel(accumulate(slab, matrices, total))
+    return AlignedArrays(accumulate(slab, matrices, total))
 
 
 def _meets(spans: tuple[Range, ...], slab: Range) -> bool:
@@ -66,7 +68,7 @@ def _meets(spans: tuple[Range, ...], slab: Range) -> bool:
 
 
 def add_forms(
-    out: tasks.Tasks, method: Tree, number: int, rows: tuple[Rows, ...], slabs: int, reading: float, after: Waits
+    out: tasks.Tasks, method: Method, number: int, rows: tuple[Rows, ...], slabs: int, reading: float, after: Waits
 ) -> list[Key]:
     """Returns the last task of each chain."""
     assert out.feed.reader is not None

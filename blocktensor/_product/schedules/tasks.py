@@ -15,7 +15,7 @@ from blocktensor._checks import no_overflow, overflow
 from blocktensor._graph.costs import Cost
 from blocktensor._graph.feed import Feed, as_fetch
 from blocktensor._product.problem import Problem
-from blocktensor._storage.alignment import Parcel
+from blocktensor._storage.alignment import AlignedArrays
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.sink import Sink
 from blocktensor._storage.symmetry import mirror
@@ -25,13 +25,13 @@ quiet = np.errstate(all="ignore")
 
 
 @quiet
-def form(run: Callable[..., Any], xs: Parcel, source: Any) -> Parcel:
-    return Parcel(run(as_fetch(source), xs.content))
+def form(run: Callable[..., Any], xs: AlignedArrays, source: Any) -> AlignedArrays:
+    return AlignedArrays(run(as_fetch(source), xs.content))
 
 
 @quiet
-def reduce(run: Callable[..., Any], xs: Parcel, pieces: list[Parcel]) -> Parcel:
-    return Parcel(run([piece.content for piece in pieces], xs.content))
+def reduce(run: Callable[..., Any], xs: AlignedArrays, pieces: list[AlignedArrays]) -> AlignedArrays:
+    return AlignedArrays(run([piece.content for piece in pieces], xs.content))
 
 
 @quiet
@@ -39,8 +39,8 @@ def write(
     run: Callable[..., bool | None],
     sink: Sink,
     spans: Spans,
-    xs: Parcel,
-    reduced: Parcel,
+    xs: AlignedArrays,
+    reduced: AlignedArrays,
     begun: tuple[Blocks, bool] | None = None,
     last: bool = True,
 ) -> Any:
@@ -59,12 +59,12 @@ def write(
     return sink.finish(out)
 
 
-def then(first: Callable[..., Parcel], second: Callable[..., Any]) -> Callable[..., Any]:
+def then(first: Callable[..., AlignedArrays], second: Callable[..., Any]) -> Callable[..., Any]:
     """Two steps as one task. What passes between them is then held only while a thread works on it."""
     return functools.partial(_in_turn, first, second)
 
 
-def _in_turn(first: Callable[..., Parcel], second: Callable[..., Any], xs: Parcel, given: Any) -> Any:
+def _in_turn(first: Callable[..., AlignedArrays], second: Callable[..., Any], xs: AlignedArrays, given: Any) -> Any:
     return second(xs, first(xs, given))
 
 

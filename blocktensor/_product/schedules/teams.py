@@ -16,7 +16,7 @@ import numpy as np
 
 from blocksched.run.placement import deal
 from blocktensor._graph import memory
-from blocktensor._product.methods.method import Rows, Tree
+from blocktensor._product.methods.method import Method, Rows
 from blocktensor._product.schedules import cutting
 from blocktensor._product.schedules.cutting import Costed, Cut
 
@@ -39,7 +39,7 @@ Pass = list[list[Portion]]
 
 @dataclass(frozen=True, eq=False)
 class Teams:
-    method: Tree
+    method: Method
     units: Cut
     keeps: bool
 
