@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 SOURCES = pyproject.toml $(shell find blocktensor -name '*.[ch]')
-OLDEST_TESTS = tests/test_dask_calls.py tests/test_cluster_failures.py tests/test_shared_cluster.py tests/test_store.py
+OLDEST_TESTS = tests/graph/test_dask_calls.py tests/run/test_cluster_failures.py tests/run/test_shared_cluster.py tests/files/test_store.py
 
 .PHONY: demo test test-oldest lint sanitize bench
 

@@ -24,7 +24,7 @@ aarch64-linux-gnu-gcc -O3 -ffp-contract=fast -shared -fPIC $(find blocktensor -n
 
 cp -r tests "$work/tests"
 cd "$work"
-export PYTHONPATH="$work/site"
+export PYTHONPATH="$work/site:$work/tests"
 arm_python -c 'import platform, blocktensor as bt; assert (platform.machine(), bt.kernel()) == ("aarch64", "portable")'
-arm_python -m pytest -q tests/test_kernels.py tests/test_methods.py tests/test_conversions.py \
+arm_python -m pytest -q tests/product/test_kernels.py tests/product/test_methods.py tests/storage/test_conversions.py \
     -k 'not numpy and not panels and not promises'

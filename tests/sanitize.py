@@ -13,7 +13,7 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-TESTS = ["test_kernels.py", "test_methods.py", "test_conversions.py"]
+TESTS = ["product/test_kernels.py", "product/test_methods.py", "storage/test_conversions.py"]
 FLAGS = [
     "-O1",
     "-g1",
