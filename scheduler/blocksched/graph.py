@@ -70,6 +70,8 @@ class Node:
     """Bytes that it needs while it runs, besides its inputs and its result."""
     kept: bool = True
     """False if it writes its bytes to a file, and returns next to nothing."""
+    stage: str = ""
+    """The stretch of the computation that it belongs to, such as "pass 2". Pictures keep stages apart."""
 
     @property
     def waits_for(self) -> tuple[Key, ...]:

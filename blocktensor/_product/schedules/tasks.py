@@ -96,4 +96,6 @@ class Tasks:
         node = Node(self.name(kind, *index), kind, layer, level, title, cost.flops, cost.result, cost.seconds)
         node.worker, node.after, node.scratch = worker, after, cost.scratch
         node.kept = self.sink.keeps or kind != "write"
+        if len(index) > 1:
+            node.stage = f"pass {index[0] + 1}"
         return node
