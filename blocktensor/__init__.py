@@ -8,7 +8,7 @@ from blocktensor._decompose.eigenpairs import eigenpairs
 from blocktensor._decompose.factors import from_factors
 from blocktensor._decompose.tucker import tucker
 from blocktensor._files.table import Table, read_table
-from blocktensor._functions.algebra import contract, evaluate, outer
+from blocktensor._functions.algebra import contract, evaluate, outer, tensordot
 from blocktensor._functions.integrals import Integrals, read_fcidump
 from blocktensor._functions.plan import Plan, plan
 from blocktensor._functions.products import sttsm, sttsm_but_one, ttm, ttsv
@@ -56,6 +56,7 @@ __all__ = [
     "scaling",
     "sttsm",
     "sttsm_but_one",
+    "tensordot",
     "trace",
     "ttm",
     "ttsv",

@@ -8,10 +8,9 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from blocksched.graph import Key, Ref
-from blocktensor._algebra import entrywise, kernels
+from blocktensor._algebra import entrywise
+from blocktensor._algebra.tensordot import Tensordot, Tile
 from blocktensor._graph import budget, placing
 from blocktensor._graph.build import Build
 from blocktensor._graph.feed import Feed, Shard
@@ -20,13 +19,10 @@ from blocktensor._names import token
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.sink import Sink
 
-_TERM_BYTES = 200
-"""For each mode of each term of a contraction: the arrays and lists that find its blocks."""
-
 _add_blocks = functools.partial(entrywise.combine, entrywise.add_up, ())
 
 
-def fill_in_shares(contraction: kernels.Contraction, shares: int, *tensors: Blocks) -> None:
+def fill_in_shares(contraction: Tensordot, shares: int, *tensors: Blocks) -> None:
     """What the tasks of `Contracted` do, in one call and with the same rounding."""
     if shares == 1:
         contraction.fill(*tensors)
@@ -43,40 +39,56 @@ class _Cut(NamedTuple):
     """There is a task for each part of the result and each share of the sum."""
 
     parts: Sequence[Spans]
-    shares: list[kernels.Contraction]
+    shares: list[Tensordot]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Contracted(Filled):
-    """A contraction or a trace.
+    """A contraction or a trace. Each part is a tile of the result.
 
     If the result has few blocks, the task for one of them would read most of the source. The sum is then split into
     `shares`, whose results are added.
     """
 
-    contraction: kernels.Contraction
+    contraction: Tensordot
     shares: int
 
+    def _halves(self, tile: Tile) -> list[Tile]:
+        """Across its longer side, which most reduces what a task reads."""
+        rows, columns = tile
+        height = len(rows) * self.contraction.rows.block_entries
+        width = len(columns) * self.contraction.columns.block_entries
+        if len(rows) > 1 and (height >= width or len(columns) == 1):
+            middle = len(rows) // 2
+            return [Tile(rows[:middle], columns), Tile(rows[middle:], columns)]
+        if len(columns) > 1:
+            middle = len(columns) // 2
+            return [Tile(rows, columns[:middle]), Tile(rows, columns[middle:])]
+        return [tile]
+
     def _cuts(self) -> Iterator[_Cut]:
-        """Smaller parts come before more shares, since they do not change the rounding."""
+        """Smaller parts come before more shares, since each share is one more copy of the result."""
         assert self.parts is not None
-        count = self.shares
-        for parts in budget.halvings(self.parts):
+        count, tiles = self.shares, list(map(self.contraction.tile_of, self.parts))
+        while True:
+            parts = list(map(self.contraction.spans, tiles))
             yield _Cut(parts, self.contraction.in_shares(count))
-        while count < len(self.contraction.summed):
+            if len(tiles) == self.layout.n_blocks:
+                break
+            tiles = [half for tile in tiles for half in self._halves(tile)]
+        while count < len(self.contraction.terms):
             count *= 2
             yield _Cut(parts, self.contraction.in_shares(count))
 
     def _demand_of_cut(self, feeds: Sequence[Feed], sink: Sink, cut: _Cut) -> budget.Demand:
-        factor = feeds[1].layout if len(feeds) > 1 else None
         sizes = placing.sizes_of(self.layout, self.dtype, cut.parts)
-        needs = [share.needs(factor, spans) for spans in cut.parts for share in cut.shares]
+        tiles = list(map(self.contraction.tile_of, cut.parts))
+        needs = [share.needs(tile) for tile in tiles for share in cut.shares]
         loads = [size for size in sizes for _ in cut.shares]
-        terms = max(len(share.summed) for share in cut.shares)
-        finding_blocks = terms * feeds[0].layout.order * _TERM_BYTES
-        # The total, one term, and that term times its weight.
-        summing = 3 * self.layout.block_entries * np.promote_types(self.dtype, float).itemsize
-        scratch = self._writing_bytes(max(sizes), finding_blocks + summing + kernels.EINSUM_BYTES, sink)
+        longest_share = max(cut.shares, key=lambda share: len(share.terms))
+        tallest, widest = (max(ranges, key=len) for ranges in zip(*tiles, strict=True))
+        arithmetic = longest_share.scratch_bytes(Tile(tallest, widest), [feed.dtype for feed in feeds])
+        scratch = self._writing_bytes(max(sizes), arithmetic, sink)
         if len(cut.shares) == 1:
             return budget.Demand(needs, loads, scratch, keeps=sink.keeps)
         # The tasks' results are the partial sums, and a worker may add up any part of the result.

@@ -1,13 +1,11 @@
-"""Contractions, outer products, subtensors and the values of a form, block by block."""
+"""Outer products, subtensors and the values of a form, block by block."""
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,15 +13,13 @@ from blocktensor._algebra.sums import khatri_rao
 from blocktensor._checks import no_overflow
 from blocktensor._storage import tuples
 from blocktensor._storage.batches import BATCH_ENTRIES, batches, each_block, index_chunks
-from blocktensor._storage.blocks import Blocks, Spans, even_spans, joined_ranges, spans_of, union
-from blocktensor._storage.gathering import Lookup, dense_blocks, holding, in_order
+from blocktensor._storage.blocks import Blocks, Spans, joined_ranges, spans_of, union
+from blocktensor._storage.gathering import Lookup, can_select, holding, in_order, select_boxes
 from blocktensor._storage.indexing import Indices
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.packed import fill_by_index
 from blocktensor._storage.symmetry import mirror
 
-EINSUM_BYTES = 3 * 8192 * 16
-"""``numpy.einsum`` converts each of its three arrays through a buffer of 8,192 numbers."""
 _CACHED_ENTRIES = 1 << 15
 """Of a temporary that should stay in cache."""
 _FEWEST_POINTS = 64
@@ -37,53 +33,6 @@ _FORM_TEMPORARIES = 4
 def _stored(layout: Layout, spans: Spans) -> np.ndarray:
     """The index of each of these blocks, in a row."""
     return np.concatenate(list(index_chunks(layout, spans)))
-
-
-@dataclass(frozen=True, eq=False)
-class Contraction:
-    """C[I] = sum over the blocks J of weights[J] A[I, J] B[J], where J indexes `modes` of A.
-
-    With no B, the two `modes` are summed along their diagonal. With no modes left, C has one entry.
-    """
-
-    source: Layout
-    modes: tuple[int, ...]
-    target: Layout
-    summed: np.ndarray
-    weights: np.ndarray
-
-    @property
-    def kept(self) -> list[int]:
-        return [mode for mode in range(self.source.order) if mode not in self.modes]
-
-    def in_shares(self, count: int) -> list[Contraction]:
-        """Up to `count` contractions that add up to this one, each over some of the blocks J."""
-        shares = (slice(*ends) for ends in even_spans(len(self.summed), count))
-        return [dataclasses.replace(self, summed=self.summed[own], weights=self.weights[own]) for own in shares]
-
-    def _terms(self, index: np.ndarray) -> np.ndarray:
-        """(I, J) for each of these I and every J."""
-        terms = np.empty((len(index), len(self.summed), self.source.order), np.int64)
-        terms[..., self.kept], terms[..., self.modes] = index[:, None, : len(self.kept)], self.summed
-        return terms.reshape(-1, self.source.order)
-
-    def needs(self, factor: Layout | None, spans: Spans) -> list[Spans]:
-        own = union(holding(self.source, self._terms(index)) for index in index_chunks(self.target, spans))
-        return [own] if factor is None else [own, holding(factor, self.summed)]
-
-    @np.errstate(all="ignore")
-    def fill(self, source: Blocks, *tensors: Blocks) -> None:
-        *factors, out = tensors
-        kept, index, wide = self.kept, _stored(out.layout, out.spans), np.promote_types(out.dtype, float)
-        labels = [k if factors or k in kept else self.modes[0] for k in range(self.source.order)]
-        operands = [(block, self.modes) for factor in factors for block in dense_blocks(factor, self.summed)]
-        for at, target in zip(index, out.views(index), strict=True):
-            total, blocks = np.zeros(target.shape, wide), dense_blocks(source, self._terms(at[None]))
-            for k, (block, weight) in enumerate(zip(blocks, self.weights, strict=True)):
-                total += weight * np.einsum(block, labels, *(operands[k] if factors else ()), kept, dtype=wide)
-            target[...] = total
-            no_overflow(target)
-        mirror(out)
 
 
 @functools.lru_cache(maxsize=4)
@@ -175,6 +124,12 @@ def _taken_from(source: Layout, indices: Sequence[Indices], target: Layout, inde
 
 # C[i, j, ...] = A[indices[0][i], indices[1][j], ...]
 def take(indices: Sequence[Indices], source: Blocks, out: Blocks) -> None:
+    if can_select(indices):
+        modes, (data,) = range(out.layout.order), out.buffers
+        for index in index_chunks(out.layout, out.spans):
+            corners, extents = index * out.layout.block_size, out.layout.extents(index)
+            select_boxes(source, indices, modes, corners, extents, out.locate(index)[1], data)
+        return
     lookup = Lookup(source)
     stays_sorted = ascending(indices) and source.layout.groups == out.layout.groups
 
@@ -252,6 +207,23 @@ def _times_points(block: np.ndarray, rows: list[np.ndarray], out: np.ndarray, we
         target += weight * values.reshape(target.shape)
 
 
+def _times_point(block: np.ndarray, vectors: dict[int, np.ndarray]) -> np.ndarray:
+    """The block with some axes contracted, each with its vector. The other axes stay in order. Nothing is copied."""
+    values, shape = block, list(block.shape)
+    axes = sorted(vectors, reverse=True)
+    if 0 in vectors:  # BLAS is fastest for the first axis, and the block then shrinks for the others
+        values = vectors[axes.pop()] @ values.reshape(shape[0], -1)
+        shape[0] = 1
+    for axis in axes:
+        later = math.prod(shape[axis + 1 :])
+        if later == 1:
+            values = values.reshape(-1, shape[axis]) @ vectors[axis]
+        else:
+            values = vectors[axis] @ values.reshape(-1, shape[axis], later)
+        shape[axis] = 1
+    return values.reshape([length for axis, length in enumerate(shape) if axis not in vectors])
+
+
 # F[I, s] = sum_R A[I, R] prod_{r in R} columns[r, s]
 @np.errstate(all="ignore")
 def form_values(columns: np.ndarray, keep: int, blocks: Blocks) -> np.ndarray:
@@ -262,7 +234,11 @@ def form_values(columns: np.ndarray, keep: int, blocks: Blocks) -> np.ndarray:
         window = layout.window(index)
         for axes, weight in _kept_axes(layout, index, keep):
             rest = [axis for axis in range(layout.order) if axis not in axes]
-            turned = np.ascontiguousarray(block.transpose(axes + rest), columns.dtype)
             target = values[tuple(window[axis] for axis in axes)]
+            if columns.shape[1] == 1:
+                kept = _times_point(block, {axis: columns[window[axis], 0] for axis in rest})
+                target[..., 0] += float(weight) * kept.transpose([sorted(axes).index(axis) for axis in axes])
+                continue
+            turned = np.ascontiguousarray(block.transpose(axes + rest), columns.dtype)
             _times_points(turned, [columns[window[axis]] for axis in rest], target, float(weight))
     return values

@@ -15,6 +15,7 @@ from blocksched.run.pacing import Waits
 from blocktensor._algebra import kernels
 from blocktensor._algebra.contraction import Contracted, fill_in_shares
 from blocktensor._algebra.evaluation import fitted_passes
+from blocktensor._algebra.tensordot import Tensordot, shared_symmetry
 from blocktensor._checks import addressable, fits_in_memory, no_overflow, passable, readable
 from blocktensor._graph import fusing, memory, placing, reblocking, reductions
 from blocktensor._graph.build import Build
@@ -30,18 +31,26 @@ from blocktensor._storage.boxes import reblock_from
 from blocktensor._storage.indexing import Indices
 from blocktensor._storage.layout import Groups, Layout
 from blocktensor._storage.sink import SHARD_BYTES
-from blocktensor._storage.symmetry import mirror_array, multiplicity
+from blocktensor._storage.symmetry import mirror_array
 
 # Rough seconds on one core, which weigh tasks in progress bars and decide whether threads are worth starting.
 _PASS_SECONDS = 2e-9
 """For each entry that is read in the order of storage."""
 _LOOKUP_SECONDS = 3e-8
 """For each entry that is found by its index."""
+_TERM_SECONDS = 6e-10
+"""For each term of a sum whose entries are used once."""
+_GEMM_SECONDS = 6e-11
+"""For each term of a matrix product."""
 _TASK_SECONDS = 2e-3
 """The least work that is worth a task."""
 
 _TASK_READS = 8 * SHARD_BYTES
 """About the most that one task should read."""
+_OPERAND_PARTS = 8
+"""A task of a contraction should read no more than one in so many bytes of an operand, so that no worker needs all."""
+_FEW_BYTES = SHARD_BYTES // 2
+"""But it may always read this much."""
 _MOST_PARTS = 100_000
 """A scheduler cannot hold many more tasks. So for a tensor of over 6 TB, each reads more than `_TASK_READS`."""
 
@@ -86,12 +95,9 @@ def taken(source: Recipe, indices: Sequence[Indices]) -> Filled:
     return _gathered(source, indices, addressable(layout, source.dtype))
 
 
-def common_layout(left: Layout, right: Layout, modes: Sequence[int] | None = None) -> Layout:
-    """`right`, with only the symmetry that `modes` of `left` have too."""
-    groups: dict[Any, list[int]] = {}  # modes stay together if they share a group in both
-    for right_mode, left_mode in enumerate(modes or range(left.order)):
-        groups.setdefault((left.group_of(left_mode), right.group_of(right_mode)), []).append(right_mode)
-    return Layout(right.shape, tuple(map(tuple, groups.values())), right.block_size)
+def common_layout(left: Layout, right: Layout) -> Layout:
+    """`right`, with only the symmetry that `left` has too."""
+    return shared_symmetry(left, range(left.order), right, range(right.order))
 
 
 def stored_as(source: Recipe, layout: Layout) -> Recipe:
@@ -168,44 +174,60 @@ def outer(left: Recipe, right: Recipe, layout: Layout, dtype: np.dtype) -> Fille
 
 
 def traced(source: Recipe, modes: tuple[int, int]) -> Filled:
-    passable(source.layout, source.dtype)
-    along = np.arange(source.layout.grid[modes[0]])
-    return _contracted((source,), modes, np.column_stack([along, along]), np.ones(len(along)))
+    return _contracted((source,), Tensordot.trace(source.layout, modes))
 
 
-def contracted(source: Recipe, factor: Recipe, modes: tuple[int, ...]) -> Filled:
-    """Both have one block size. The sum runs over the blocks that are unique in both."""
-    passable(source.layout, source.dtype)
-    summed = common_layout(source.layout, factor.layout, modes)
-    listing = summed.n_blocks * summed.order * memory.LOOKUP_BYTES
-    fits_in_memory(listing, f"listing the {summed.n_blocks:,} blocks to sum over", "use a larger block size")
-    index = summed.indices()
-    return _contracted((source, factor), modes, index, multiplicity(summed, index))
+def contracted(left: Recipe, left_modes: tuple[int, ...], right: Recipe, right_modes: tuple[int, ...]) -> Filled:
+    """Both have one block size. The result has the other modes of `left`, and then those of `right`."""
+    return _contracted((left, right), Tensordot.of(left.layout, left_modes, right.layout, right_modes))
 
 
-def _contracted(
-    operands: tuple[Recipe, ...], modes: tuple[int, ...], summed: np.ndarray, weights: np.ndarray
-) -> Filled:
-    source = operands[0].layout
-    layout = functools.reduce(Layout.without, sorted(modes, reverse=True), source)
-    if layout.order == 0:
-        layout = Layout.of((1,))
+def _contraction_tasks(
+    contraction: Tensordot, dtype: np.dtype, seconds: float, largest: int
+) -> tuple[list[Spans], int]:
+    """The parts of the result, and the shares of the sum. `largest` is the bytes of the larger operand."""
+    rows, columns = contraction.rows, contraction.columns
+    height, width = contraction.tile_shape
+    tiles_down, tiles_across = math.ceil(rows.n_blocks / height), math.ceil(columns.n_blocks / width)
+    result_bytes = memory.stored_bytes(contraction.target, dtype)
+    # Each tile reads its rows of A and its columns of B.
+    entries_read = contraction.depth * (rows.n_entries * tiles_across + columns.n_entries * tiles_down)
+    task_reads = min(_TASK_READS, max(_FEW_BYTES, largest // _OPERAND_PARTS))
+    tasks = min(_MOST_PARTS, math.ceil(entries_read * dtype.itemsize / task_reads))
+    most_shares = max(1, largest // (_OPERAND_PARTS * result_bytes))  # each is a copy of the result
+    shares = min(len(contraction.terms), most_shares, math.ceil(tasks / (tiles_down * tiles_across)))
+
+    worthwhile = min(placing.LEAST_SHARDS, int(seconds / shares / _TASK_SECONDS))
+    full_shards = min(placing.MOST_SHARDS, math.ceil(result_bytes / SHARD_BYTES))
+    parts = max(math.ceil(tasks / shares), worthwhile, full_shards)
+    # A part is a rectangle of whole tiles, and as square as may be, so that it reads little.
+    tiles_in_a_part = max(1, tiles_down * tiles_across // parts)
+    across = min(tiles_across, max(math.isqrt(tiles_in_a_part), tiles_in_a_part // tiles_down))
+    shape = tiles_in_a_part // across * height, across * width
+    return [contraction.spans(tile) for tile in contraction.tiles(contraction.whole, shape)], shares
+
+
+def _contracted(operands: tuple[Recipe, ...], contraction: Tensordot) -> Filled:
     dtype = np.result_type(*(operand.dtype for operand in operands))
-    contraction = kernels.Contraction(source, modes, layout, summed, weights)
-    bytes_read = layout.n_blocks * len(summed) * source.block_entries * dtype.itemsize
-    tasks = -(-bytes_read // _TASK_READS)
-    shares = min(len(summed), -(-tasks // layout.n_blocks))
-    reads_per_entry = len(summed) * source.block_entries // layout.block_entries
+    layout = addressable(contraction.target, dtype)
+    for tensor in operands:
+        passable(tensor.layout, tensor.dtype)
+    passable(layout, dtype)
+    seconds_per_entry = contraction.depth * (_GEMM_SECONDS if contraction.columns.order else _TERM_SECONDS)
+    seconds_per_entry += _PASS_SECONDS
+    largest = max(operand.nbytes for operand in operands)
+    parts, shares = _contraction_tasks(contraction, dtype, seconds_per_entry * layout.n_entries, largest)
+    modes = [own.summed for own in (contraction.left, contraction.right) if own]
     return Contracted(
         layout,
         dtype,
         f"contract-{token([operand.name for operand in operands], modes)}",
         functools.partial(fill_in_shares, contraction, shares),
         "write",
-        seconds_per_entry=reads_per_entry * _PASS_SECONDS,
-        flops_per_entry=2 * reads_per_entry,
+        seconds_per_entry=seconds_per_entry,
+        flops_per_entry=2 * contraction.depth,
         operands=operands,
-        parts=_parts(layout, dtype, reads_per_entry * _PASS_SECONDS / shares, tasks),
+        parts=parts,
         contraction=contraction,
         shares=shares,
     )
@@ -218,6 +240,22 @@ def _point_by_point(groups: Groups, dtype: np.dtype, parts: list[np.ndarray]) ->
     np.concatenate(parts, axis=-1, out=np.moveaxis(values, 0, -1))
     mirror_array(np.moveaxis(values, 0, -1), groups)
     return no_overflow(values)
+
+
+def form_seconds(layout: Layout, points: int, keep: int) -> float:
+    """A guess for `evaluate`. Each block is read, and multiplied by the points, for each way to keep modes of it."""
+    ways = min(math.comb(layout.order, keep), math.prod(layout.grid[:keep]))
+    return ways * layout.n_entries * (_TERM_SECONDS + points * _GEMM_SECONDS)
+
+
+def _kept_groups(layout: Layout, keep: int) -> Groups:
+    return tuple(tuple(mode for mode in group if mode < keep) for group in layout.groups)
+
+
+def form_values_here(blocks: Blocks, columns: Sequence[np.ndarray], keep: int) -> np.ndarray:
+    """What the tasks of `form_values` do, in one call."""
+    passes = [kernels.form_values(some, keep, blocks) for some in columns]
+    return _point_by_point(_kept_groups(blocks.layout, keep), columns[0].dtype, passes)
 
 
 def _form_share(keep: int, columns: AlignedArrays, blocks: Blocks) -> np.ndarray:
@@ -243,7 +281,6 @@ def form_values(build: Build, recipe: Recipe, columns: Sequence[np.ndarray], kee
                 build, label, [recipe], parts, reductions.total, constants, placed=placed, after=after
             )
             totals.append(total.key)
-    groups = tuple(tuple(mode for mode in group if mode < keep) for group in recipe.layout.groups)
-    join = functools.partial(_point_by_point, groups, columns[0].dtype)
+    join = functools.partial(_point_by_point, _kept_groups(recipe.layout, keep), columns[0].dtype)
     node = Node((task_name("reduce", token(totals)), 0), "reduce", "values")
     return Ref(build.graph.add(node, join, Refs(tuple(totals))))

@@ -5,26 +5,29 @@ The unfolding A_(0) is the matrix with a row for each index of the first mode.
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
 import numpy as np
 
+from blocktensor._algebra.tensordot import Tensordot
 from blocktensor._decompose.workspace import Workspace
 from blocktensor._graph import reductions
 from blocktensor._graph.memory import making_bytes
 from blocktensor._graph.recipes import Recipe
-from blocktensor._product.kernels.panel import panels
-from blocktensor._product.methods.method import fetch_panels, panel_fetch_bytes
-from blocktensor._product.schedules.cutting import panel_reads
-from blocktensor._storage.blocks import Fetch, Range
+from blocktensor._storage.blocks import Blocks, Fetch, Range
 from blocktensor._storage.layout import Layout
-from blocktensor._storage.symmetry import multiplicity
+from blocktensor._storage.unfolding import Side, blocks_needed, unfolded, unfolding_bytes
 
 _RESOLVED = 1e-4
 """A Gram matrix gives its eigenvalues above this share of the largest to twelve digits."""
 _SQUARE_MATRICES = 12
 """Arrays of n x n that an SVD holds at once, with its input, its results and the work space of LAPACK."""
+_UNFOLDED_ENTRIES = 1 << 14
+"""Small panels are unfolded together, up to this many entries, which outweigh the cost of a call."""
+_MOST_PANELS = 64
+"""More at once would take memory for their blocks' indices."""
 
 
 def svd_bytes(n: int, dtype: np.dtype) -> int:
@@ -32,26 +35,49 @@ def svd_bytes(n: int, dtype: np.dtype) -> int:
     return _SQUARE_MATRICES * n * n * np.promote_types(dtype, float).itemsize
 
 
+def _with_itself(layout: Layout) -> Tensordot:
+    """The Gram matrix is the contraction of A with its conjugate over all modes but the first."""
+    modes = tuple(range(1, layout.order))
+    return Tensordot.of(layout, modes, layout, modes)
+
+
+def _panels_at_once(layout: Layout) -> int:
+    """A panel is all blocks along the first mode, for one block of the others."""
+    rest = layout.without(0)
+    return max(1, min(rest.n_blocks, _MOST_PANELS, _UNFOLDED_ENTRIES // (layout.shape[0] * rest.block_entries)))
+
+
 def gram_scratch(layout: Layout, dtype: np.dtype) -> int:
     """The bytes that `gram_of_panels` needs beside its blocks and its result."""
+    contraction, count = _with_itself(layout), _panels_at_once(layout)
     n, itemsize = layout.shape[0], np.promote_types(dtype, float).itemsize
-    panel = n * layout.without(0).block_entries
-    return (2 * n * n + 3 * panel) * itemsize
+    unfolding = unfolding_bytes(contraction.rows, layout.grid[0], contraction.summed, count, dtype)
+    rotated_and_conjugate = 2 * n * count * contraction.summed.block_entries
+    return unfolding + (2 * n * n + rotated_and_conjugate) * itemsize
 
 
-# G = W W^H with W = rotation A_(0) / scale. Each stored panel P adds multiplicity (rotation P) (rotation P)^H / scale^2
+def _gram_of_unfolding(
+    blocks: Blocks, rows: Side, columns: Side, scale: float, rotation: np.ndarray | None
+) -> np.ndarray:
+    matrix, permutations = unfolded(blocks, rows, columns)
+    matrix /= scale
+    matrix *= np.sqrt(permutations)  # both factors are then one array, which halves the work of BLAS
+    rotated = matrix if rotation is None else rotation @ matrix
+    conjugate = rotated.conj() if rotated.dtype.kind == "c" else rotated
+    return rotated @ conjugate.T
+
+
+# G = W W^H with W = rotation A_(0) / scale, as a sum over the sorted tuples of the other modes
 def gram_of_panels(
     layout: Layout, dtype: np.dtype, scale: float, ranks: Range, fetch: Fetch, rotation: np.ndarray | None
 ) -> np.ndarray:
-    rest, double = layout.without(0), np.promote_types(dtype, float)
-    gram = np.zeros((layout.shape[0],) * 2, double)
-    for source, start, stop in fetch_panels(layout, 0, dtype, ranks, fetch):
-        weights = multiplicity(rest, rest.indices(start, stop))
-        for panel, weight in zip(panels(source, 0, start, stop, double), weights, strict=True):
-            panel /= scale
-            rotated = panel if rotation is None else rotation @ panel
-            conjugate = rotated.conj() if double.kind == "c" else rotated
-            gram += weight * (rotated @ conjugate.T)
+    """The terms of `tensordot` for these blocks of the other modes. A is scaled and rotated before it is squared."""
+    contraction, step = _with_itself(layout), _panels_at_once(layout)
+    rows = contraction.left.kept_side(contraction.whole.rows)
+    gram = np.zeros((layout.shape[0],) * 2, np.promote_types(dtype, float))
+    for start in range(*ranks, step):
+        columns = contraction.summed_side(contraction.left, range(start, min(start + step, ranks[1])))
+        gram += _gram_of_unfolding(fetch(blocks_needed(layout, rows, columns)), rows, columns, scale, rotation)
     return gram
 
 
@@ -61,11 +87,13 @@ def gram_matrix(workspace: Workspace, recipe: Recipe, scale: float, rotation: np
 
     def part(ranks: Range) -> reductions.Part:
         gram = functools.partial(gram_of_panels, layout, dtype, scale, ranks, rotation=rotation)
-        return gram, panel_reads(layout, 0, ranks)
+        share = dataclasses.replace(_with_itself(layout), terms=range(*ranks))
+        return gram, share.blocks_read(share.left, share.whole.rows)
 
     scratch = gram_scratch(layout, dtype)
     if recipe.reader is not None:
-        scratch += 2 * panel_fetch_bytes(layout, 0, dtype) + making_bytes(layout, dtype)
+        blocks_read = min(layout.n_blocks, _panels_at_once(layout) * layout.grid[0])
+        scratch += blocks_read * layout.block_entries * dtype.itemsize + making_bytes(layout, dtype)
     result = layout.shape[0] ** 2 * np.promote_types(dtype, float).itemsize
     return workspace.sum_of_parts(recipe, layout.without(0).n_blocks, part, result, scratch)
 

@@ -30,7 +30,6 @@ def write_npy(draft: Path, export: Export) -> None:
         with open(draft, "r+b") as file:
             os.posix_fallocate(file.fileno(), 0, draft.stat().st_size)
     export.expand(array)
-    array.flush()
 
 
 def is_npz(path: Path) -> bool:

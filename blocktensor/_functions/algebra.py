@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Unpack, overload
@@ -9,17 +10,20 @@ from typing import TYPE_CHECKING, Any, Unpack, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from blocksched.blas import one_blas_thread
 from blocktensor import _checks as check
 from blocktensor._algebra import recipes
+from blocktensor._algebra.tensordot import Tensordot
 from blocktensor._graph import running
-from blocktensor._graph.recipes import Recipe
+from blocktensor._graph.filled import Filled
 from blocktensor._graph.reductions import LEAST_PARTS
+from blocktensor._graph.small_calls import is_small_call
 from blocktensor._options import Run, RunOptions, run_options, within_limit
 from blocktensor._storage.dense import SMALL_BLOCK
-from blocktensor._storage.layout import default_block_size
+from blocktensor._storage.layout import Layout, default_block_size
 from blocktensor._storage.sink import SHARD_BYTES
-from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
-from blocktensor._tensors.construct import as_tensor
+from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor, filled
+from blocktensor._tensors.construct import as_tensor, from_dense
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
@@ -37,12 +41,17 @@ _PRODUCTS_PER_PASS = 1 << 30
 
 AnyTensor = BlockTensor | LazyBlockTensor
 AtHand = BlockTensor | ArrayLike
+Axes = int | Sequence[int | Sequence[int]]
 
 
-def _result(recipe: Recipe, options: RunOptions, operand: AnyTensor) -> AnyTensor:
-    if isinstance(operand, LazyBlockTensor):
+def _result(recipe: Filled, options: RunOptions, *operands: Any) -> AnyTensor:
+    """`operands` are the tensors that the recipe is made from, in its order. Either all are lazy or none is."""
+    if operands[0]._is_lazy:
         return LazyBlockTensor(recipe, options)
-    return BlockTensor(recipe.layout, running.compute(recipe, options))
+    if not is_small_call(recipe.seconds_per_entry * recipe.layout.n_entries, options):
+        return BlockTensor(recipe.layout, running.compute(recipe, options))
+    with one_blas_thread():  # as in a task, so that it rounds alike
+        return filled(recipe.layout, recipe.dtype, functools.partial(recipe.fill, *(own._blocks for own in operands)))
 
 
 def _workable_block_size(tensor: AnyTensor) -> int:
@@ -106,7 +115,125 @@ def outer(
     if not left._is_lazy and not right._is_lazy:
         check.allocate(layout, dtype)  # refuses a result that cannot fit, before any work
     left, right = left._aligned(right, layout.block_size)
-    return _result(recipes.outer(left._recipe, right._recipe, layout, dtype), left._defaults(options, right), left)
+    return _result(
+        recipes.outer(left._recipe, right._recipe, layout, dtype), left._defaults(options, right), left, right
+    )
+
+
+def _contraction(
+    left: AnyTensor, left_modes: tuple[int, ...], right: AnyTensor, right_modes: tuple[int, ...], options: RunOptions
+) -> AnyTensor | np.inexact | Delayed:
+    order = left.ndim + right.ndim - 2 * len(left_modes)
+    if order > check.MAX_ORDER:
+        raise check.TooLargeError(
+            f"the result would have order {order}, and the limit is {check.MAX_ORDER}; sum over more modes"
+        )
+    if len(left_modes) == left.ndim < right.ndim:  # the result is the same, and the kernel is faster this way round
+        left, left_modes, right, right_modes = right, right_modes, left, left_modes
+    # The tensor of higher order keeps its block size, since a larger one could multiply its storage.
+    block_size = _workable_block_size(right if right.ndim > left.ndim else left)
+    left_layout, right_layout = (Layout(own.shape, own.symmetry, block_size) for own in (left, right))
+    layout = Tensordot.of(left_layout, left_modes, right_layout, right_modes).target
+    dtype = np.result_type(left.dtype, right.dtype)
+    check.addressable(layout, dtype)
+    if not left._is_lazy and not right._is_lazy:
+        check.allocate(layout, dtype)  # refuses a result that cannot fit, before any work
+    left, right = left._aligned(right, block_size)
+    recipe = recipes.contracted(left._recipe, left_modes, right._recipe, right_modes)
+    result = _result(recipe, left._defaults(options, right), left, right)
+    return result if order else result[0]
+
+
+def _tensordot_operand(given: Any) -> AnyTensor:
+    """An array need not be symmetric here. So it counts as symmetric only if it is so exactly."""
+    if isinstance(given, BlockTensor | LazyBlockTensor):
+        return given
+    array = check.numbers(given, "the tensor")
+    try:
+        return from_dense(array, rtol=0)
+    except ValueError:  # if anything else is wrong with it, that is raised again
+        return from_dense(array, symmetry=[[mode] for mode in range(array.ndim)])
+
+
+def _summed_modes(modes: Any, name: str, order: int) -> tuple[int, ...]:
+    listed = modes if np.iterable(modes) else [modes]
+    checked = tuple(
+        check.whole_number(mode, f"each of the axes of {name}", -order, order - 1) % order for mode in listed
+    )
+    if len(set(checked)) < len(checked):
+        raise ValueError(f"axes names a mode of {name} twice, in {modes}; each mode can be summed only once")
+    return checked
+
+
+def _paired_modes(left: tuple[int, ...], right: tuple[int, ...], axes: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The modes that NumPy's `axes` stands for, in tensors of these shapes."""
+    if not np.iterable(axes):
+        count = check.whole_number(axes, "axes", 0, min(len(left), len(right)))
+        axes = range(len(left) - count, len(left)), range(count)
+    if len(pair := tuple(axes)) != 2:
+        raise ValueError(f"axes must be a number, or the modes of A and of B as in ([1, 2], [0, 1]); got {axes!r}")
+    left_modes, right_modes = _summed_modes(pair[0], "A", len(left)), _summed_modes(pair[1], "B", len(right))
+    if len(left_modes) != len(right_modes):
+        raise ValueError(f"axes must name as many modes of A as of B, but names {left_modes} and {right_modes}")
+    for left_mode, right_mode in zip(left_modes, right_modes, strict=True):
+        if left[left_mode] != right[right_mode]:
+            raise ValueError(
+                f"mode {left_mode} of A, whose shape is {left}, cannot be summed with mode {right_mode} of B, whose "
+                f"shape is {right}; choose axes that pair modes of equal length"
+            )
+    return left_modes, right_modes
+
+
+@overload
+def tensordot(A: LazyBlockTensor, B: ArrayLike, axes: Axes = 2, **run: Unpack[Run]) -> LazyBlockTensor | Delayed: ...
+@overload
+def tensordot(A: ArrayLike, B: LazyBlockTensor, axes: Axes = 2, **run: Unpack[Run]) -> LazyBlockTensor | Delayed: ...
+@overload
+def tensordot(A: AtHand, B: AtHand, axes: Axes = 2, **run: Unpack[Run]) -> BlockTensor | np.inexact: ...
+def tensordot(
+    A: Any,
+    B: Any,
+    axes: Axes = 2,
+    *,
+    scheduler: Any = None,
+    workers: int | None = None,
+    memory_limit: int | str | None = None,
+    progress: bool | None = None,
+) -> AnyTensor | np.inexact | Delayed:
+    """Sum the products of two tensors over some pairs of modes, as ``numpy.tensordot`` does, with no conjugation.
+
+    Where the summed modes are symmetric in both tensors, the sum runs over their sorted tuples only.
+
+    Parameters
+    ----------
+    A, B : BlockTensor, LazyBlockTensor or ndarray
+        They may have any mode groups and block sizes. An array that is not exactly symmetric is taken to have no
+        symmetry; to give it some, pass it through `from_dense`.
+    axes : int, or a pair of lists of int
+        A number k pairs the last k modes of A with the first k of B. A pair lists the modes of A and those of B.
+    scheduler, workers, memory_limit, progress
+        Run options; see `sttsm`.
+
+    Returns
+    -------
+    BlockTensor, LazyBlockTensor, number or dask.delayed value
+        The other modes of A and then those of B, each with the mode groups that remain of it, or a number if no
+        mode is left. It is lazy if A or B is.
+
+    Raises
+    ------
+    ValueError
+        If the paired modes differ in length, or as `TooLargeError` if the result cannot be held.
+
+    Examples
+    --------
+    >>> tensordot(random(4, 6), random(3, 6), axes=2).symmetry
+    ((0, 1), (2,))
+    """
+    left, right = _tensordot_operand(A), _tensordot_operand(B)
+    options = run_options(left, Run(scheduler=scheduler, workers=workers, memory_limit=memory_limit, progress=progress))
+    left_modes, right_modes = _paired_modes(left.shape, right.shape, axes)
+    return _contraction(left, left_modes, right, right_modes, options)
 
 
 def _contracted_modes(shape: tuple[int, ...], other: tuple[int, ...], modes: Any) -> tuple[int, ...]:
@@ -173,9 +300,7 @@ def contract(
     left, right = as_tensor(A), as_tensor(B)
     options = run_options(left, Run(scheduler=scheduler, workers=workers, memory_limit=memory_limit, progress=progress))
     modes = _contracted_modes(left.shape, right.shape, modes)
-    left, right = left._aligned(right, _workable_block_size(left))
-    result = _result(recipes.contracted(left._recipe, right._recipe, modes), left._defaults(options, right), left)
-    return result if right.ndim < left.ndim else result[0]
+    return _contraction(left, modes, right, tuple(range(right.ndim)), options)
 
 
 def _checked_points(given: Any, tensor: AnyTensor, keep: int) -> tuple[np.ndarray, np.dtype]:
@@ -257,4 +382,8 @@ def evaluate(
     step = max(_POINTS_PER_PASS, _PRODUCTS_PER_PASS // tensor._layout.n_entries)
     step = max(1, min(step, _SUMS_BYTES // sums_bytes))
     columns = [points[at : at + step].T.astype(dtype, order="C") for at in range(0, len(points), step)]
+    seconds = recipes.form_seconds(tensor._layout, len(points), keep)
+    if isinstance(tensor, BlockTensor) and is_small_call(seconds, options):
+        with one_blas_thread():
+            return recipes.form_values_here(tensor._blocks, columns, keep)
     return tensor._value(options, recipes.form_values, columns, keep)

@@ -133,8 +133,10 @@ class Blocks:
 
     def locate(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The buffer of each block, and its offset there."""
-        span = self._span_of(self.layout.rank(index))
-        return self.which[span], self.layout.offset(index) + self.shift[span]
+        ranks = self.layout.rank(index)
+        span = self._span_of(ranks)
+        offsets = self.layout.rank_offset(ranks) if self.layout.is_listed else self.layout.offset(index)
+        return self.which[span], offsets + self.shift[span]
 
     def views(self, index: np.ndarray) -> Iterator[np.ndarray]:
         which, offset = self.locate(index)

@@ -1,4 +1,5 @@
-/* Copies within blocks, between blocks, and between blocks and a dense array. Strides are in bytes. */
+/* Copies within blocks, between blocks, and between blocks and a dense array, and sums that read the blocks where they
+ * lie. Strides are in bytes. */
 #include <stdint.h>
 #include <string.h>
 
@@ -147,7 +148,7 @@ typedef struct {
     idx packed[MOST_AXES], slab_bytes;  /* the strides and size of a slab without gaps */
 } tensor;
 
-/* `facts` is as `Slabs` in _storage/slabs.py lists them. */
+/* `facts` is as `facts_of` in dense_compiled.py lists them. */
 static tensor described(const char *data, const idx *facts) {
     const idx order = facts[2], *rows = facts + 5;
     tensor t = {.data = data, .itemsize = facts[0], .block_size = facts[1], .order = order, .heads = facts[3],
@@ -158,8 +159,8 @@ static tensor described(const char *data, const idx *facts) {
     return t;
 }
 
-/* The stored block for any block index, as in Layout.offset, and its stride along each axis of the array. */
-INLINE const char *locate(const tensor *t, const idx *block, const idx *extent, idx *stride) {
+/* The stored block for any block index: its Layout.offset, and its stride along each axis of the array. */
+INLINE idx locate(const tensor *t, const idx *block, const idx *extent, idx *stride) {
     idx axis[MOST_AXES], key[MOST_AXES], axis_of_mode[MOST_AXES], offset = 0, size = 1;
     for (idx k = 0; k < t->order; k++) {
         idx own = t->group[k] * t->grid + block[k], s = k;
@@ -172,7 +173,7 @@ INLINE const char *locate(const tensor *t, const idx *block, const idx *extent, 
     }
     size = t->itemsize;
     for (idx k = t->order - 1; k >= 0; size *= extent[axis_of_mode[k--]]) stride[axis_of_mode[k]] = size;
-    return t->data + offset * t->itemsize;
+    return offset;
 }
 
 /* How many slabs from this one on, in its last head axis, lie in the same blocks. */
@@ -188,7 +189,7 @@ static void gather_slabs(const tensor *t, const idx *head, idx count, char *slab
     for (k = 0; k < t->order; k++) block[k] = k < heads ? head[k] / b : 0;
     do {
         for (k = 0; k < t->order; k++) extent[k] = MIN(b, t->length[k] - block[k] * b);
-        const char *from = locate(t, block, extent, stride);
+        const char *from = t->data + locate(t, block, extent, stride) * t->itemsize;
         char *to = slabs;
         for (k = 0; k < heads; k++) from += (head[k] - block[k] * b) * stride[k];
         for (; k < t->order; k++) to += block[k] * b * t->packed[k];
@@ -319,5 +320,422 @@ idx agrees(const char *data, const idx *facts, const char *array, idx part, idx 
     const idx each = c.t.heads == 1 ? room : 1;
     for (idx first = part * each; first < c.t.length[0]; first += parts * each)
         if (!compare_sorted(&c, 0, first, MIN(first + each, c.t.length[0]))) return 0;
+    return 1;
+}
+
+/* ---- Some of a tensor's blocks, as a task holds them ----
+ *
+ * The functions below return whether they found every block that they needed. */
+
+typedef struct {
+    idx begin, end; /* offsets in the whole tensor */
+    idx origin;     /* the address that offset 0 would have */
+} span;
+
+typedef struct {
+    tensor t;
+    const span *spans;
+    idx span_count;
+} held_blocks;
+
+typedef struct {
+    idx index[MOST_AXES], extent[MOST_AXES], stride[MOST_AXES];
+    char *data;
+} block_view;
+
+/* The arguments are as `described` in dense_compiled.py gives them. */
+static held_blocks held(const idx *facts, const span *spans, idx span_count) {
+    return (held_blocks){described(NULL, facts), spans, span_count};
+}
+
+/* Complete the view of the dense tensor's block at `view->index`, which may be in any order. */
+static int find_block(const held_blocks *blocks, block_view *view) {
+    const tensor *t = &blocks->t;
+    for (idx k = 0; k < t->order; k++)
+        view->extent[k] = MIN(t->block_size, t->length[k] - view->index[k] * t->block_size);
+    const idx offset = locate(t, view->index, view->extent, view->stride);
+    idx low = 0, high = blocks->span_count;
+    while (high - low > 1) {
+        const idx middle = (low + high) / 2;
+        if (blocks->spans[middle].begin <= offset) low = middle;
+        else high = middle;
+    }
+    const span *own = blocks->spans + low;
+    view->data = (char *)(intptr_t)(own->origin + offset * t->itemsize);
+    return own->begin <= offset && offset < own->end;
+}
+
+/* ---- Slices, diagonals and lists of indices ---- */
+
+/* Along one axis of the result: indices that lie in one block, which begins at index `first`. */
+typedef struct {
+    const idx *indices;
+    idx count, first, to_stride, from_stride;
+} index_run;
+
+INLINE void copy_listed(const index_run run, char *to, const char *from, idx size) {
+    for (idx c = 0; c < run.count; c++)
+        memcpy(to + c * size, from + (run.indices[c] - run.first) * run.from_stride, size);
+}
+
+/* The last of the runs is that of the result's last axis. */
+static void copy_runs(idx itemsize, const index_run *run, idx count, char *to, const char *from) {
+    for (idx c = 0; c < run->count; c++, to += run->to_stride) {
+        const char *own = from + (run->indices[c] - run->first) * run->from_stride;
+        if (count == 1) memcpy(to, own, itemsize);
+        else if (count > 2) copy_runs(itemsize, run + 1, count - 1, to, own);
+        else if (itemsize == 4) copy_listed(run[1], to, own, 4);
+        else if (itemsize == 8) copy_listed(run[1], to, own, 8);
+        else copy_listed(run[1], to, own, 16);
+    }
+}
+
+typedef struct {
+    held_blocks blocks;
+    idx axes;
+    const idx *axis_of_mode, *extent, *indices[MOST_AXES];
+    index_run runs[MOST_AXES];
+} selection;
+
+/* Cut the axes from k on into runs, and copy each combination of runs from its block. */
+static int select_from(selection *s, idx k, char *to) {
+    const tensor *t = &s->blocks.t;
+    const idx b = t->block_size;
+    if (k == s->axes) {
+        block_view view;
+        for (idx mode = 0; mode < t->order; mode++) view.index[mode] = s->runs[s->axis_of_mode[mode]].first / b;
+        if (!find_block(&s->blocks, &view)) return 0;
+        for (idx own = 0; own < s->axes; own++) s->runs[own].from_stride = 0;
+        for (idx mode = 0; mode < t->order; mode++) s->runs[s->axis_of_mode[mode]].from_stride += view.stride[mode];
+        copy_runs(t->itemsize, s->runs, s->axes, to, view.data);
+        return 1;
+    }
+    index_run *run = s->runs + k;
+    for (idx at = 0; at < s->extent[k]; at += run->count) {
+        run->indices = s->indices[k] + at;
+        run->first = run->indices[0] / b * b;
+        for (run->count = 1; at + run->count < s->extent[k]; run->count++) {
+            const idx next = run->indices[run->count];
+            if (next < run->first || next >= run->first + b) break;
+        }
+        if (!select_from(s, k + 1, to + at * run->to_stride)) return 0;
+    }
+    return 1;
+}
+
+/* Fill boxes that have no gaps, and begin at `offset` in `out`. Mode m of the tensor runs along axis axis_of_mode[m].
+ * `start` and `extent` have a row for each box, which says what part of `indices` each of its axes runs over. */
+idx select_boxes(const idx *facts, const span *spans, idx span_count, idx axes, const idx *axis_of_mode,
+                 const idx *indices, idx boxes, const idx *start, const idx *extent, const idx *offset, char *out) {
+    selection s = {.blocks = held(facts, spans, span_count), .axes = axes, .axis_of_mode = axis_of_mode};
+    const idx itemsize = s.blocks.t.itemsize;
+    for (idx box = 0; box < boxes; box++, start += axes, extent += axes) {
+        s.extent = extent;
+        for (idx k = axes - 1, stride = itemsize; k >= 0; stride *= extent[k--]) {
+            s.indices[k] = indices + start[k];
+            s.runs[k].to_stride = stride;
+        }
+        if (!select_from(&s, 0, out + offset[box] * itemsize)) return 0;
+    }
+    return 1;
+}
+
+/* ---- A tensor as a matrix, with a row or a column for each sorted tuple of indices ---- */
+
+/* Some modes of a tensor, and some stored blocks of those modes. The numbers are as `Side.described` lists them. */
+typedef struct {
+    idx order, blocks;
+    const idx *mode;
+    const idx *previous; /* the position before this one in its group, or -1 */
+    const idx *place;    /* in its group, from 1 */
+    const idx *index;    /* a row for each block */
+} side;
+
+static side side_of(const idx *numbers) {
+    const idx order = numbers[0], *rows = numbers + 2;
+    return (side){order, numbers[1], rows, rows + order, rows + 2 * order, rows + 3 * order};
+}
+
+INLINE void move_to(block_view *view, const side *s, idx block) {
+    for (idx k = 0; k < s->order; k++) view->index[s->mode[k]] = s->index[block * s->order + k];
+}
+
+typedef struct {
+    const side *s;
+    const block_view *view;
+    idx *offsets, count;
+    double *weights;
+    idx position[MOST_AXES], repeats[MOST_AXES];
+} tuple_list;
+
+/* A sorted tuple's number of permutations is the product, over its positions, of the place in the group over the
+ * number of equal indices so far. */
+static void list_from(tuple_list *list, idx k, idx offset, double weight) {
+    const side *s = list->s;
+    const block_view *view = list->view;
+    const idx mode = s->mode[k], previous = s->previous[k];
+    const int tied = previous >= 0 && view->index[s->mode[previous]] == view->index[mode];
+    const idx first = tied ? list->position[previous] : 0;
+    weight *= s->place[k];
+    for (idx c = first; c < view->extent[mode]; c++) {
+        const idx repeats = tied && c == first ? list->repeats[previous] + 1 : 1;
+        const double own_weight = repeats > 1 ? weight / repeats : weight;
+        if (k + 1 < s->order) {
+            list->position[k] = c, list->repeats[k] = repeats;
+            list_from(list, k + 1, offset + c * view->stride[mode], own_weight);
+            continue;
+        }
+        if (list->weights) list->weights[list->count] = own_weight;
+        list->offsets[list->count++] = offset + c * view->stride[mode];
+    }
+}
+
+/* Where a side's sorted tuples lie in a block, and their numbers of permutations. Returns how many there are. */
+static idx list_tuples(const side *s, const block_view *view, idx *offsets, double *weights) {
+    if (s->order == 0) {
+        offsets[0] = 0;
+        if (weights) weights[0] = 1;
+        return 1;
+    }
+    tuple_list list;
+    list.s = s, list.view = view, list.offsets = offsets, list.weights = weights, list.count = 0;
+    list_from(&list, 0, 0, 1);
+    return list.count;
+}
+
+typedef struct {
+    char *block, *matrix;
+    const idx *row, *column; /* offsets in the block */
+    idx rows, columns, row_stride;
+} patch;
+
+INLINE void move_entry(char *in_block, char *in_matrix, idx size, int to_blocks) {
+    if (to_blocks) memcpy(in_block, in_matrix, size);
+    else memcpy(in_matrix, in_block, size);
+}
+
+INLINE void move_sized(const patch p, idx size, int to_blocks) {
+    idx r = 0;
+    /* If it is the rows that are neighbours in the block, a cache line of them moves together. */
+    const idx together = LINE / size;
+    if (p.rows > 1 && p.row[1] - p.row[0] == size)
+        for (; r + together <= p.rows; r += together)
+            for (idx c = 0; c < p.columns; c++)
+                for (idx own = r; own < r + together; own++)
+                    move_entry(p.block + p.column[c] + p.row[own], p.matrix + own * p.row_stride + c * size, size,
+                               to_blocks);
+    for (; r < p.rows; r++) {
+        char *in_block = p.block + p.row[r], *in_matrix = p.matrix + r * p.row_stride;
+        for (idx c = 0; c < p.columns; c++) move_entry(in_block + p.column[c], in_matrix + c * size, size, to_blocks);
+    }
+}
+
+/* Copy the sorted entries of these blocks into a matrix, or back if `to_blocks`. `shape` gets the matrix's, and
+ * `weights`, unless NULL, each column's number of permutations. `offsets` has room for a block's rows and columns. */
+idx unfold(const idx *facts, const span *spans, idx span_count, const idx *row_side, const idx *column_side,
+           char *matrix, idx row_stride, idx to_blocks, idx *offsets, double *weights, idx *shape) {
+    const held_blocks blocks = held(facts, spans, span_count);
+    const side rows = side_of(row_side), columns = side_of(column_side);
+    const idx itemsize = blocks.t.itemsize;
+    block_view view = {0};
+    patch p = {.row_stride = row_stride};
+    shape[0] = 0;
+    for (idx i = 0; i < rows.blocks; i++, shape[0] += p.rows) {
+        move_to(&view, &rows, i);
+        shape[1] = 0;
+        for (idx j = 0; j < columns.blocks; j++, shape[1] += p.columns) {
+            move_to(&view, &columns, j);
+            if (!find_block(&blocks, &view)) return 0;
+            p.block = view.data, p.matrix = matrix + shape[0] * row_stride + shape[1] * itemsize;
+            p.rows = list_tuples(&rows, &view, offsets, NULL);
+            p.columns = list_tuples(&columns, &view, offsets + p.rows, weights && i == 0 ? weights + shape[1] : NULL);
+            p.row = offsets, p.column = offsets + p.rows;
+            if (itemsize == 4) move_sized(p, 4, to_blocks);
+            else if (itemsize == 8) move_sized(p, 8, to_blocks);
+            else move_sized(p, 16, to_blocks);
+        }
+    }
+    return 1;
+}
+
+/* ---- Real blocks times a vector of their summed modes ----
+ *
+ * Each entry is used once, so copying it into a matrix would cost more than the arithmetic. */
+
+/* One loop over a block. Its steps count entries. It is summed if it does not move the total. */
+typedef struct {
+    idx extent, block, factor, total;
+} loop;
+
+typedef double two_doubles __attribute__((vector_size(16), aligned(8), may_alias));
+
+INLINE double entry_at(const char *data, idx k, idx itemsize) {
+    return itemsize == 4 ? ((const float *)data)[k] : ((const double *)data)[k];
+}
+
+INLINE two_doubles pair_at(const char *data, idx k, idx itemsize) {
+    if (itemsize == 8) return *(const two_doubles *)(data + 8 * k);
+    return (two_doubles){entry_at(data, k, 4), entry_at(data, k + 1, 4)};
+}
+
+/* total[r] += sum_c block[r, c] factor[c] for `count` rows, which share what they read of the factor. */
+INLINE void add_dots(idx count, loop rows, idx columns, const char *block, const double *factor, double *total,
+                     idx itemsize) {
+    two_doubles sums[4] = {{0}};
+    for (idx c = 0; c + 1 < columns; c += 2)
+        for (idx r = 0; r < count; r++)
+            sums[r] += pair_at(block, r * rows.block + c, itemsize) * *(const two_doubles *)(factor + c);
+    for (idx r = 0; r < count; r++) {
+        double sum = sums[r][0] + sums[r][1];
+        if (columns % 2) sum += entry_at(block, r * rows.block + columns - 1, itemsize) * factor[columns - 1];
+        total[r * rows.total] += sum;
+    }
+}
+
+/* total[c] += sum_r factor[r] block[r, c] for `count` rows, which share what they read and write of the total. */
+INLINE void add_rows(idx count, loop rows, idx columns, const char *block, const double *factor, double *total,
+                     idx itemsize) {
+    double factors[4];
+    for (idx r = 0; r < count; r++) factors[r] = factor[r * rows.factor];
+    for (idx c = 0; c + 1 < columns; c += 2) {
+        two_doubles sum = *(two_doubles *)(total + c);
+        for (idx r = 0; r < count; r++) sum += factors[r] * pair_at(block, r * rows.block + c, itemsize);
+        *(two_doubles *)(total + c) = sum;
+    }
+    for (idx r = 0; columns % 2 && r < count; r++)
+        total[columns - 1] += factors[r] * entry_at(block, r * rows.block + columns - 1, itemsize);
+}
+
+/* The two innermost loops. */
+INLINE void add_matrix(loop rows, loop columns, const char *block, const double *factor, double *total, idx itemsize) {
+    const int dots = columns.block == 1 && columns.factor == 1 && rows.factor == 0;
+    const int whole_rows = columns.block == 1 && columns.total == 1 && rows.total == 0;
+    for (idx r = 0, count; r < rows.extent; r += count) {
+        count = (dots || whole_rows) && r + 4 <= rows.extent ? 4 : 1;
+        if (dots && count == 4) add_dots(4, rows, columns.extent, block, factor, total, itemsize);
+        else if (dots) add_dots(1, rows, columns.extent, block, factor, total, itemsize);
+        else if (count == 4) add_rows(4, rows, columns.extent, block, factor, total, itemsize);
+        else if (whole_rows) add_rows(1, rows, columns.extent, block, factor, total, itemsize);
+        else if (columns.total == 0) {
+            double sum = 0;
+            for (idx c = 0; c < columns.extent; c++)
+                sum += entry_at(block, c * columns.block, itemsize) * factor[c * columns.factor];
+            *total += sum;
+        } else {
+            for (idx c = 0; c < columns.extent; c++)
+                total[c * columns.total] += entry_at(block, c * columns.block, itemsize) * *factor;
+        }
+        block += count * rows.block * itemsize, factor += count * rows.factor, total += count * rows.total;
+    }
+}
+
+static void add_loops(const loop *l, idx count, const char *block, const double *factor, double *total, idx itemsize) {
+    if (count > 2)
+        for (idx c = 0; c < l->extent; c++)
+            add_loops(l + 1, count - 1, block + c * l->block * itemsize, factor + c * l->factor, total + c * l->total,
+                      itemsize);
+    else if (itemsize == 4) add_matrix(l[0], l[1], block, factor, total, 4);
+    else add_matrix(l[0], l[1], block, factor, total, 8);
+}
+
+/* Add a loop to those that are sorted as the block lies in memory. */
+INLINE idx with_loop(loop *loops, idx count, loop added) {
+    if (added.extent == 1) return count;
+    idx k = count;
+    for (; k > 0 && loops[k - 1].block < added.block; k--) loops[k] = loops[k - 1];
+    loops[k] = added;
+    return count + 1;
+}
+
+/* Join neighbours that step as one longer loop. At least two loops remain. */
+static idx joined(loop *loops, idx count) {
+    idx kept = 0;
+    for (idx k = 0; k < count; k++) {
+        loop own = loops[k];
+        const loop outer = kept ? loops[kept - 1] : (loop){0};
+        if (outer.block == own.extent * own.block && outer.factor == own.extent * own.factor &&
+            outer.total == own.extent * own.total) {
+            own.extent *= outer.extent;
+            kept--;
+        }
+        loops[kept++] = own;
+    }
+    if (kept == 0) loops[kept++] = (loop){.extent = 1};
+    if (kept == 1) loops[kept++] = loops[0], loops[0] = (loop){.extent = 1};
+    return kept;
+}
+
+/* How many blocks of the dense tensor a side's block stands for. */
+static double multiplicity(const side *s, idx block) {
+    const idx *index = s->index + block * s->order;
+    idx repeats[MOST_AXES];
+    double weight = 1;
+    for (idx k = 0; k < s->order; k++) {
+        const idx previous = s->previous[k];
+        repeats[k] = previous >= 0 && index[previous] == index[k] ? repeats[previous] + 1 : 1;
+        weight = weight * s->place[k] / repeats[k];
+    }
+    return weight;
+}
+
+/* Copy a block of B into `factor` as doubles times `weight`, with no gaps. Its entries take the order in which they
+ * meet those of A's block, so that loops can be joined. `loops` come with B's strides, and get those of the copy. */
+static void copy_factor(const char *from, idx itemsize, double weight, loop *loops, idx count, double *factor) {
+    idx axes = 0, extent[MOST_AXES], from_stride[MOST_AXES], to_stride[MOST_AXES], size = 1;
+    for (idx k = 0; k < count; k++)
+        if (loops[k].factor) extent[axes] = loops[k].extent, from_stride[axes++] = loops[k].factor;
+    for (idx k = count - 1, own = axes; k >= 0; k--) {
+        if (!loops[k].factor) continue;
+        loops[k].factor = size;
+        to_stride[--own] = size * itemsize;
+        size *= loops[k].extent;
+    }
+    if (axes) copy_box(itemsize, axes, extent, (char *)factor, to_stride, from, from_stride);
+    else memcpy(factor, from, itemsize);
+    if (itemsize == 8) for (idx k = 0; k < size; k++) factor[k] *= weight;
+    else for (idx k = size - 1; k >= 0; k--) { /* backwards, since the doubles overwrite the floats */
+        float single;
+        memcpy(&single, (char *)factor + 4 * k, 4);
+        factor[k] = weight * single;
+    }
+}
+
+/* totals[I] += sum over the blocks J of multiplicity(J) A[I, J] B[J]. The blocks I lie back to back in `totals`.
+ * With no spans of B, the two summed modes run along their diagonal. `factor` has room for a block of B. */
+idx add_products(const idx *a_facts, const span *a_spans, idx a_span_count, const idx *kept_side,
+                 const idx *a_summed_side, const idx *b_facts, const span *b_spans, idx b_span_count,
+                 const idx *b_summed_side, double *factor, double *totals) {
+    const held_blocks A = held(a_facts, a_spans, a_span_count), B = held(b_facts, b_spans, b_span_count);
+    const side kept = side_of(kept_side), summed = side_of(a_summed_side), b_summed = side_of(b_summed_side);
+    const idx itemsize = A.t.itemsize;
+    block_view a, b;
+    loop loops[MOST_AXES];
+    for (idx i = 0, size = 0; i < kept.blocks; i++, totals += size) {
+        move_to(&a, &kept, i);
+        for (idx j = 0; j < summed.blocks; j++) {
+            move_to(&a, &summed, j);
+            if (!find_block(&A, &a)) return 0;
+            idx count = 0;
+            size = 1;
+            for (idx k = kept.order - 1; k >= 0; size *= a.extent[kept.mode[k--]]) {
+                const idx mode = kept.mode[k];
+                count = with_loop(loops, count, (loop){a.extent[mode], a.stride[mode] / itemsize, 0, size});
+            }
+            if (b_span_count) {
+                move_to(&b, &b_summed, j);
+                if (!find_block(&B, &b)) return 0;
+                for (idx k = 0; k < summed.order; k++) {
+                    const idx mode = summed.mode[k], b_stride = b.stride[b_summed.mode[k]];
+                    count = with_loop(loops, count, (loop){a.extent[mode], a.stride[mode] / itemsize, b_stride, 0});
+                }
+                copy_factor(b.data, B.t.itemsize, multiplicity(&summed, j), loops, count, factor);
+            } else {
+                const idx diagonal = a.stride[summed.mode[0]] + a.stride[summed.mode[1]];
+                count = with_loop(loops, count, (loop){a.extent[summed.mode[0]], diagonal / itemsize, 0, 0});
+                factor[0] = 1;
+            }
+            add_loops(loops, joined(loops, count), a.data, factor, totals, itemsize);
+        }
+    }
     return 1;
 }

@@ -1,13 +1,16 @@
-"""Write or check a whole dense array in compiled code, in long runs of memory. See copying.c."""
+"""Describe a tensor to copying.c, and with that write or check a whole dense array in long runs of memory."""
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from blocktensor import _native as native
+from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout, offset_terms
 
 LEAST_SLAB_BYTES = 1024
@@ -31,6 +34,45 @@ _AGREES = native.Function(
     room=int,
     spare=native.Array(written=True, optional=True),
 )
+
+BLOCKS: dict[str, type | native.Array] = {
+    "facts": native.Array(np.int64),
+    "spans": native.Array(np.int64),
+    "span_count": int,
+}
+"""The arguments of a C function that `described` gives."""
+
+
+def facts_of(layout: Layout, itemsize: int, modes: Sequence[int], strides: Sequence[int], heads: int) -> np.ndarray:
+    """A layout, and a dense array whose axes are these modes, in the order in which the C code reads them."""
+    # The last group varies fastest in storage, so it is numbered first.
+    groups = layout.groups[::-1]
+    numbers = [groups.index(layout.group_of(mode)) for mode in modes]
+    stored = [mode for group in groups for mode in group]
+    facts = [itemsize, layout.block_size, layout.order, heads, max(layout.grid)]
+    facts += [*(layout.shape[mode] for mode in modes), *strides, *numbers, *stored]
+    return np.append(facts, offset_terms(layout)[stored])
+
+
+@functools.lru_cache(maxsize=16)
+def _facts_without_array(layout: Layout, itemsize: int) -> np.ndarray:
+    return facts_of(layout, itemsize, range(layout.order), [0] * layout.order, heads=layout.order)
+
+
+def described(blocks: Blocks) -> tuple[np.ndarray, np.ndarray, int]:
+    """What C code needs to find any of these blocks. The caller keeps them alive."""
+    itemsize = blocks.dtype.itemsize
+    addresses = np.array([native.Array().address(buffer) for buffer in blocks.buffers])
+    spans = np.empty((len(blocks.bounds), 3), np.int64)
+    spans[:, :2] = blocks.layout.rank_offset(blocks.bounds.ravel()).reshape(-1, 2)
+    spans[:, 2] = addresses[blocks.which] + blocks.shift * itemsize
+    return _facts_without_array(blocks.layout, itemsize), spans, len(spans)
+
+
+def check_found(found: int) -> None:
+    """For the result of a C function that takes `described` blocks."""
+    if not found:
+        raise KeyError("a task asked for a block that it was not given")
 
 
 @dataclass(frozen=True)
@@ -60,14 +102,8 @@ class Slabs:
         heads = max((heads for heads, size in sizes.items() if size >= LEAST_SLAB_BYTES), default=1)
         if sizes[heads] > MOST_SLAB_BYTES:
             return None
-        # The last group varies fastest in storage, so it is numbered first.
-        groups = layout.groups[::-1]
-        numbers = [groups.index(layout.group_of(mode)) for mode in modes]
         strides = array.strides if not array.flags.c_contiguous else _packed_strides(array)
-        stored = [mode for group in groups for mode in group]
-        facts = [array.itemsize, layout.block_size, layout.order, heads, max(layout.grid)]
-        facts += [*array.shape, *strides, *numbers, *stored]
-        return cls(data, array, heads, layout.block_size, np.append(facts, offset_terms(layout)[stored]))
+        return cls(data, array, heads, layout.block_size, facts_of(layout, array.itemsize, modes, strides, heads))
 
     @property
     def writable(self) -> bool:

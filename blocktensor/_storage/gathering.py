@@ -9,7 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from blocktensor import _native as native
 from blocktensor._storage.blocks import Blocks, Spans, spans_of
+from blocktensor._storage.dense_compiled import BLOCKS, check_found, described
 from blocktensor._storage.layout import Layout
 
 _ENTRIES_PER_COPY = 64
@@ -19,6 +21,52 @@ _COPIES_AT_ONCE = 256
 _LOOKUP_OVERHEAD = 64
 """The integers that find an entry take up to this many times its bytes, so few entries are looked up at a time."""
 _FEWEST_LOOKUPS, _MOST_LOOKUPS = 256, 1 << 14
+_MOST_LISTED = 1 << 14
+"""Compiled code gets a list of the indices along each axis. Longer lists would take memory worth counting."""
+
+_INDICES = native.Array(np.int64)
+_SELECT_BOXES = native.Function(
+    "select_boxes",
+    int,
+    **BLOCKS,
+    axes=int,
+    axis_of_mode=_INDICES,
+    indices=_INDICES,
+    boxes=int,
+    start=_INDICES,
+    extent=_INDICES,
+    offset=_INDICES,
+    out=native.Array(written=True),
+)
+
+Indices = np.ndarray | range
+"""Along one mode. A slice stays a range, since a list of its indices could take gigabytes."""
+
+
+def can_select(indices: Sequence[Indices]) -> bool:
+    """Whether `select_boxes` can run here, for these indices along each axis."""
+    return sum(map(len, indices)) <= _MOST_LISTED and _SELECT_BOXES.compiled() is not None
+
+
+def select_boxes(
+    blocks: Blocks,
+    indices: Sequence[Indices],
+    axes: Sequence[int],
+    corners: np.ndarray,
+    extents: np.ndarray,
+    offsets: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Read boxes of the array along whose axis ``axes[k]`` the index of mode k runs over ``indices[axes[k]]``.
+
+    `corners` and `extents` have a row for each box. The boxes go to `offsets` in `out`, each with no gaps.
+    """
+    compiled = _SELECT_BOXES.compiled()
+    assert compiled is not None and out.dtype == blocks.dtype
+    lists = [np.arange(own.start, own.stop, own.step) if isinstance(own, range) else own for own in indices]
+    starts = corners + list(itertools.accumulate(map(len, lists[:-1]), initial=0))
+    selection = len(lists), np.array(axes), np.concatenate(lists, dtype=np.int64)
+    check_found(compiled(*described(blocks), *selection, len(starts), starts, extents, offsets, out))
 
 
 def dense_blocks(blocks: Blocks, index: np.ndarray) -> Iterator[np.ndarray]:
@@ -120,6 +168,10 @@ class Box:
         return holding(layout, np.stack([met[axis].ravel() for axis in self.axes], axis=-1))
 
     def read(self, blocks: Blocks) -> np.ndarray:
+        if can_select(self.ranges):
+            out, corner = np.empty(self.shape, blocks.dtype), np.zeros((1, len(self.ranges)), np.int64)
+            select_boxes(blocks, self.ranges, self.axes, corner, np.array([self.shape]), np.zeros(1, np.int64), out)
+            return out
         b = blocks.layout.block_size
         cuts = self.cuts(b)
         blocks_met = math.prod(len(own) - 1 for own in cuts)

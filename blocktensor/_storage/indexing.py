@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from blocktensor._storage.gathering import Box, Points, Selection
+from blocktensor._storage.gathering import Indices as Indices
 from blocktensor._storage.layout import Layout
 
 MOST_TAKEN = 10**7
 """NumPy lists a range through Python's integers, which for this many takes a second and 400 MB."""
 
-Indices = np.ndarray | range
-"""Along one mode. A slice stays a range, since a list of its indices could take gigabytes."""
-
 
 def _in_range(item: Any, length: int, mode: int, what: str) -> np.ndarray:
+    if type(item) is int and -length <= item < length:
+        return np.array(item % length)
     index = np.asarray(item)
     if index.dtype.kind not in "iu":
         raise IndexError(f"{what} must be an integer, not {item!r}")
@@ -28,6 +28,19 @@ def _in_range(item: Any, length: int, mode: int, what: str) -> np.ndarray:
 def _sliced(length: int, item: slice) -> range:
     indices = range(length)[item]
     return indices if len(indices) > 1 else range(indices.start, indices.start + len(indices))  # a step may be huge
+
+
+def single_entry(layout: Layout, key: Any) -> list[int] | None:
+    """The index, if `key` is an integer within range for each mode. Any other key is for `selection`."""
+    items = key if isinstance(key, tuple) else (key,)
+    if len(items) != layout.order:
+        return None
+    entry = []
+    for item, n in zip(items, layout.shape, strict=True):
+        if not (type(item) is int or isinstance(item, np.integer)) or not -n <= item < n:
+            return None
+        entry.append(int(item) % n)
+    return entry
 
 
 def selection(layout: Layout, key: Any) -> Selection:

@@ -53,6 +53,11 @@ class Layout:
     def n_blocks(self) -> int:
         return math.prod(tuples.count(self.grid[group[0]], len(group)) for group in self.groups)
 
+    @property
+    def is_listed(self) -> bool:
+        """Whether the blocks are so few that their indices and offsets are looked up by rank."""
+        return self.n_blocks <= _FEW_BLOCKS
+
     @functools.cached_property
     def _group_entries(self) -> tuple[int, ...]:
         return tuple(stored_entries(self.shape[g[0]], len(g), self.block_size) for g in self.groups)
@@ -121,7 +126,7 @@ class Layout:
 
     def unrank(self, ranks: np.ndarray) -> np.ndarray:
         """The index of the block at each of these positions."""
-        return _listed(self)[0][ranks] if self.n_blocks <= _FEW_BLOCKS else self._unrank(ranks)
+        return _listed(self)[0][ranks] if self.is_listed else self._unrank(ranks)
 
     def _unrank(self, ranks: np.ndarray) -> np.ndarray:
         index = np.empty((len(ranks), self.order), np.int64)
@@ -147,8 +152,10 @@ class Layout:
 
     def rank_offset(self, ranks: np.ndarray) -> np.ndarray:
         """`offset` by rank, where the rank may also be one past the end."""
-        if self.n_blocks <= _FEW_BLOCKS:
+        if self.is_listed:
             return _listed(self)[1][ranks]
+        if ranks.shape == (2,) and ranks.tolist() == [0, self.n_blocks]:  # the bounds of a whole tensor
+            return np.array([0, self.n_entries])
         inside = self.offset(self.unrank(np.minimum(ranks, self.n_blocks - 1)))
         return np.where(ranks < self.n_blocks, inside, self.n_entries)
 
@@ -159,6 +166,24 @@ class Layout:
         for mode, c in enumerate(coordinates):
             inner = inner * self.extent(mode, index[mode]) + c % self.block_size
         return inner + self._offset(index)
+
+    def entry_address(self, entry: Sequence[int]) -> int:
+        """`address` for one entry, whose index may be in any order. It takes far less time in Python's integers."""
+        b, stored = self.block_size, list(entry)
+        offset, size = 0, 1
+        for g, group in enumerate(self.groups):  # as in `_offset`
+            later, n = math.prod(self._group_entries[g + 1 :]), self.shape[group[0]]
+            ordered = sorted([entry[mode] for mode in group])
+            for t in reversed(range(len(group))):
+                stored[group[t]] = ordered[t]
+                block = ordered[t] // b
+                offset += size * math.comb(block + t, t + 1) * min(b, n) ** (t + 1) * later
+                size *= min(b, n - block * b)
+        inner = 0
+        for i, n in zip(stored, self.shape, strict=True):
+            within = i % b
+            inner = inner * min(b, n - i + within) + within
+        return offset + inner
 
     # Only the last block of a mode is short, so the blocks that first differ from I at position t
     # of a group hold size(I after t) * b^(t+1) * count(I_t, t+1) entries of that group.

@@ -27,7 +27,7 @@ from blocktensor._storage import indexing
 from blocktensor._storage.batches import visiting_bytes
 from blocktensor._storage.gathering import Selection
 from blocktensor._storage.layout import Groups, Layout
-from blocktensor._tensors import dense_warning, numpy_functions, saving
+from blocktensor._tensors import converting, dense_warning, numpy_functions, saving
 from blocktensor._tensors.notebook_view import tensor_html
 
 if TYPE_CHECKING:
@@ -47,6 +47,8 @@ class Tensor(abc.ABC, Generic[Number, Array]):
 
     _layout: Layout
     _dtype: np.dtype
+    _data: np.ndarray
+    """The stored entries. A lazy tensor has none."""
     _options = NO_OPTIONS
     _written: Groups | None = None
     """The groups in the user's order, if that is not sorted. `sttsm` then warns if it is given a list of matrices."""
@@ -332,6 +334,10 @@ class Tensor(abc.ABC, Generic[Number, Array]):
     def _compared(self, quantifier: Any, test: Callable[..., Any], *other: Any) -> Any:
         """Whether `test` holds for `every` or `some` part of this tensor, with that of `other` if one is given."""
         if other and isinstance(other[0], np.ndarray):
+            if test in (np.array_equal, entrywise.differ) and not self._is_lazy:
+                equal = converting.equals_array(self._layout, self._data, other[0])
+                if equal is not None:
+                    return equal if test is np.array_equal else not equal
             options = self._options if self._is_lazy else RunOptions("sync")
             return self._value(options, selecting.against_array, other[0], test, quantifier)
         holds = functools.partial(entrywise.holds, test, quantifier)
@@ -385,6 +391,8 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         return self._selected(selection, options)
 
     def __getitem__(self, key: Any) -> Any:
+        if not self._is_lazy and (entry := indexing.single_entry(self._layout, key)) is not None:
+            return self._data[self._layout.entry_address(entry)]
         _check_index_arrays(key if isinstance(key, tuple) else [key])
         return self._select(indexing.selection(self._layout, key), self._options)
 

@@ -250,6 +250,8 @@ def from_packed(values: Any, order: int, layout: str = "lex", block_size: int | 
     values = check.numbers(values, "values")
     dtype, groups = check.working_dtype(values.dtype), pairs.PAIRS if layout in pairs.PAIR_PACKINGS else None
     blocked = check.checked_layout(_shape(values, order, layout), groups, block_size, dtype)
+    check.passable(blocked, dtype)
+    check.allocate(blocked, dtype)  # refuses a tensor that cannot fit, before its values are scanned
     check.finite(values, "values")
     if layout == "s8":
         return filled(blocked, dtype, functools.partial(pairs.unpack_s8, values))

@@ -82,6 +82,12 @@ def expand(layout: Layout, data: np.ndarray, out: np.ndarray, options: RunOption
     _in_parts(write, "write", out.nbytes, tiles.n_blocks, options)
 
 
+def equals_array(layout: Layout, data: np.ndarray, array: np.ndarray) -> bool | None:
+    """Whether the array is the dense tensor. None if compiled code cannot tell, as for another dtype."""
+    slabs = Slabs.of(layout, data, array)
+    return None if slabs is None else slabs.agree(tolerance=0, part=0, parts=1)
+
+
 def checked_rtol(given: Any, dtype: np.dtype) -> float:
     """The default is loose enough for the rounding of long sums: 3.7e-11 for float64 and 2.4e-5 for float32."""
     if given is not None:
