@@ -1,6 +1,7 @@
 """Dense symmetric tensors stored by unique blocks, with sttsm as a Dask task graph."""
 
 from blocksched.report.tracing import Trace, trace
+from blocktensor import _old_names, cost, reference  # noqa: F401 - the first only lets old pickles load
 from blocktensor._checks import TooLargeError
 from blocktensor._decompose.common import ConvergenceWarning
 from blocktensor._decompose.cp import cp

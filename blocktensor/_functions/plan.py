@@ -74,6 +74,10 @@ class Plan:
     def __reduce__(self) -> tuple[Any, ...]:
         return Plan, (self._product, self._resources, self._on_disk)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of the first release hold the attributes."""
+        Plan.__init__(self, state["_product"], state["_resources"], state["_on_disk"])
+
     @functools.cached_property
     def _graph(self) -> TaskGraph:
         sink = (_Saved if self._on_disk else Sink)(self._product.layout, self._product.dtype)

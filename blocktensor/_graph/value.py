@@ -59,6 +59,8 @@ class Value(Delayed):
 
     def __getattr__(self, name: str) -> Any:
         """One that is asked leaves the fields of a Delayed empty. They are those of the same value with its graph."""
+        if name == "question":  # pickles of the first release have none
+            return None
         if name not in Delayed.__slots__ or self.question is None:
             return super().__getattr__(name)
         current = self._collections.current()

@@ -571,3 +571,6 @@ def _stored_dtype(dtype: Any) -> np.dtype:
     if (stored := check.working_dtype(dtype)).name != np.dtype(dtype).name:
         raise ValueError(f"dtype must be one of {', '.join(check.DTYPES)}, not {np.dtype(dtype)}")
     return stored
+
+
+_combine = entrywise.combine  # its name in pickles of the first release

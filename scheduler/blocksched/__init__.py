@@ -2,3 +2,10 @@
 
 Its modules are internal. Use them through `blocktensor`.
 """
+
+from blocksched.old_names import forward
+
+forward(
+    __name__,
+    {"meter": "report.meter", "records": "report.records", "resources": "run.resources", "tracing": "report.tracing"},
+)

@@ -7,7 +7,7 @@ import contextvars
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from blocksched.graph import Node, TaskGraph
 from blocksched.report import cards
@@ -37,6 +37,10 @@ class Trace:
 
     records: list[Record] = field(default_factory=list)
     _runs: list[Run] = field(default_factory=list, init=False, compare=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of the first release have records alone."""
+        vars(self).update({"_runs": []} | state)
 
     def add(self, node: Node, worker: str, start: float, stop: float) -> None:
         self.records.append(Record(node.key, node.kind, worker, start, stop, node.flops, node.seconds))

@@ -1,0 +1,83 @@
+"""Write a pickle of each kind of object, with what it is worth. Run it with a release installed: make.py OUT"""
+
+import os
+import pickle
+import sys
+import tempfile
+from pathlib import Path
+
+import dask
+import numpy as np
+
+import blocktensor as bt
+
+tensor = bt.from_packed(np.arange(1.0, 21), 3, block_size=2)
+lazy = tensor.lazy()
+matrix = np.arange(12.0).reshape(3, 4) / 8
+samples = np.sin(np.arange(40.0)).reshape(10, 4)
+
+
+def trace():
+    with bt.trace() as recorded:
+        bt.sttsm(tensor, matrix, scheduler="threads")
+    return recorded
+
+
+def table():
+    Path("returns.csv").write_text("date,a,b\n2020-01-31,1.5,2\n2020-02-29,3,4.5\n2020-03-31,2,1.25\n")
+    return bt.read_table("returns.csv")
+
+
+NUMBERS = {
+    "tensor": lambda: tensor,
+    "mode groups": lambda: bt.ttm(tensor, matrix, 0),
+    "lazy": lambda: lazy,
+    "random": lambda: bt.random(3, 4, 2, seed=0, lazy=True),
+    "product": lambda: bt.sttsm(lazy, matrix),
+    "verified product": lambda: bt.sttsm(lazy, matrix, verify=True),
+    "gradient": lambda: bt.ttsv(lazy, matrix[1], keep=1),
+    "arithmetic": lambda: 2 * lazy - lazy,
+    "real part": lambda: (1j * lazy).imag.astype("float32"),
+    "mapped": lambda: lazy.map(np.sqrt),
+    "persisted": lambda: (lazy + lazy).persist(),
+    "persisted by dask": lambda: dask.persist(lazy + lazy)[0],
+    "reblocked": lambda: lazy.reblock(3),
+    "taken": lambda: lazy.take([0, 2, 3]),
+    "shuffled": lambda: lazy.take([3, 0]),
+    "outer": lambda: bt.outer(lazy, bt.ttsv(lazy, matrix[1], keep=1)),
+    "traced": lambda: lazy.trace(),
+    "contracted": lambda: bt.contract(lazy, np.eye(4)),
+    "moment": lambda: bt.moment(samples, 3, lazy=True),
+    "cumulant": lambda: bt.cumulant(samples, 4, lazy=True),
+    "from factors": lambda: bt.from_factors(np.ones(3), matrix.T, 3, lazy=True),
+    "function": lambda: bt.from_function(np.add, 2, 4, lazy=True),
+    "norm": lambda: lazy.norm(),
+    "sum": lambda: lazy.sum(),
+    "inner": lambda: lazy.inner(lazy),
+    "entry": lambda: lazy[0, 1, 2],
+    "slice": lambda: lazy[0],
+    "block": lambda: lazy.block((0, 0, 1)),
+    "evaluated": lambda: bt.evaluate(lazy, matrix),
+    "equality": lambda: lazy == tensor,
+    "norm plus one": lambda: lazy.norm() + 1,
+}
+OTHERS = {
+    "plan": lambda: bt.plan(3, 40, 20, scheduler="sync"),
+    "cluster plan": lambda: bt.plan(3, 40, 20, workers=2, worker_memory="1GB"),
+    "integrals": lambda: bt.Integrals(np.eye(2), bt.from_packed(np.arange(6.0), 4, "s8"), core_energy=0.5, electrons=2),
+    "trace": trace,
+    "table": table,
+}
+
+if __name__ == "__main__":
+    out, found = Path(sys.argv[1]).resolve(), {}
+    os.chdir(tempfile.mkdtemp())
+    for name, make in (NUMBERS | OTHERS).items():
+        try:
+            made = make()
+        except (AttributeError, TypeError):
+            continue  # the release has no such feature
+        pickled = pickle.dumps(made)
+        computed = made.compute() if hasattr(made, "compute") else made
+        found[name] = pickled, np.asarray(computed) if name in NUMBERS else None
+    out.write_bytes(pickle.dumps(found))
