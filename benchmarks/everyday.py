@@ -4,6 +4,8 @@ import functools
 import statistics
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 import dask
 import numpy as np
@@ -14,6 +16,11 @@ from blocksched.limits import cores
 
 DENSE = [(3, 256, 256), (4, 80, 80), (5, 32, 32)]
 SMALL = [(3, 48, 48), (4, 18, 18), (5, 10, 10), (4, 32, 32), (3, 24, 24), (4, 9, 3)]
+ALGEBRA = [(4, 72), (3, 290)]
+CONTRACTIONS = [(4, 64, 2), (4, 64, 3)]
+"""The order and dimension of both tensors, and the number of summed modes."""
+LEAST_SECONDS = 0.02
+"""A shorter call is repeated, and timed as a whole."""
 CALLS = 20
 """A small problem is timed over this many calls in a row."""
 
@@ -59,8 +66,8 @@ def conversions(cases: list[Case], rounds: int) -> None:
     table(f"Conversions, in plain copies of the dense array on one thread, best of {rounds}", rows)
 
 
-def _repeat(run: Run) -> None:
-    for _ in range(CALLS):
+def _repeat(run: Run, calls: int = CALLS) -> None:
+    for _ in range(calls):
         run()
 
 
@@ -82,3 +89,75 @@ def small(cases: list[Case], rounds: int) -> None:
             | {"tuned dense": digits(1e3 * dense), "later calls against tuned dense": ratio(dense / own)}
         )
     table(f"Small problems with default settings: median milliseconds (the import takes {1e3 * importing:.0f})", rows)
+
+
+def _against_dense(ours: Run, dense: Run, rounds: int) -> dict[str, float]:
+    """The best seconds for one call of each, on one core."""
+    with dask.config.set(num_workers=1):
+        runs = {"ours": ours, "dense": dense}
+        calls = {name: max(1, int(LEAST_SECONDS / seconds(run))) for name, run in runs.items()}
+        times = race({name: functools.partial(_repeat, run, calls[name]) for name, run in runs.items()}, rounds)
+    return {name: time / calls[name] for name, time in times.items()}
+
+
+def _everyday_calls(A: bt.BlockTensor, folder: Path) -> dict[str, tuple[Run, Run]]:
+    """Each call, and the fastest way to the same result with the dense array."""
+    dense, n, order = A.to_dense(), len(A), A.ndim
+    twin, x = dense.copy(), np.random.default_rng(1).standard_normal(n)
+    S, entry, some = np.add.outer(x, x), tuple(k * k % n for k in range(order, 0, -1)), list(range(0, n, 5))
+
+    def form() -> np.ndarray:
+        values = dense
+        for _ in range(order):
+            values = values.reshape(-1, n) @ x
+        return values
+
+    return {
+        "contract with a vector": (lambda: bt.contract(A, x), lambda: dense.reshape(-1, n) @ x),
+        "contract with a matrix": (lambda: bt.contract(A, S), lambda: dense.reshape(-1, n * n) @ S.ravel()),
+        "evaluate at one point": (lambda: bt.evaluate(A, x[None]), form),
+        "A == dense": (lambda: A == dense, lambda: np.array_equal(twin, dense)),
+        "save to .npy": (lambda: A.save(folder / "A.npy", True), lambda: np.save(folder / "dense.npy", dense)),
+        "trace": (A.trace, dense.trace),
+        "one entry, against ravel_multi_index": (lambda: A[entry], lambda: np.ravel_multi_index(entry, dense.shape)),
+        "diagonal": (A.diagonal, lambda: np.einsum(dense, [0] * order, [0]).copy()),
+        "A[0]": (lambda: A[0], lambda: dense[0].copy()),
+        "take every fifth index": (lambda: A.take(some), lambda: dense[np.ix_(*[some] * order)]),
+    }
+
+
+def algebra(cases: list[tuple[int, int]], rounds: int) -> None:
+    rows = []
+    for order, n in cases:
+        with tempfile.TemporaryDirectory() as name:
+            folder = Path(name)
+            for call, (ours, dense) in _everyday_calls(bt.random(order, n, seed=0), folder).items():
+                found, expected = ours(), dense()
+                if call.startswith("save"):
+                    found, expected = np.load(folder / "A.npy"), np.load(folder / "dense.npy")
+                elif call.startswith("one entry"):
+                    expected = np.load(folder / "dense.npy", mmap_mode="r").flat[expected]
+                agree(np.asarray(found, float).ravel(), np.asarray(expected, float).ravel(), call)
+                times = _against_dense(ours, dense, rounds)
+                rows.append(
+                    {"m, n": f"{order}, {n}", "call": call}
+                    | {name: digits(1e3 * time) for name, time in times.items()}
+                    | {"times dense NumPy's time": digits(times["ours"] / times["dense"])}
+                )
+    table(f"Everyday calls: milliseconds on one core, best of {rounds}", rows)
+
+
+def contractions(cases: list[tuple[int, int, int]], rounds: int) -> None:
+    rows = []
+    for order, n, axes in cases:
+        A, B = bt.random(order, n, seed=0), bt.random(order, n, seed=1)
+        ours = functools.partial(bt.tensordot, A, B, axes)
+        dense = functools.partial(np.tensordot, A.to_dense(), B.to_dense(), axes)
+        agree(ours(), dense(), "tensordot")
+        times = _against_dense(ours, dense, rounds)
+        rows.append(
+            {"m, n": f"{order}, {n}", "summed modes": axes}
+            | {"bt.tensordot": digits(times["ours"]), "np.tensordot": digits(times["dense"])}
+            | {"faster by": ratio(times["dense"] / times["ours"])}
+        )
+    table(f"Two tensors of one shape contracted: seconds on one core, best of {rounds}", rows)

@@ -16,6 +16,7 @@ from timing import machine
 
 PARTS = (
     *("peers", "dense", "small", "conversions", "complex", "parallel", "methods", "large", "factored"),
+    *("algebra", "tensordot"),
     *("loop", "moments", "integrals", "evaluate", "cp"),
 )
 
@@ -28,7 +29,7 @@ def case(text: str) -> tuple[int, int, int]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; by default all")
-    parser.add_argument("--case", type=case, action="append", metavar="M,N,P", help="other sizes for the first nine")
+    parser.add_argument("--case", type=case, action="append", metavar="M,N,P", help="other sizes for the first eleven")
     parser.add_argument("--rounds", type=int, default=5, help="the best of this many runs counts")
     parser.add_argument("--dense-only", action="store_true", help="leave the other libraries out of peers")
     parser.add_argument("--plot", type=Path, help="a picture to draw peers in")
@@ -46,6 +47,8 @@ def main() -> None:
         lambda: shapes.methods(cases or shapes.GRID, rounds),
         lambda: shapes.large(cases or shapes.LARGE),
         lambda: factored.main([case[:2] for case in cases or ()] or factored.CASES, min(rounds, 2)),
+        lambda: everyday.algebra([case[:2] for case in cases or ()] or everyday.ALGEBRA, rounds),
+        lambda: everyday.contractions([(m, n, m - 1) for m, n, _ in cases or ()] or everyday.CONTRACTIONS, rounds),
         shapes.against_loop,
         lambda: jobs.moments(rounds),
         lambda: jobs.integrals(rounds),

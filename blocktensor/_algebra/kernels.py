@@ -16,7 +16,7 @@ from blocktensor._storage.batches import BATCH_ENTRIES, batches, each_block, ind
 from blocktensor._storage.blocks import Blocks, Spans, joined_ranges, spans_of, union
 from blocktensor._storage.gathering import Lookup, can_select, holding, in_order, select_boxes
 from blocktensor._storage.indexing import Indices
-from blocktensor._storage.layout import Layout
+from blocktensor._storage.layout import Groups, Layout
 from blocktensor._storage.packed import fill_by_index
 from blocktensor._storage.symmetry import mirror
 
@@ -156,23 +156,27 @@ def _distinct_choices(runs: list[list[int]], count: int) -> Iterator[tuple[int, 
             yield (*first[len(first) - taken :], *rest)
 
 
-def _kept_axes(layout: Layout, index: list[int], keep: int) -> Iterator[tuple[list[int], int]]:
+@functools.lru_cache(maxsize=256)
+def _kept_axes(groups: Groups, index: tuple[int, ...], keep: int) -> list[tuple[list[int], list[int], float]]:
     """Each way in which a stored block adds to a stored block of the first `keep` modes.
 
-    Gives the block's axes that play those modes, and how many blocks of the dense tensor add the same.
+    Gives the block's axes that play those modes, its other axes, and how many blocks of the dense tensor add the same.
+    It matters only which of the block's indices are equal.
     """
-    kept_modes = [[mode for mode in group if mode < keep] for group in layout.groups]
-    choices = []
-    for group, modes in zip(layout.groups, kept_modes, strict=True):
+    kept_modes = [[mode for mode in group if mode < keep] for group in groups]
+    choices, ways = [], []
+    for group, modes in zip(groups, kept_modes, strict=True):
         runs = [list(run) for _, run in itertools.groupby(group, index.__getitem__)]  # axes with one block index
         choices.append(_distinct_choices(runs, len(modes)))
     for choice in itertools.product(*choices):
         axis_of: dict[int, int] = {}
         weight = 1
-        for group, modes, axes in zip(layout.groups, kept_modes, choice, strict=True):
+        for group, modes, axes in zip(groups, kept_modes, choice, strict=True):
             axis_of.update(zip(modes, axes, strict=True))
             weight *= tuples.count_arrangements([index[axis] for axis in group if axis not in axes])
-        yield [axis_of[mode] for mode in range(keep)], weight
+        kept = [axis_of[mode] for mode in range(keep)]
+        ways.append((kept, [axis for axis in range(len(index)) if axis not in kept], float(weight)))
+    return ways
 
 
 def _multiplied_axes(order: int, contracted: int) -> int:
@@ -207,21 +211,18 @@ def _times_points(block: np.ndarray, rows: list[np.ndarray], out: np.ndarray, we
         target += weight * values.reshape(target.shape)
 
 
-def _times_point(block: np.ndarray, vectors: dict[int, np.ndarray]) -> np.ndarray:
-    """The block with some axes contracted, each with its vector. The other axes stay in order. Nothing is copied."""
-    values, shape = block, list(block.shape)
-    axes = sorted(vectors, reverse=True)
-    if 0 in vectors:  # BLAS is fastest for the first axis, and the block then shrinks for the others
-        values = vectors[axes.pop()] @ values.reshape(shape[0], -1)
-        shape[0] = 1
-    for axis in axes:
-        later = math.prod(shape[axis + 1 :])
-        if later == 1:
-            values = values.reshape(-1, shape[axis]) @ vectors[axis]
+def _times_point(block: np.ndarray, axes: list[int], vectors: list[np.ndarray]) -> np.ndarray:
+    """The block with these axes contracted, each with its vector. The other axes stay in order. Nothing is copied."""
+    values, later = block, 1  # the entries of the axes that stay, after the one that is contracted
+    for axis in reversed(range(block.ndim)):
+        length = block.shape[axis]
+        if axis not in axes:
+            later *= length
+        elif later == 1:
+            values = values.reshape(-1, length).dot(vectors[axis])
         else:
-            values = vectors[axis] @ values.reshape(-1, shape[axis], later)
-        shape[axis] = 1
-    return values.reshape([length for axis, length in enumerate(shape) if axis not in vectors])
+            values = vectors[axis] @ values.reshape(-1, length, later)
+    return values
 
 
 # F[I, s] = sum_R A[I, R] prod_{r in R} columns[r, s]
@@ -232,13 +233,15 @@ def form_values(columns: np.ndarray, keep: int, blocks: Blocks) -> np.ndarray:
     values = np.zeros((*layout.shape[:keep], columns.shape[1]), np.promote_types(columns.dtype, float))
     for index, block in each_block(blocks):
         window = layout.window(index)
-        for axes, weight in _kept_axes(layout, index, keep):
-            rest = [axis for axis in range(layout.order) if axis not in axes]
+        rows = [columns[own] for own in window]
+        equal_indices = tuple(map(index.index, index))
+        for axes, rest, weight in _kept_axes(layout.groups, equal_indices, keep):
             target = values[tuple(window[axis] for axis in axes)]
-            if columns.shape[1] == 1:
-                kept = _times_point(block, {axis: columns[window[axis], 0] for axis in rest})
-                target[..., 0] += float(weight) * kept.transpose([sorted(axes).index(axis) for axis in axes])
-                continue
-            turned = np.ascontiguousarray(block.transpose(axes + rest), columns.dtype)
-            _times_points(turned, [columns[window[axis]] for axis in rest], target, float(weight))
+            if columns.shape[1] == 1:  # a matrix product would not repay turning the block
+                in_stored_order = target[..., 0].transpose(sorted(range(keep), key=axes.__getitem__))
+                term = _times_point(block, rest, [row[:, 0] for row in rows])
+                in_stored_order += weight * term.reshape(in_stored_order.shape)
+            else:
+                turned = np.ascontiguousarray(block.transpose(axes + rest), columns.dtype)
+                _times_points(turned, [rows[axis] for axis in rest], target, weight)
     return values

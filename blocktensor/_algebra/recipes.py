@@ -47,7 +47,7 @@ _TASK_SECONDS = 2e-3
 
 _TASK_READS = 8 * SHARD_BYTES
 """About the most that one task should read."""
-_OPERAND_PARTS = 8
+_OPERAND_PARTS = 4
 """A task of a contraction should read no more than one in so many bytes of an operand, so that no worker needs all."""
 _FEW_BYTES = SHARD_BYTES // 2
 """But it may always read this much."""
@@ -195,7 +195,7 @@ def _contraction_tasks(
     task_reads = min(_TASK_READS, max(_FEW_BYTES, largest // _OPERAND_PARTS))
     tasks = min(_MOST_PARTS, math.ceil(entries_read * dtype.itemsize / task_reads))
     most_shares = max(1, largest // (_OPERAND_PARTS * result_bytes))  # each is a copy of the result
-    shares = min(len(contraction.terms), most_shares, math.ceil(tasks / (tiles_down * tiles_across)))
+    shares = min(len(contraction.terms), most_shares, max(1, tasks // (tiles_down * tiles_across)))
 
     worthwhile = min(placing.LEAST_SHARDS, int(seconds / shares / _TASK_SECONDS))
     full_shards = min(placing.MOST_SHARDS, math.ceil(result_bytes / SHARD_BYTES))
@@ -217,11 +217,12 @@ def _contracted(operands: tuple[Recipe, ...], contraction: Tensordot) -> Filled:
     seconds_per_entry += _PASS_SECONDS
     largest = max(operand.nbytes for operand in operands)
     parts, shares = _contraction_tasks(contraction, dtype, seconds_per_entry * layout.n_entries, largest)
-    modes = [own.summed for own in (contraction.left, contraction.right) if own]
+    sides = zip(operands, (contraction.left, contraction.right), strict=False)  # a trace has one operand
+    summed = [(recipe.name, side.summed) for recipe, side in sides if side]
     return Contracted(
         layout,
         dtype,
-        f"contract-{token([operand.name for operand in operands], modes)}",
+        f"contract-{token(repr(summed))}",
         functools.partial(fill_in_shares, contraction, shares),
         "write",
         seconds_per_entry=seconds_per_entry,

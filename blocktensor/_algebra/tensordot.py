@@ -26,16 +26,20 @@ from blocktensor._storage.layout import Layout
 from blocktensor._storage.symmetry import mirror
 from blocktensor._storage.unfolding import Side, blocks_needed, fold, unfolded, unfolding_bytes
 
-_TILE_SIDE = 768
+_TILE_SIDE = 1280
 """Rows and columns of C in one matrix product. With fewer, copying the operands would rival the arithmetic."""
 _PANEL_ENTRIES = 1 << 17
 """Of each operand in one matrix product, so that it is still in cache when BLAS reads it."""
-_LEAST_DEPTH = 256
+_LEAST_DEPTH = 512
 """Terms in one matrix product. With fewer, adding it to the total would rival the arithmetic."""
 _MOST_BLOCKS = 64
 """Along each side of a matrix product, which bounds the indices that are listed for tiny blocks."""
 _MOST_LISTED = 1 << 14
 """Blocks whose indices are listed at once to find what a task needs."""
+_TERMS_IN_PLACE = 256
+"""Blocks of J in one compiled call, which lists its terms."""
+_TERM_INTEGERS = 4
+"""As `term` in copying.c."""
 
 _SIDE = native.Array(np.int64)
 _ADD_PRODUCTS = native.Function(
@@ -47,6 +51,7 @@ _ADD_PRODUCTS = native.Function(
     **{f"factor_{name}": kind for name, kind in BLOCKS.items()},
     factor_summed=_SIDE,
     scratch=native.Array(np.float64, written=True),
+    terms=native.Array(np.int64, written=True),
     totals=native.Array(np.float64, written=True),
 )
 
@@ -94,7 +99,7 @@ class Operand:
         return functools.reduce(Layout.without, sorted(self.summed, reverse=True), self.layout)
 
     def kept_side(self, ranks: range) -> Side:
-        return Side(self.kept, self.kept_layout, self.kept_layout.indices(ranks.start, ranks.stop))
+        return Side.of(self.kept, self.kept_layout, ranks)
 
 
 @dataclass(frozen=True)
@@ -190,11 +195,7 @@ class Tensordot:
         return [dataclasses.replace(self, terms=self.terms[start:stop]) for start, stop in shares]
 
     def summed_side(self, operand: Operand, terms: range) -> Side:
-        if self.right is None:
-            index = np.arange(terms.start, terms.stop).repeat(2).reshape(-1, 2)
-        else:
-            index = self.summed.indices(terms.start, terms.stop)
-        return Side(operand.summed, self.summed, index)
+        return Side.of(operand.summed, self.summed, terms, diagonal=self.right is None)
 
     @property
     def panel_blocks(self) -> int:
@@ -233,8 +234,10 @@ class Tensordot:
         order = self.left.layout.order + self.columns.order
         if self.reads_in_place(dtype):
             totals = min(len(tile.rows), self._rows_in_place()) * self.rows.block_entries * itemsize
-            indices = (_MOST_BLOCKS + min(len(self.terms), _MOST_LISTED)) * order * LOOKUP_BYTES
-            return totals + self.summed.block_entries * itemsize + indices
+            height, depth = min(len(tile.rows), _MOST_BLOCKS), min(len(self.terms), _TERMS_IN_PLACE)
+            indices = (height + depth) * order * LOOKUP_BYTES
+            terms_and_their_sorting = 2 * height * depth * _TERM_INTEGERS * 8
+            return totals + self.summed.block_entries * itemsize + indices + terms_and_their_sorting
         height, width = map(min, map(len, tile), self.tile_shape)
         depth = min(len(self.terms), self.panel_blocks)
         left = unfolding_bytes(self.rows, height, self.summed, depth, dtypes[0])
@@ -269,11 +272,12 @@ class Tensordot:
         # For a trace, the C code is told that B has no spans.
         right = described(operands[1]) if self.right else (*left[:2], 0)
         scratch = np.empty(self.summed.block_entries)
-        for terms in _pieces(self.terms, _MOST_LISTED):
+        for terms in _pieces(self.terms, _TERMS_IN_PLACE):
             summed = self.summed_side(self.left, terms)
-            right_summed = dataclasses.replace(summed, modes=self.right.summed) if self.right else summed
+            right_summed = self.summed_side(self.right, terms) if self.right else summed
             of_left, of_right = (*left, kept.described, summed.described), (*right, right_summed.described)
-            check_found(compiled(*of_left, *of_right, scratch, totals))
+            listed = np.empty((len(rows) * len(terms), _TERM_INTEGERS), np.int64)
+            check_found(compiled(*of_left, *of_right, scratch, listed, totals))
         target[...] = totals
 
     def _product(self, operands: Sequence[Blocks], kept: Sequence[Side], terms: range) -> np.ndarray:
@@ -282,14 +286,14 @@ class Tensordot:
         if self.right is None:
             on_diagonal = np.concatenate([own[:, 0] == own[:, 1] for own in summed.tuples()])
             return left.sum(axis=1, keepdims=True, where=on_diagonal)
-        right, _ = unfolded(operands[1], kept[1], dataclasses.replace(summed, modes=self.right.summed))
+        right, _ = unfolded(operands[1], kept[1], self.summed_side(self.right, terms))
         smaller = min(left, right, key=len)
         smaller *= weights
         return left @ right.T
 
     def _fill_by_matrices(self, operands: Sequence[Blocks], tile: Tile, out: Blocks) -> None:
         rows = self.left.kept_side(tile.rows)
-        columns = self.right.kept_side(tile.columns) if self.right else Side((), self.columns, self.columns.indices())
+        columns = self.right.kept_side(tile.columns) if self.right else Side.of((), self.columns, tile.columns)
         first, *others = _pieces(self.terms, self.panel_blocks)
         total = self._product(operands, (rows, columns), first)
         for terms in others:

@@ -236,6 +236,13 @@ def tensordot(
     return _contraction(left, left_modes, right, right_modes, options)
 
 
+def _in_blocks_of(tensor: AnyTensor, given: Any) -> AnyTensor:
+    """An array gets the block size that it will need, which saves a copy."""
+    if isinstance(given, BlockTensor | LazyBlockTensor):
+        return given
+    return from_dense(given, _workable_block_size(tensor))
+
+
 def _contracted_modes(shape: tuple[int, ...], other: tuple[int, ...], modes: Any) -> tuple[int, ...]:
     order = len(shape)
     if len(other) > order:
@@ -297,7 +304,8 @@ def contract(
     >>> contract(from_packed([1, 2, 3], order=2), [1, 1]).to_dense()
     array([3., 5.])
     """
-    left, right = as_tensor(A), as_tensor(B)
+    left = as_tensor(A)
+    right = _in_blocks_of(left, B)
     options = run_options(left, Run(scheduler=scheduler, workers=workers, memory_limit=memory_limit, progress=progress))
     modes = _contracted_modes(left.shape, right.shape, modes)
     return _contraction(left, modes, right, tuple(range(right.ndim)), options)

@@ -145,6 +145,9 @@ class Blocks:
 
     def runs(self, spans: Spans) -> Iterator[np.ndarray]:
         """The entries of each span as one flat array: a view, unless the span lies in several places."""
+        if spans == self.spans == ((0, self.layout.n_blocks),):  # the whole tensor, which needs no search
+            yield self.buffers[self.which[0]][self.shift[0] : self.shift[0] + self.layout.n_entries]
+            return
         bounds = np.array(spans, np.int64)
         offsets = self.layout.rank_offset(bounds.ravel()).reshape(-1, 2).tolist()
         holders = self._span_of(bounds - (0, 1)).tolist()

@@ -1,6 +1,7 @@
 /* Copies within blocks, between blocks, and between blocks and a dense array, and sums that read the blocks where they
  * lie. Strides are in bytes. */
 #include <stdint.h>
+#include <stdlib.h>
 #include <string.h>
 
 typedef int64_t idx;
@@ -340,6 +341,7 @@ typedef struct {
 
 typedef struct {
     idx index[MOST_AXES], extent[MOST_AXES], stride[MOST_AXES];
+    idx offset; /* in the whole tensor */
     char *data;
 } block_view;
 
@@ -353,7 +355,7 @@ static int find_block(const held_blocks *blocks, block_view *view) {
     const tensor *t = &blocks->t;
     for (idx k = 0; k < t->order; k++)
         view->extent[k] = MIN(t->block_size, t->length[k] - view->index[k] * t->block_size);
-    const idx offset = locate(t, view->index, view->extent, view->stride);
+    const idx offset = view->offset = locate(t, view->index, view->extent, view->stride);
     idx low = 0, high = blocks->span_count;
     while (high - low > 1) {
         const idx middle = (low + high) / 2;
@@ -567,6 +569,8 @@ typedef struct {
     idx extent, block, factor, total;
 } loop;
 
+enum { TOGETHER = 4 }; /* rows at a time: enough sums to hide the latency of an addition */
+
 typedef double two_doubles __attribute__((vector_size(16), aligned(8), may_alias));
 
 INLINE double entry_at(const char *data, idx k, idx itemsize) {
@@ -581,7 +585,7 @@ INLINE two_doubles pair_at(const char *data, idx k, idx itemsize) {
 /* total[r] += sum_c block[r, c] factor[c] for `count` rows, which share what they read of the factor. */
 INLINE void add_dots(idx count, loop rows, idx columns, const char *block, const double *factor, double *total,
                      idx itemsize) {
-    two_doubles sums[4] = {{0}};
+    two_doubles sums[TOGETHER] = {{0}};
     for (idx c = 0; c + 1 < columns; c += 2)
         for (idx r = 0; r < count; r++)
             sums[r] += pair_at(block, r * rows.block + c, itemsize) * *(const two_doubles *)(factor + c);
@@ -595,7 +599,7 @@ INLINE void add_dots(idx count, loop rows, idx columns, const char *block, const
 /* total[c] += sum_r factor[r] block[r, c] for `count` rows, which share what they read and write of the total. */
 INLINE void add_rows(idx count, loop rows, idx columns, const char *block, const double *factor, double *total,
                      idx itemsize) {
-    double factors[4];
+    double factors[TOGETHER];
     for (idx r = 0; r < count; r++) factors[r] = factor[r * rows.factor];
     for (idx c = 0; c + 1 < columns; c += 2) {
         two_doubles sum = *(two_doubles *)(total + c);
@@ -606,25 +610,28 @@ INLINE void add_rows(idx count, loop rows, idx columns, const char *block, const
         total[columns - 1] += factors[r] * entry_at(block, r * rows.block + columns - 1, itemsize);
 }
 
+/* One loop with any steps. */
+INLINE void add_strided(loop l, const char *block, const double *factor, double *total, idx itemsize) {
+    if (l.total) {
+        for (idx c = 0; c < l.extent; c++) total[c * l.total] += entry_at(block, c * l.block, itemsize) * *factor;
+        return;
+    }
+    double sum = 0;
+    for (idx c = 0; c < l.extent; c++) sum += entry_at(block, c * l.block, itemsize) * factor[c * l.factor];
+    *total += sum;
+}
+
 /* The two innermost loops. */
 INLINE void add_matrix(loop rows, loop columns, const char *block, const double *factor, double *total, idx itemsize) {
     const int dots = columns.block == 1 && columns.factor == 1 && rows.factor == 0;
     const int whole_rows = columns.block == 1 && columns.total == 1 && rows.total == 0;
     for (idx r = 0, count; r < rows.extent; r += count) {
-        count = (dots || whole_rows) && r + 4 <= rows.extent ? 4 : 1;
-        if (dots && count == 4) add_dots(4, rows, columns.extent, block, factor, total, itemsize);
+        count = (dots || whole_rows) && r + TOGETHER <= rows.extent ? TOGETHER : 1;
+        if (dots && count > 1) add_dots(TOGETHER, rows, columns.extent, block, factor, total, itemsize);
         else if (dots) add_dots(1, rows, columns.extent, block, factor, total, itemsize);
-        else if (count == 4) add_rows(4, rows, columns.extent, block, factor, total, itemsize);
+        else if (count > 1) add_rows(TOGETHER, rows, columns.extent, block, factor, total, itemsize);
         else if (whole_rows) add_rows(1, rows, columns.extent, block, factor, total, itemsize);
-        else if (columns.total == 0) {
-            double sum = 0;
-            for (idx c = 0; c < columns.extent; c++)
-                sum += entry_at(block, c * columns.block, itemsize) * factor[c * columns.factor];
-            *total += sum;
-        } else {
-            for (idx c = 0; c < columns.extent; c++)
-                total[c * columns.total] += entry_at(block, c * columns.block, itemsize) * *factor;
-        }
+        else add_strided(columns, block, factor, total, itemsize);
         block += count * rows.block * itemsize, factor += count * rows.factor, total += count * rows.total;
     }
 }
@@ -700,42 +707,71 @@ static void copy_factor(const char *from, idx itemsize, double weight, loop *loo
     }
 }
 
+/* A[I, J] B[J] for block i of the kept side and block j of the summed side. */
+typedef struct {
+    idx offset; /* of A's stored block */
+    idx i, j;
+    idx total; /* where block i begins in the totals */
+} term;
+
+static int in_stored_order(const void *first, const void *second) {
+    const term *a = first, *b = second;
+    if (a->offset != b->offset) return a->offset < b->offset ? -1 : 1;
+    return (a->j > b->j) - (a->j < b->j);
+}
+
+/* Several terms read the same stored block. In this order they follow each other, and find it in cache. */
+static void list_terms(const held_blocks *A, const side *kept, const side *summed, term *terms) {
+    block_view a;
+    for (idx i = 0, total = 0; i < kept->blocks; i++) {
+        move_to(&a, kept, i);
+        for (idx j = 0; j < summed->blocks; j++) {
+            move_to(&a, summed, j);
+            find_block(A, &a); /* if it is missing, the caller finds that too */
+            terms[i * summed->blocks + j] = (term){a.offset, i, j, total};
+        }
+        idx size = 1;
+        for (idx k = 0; k < kept->order; k++) size *= a.extent[kept->mode[k]];
+        total += size;
+    }
+    qsort(terms, kept->blocks * summed->blocks, sizeof(term), in_stored_order);
+}
+
 /* totals[I] += sum over the blocks J of multiplicity(J) A[I, J] B[J]. The blocks I lie back to back in `totals`.
- * With no spans of B, the two summed modes run along their diagonal. `factor` has room for a block of B. */
+ * With no spans of B, the two summed modes run along their diagonal.
+ * `factor` has room for a block of B, and `terms` for each pair of I and J. */
 idx add_products(const idx *a_facts, const span *a_spans, idx a_span_count, const idx *kept_side,
                  const idx *a_summed_side, const idx *b_facts, const span *b_spans, idx b_span_count,
-                 const idx *b_summed_side, double *factor, double *totals) {
+                 const idx *b_summed_side, double *factor, term *terms, double *totals) {
     const held_blocks A = held(a_facts, a_spans, a_span_count), B = held(b_facts, b_spans, b_span_count);
     const side kept = side_of(kept_side), summed = side_of(a_summed_side), b_summed = side_of(b_summed_side);
     const idx itemsize = A.t.itemsize;
     block_view a, b;
     loop loops[MOST_AXES];
-    for (idx i = 0, size = 0; i < kept.blocks; i++, totals += size) {
-        move_to(&a, &kept, i);
-        for (idx j = 0; j < summed.blocks; j++) {
-            move_to(&a, &summed, j);
-            if (!find_block(&A, &a)) return 0;
-            idx count = 0;
-            size = 1;
-            for (idx k = kept.order - 1; k >= 0; size *= a.extent[kept.mode[k--]]) {
-                const idx mode = kept.mode[k];
-                count = with_loop(loops, count, (loop){a.extent[mode], a.stride[mode] / itemsize, 0, size});
-            }
-            if (b_span_count) {
-                move_to(&b, &b_summed, j);
-                if (!find_block(&B, &b)) return 0;
-                for (idx k = 0; k < summed.order; k++) {
-                    const idx mode = summed.mode[k], b_stride = b.stride[b_summed.mode[k]];
-                    count = with_loop(loops, count, (loop){a.extent[mode], a.stride[mode] / itemsize, b_stride, 0});
-                }
-                copy_factor(b.data, B.t.itemsize, multiplicity(&summed, j), loops, count, factor);
-            } else {
-                const idx diagonal = a.stride[summed.mode[0]] + a.stride[summed.mode[1]];
-                count = with_loop(loops, count, (loop){a.extent[summed.mode[0]], diagonal / itemsize, 0, 0});
-                factor[0] = 1;
-            }
-            add_loops(loops, joined(loops, count), a.data, factor, totals, itemsize);
+    list_terms(&A, &kept, &summed, terms);
+    for (const term *own = terms; own < terms + kept.blocks * summed.blocks; own++) {
+        move_to(&a, &kept, own->i);
+        move_to(&a, &summed, own->j);
+        if (!find_block(&A, &a)) return 0;
+        idx count = 0;
+        for (idx k = kept.order - 1, step = 1; k >= 0; step *= a.extent[kept.mode[k--]]) {
+            const idx mode = kept.mode[k];
+            count = with_loop(loops, count, (loop){a.extent[mode], a.stride[mode] / itemsize, 0, step});
         }
+        if (b_span_count) {
+            move_to(&b, &b_summed, own->j);
+            if (!find_block(&B, &b)) return 0;
+            for (idx k = 0; k < summed.order; k++) {
+                const idx mode = summed.mode[k], b_stride = b.stride[b_summed.mode[k]];
+                count = with_loop(loops, count, (loop){a.extent[mode], a.stride[mode] / itemsize, b_stride, 0});
+            }
+            copy_factor(b.data, B.t.itemsize, multiplicity(&summed, own->j), loops, count, factor);
+        } else {
+            const idx diagonal = a.stride[summed.mode[0]] + a.stride[summed.mode[1]];
+            count = with_loop(loops, count, (loop){a.extent[summed.mode[0]], diagonal / itemsize, 0, 0});
+            factor[0] = 1;
+        }
+        add_loops(loops, joined(loops, count), a.data, factor, totals + own->total, itemsize);
     }
     return 1;
 }

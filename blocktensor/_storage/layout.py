@@ -62,7 +62,7 @@ class Layout:
     def _group_entries(self) -> tuple[int, ...]:
         return tuple(stored_entries(self.shape[g[0]], len(g), self.block_size) for g in self.groups)
 
-    @property
+    @functools.cached_property
     def n_entries(self) -> int:
         """The entries of the stored blocks. Blocks on a diagonal repeat some, so it may exceed `n_unique`."""
         return math.prod(self._group_entries)
@@ -76,7 +76,7 @@ class Layout:
         """The shape of a full block."""
         return tuple(min(n, self.block_size) for n in self.shape)
 
-    @property
+    @functools.cached_property
     def block_entries(self) -> int:
         return math.prod(self.block_shape)
 

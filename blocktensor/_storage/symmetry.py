@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -71,6 +71,23 @@ def _sorted_position(n: int, length: int) -> np.ndarray:
     return position.ravel()
 
 
+@functools.lru_cache(maxsize=16)
+def _listed_tables(layout: Layout) -> tuple[np.ndarray, ...]:
+    index = layout.indices()
+    return index, layout.offset(index), layout.extents(index), ties(layout, index)
+
+
+def _block_tables(blocks: Blocks) -> Iterator[tuple[np.ndarray, ...]]:
+    """For some blocks at a time: their indices, offsets in the buffer, extents and `ties`."""
+    layout = blocks.layout
+    if layout.is_listed and len(blocks.bounds) == 1:
+        index, offsets, extents, tied = (table[slice(*blocks.spans[0])] for table in _listed_tables(layout))
+        yield index, offsets + blocks.shift[0], extents, tied
+        return
+    for index in index_chunks(layout, blocks.spans):
+        yield index, blocks.locate(index)[1], layout.extents(index), ties(layout, index)
+
+
 def mirror(blocks: Blocks) -> None:
     """Overwrite every entry of freshly made blocks with the one at its sorted index, bit for bit."""
     layout, (data,) = blocks.layout, blocks.buffers
@@ -78,8 +95,7 @@ def mirror(blocks: Blocks) -> None:
     compiled = _MIRROR.compiled() if adjacent else None
     if layout.block_size == 1:
         return
-    for index in index_chunks(layout, blocks.spans):
-        offsets, extents, tied = blocks.locate(index)[1], layout.extents(index), ties(layout, index)
+    for index, offsets, extents, tied in _block_tables(blocks):
         if compiled:
             compiled(data, data.itemsize, len(index), layout.order, offsets, extents, tied)
             continue

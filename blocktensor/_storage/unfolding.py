@@ -32,6 +32,8 @@ _UNFOLD = native.Function(
     weights=native.Array(np.float64, written=True, optional=True),
     shape=native.Array(np.int64, written=True),
 )
+_FEW_BLOCKS = 64
+"""A side with so few blocks is remembered, since listing it would show in the time of a small call."""
 _ROW_PADDING = 8
 """Entries. Rows whose length is a power of two would compete for the same places in the cache."""
 
@@ -53,6 +55,12 @@ class Side:
     modes: tuple[int, ...]
     layout: Layout
     index: np.ndarray
+
+    @classmethod
+    def of(cls, modes: tuple[int, ...], layout: Layout, ranks: range, diagonal: bool = False) -> Side:
+        """The blocks with these ranks, or at these places along the layout's diagonal."""
+        make = _remembered_side if len(ranks) <= _FEW_BLOCKS else _side
+        return make(modes, layout, ranks, diagonal)
 
     @property
     def most_tuples(self) -> int:
@@ -77,6 +85,15 @@ class Side:
             corner = index * self.layout.block_size
             ranges = np.ix_(*map(np.arange, corner, corner + extents))
             yield corner + np.argwhere(np.broadcast_to(self.layout.is_sorted(ranges), extents))
+
+
+def _side(modes: tuple[int, ...], layout: Layout, ranks: range, diagonal: bool) -> Side:
+    if diagonal:
+        return Side(modes, layout, np.arange(ranks.start, ranks.stop)[:, None].repeat(layout.order, axis=1))
+    return Side(modes, layout, layout.indices(ranks.start, ranks.stop))
+
+
+_remembered_side = functools.lru_cache(maxsize=32)(_side)
 
 
 def _block_indices(rows: Side, columns: Side) -> np.ndarray:
@@ -109,7 +126,7 @@ def _patches(blocks: Blocks, rows: Side, columns: Side) -> Iterator[tuple[np.nda
 
 
 def _move_compiled(blocks: Blocks, rows: Side, columns: Side, matrix: np.ndarray, weights: np.ndarray | None) -> list:
-    """Into the matrix if there are `weights` to fill, and otherwise into the blocks. Returns the shape that was used."""
+    """Into the matrix if there are `weights` to fill, and otherwise into the blocks. Gives the shape that it used."""
     compiled = _UNFOLD.compiled()
     assert compiled is not None and matrix.dtype == blocks.dtype
     offsets = np.empty(rows.layout.block_entries + columns.layout.block_entries, np.int64)

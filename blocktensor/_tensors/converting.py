@@ -160,6 +160,9 @@ def stored_data(
     rtol = checked_rtol(rtol, array.dtype)
     work = _for_numpy(layout) if symmetrize else layout
     data = check.allocate(work, dtype)
+    if layout.order == 1:  # a vector has no symmetry to check, and its blocks are its entries in order
+        data[...] = check.finite(array, "tensor")
+        return data
     # Compiled code checks the array after it is copied. Without that code, `filler` checks it first.
     slabs = None if symmetrize else Slabs.of(layout, data, array)
     fill = dense.copy_sorted if slabs else filler(array, layout, dtype, rtol, symmetrize)

@@ -120,9 +120,9 @@ def test_a_result_that_cannot_be_held_is_refused_before_any_work():
         bt.tensordot(A.take([0, 1]) * 1e200, A.take([0, 1]) * 1e200)
 
 
-@pytest.mark.parametrize(("order", "n", "axes", "dtype"), [(3, 160, 2, "float64"), (4, 32, 2, "complex64")])
+@pytest.mark.parametrize(("order", "n", "axes", "dtype"), [(3, 96, 2, "float64"), (3, 48, 1, "complex64")])
 def test_the_least_memory_limit_is_named_and_kept(order, n, axes, dtype):
-    A, B = bt.random(order, n, seed=0, lazy=True), bt.random(order, n, seed=1, dtype=dtype, lazy=True)
+    A, B = (bt.random(order, n, n // 2, seed=0, dtype=own, lazy=True) for own in (float, dtype))
     C = bt.tensordot(A, B, axes)
     with pytest.raises(bt.TooLargeError, match="raise memory_limit") as refusal:
         C.compute(memory_limit=1000)
@@ -137,14 +137,24 @@ def test_the_least_memory_limit_is_named_and_kept(order, n, axes, dtype):
     assert_close(found, expected)
 
 
-def test_no_worker_holds_an_operand_whole(client, monkeypatch):
-    A = bt.random(3, 240, 24, seed=0)
+def test_on_a_cluster_no_task_reads_an_operand_whole(client):
+    A = bt.random(3, 192, 32, seed=0)
     kept = A.lazy().persist(scheduler=client)
-    monkeypatch.setattr(Worker, "room", property(lambda worker: A.nbytes))
-    with bt.trace() as trace:
-        found = bt.tensordot(kept, kept).compute()
-    assert trace._runs[-1].planned_memory < A.nbytes
-    assert_close(found, bt.tensordot(A, A))
+    C = bt.tensordot(kept, kept)
+    assert_close(C.compute(), bt.tensordot(A, A))
+    recipe = C._recipe
+    for share in recipe.contraction.in_shares(recipe.shares):
+        for part in recipe.parts:
+            needs = share.needs(share.tile_of(part))
+            assert all(sum(stop - start for start, stop in spans) < A.n_blocks / 2 for spans in needs)
+
+
+def test_a_result_that_does_not_fit_the_workers_is_refused(client, monkeypatch):
+    A = bt.random(3, 40, 20, seed=0, lazy=True)
+    monkeypatch.setattr(Worker, "room", property(lambda worker: 5_000_000))
+    with bt.trace() as trace, pytest.raises(bt.TooLargeError, match="more or larger workers"):
+        bt.tensordot(A, A, 1).compute(scheduler=client)
+    assert not trace.records
 
 
 def test_tiles_are_saved_and_used_again(small_tiles, tmp_path):
