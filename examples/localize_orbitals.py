@@ -10,7 +10,7 @@ from pyscf import gto, lo, scf
 import blocktensor as bt
 
 ATOMS = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
-MOST_STEPS = 2000
+MOST_STEPS, MOST_RESTARTS = 2000, 10
 
 water = gto.M(atom=ATOMS, basis="sto-3g", verbose=0)
 occupied = scf.RHF(water).run().mo_coeff[:, : water.nelectron // 2]
@@ -33,10 +33,12 @@ for _ in range(MOST_STEPS):
 found = G.inner(bt.sttsm(A, X))
 
 # PySCF's own search may stop at a saddle point too, which its test of stability then leaves.
-search, stable = lo.ER(water, occupied).set(conv_tol=1e-10), False
+search = lo.ER(water, occupied).set(conv_tol=1e-10)
 theirs = search.kernel()
-while not stable:
+for _ in range(MOST_RESTARTS):
     start, stable = search.stability(return_status=True)
+    if stable:
+        break
     theirs = search.kernel(start)
 expected = lo.ER(water, theirs).cost_function()
 overlaps = np.abs(X @ occupied.T @ water.intor("int1e_ovlp") @ theirs).max(axis=1)

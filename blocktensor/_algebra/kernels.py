@@ -26,6 +26,8 @@ _FEWEST_POINTS = 64
 """Fewer points at a time would leave a matrix product waiting for memory."""
 _FEW_ENTRIES = 256
 """NumPy spends longer on a call than on this many entries."""
+_FEW_SHUFFLED = 1 << 13
+"""Entries. For indices out of order, compiled code finds a block for nearly each, and NumPy is faster for more."""
 _FORM_TEMPORARIES = 4
 """The products of the points' coordinates, the matrix product, that times its weight, and the last matrix product."""
 
@@ -124,14 +126,15 @@ def _taken_from(source: Layout, indices: Sequence[Indices], target: Layout, inde
 
 # C[i, j, ...] = A[indices[0][i], indices[1][j], ...]
 def take(indices: Sequence[Indices], source: Blocks, out: Blocks) -> None:
-    if can_select(indices):
+    is_ascending = ascending(indices)
+    if can_select(indices) and (is_ascending or out.layout.n_entries <= _FEW_SHUFFLED):
         modes, (data,) = range(out.layout.order), out.buffers
         for index in index_chunks(out.layout, out.spans):
             corners, extents = index * out.layout.block_size, out.layout.extents(index)
             select_boxes(source, indices, modes, corners, extents, out.locate(index)[1], data)
         return
     lookup = Lookup(source)
-    stays_sorted = ascending(indices) and source.layout.groups == out.layout.groups
+    stays_sorted = is_ascending and source.layout.groups == out.layout.groups
 
     def entries(index: list[np.ndarray]) -> np.ndarray:
         coordinates = [_at(own, positions) for own, positions in zip(indices, index, strict=True)]

@@ -48,7 +48,7 @@ _TASK_SECONDS = 2e-3
 _TASK_READS = 8 * SHARD_BYTES
 """About the most that one task should read."""
 _OPERAND_PARTS = 4
-"""A task of a contraction should read no more than one in so many bytes of an operand, so that no worker needs all."""
+"""A contraction has enough tasks that each reads about one such part of an operand, and no worker needs it whole."""
 _FEW_BYTES = SHARD_BYTES // 2
 """But it may always read this much."""
 _MOST_PARTS = 100_000

@@ -50,6 +50,9 @@ _ADD_PRODUCTS = native.Function(
     summed=_SIDE,
     **{f"factor_{name}": kind for name, kind in BLOCKS.items()},
     factor_summed=_SIDE,
+    parts=int,
+    factor_parts=int,
+    factor_part=int,
     scratch=native.Array(np.float64, written=True),
     terms=native.Array(np.int64, written=True),
     totals=native.Array(np.float64, written=True),
@@ -74,6 +77,11 @@ def _pieces(ranks: range, step: int) -> list[range]:
 def _blocks_within(entries: int, layout: Layout) -> int:
     """How many blocks fit in so many entries; at least one."""
     return max(1, min(entries // layout.block_entries, layout.n_blocks, _MOST_BLOCKS))
+
+
+def _parts(blocks: Blocks) -> int:
+    """The real numbers in an entry."""
+    return 2 if blocks.dtype.kind == "c" else 1
 
 
 class Tile(NamedTuple):
@@ -219,9 +227,9 @@ class Tensordot:
         of_left = self.blocks_read(self.left, tile.rows)
         return [of_left, self.blocks_read(self.right, tile.columns)] if self.right else [of_left]
 
-    def reads_in_place(self, dtype: np.dtype) -> bool:
-        """Whether compiled code multiplies the blocks where they lie, with no unfolding. `dtype` is that of C."""
-        return not self.columns.order and dtype.kind == "f" and _ADD_PRODUCTS.compiled() is not None
+    def reads_in_place(self) -> bool:
+        """Whether compiled code multiplies the blocks where they lie, with no unfolding."""
+        return not self.columns.order and _ADD_PRODUCTS.compiled() is not None
 
     def _rows_in_place(self) -> int:
         """The blocks of C in one compiled call."""
@@ -232,12 +240,12 @@ class Tensordot:
         dtype = np.result_type(*dtypes)
         itemsize = np.promote_types(dtype, float).itemsize
         order = self.left.layout.order + self.columns.order
-        if self.reads_in_place(dtype):
-            totals = min(len(tile.rows), self._rows_in_place()) * self.rows.block_entries * itemsize
+        if self.reads_in_place():
+            total_and_term = 2 * min(len(tile.rows), self._rows_in_place()) * self.rows.block_entries * itemsize
             height, depth = min(len(tile.rows), _MOST_BLOCKS), min(len(self.terms), _TERMS_IN_PLACE)
             indices = (height + depth) * order * LOOKUP_BYTES
             terms_and_their_sorting = 2 * height * depth * _TERM_INTEGERS * 8
-            return totals + self.summed.block_entries * itemsize + indices + terms_and_their_sorting
+            return total_and_term + self.summed.block_entries * itemsize + indices + terms_and_their_sorting
         height, width = map(min, map(len, tile), self.tile_shape)
         depth = min(len(self.terms), self.panel_blocks)
         left = unfolding_bytes(self.rows, height, self.summed, depth, dtypes[0])
@@ -254,7 +262,7 @@ class Tensordot:
         """Fill a tile of C, which is the last of `tensors`, from A and B. Sums are taken in double precision."""
         *operands, out = tensors
         own = self.tile_of(out.spans)
-        if self.reads_in_place(out.dtype):
+        if self.reads_in_place():
             for rows in _pieces(own.rows, self._rows_in_place()):
                 self._fill_in_place(operands, rows, out)
         else:
@@ -264,21 +272,37 @@ class Tensordot:
         for values in out.runs(out.spans):
             no_overflow(values)
 
-    def _fill_in_place(self, operands: Sequence[Blocks], rows: range, out: Blocks) -> None:
+    def _sum_in_place(self, operands: Sequence[Blocks], rows: range, part: int, totals: np.ndarray) -> None:
+        """`totals` become these rows of A times the real part of B, or if `part` is 1, times its imaginary part."""
         compiled = _ADD_PRODUCTS.compiled()
         assert compiled is not None
-        (target,) = out.runs(((rows.start, rows.stop),))
-        totals, kept, left = np.zeros(len(target)), self.left.kept_side(rows), described(operands[0])
-        # For a trace, the C code is told that B has no spans.
-        right = described(operands[1]) if self.right else (*left[:2], 0)
+        kept, left = self.left.kept_side(rows), described(operands[0])
+        right = described(operands[1]) if self.right else (*left[:2], 0)  # for a trace, B has no spans
+        parts = _parts(operands[0]), _parts(operands[-1]), part
         scratch = np.empty(self.summed.block_entries)
+        totals[...] = 0
         for terms in _pieces(self.terms, _TERMS_IN_PLACE):
             summed = self.summed_side(self.left, terms)
             right_summed = self.summed_side(self.right, terms) if self.right else summed
             of_left, of_right = (*left, kept.described, summed.described), (*right, right_summed.described)
             listed = np.empty((len(rows) * len(terms), _TERM_INTEGERS), np.int64)
-            check_found(compiled(*of_left, *of_right, scratch, listed, totals))
-        target[...] = totals
+            check_found(compiled(*of_left, *of_right, *parts, scratch, listed, totals.view(np.float64)))
+
+    def _fill_in_place(self, operands: Sequence[Blocks], rows: range, out: Blocks) -> None:
+        (target,) = out.runs(((rows.start, rows.stop),))
+        wide = np.promote_types(operands[0].dtype, float)
+        totals = target if target.dtype == wide else np.empty(len(target), wide)
+        self._sum_in_place(operands, rows, 0, totals)
+        if self.right and operands[1].dtype.kind == "c":  # A B = A Re(B) + i A Im(B)
+            other = np.empty_like(totals)
+            self._sum_in_place(operands, rows, 1, other)
+            if wide.kind == "f":
+                target.real, target.imag = totals, other
+                return
+            other *= 1j
+            totals += other
+        if totals is not target:
+            target[...] = totals
 
     def _product(self, operands: Sequence[Blocks], kept: Sequence[Side], terms: range) -> np.ndarray:
         summed = self.summed_side(self.left, terms)

@@ -60,8 +60,8 @@ def _gram_of_unfolding(
     blocks: Blocks, rows: Side, columns: Side, scale: float, rotation: np.ndarray | None
 ) -> np.ndarray:
     matrix, permutations = unfolded(blocks, rows, columns)
-    matrix /= scale
-    matrix *= np.sqrt(permutations)  # both factors are then one array, which halves the work of BLAS
+    # Each factor gets the root of the weights. Both are then one array, which halves the work of BLAS.
+    matrix /= np.maximum(scale / np.sqrt(permutations), np.finfo(float).smallest_subnormal)
     rotated = matrix if rotation is None else rotation @ matrix
     conjugate = rotated.conj() if rotated.dtype.kind == "c" else rotated
     return rotated @ conjugate.T

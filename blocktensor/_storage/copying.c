@@ -516,20 +516,23 @@ INLINE void move_entry(char *in_block, char *in_matrix, idx size, int to_blocks)
     else memcpy(in_matrix, in_block, size);
 }
 
+INLINE void move_rows(const patch p, idx first, idx count, idx size, int to_blocks) {
+    char *in_block[LINE / 4], *in_matrix = p.matrix + first * p.row_stride;
+    for (idx r = 0; r < count; r++) in_block[r] = p.block + p.row[first + r];
+    for (idx c = 0; c < p.columns; c++, in_matrix += size) {
+        const idx column = p.column[c];
+        for (idx r = 0; r < count; r++) move_entry(in_block[r] + column, in_matrix + r * p.row_stride, size, to_blocks);
+    }
+}
+
 INLINE void move_sized(const patch p, idx size, int to_blocks) {
     idx r = 0;
     /* If it is the rows that are neighbours in the block, a cache line of them moves together. */
     const idx together = LINE / size;
     if (p.rows > 1 && p.row[1] - p.row[0] == size)
-        for (; r + together <= p.rows; r += together)
-            for (idx c = 0; c < p.columns; c++)
-                for (idx own = r; own < r + together; own++)
-                    move_entry(p.block + p.column[c] + p.row[own], p.matrix + own * p.row_stride + c * size, size,
-                               to_blocks);
-    for (; r < p.rows; r++) {
-        char *in_block = p.block + p.row[r], *in_matrix = p.matrix + r * p.row_stride;
-        for (idx c = 0; c < p.columns; c++) move_entry(in_block + p.column[c], in_matrix + c * size, size, to_blocks);
-    }
+        for (; r + together <= p.rows; r += together) move_rows(p, r, together, size, to_blocks);
+    for (; r + 4 <= p.rows; r += 4) move_rows(p, r, 4, size, to_blocks); /* they share the columns' offsets */
+    for (; r < p.rows; r++) move_rows(p, r, 1, size, to_blocks);
 }
 
 /* Copy the sorted entries of these blocks into a matrix, or back if `to_blocks`. `shape` gets the matrix's, and
@@ -560,11 +563,12 @@ idx unfold(const idx *facts, const span *spans, idx span_count, const idx *row_s
     return 1;
 }
 
-/* ---- Real blocks times a vector of their summed modes ----
+/* ---- Blocks times a real vector of their summed modes ----
  *
- * Each entry is used once, so copying it into a matrix would cost more than the arithmetic. */
+ * Each entry is used once, so copying it into a matrix would cost more than the arithmetic. The two parts of a complex
+ * entry are one more axis of real numbers, and `itemsize` is that of a real number. */
 
-/* One loop over a block. Its steps count entries. It is summed if it does not move the total. */
+/* One loop over a block. Its steps count real numbers. It is summed if it does not move the total. */
 typedef struct {
     idx extent, block, factor, total;
 } loop;
@@ -738,14 +742,16 @@ static void list_terms(const held_blocks *A, const side *kept, const side *summe
 }
 
 /* totals[I] += sum over the blocks J of multiplicity(J) A[I, J] B[J]. The blocks I lie back to back in `totals`.
+ * An entry of A or B has 1 or 2 `parts`. Of B only the real part is used, or if `b_part` is 1, the imaginary one.
  * With no spans of B, the two summed modes run along their diagonal.
  * `factor` has room for a block of B, and `terms` for each pair of I and J. */
 idx add_products(const idx *a_facts, const span *a_spans, idx a_span_count, const idx *kept_side,
                  const idx *a_summed_side, const idx *b_facts, const span *b_spans, idx b_span_count,
-                 const idx *b_summed_side, double *factor, term *terms, double *totals) {
+                 const idx *b_summed_side, idx a_parts, idx b_parts, idx b_part, double *factor, term *terms,
+                 double *totals) {
     const held_blocks A = held(a_facts, a_spans, a_span_count), B = held(b_facts, b_spans, b_span_count);
     const side kept = side_of(kept_side), summed = side_of(a_summed_side), b_summed = side_of(b_summed_side);
-    const idx itemsize = A.t.itemsize;
+    const idx itemsize = A.t.itemsize / a_parts, b_itemsize = B.t.itemsize / b_parts;
     block_view a, b;
     loop loops[MOST_AXES];
     list_terms(&A, &kept, &summed, terms);
@@ -753,8 +759,8 @@ idx add_products(const idx *a_facts, const span *a_spans, idx a_span_count, cons
         move_to(&a, &kept, own->i);
         move_to(&a, &summed, own->j);
         if (!find_block(&A, &a)) return 0;
-        idx count = 0;
-        for (idx k = kept.order - 1, step = 1; k >= 0; step *= a.extent[kept.mode[k--]]) {
+        idx count = with_loop(loops, 0, (loop){a_parts, 1, 0, 1});
+        for (idx k = kept.order - 1, step = a_parts; k >= 0; step *= a.extent[kept.mode[k--]]) {
             const idx mode = kept.mode[k];
             count = with_loop(loops, count, (loop){a.extent[mode], a.stride[mode] / itemsize, 0, step});
         }
@@ -765,13 +771,13 @@ idx add_products(const idx *a_facts, const span *a_spans, idx a_span_count, cons
                 const idx mode = summed.mode[k], b_stride = b.stride[b_summed.mode[k]];
                 count = with_loop(loops, count, (loop){a.extent[mode], a.stride[mode] / itemsize, b_stride, 0});
             }
-            copy_factor(b.data, B.t.itemsize, multiplicity(&summed, own->j), loops, count, factor);
+            copy_factor(b.data + b_part * b_itemsize, b_itemsize, multiplicity(&summed, own->j), loops, count, factor);
         } else {
             const idx diagonal = a.stride[summed.mode[0]] + a.stride[summed.mode[1]];
             count = with_loop(loops, count, (loop){a.extent[summed.mode[0]], diagonal / itemsize, 0, 0});
             factor[0] = 1;
         }
-        add_loops(loops, joined(loops, count), a.data, factor, totals + own->total, itemsize);
+        add_loops(loops, joined(loops, count), a.data, factor, totals + own->total * a_parts, itemsize);
     }
     return 1;
 }

@@ -80,5 +80,5 @@ def slabs(layout: Layout, data: np.ndarray, axis: int, step: int = 1) -> Iterato
     """The dense array, `step` indices of one axis at a time."""
     blocks, ranges = Blocks.within(layout, data), [range(n) for n in layout.shape]
     for at in range(0, layout.shape[axis], step):
-        ranges[axis] = range(at, at + step)
+        ranges[axis] = range(at, min(at + step, layout.shape[axis]))
         yield Box(tuple(ranges), tuple(range(layout.order))).read(blocks)

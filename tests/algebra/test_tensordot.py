@@ -66,7 +66,8 @@ def test_traces_and_thin_contractions(small_tiles, dtype):
     A, B = bt.random(4, 11, 5, seed=0, dtype=dtype), bt.random(2, 11, 3, seed=1, dtype="float32")
     dense = A.to_dense().astype(complex)
     assert np.allclose(A.trace(), np.trace(dense), atol=1e-5)
-    assert np.allclose(bt.tensordot(B, A), np.tensordot(B.to_dense(), dense), atol=1e-5)
+    for other in (B, B * (1 + 2j)):
+        assert np.allclose(bt.tensordot(other, A), np.tensordot(other.to_dense(), dense), atol=1e-5)
 
 
 @pytest.mark.parametrize(
