@@ -108,7 +108,7 @@ def traffic(order: int, n: int, counts: list[int]) -> None:
             plan = bt.plan(order, n, n, scheduler=client, on_disk=False)
             check(A, X, bt.sttsm(A, X), client)
             facts = against_plan(reading, plan, A.nbytes, before)
-            rows.append({"workers": workers, "A is": plan._schedule.how.split()[0]} | facts)
+            rows.append({"workers": workers, "A is": plan._schedule.handling_of_a.split()[0]} | facts)
     table(f"A product and its norm at ({order}, {n}), on workers of 4GB", rows)
 
 

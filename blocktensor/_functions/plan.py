@@ -65,10 +65,10 @@ class Plan:
         self._build = Build(resources)
         self._schedule = product.schedule(self._build, keeps=not on_disk)
         self._problem = product.problem
-        self.method: str = self._schedule.method
+        self.method: str = self._schedule.method.name
         self.block_size: int = self._problem.source.block_size
         self.out_block_size: int = self._problem.target.block_size
-        self.peak_memory: int = self._schedule.peak
+        self.peak_memory: int = self._schedule.costs.peak_memory
         self.peak_worker_memory: int = product.peak_worker_memory(self._schedule, not on_disk)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -117,7 +117,7 @@ class Plan:
             return 0
         ample = Resources.of((Worker(1, _AMPLE),) * self._resources.workers)
         unlimited = dataclasses.replace(self._product, memory_limit=None)
-        return unlimited.schedule(Build(ample), keeps=not self._on_disk).moved
+        return unlimited.schedule(Build(ample), keeps=not self._on_disk).costs.bytes_moved
 
     def to_networkx(self, *, fused: bool = True) -> Any:
         """Return the graph of tasks.
@@ -186,9 +186,9 @@ class Plan:
         kernel, slow = native.kernel_for(self._problem.dtype), native.fallback_reason()
         moved = f"{format_bytes(self.bytes_moved)} between workers"
         return {
-            "method": f"{self.method}, in {schedule.passes} pass{'es' * (schedule.passes > 1)}",
+            "method": f"{self.method}, in {schedule.n_passes} pass{'es' * (schedule.n_passes > 1)}",
             "kernel": f"{kernel} ({slow})" if slow else kernel,
-            "A": schedule.how,
+            "A": schedule.handling_of_a,
             "block sizes": f"{self.block_size} for A ({source.n_blocks:,} blocks), "
             f"{self.out_block_size} for C ({target.n_blocks:,})",
             "tasks": f"{self.n_tasks:,} ({counts})",

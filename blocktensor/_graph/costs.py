@@ -20,6 +20,12 @@ CALL_SECONDS = 1e-6
 """Of a NumPy call on a tiny array."""
 TASK_SECONDS = 6e-4
 """What a cluster's scheduler spends on a task with a few inputs; Dask's documentation gives 0.2 to 1 ms."""
+THREAD_TASK_SECONDS = 5e-5
+"""What a task on threads spends in Python, where one thread runs at a time."""
+
+ROUND_TRIP_SECONDS = 3e-3
+"""From the end of a task on a worker to the start of one that waited for it, by way of the scheduler."""
+
 NETWORK_BYTES_PER_SECOND = 1e9
 """What a worker receives, for each of its threads: about 10 Gbit/s, and what one process gets on loopback."""
 
@@ -50,6 +56,14 @@ Work = Mapping[Rate, float]
 """How many of each thing a task does."""
 
 
+def added(*works: Work) -> Work:
+    total: dict[Rate, float] = {}
+    for work in works:
+        for rate, count in work.items():
+            total[rate] = total.get(rate, 0) + count
+    return total
+
+
 def seconds(work: Work) -> float:
     return sum(rate.seconds * count for rate, count in work.items())
 
@@ -61,14 +75,20 @@ def flop_weight(dtype: np.dtype) -> float:
 
 @dataclass(frozen=True)
 class Cost:
-    """One task. A multiply and an add are two flops. `result` and `scratch` bound its bytes, and are promises."""
+    """One task. A multiply and an add are two flops. Its bytes are bounds, and promises."""
 
     flops: int
     seconds: float
     result: int
     scratch: int
     work: Work = field(default_factory=dict, compare=False)
+    pooled: int = 0
+    """More scratch, which it takes from a pool and which stays there afterwards."""
 
     @classmethod
-    def of(cls, flops: int, work: Work, result: int, scratch: int) -> Cost:
-        return cls(flops, seconds(work), result, scratch, work)
+    def of(cls, flops: int, work: Work, result: int, scratch: int, pooled: int = 0) -> Cost:
+        return cls(flops, seconds(work), result, scratch, work, pooled)
+
+    @property
+    def all_scratch(self) -> int:
+        return self.scratch + self.pooled

@@ -63,7 +63,7 @@ def writing_bytes(target: Layout, dtype: np.dtype, write: Cost, keeps: bool) -> 
     """What a write task needs as it runs. Its blocks count unless they stay, as part of C."""
     block = target.block_entries * dtype.itemsize
     lookups = LOOKUP_BYTES * (target.order + 2) * (write.result // block + 1)
-    finite_mask = write.result // 8 * (block > BATCH_BYTES)
+    finite_mask = write.result // 8 if block > BATCH_BYTES else 0
     mirroring = min(BATCH_BYTES, 3 * write.result + lookups) + finite_mask
     if keeps:
         return max(write.scratch, mirroring)

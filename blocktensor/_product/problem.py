@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -47,6 +49,26 @@ class Problem:
     def fully_symmetric(self) -> bool:
         """Whether this is the paper's sttsm."""
         return len(self.source.groups) == 1 and len(self.modes) == self.source.order
+
+    @functools.cached_property
+    def tied(self) -> tuple[bool, ...]:
+        """Whether each contracted mode is in the group of the one before, so that its index cannot be larger."""
+        groups = [self.target.group_of(mode) for mode in self.modes]
+        return (False, *(group == before for before, group in itertools.pairwise(groups)))
+
+    @functools.cached_property
+    def contracted_groups(self) -> list[slice]:
+        """Where in `modes` each group lies."""
+        starts = [k for k, tied in enumerate(self.tied) if not tied]
+        return list(itertools.starmap(slice, itertools.pairwise([*starts, len(self.modes)])))
+
+    @property
+    def source_bytes(self) -> int:
+        return self.source.n_entries * self.source_dtype.itemsize
+
+    @property
+    def target_bytes(self) -> int:
+        return self.target.n_entries * self.dtype.itemsize
 
     @property
     def matrix_bytes(self) -> int:

@@ -68,18 +68,18 @@ class Product(Recipe):
     def emit_schedule(self, build: Build, sink: Sink, schedule: Schedule) -> list[Shard]:
         source, graph = self.source, build.graph
         feed = Feed(source.layout, source.dtype, (schedule.streams and source.reader) or build.shards(source))
-        costs = (schedule.how, schedule.passes, schedule.seconds, schedule.peak, schedule.held)
-        mark = token(self.name, build.mark, costs, feed.mark)
+        how = type(schedule).__name__, schedule.method.name, schedule.streams, schedule.choices
+        mark = token(self.name, build.mark, how, feed.mark)
         xs = graph.add_constant(f"matrix-{mark}", AlignedArrays(self.matrices))
         if build.cluster:
-            build.promise((schedule.held + build.residents.bytes_held(without=source.name)).max())
+            build.promise((schedule.costs.worker_memory + build.residents.bytes_held(without=source.name)).max())
         else:
             build.promise(self.peak_worker_memory(schedule, sink.keeps))
-        return schedule.emit(Tasks(graph, mark, self.problem, feed, xs, sink, ()))
+        return schedule.emit(Tasks(graph, mark, self.problem, feed, xs, sink))
 
     def peak_worker_memory(self, schedule: Schedule, keeps: bool) -> int:
-        whole = schedule.peak + self.nbytes * keeps + self.source.nbytes * (self.source.reader is None)
-        return max(schedule.held, default=whole)
+        whole = schedule.costs.peak_memory + self.nbytes * keeps + self.source.nbytes * (self.source.reader is None)
+        return max(schedule.costs.worker_memory, default=whole)
 
     def check(self, resources: Resources | None) -> None:
         """Raise now for a method or a memory limit that no run could follow."""

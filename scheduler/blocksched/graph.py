@@ -111,6 +111,13 @@ class TaskGraph:
         self.data[key] = value
         return Ref(key)
 
+    def add_helper(self, key: Key, make: Callable[[], Any]) -> Ref:
+        """Like a constant, but made by a task, so that it is freed after its last use."""
+        from dask.task_spec import Task
+
+        self.adopted[key] = Task(key, make)
+        return Ref(key)
+
     def adopt(self, graph: Mapping[Key, Any]) -> None:
         """Take in a plain Dask graph whose keys our tasks use. It is not drawn or costed."""
         from dask.task_spec import DataNode

@@ -152,7 +152,7 @@ class Step:
         kept, parents = (np.zeros((len(own), len(self.levels)), np.int32) for own in (index, self.parents[k]))
         kept[:, :below], kept[:, below + k + 1 :] = index[:, :below], index[:, below:]
         parents[:, below + 1 : below + k + 1] = self.parents[k]
-        descend(Product(values, below, parents, self.span.start, *self.stairs[k]), [], kept, self.work)
+        descend(Product([values], below, parents, self.span.start, *self.stairs[k]), [], kept, self.work)
 
 
 def steps_on(work: Blocks, factors: Factors) -> list[Step]:

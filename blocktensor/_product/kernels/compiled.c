@@ -80,7 +80,7 @@ INLINE void *line_aligned(void *memory) { return (char *)memory + (-(uintptr_t)m
 
 /* One contraction of `descend`; see Step in descend.py. All are int64 there. */
 typedef struct {
-    idx mode, n, p, tied, rows, chunk, room, table, x, buffer;
+    idx mode, n, low, high, tied, rows, chunk, room, table, x, buffer;
 } Step;
 
 #define ISA portable
@@ -146,4 +146,4 @@ const char *instruction_set(void) {
 }
 
 /* As INTERFACE in _native.py, which refuses a build with another number. */
-int interface(void) { return 7; }
+int interface(void) { return 8; }

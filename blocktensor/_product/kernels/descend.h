@@ -14,6 +14,8 @@ typedef struct {
     NAME(Level) levels[MOST_MODES];
     idx count, parts;
     const int32_t *kept; /* the index of each row of the last product */
+    Pieces first;        /* the first product, which other tasks made */
+    idx *addresses;      /* of a chunk of it, in each piece */
     NAME(Desk) *desk;
     Storage out;
     int finite;
@@ -40,7 +42,9 @@ TARGET static idx NAME(finish)(NAME(Descent) *d, idx k, const NAME(Product) *pro
     const idx parts = d->parts, order = d->out.order, latest = step[-1].mode, rows[2] = {0, step[-1].rows};
     const int near = k > 1 && rows[1] * (t->start[0] + t->width[0]) * (idx)sizeof(REAL) <= NEAR_BYTES;
     for (idx last = t->steps - 1, parent = 0; last >= 0;) {
-        const idx steps = step->tied ? product->low + last + 1 : step->p, at = t->start[last] + parent * parts;
+        const idx high = step->tied ? MIN(step->high, product->low + last + 1) : step->high, steps = high - step->low;
+        if (steps <= 0) break; /* the later columns have lower indices still */
+        const idx at = t->start[last] + parent * parts;
         const idx most = MAX(1, step->room / (steps * step->chunk)) * step->chunk;
         idx columns = 0;
         do { /* a chunk ends at a gap between steps */
@@ -48,11 +52,15 @@ TARGET static idx NAME(finish)(NAME(Descent) *d, idx k, const NAME(Product) *pro
             level->parents[columns++ * order + latest] = product->low + last;
             if (++parent * parts == t->width[last]) parent = 0, last--;
         } while (columns < most && last >= 0 && t->start[last] + parent * parts == at + columns * parts);
-        const idx address = (intptr_t)(t->values + NAME(place_of)(at, t->spread));
-        const Pieces source = {1, t->stride * (idx)sizeof(REAL), t->spread, rows, &address};
+        const idx shift = NAME(place_of)(at, t->spread) * sizeof(REAL), address = (intptr_t)t->values + shift;
+        Pieces source = {1, t->stride * (idx)sizeof(REAL), t->spread, rows, &address};
+        if (k == 1) {
+            source = d->first, source.address = d->addresses;
+            for (idx piece = 0; piece < source.count; piece++) d->addresses[piece] = d->first.address[piece] + shift;
+        }
         const idx span = columns * steps <= step->room ? steps : step->room / columns / TILE_ROWS * TILE_ROWS;
-        for (idx low = 0; low < steps; low += span) {
-            const idx count = MIN(span, steps - low);
+        for (idx low = step->low; low < high; low += span) {
+            const idx count = MIN(span, high - low);
             for (idx j = count - 1, c = step->tied ? 0 : columns; j >= 0; j--) {
                 while (c < columns && level->parents[c * order + latest] >= low + j) c++;
                 level->width[j] = c * parts;
@@ -60,7 +68,7 @@ TARGET static idx NAME(finish)(NAME(Descent) *d, idx k, const NAME(Product) *pro
             NAME(lay_out)(level->width, count, level->start);
             REAL *buffer = (REAL *)(intptr_t)step->buffer;
             const NAME(Stairs) made = {buffer, LINE_REALS, step->rows, count, level->width, level->start};
-            const REAL *left = level->left + low * step->n * parts;
+            const REAL *left = level->left + (low - step->low) * step->n * parts;
             const int32_t *table = (const int32_t *)(intptr_t)step->table;
             const NAME(Job) job = {&source, table, step->rows, step->n, parts, left, made};
             NAME(stairs)(d->desk, &job, near);
@@ -71,34 +79,39 @@ TARGET static idx NAME(finish)(NAME(Descent) *d, idx k, const NAME(Product) *pro
     return DONE;
 }
 
-/* `values` is the product of steps[0], as in `Product`, but with `width`, `start` and `stride` counting numbers. */
-TARGET idx NAME(descend)(const Step *steps, idx count, idx parts, REAL *values, idx stride, idx spread,
-                         const int32_t *parents, idx low, idx rows, const idx *width, const idx *start,
-                         const int32_t *kept, const idx *layout, const Span *held, idx spans) {
+/* The product of steps[0] is in pieces, as in `Pieces`, and with no later step in one. It is described as in `Product`,
+ * but with `width`, `start` and `stride` counting numbers. */
+TARGET idx NAME(descend)(const Step *steps, idx count, idx parts, idx pieces, const idx *first, const idx *address,
+                         idx stride, idx spread, const int32_t *parents, idx low, idx rows, const idx *width,
+                         const idx *start, const int32_t *kept, const idx *layout, const Span *held, idx spans) {
     NAME(Descent) d = {.steps = steps, .count = count, .parts = parts, .kept = kept, .finite = 1};
     d.out = storage_of(layout, held, spans, parts * sizeof(REAL));
+    d.first = (Pieces){pieces, stride * parts * (idx)sizeof(REAL), spread, first, address};
     void *memory[MOST_MODES] = {NULL};
-    idx longest = 1, tallest = 1, status = DONE, *scaled = memory[0] = malloc(2 * rows * sizeof(idx));
+    idx longest = 1, tallest = 1, status = DONE, *scaled = memory[0] = malloc((2 * rows + pieces) * sizeof(idx));
     for (idx k = 1; k < count; k++) {
         const Step *step = steps + k;
         NAME(Level) *level = d.levels + k;
-        const int shares = k > 1 && step->x == step[-1].x && step->p <= step[-1].p;
-        const idx left = shares ? 0 : (step->p + TILE_ROWS) * step->n * parts, indices = step->room * d.out.order;
-        level->width = memory[k] = malloc(2 * step->p * sizeof(idx) + left * sizeof(REAL) + indices * sizeof(int32_t));
+        const idx p = step->high - step->low;
+        const int shares = k > 1 && step->x == step[-1].x && step->high <= step[-1].high;
+        const idx left = shares ? 0 : (p + TILE_ROWS) * step->n * parts, indices = step->room * d.out.order;
+        level->width = memory[k] = malloc(2 * p * sizeof(idx) + left * sizeof(REAL) + indices * sizeof(int32_t));
         if (!level->width) {
             status = NO_MEMORY;
             break;
         }
-        level->start = level->width + step->p, level->left = (REAL *)(level->start + step->p);
+        level->start = level->width + p, level->left = (REAL *)(level->start + p);
         level->parents = (int32_t *)(level->left + left);
         if (shares) level->left = level[-1].left;
-        else NAME(pack_left)((const REAL *)(intptr_t)step->x, step->p, step->n * parts, level->left);
+        else NAME(pack_left)((const REAL *)(intptr_t)step->x, p, step->n * parts, level->left);
         longest = MAX(longest, step->n), tallest = MAX(tallest, step->rows);
     }
     if (status || !scaled || !(d.desk = NAME(new_desk)(tallest, longest, parts))) {
         status = NO_MEMORY;
     } else {
         for (idx j = 0; j < rows; j++) scaled[j] = width[j] * parts, scaled[rows + j] = start[j] * parts;
+        d.addresses = scaled + 2 * rows;
+        REAL *values = (REAL *)(intptr_t)address[0];
         const NAME(Product) t = {{values, stride * parts, spread, rows, scaled, scaled + rows}, parents, low};
         status = NAME(finish)(&d, 1, &t);
     }

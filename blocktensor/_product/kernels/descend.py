@@ -13,7 +13,7 @@ import numpy as np
 from blocktensor import _native as native
 from blocktensor._product.kernels.calling import INDICES, INTEGERS, STORAGE, parts_of, storage, succeed
 from blocktensor._product.kernels.staircase import staircase, steps_for
-from blocktensor._product.kernels.temporaries import laid_out, padded_matrix
+from blocktensor._product.kernels.temporaries import PIECES, padded_matrix, pieces_for_c, row_count
 from blocktensor._storage.alignment import LINE
 from blocktensor._storage.blocks import Blocks
 
@@ -28,9 +28,7 @@ _DESCEND = native.Function(
     steps=INTEGERS,
     count=int,
     parts=int,
-    values=native.Array(strided=True),
-    stride=int,
-    spread=int,
+    **PIECES,
     parents=INDICES,
     low=int,
     rows=int,
@@ -44,10 +42,11 @@ _DESCEND = native.Function(
 class Product(NamedTuple):
     """The rows of X from `low` on, applied in `mode` to some columns, as `staircase` leaves them.
 
-    parents[c] is the index in C of column c, with 0 in the modes that are not finished.
+    Its rows are those of `pieces`, stacked. parents[c] is the index in C of column c, with 0 in the modes that are not
+    finished.
     """
 
-    values: np.ndarray
+    pieces: Sequence[np.ndarray]
     mode: int
     parents: np.ndarray
     low: int
@@ -56,7 +55,7 @@ class Product(NamedTuple):
 
 
 class Step(NamedTuple):
-    """A contraction of `mode`, whose index does not exceed that of the step before if it is `tied`.
+    """A contraction of `mode` with `x`, the rows of X from `low` on. If `tied`, its index cannot exceed the one before.
 
     It reads a multiple of `chunk` columns at a time, and makes at most `room`, in `buffer`.
     There NumPy makes a row an odd number of cache lines.
@@ -66,6 +65,7 @@ class Step(NamedTuple):
     tied: bool
     table: np.ndarray
     x: np.ndarray
+    low: int
     chunk: int
     room: int
     buffer: np.ndarray
@@ -80,30 +80,21 @@ def descend(product: Product, steps: Sequence[Step], kept: np.ndarray, out: Bloc
         raise ValueError("a chunk must be whole cache lines, and have room for one tile of each of its columns")
     compiled = _DESCEND.compiled(out.dtype)
     if compiled is None:
-        _finish(_in_rows(product), steps, kept, out)
+        _finish(product, steps, kept, out)
         return None
-    values = laid_out(product.values)
-    numbers, described = native.Array(out.dtype), [(product.mode, 0, 0, 0, len(values[0]), 0, 0, 0, 0, 0)]
+    numbers, rows = native.Array(out.dtype), sum(map(row_count, product.pieces))
+    described = [(product.mode, 0, 0, 0, 0, rows, 0, 0, 0, 0, 0)]
     for step in steps:
+        sizes = step.x.shape[1], step.low, step.low + len(step.x), step.tied, len(step.table), step.chunk, step.room
         addresses = INDICES.address(step.table), numbers.address(step.x), numbers.address(step.buffer)
-        described.append(
-            (step.mode, step.x.shape[1], len(step.x), step.tied, len(step.table), step.chunk, step.room, *addresses)
-        )
+        described.append((step.mode, *sizes, *addresses))
     plan = (np.array(described, np.int64), len(described), parts_of(out.dtype))
-    made = (*values, product.parents, product.low, len(product.width))
+    made = (*pieces_for_c(product.pieces), product.parents, product.low, len(product.width))
     return succeed(compiled(*plan, *made, product.width, product.start, kept, *storage(out, written=True)))
 
 
-def _in_rows(product: Product) -> Product:
-    """A worker with the C kernel may have left it in lines, and with a gap."""
-    if product.values.ndim == 2:
-        return product
-    values, width = product.values.transpose(1, 0, 2).reshape(product.values.shape[1], -1), product.width
-    steps = [values[:, start : start + own] for start, own in zip(product.start, width, strict=True)]
-    return product._replace(values=np.hstack(steps[::-1]), start=width.sum() - width.cumsum())
-
-
 def _finish(product: Product, steps: Sequence[Step], kept: np.ndarray, out: Blocks) -> None:
+    """The product is in rows, with no gap between its steps."""
     if not steps:
         _scatter(product, kept, out)
         return
@@ -111,16 +102,21 @@ def _finish(product: Product, steps: Sequence[Step], kept: np.ndarray, out: Bloc
     latest = np.arange(product.low + len(repeats) - 1, product.low - 1, -1).repeat(repeats)
     parent = np.arange(len(latest)) - product.start[::-1].repeat(repeats)
     while at < len(latest):
-        rows = int(latest[at]) + 1 if step.tied else len(step.x)
+        high = step.low + len(step.x)
+        if step.tied:
+            high = min(high, int(latest[at]) + 1)
+        if (rows := high - step.low) <= 0:  # the later columns have lower indices still
+            return
         own = slice(at, at + max(1, step.room // (rows * step.chunk)) * step.chunk)
         parents = product.parents.take(parent[own], axis=0)
         parents[:, product.mode] = latest[own]
         span = rows if len(parents) * rows <= step.room else step.room // len(parents) // TILE_ROWS * TILE_ROWS
-        for low in range(0, rows, span):
-            width, start = steps_for(latest[own], low, min(rows, low + span), step.tied)
+        for low in range(step.low, high, span):
+            width, start = steps_for(latest[own], low, min(high, low + span), step.tied)
             values = padded_matrix(step.buffer, len(step.table), start[0] + width[0])
-            staircase([product.values[:, at:]], step.table, step.x[low : low + len(width)], width, start, values)
-            _finish(Product(values, step.mode, parents, low, width, start), steps[1:], kept, out)
+            x = step.x[low - step.low :][: len(width)]
+            staircase([piece[:, at:] for piece in product.pieces], step.table, x, width, start, values)
+            _finish(Product([values], step.mode, parents, low, width, start), steps[1:], kept, out)
         at = own.stop
 
 
@@ -130,7 +126,7 @@ def _scatter(product: Product, kept: np.ndarray, out: Blocks) -> None:
     widths, starts = product.width.tolist(), product.start.tolist()
     down = max(1, SCATTER_ITEMS // widths[0])
     for top in range(0, len(kept), down):
-        values = product.values[top : top + down]
+        values = product.pieces[0][top : top + down]
         block, within = np.divmod(kept[top : top + down, None] + product.parents[: widths[0]], layout.block_size)
         extents, stride = layout.extents(block), np.ones(block.shape[:2], np.int64)
         earlier = later = np.zeros_like(stride)  # the place within the block among the modes on either side

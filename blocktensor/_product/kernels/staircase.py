@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from blocktensor import _native as native
 from blocktensor._product.kernels.calling import INDICES, INTEGERS, parts_of, succeed
-from blocktensor._product.kernels.temporaries import laid_out
+from blocktensor._product.kernels.temporaries import PIECES, alike, laid_out, pieces_for_c
 
 GATHER_ENTRIES = 1 << 16
 """NumPy gathers this many entries at a time, which stay in cache until they are multiplied."""
@@ -18,11 +17,7 @@ GATHER_ENTRIES = 1 << 16
 _STAIRCASE = native.Function(
     "staircase",
     int,
-    pieces=int,
-    first=INTEGERS,
-    address=INTEGERS,
-    stride=int,
-    spread=int,
+    **PIECES,
     table=INDICES,
     rows=int,
     n=int,
@@ -37,17 +32,15 @@ _STAIRCASE = native.Function(
 )
 
 
-def steps_for(latest: np.ndarray, low: int, high: int, tied: bool, line: int = 1) -> tuple[np.ndarray, np.ndarray]:
+def steps_for(latest: np.ndarray, low: int, high: int, tied: bool) -> tuple[np.ndarray, np.ndarray]:
     """For rows j = low..high-1 of X: how many columns each meets, and where its products go, j descending.
 
     `latest` is each column's last finished index, descending. If the next is `tied` to that, it does not exceed it.
-    If the last steps are all multiples of `line`, a gap makes them begin on one.
     """
     j = np.arange(low, high)
     width = len(latest) - latest[::-1].searchsorted(j) if tied else np.full(len(j), len(latest))
     total = width.cumsum()
-    start, whole = total[-1] - total, np.logical_and.accumulate(width % line == 0)
-    return width, start + whole * (-total[-1] % line)
+    return width, total[-1] - total
 
 
 # out[r, start[j] + c] = sum_i x[j, i] T[table[r, i], c], for c < width[j]
@@ -59,11 +52,9 @@ def staircase(
     start: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """T is `pieces` stacked. `width` does not increase. Only C takes a matrix in lines, and then one piece."""
+    """T is `pieces` stacked. `width` does not increase. Only C takes a matrix in lines."""
     if compiled := _STAIRCASE.compiled(x.dtype):
-        stride = max(pieces, key=len).strides[0]  # NumPy may give a single row any stride
-        if any(len(piece) > 1 and piece.strides[0] != stride for piece in pieces):
-            pieces = [np.concatenate([piece[:, : width[0]] for piece in pieces])]
+        pieces = alike(pieces, int(width[0]))
         succeed(compiled(*_arguments(pieces, table, x, width, start, out)))
         return
     rows, n = table.shape
@@ -93,12 +84,7 @@ def _arguments(
     start: np.ndarray,
     out: np.ndarray,
 ) -> tuple[object, ...]:
-    address = native.Array(x.dtype, strided=True).address
-    rows, strides, spreads = zip(*map(laid_out, pieces), strict=True)
-    first = np.array([0, *itertools.accumulate(map(len, rows))], np.int64)
-    longest = int(np.diff(first).argmax())
-    source = (len(rows), first, np.array(list(map(address, rows)), np.int64), strides[longest], spreads[longest])
-    return (*source, table, *table.shape, parts_of(x.dtype), x, len(x), width, start, *laid_out(out))
+    return (*pieces_for_c(pieces), table, *table.shape, parts_of(x.dtype), x, len(x), width, start, *laid_out(out))
 
 
 def prepared(

@@ -5,9 +5,23 @@ It is a matrix in rows, or *in lines*: [line, row, entry], where the last axis i
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Sequence
+
 import numpy as np
 
+from blocktensor import _native as native
+from blocktensor._product.kernels.calling import INTEGERS
 from blocktensor._storage.alignment import LINE
+
+PIECES: dict[str, type | native.Array] = {
+    "pieces": int,
+    "first": INTEGERS,
+    "address": INTEGERS,
+    "stride": int,
+    "spread": int,
+}
+"""The arguments of a C function that make the `Pieces` of pieces.h."""
 
 
 def whole_lines(columns: int, itemsize: int) -> int:
@@ -27,12 +41,6 @@ def padded_matrix(buffer: np.ndarray, rows: int, columns: int) -> np.ndarray:
     return buffer[: rows * width].reshape(rows, width)
 
 
-def in_lines(buffer: np.ndarray, rows: int, columns: int) -> np.ndarray:
-    """A matrix in lines, at the start of `buffer`. Less than a line of columns stays in rows."""
-    width, line = whole_lines(columns, buffer.itemsize), LINE // buffer.itemsize
-    return buffer[: rows * width].reshape((rows, width) if width < line else (-1, rows, line))
-
-
 def row_stride(matrix: np.ndarray) -> int:
     return matrix.strides[0] // matrix.itemsize
 
@@ -44,3 +52,36 @@ def laid_out(matrix: np.ndarray) -> tuple[np.ndarray, int, int]:
     if matrix[:1, :1].nbytes != LINE or matrix.strides[0] % LINE:
         raise TypeError(f"expected cache lines, got shape {matrix.shape} and strides {matrix.strides}")
     return matrix[0], row_stride(matrix[0]), matrix.strides[0] // LINE
+
+
+def row_count(matrix: np.ndarray) -> int:
+    return matrix.shape[-2]
+
+
+def from_column(matrix: np.ndarray, column: int) -> np.ndarray:
+    """The column must begin a cache line."""
+    return matrix[:, column:] if matrix.ndim == 2 else matrix[column // matrix.shape[-1] :]
+
+
+def in_rows(matrix: np.ndarray, columns: int) -> np.ndarray:
+    """Its first columns. They are copied if the matrix is in lines."""
+    if matrix.ndim == 3:
+        lines = matrix[: -(-columns // matrix.shape[-1])]
+        matrix = lines.transpose(1, 0, 2).reshape(row_count(matrix), -1)
+    return matrix[:, :columns]
+
+
+def alike(pieces: Sequence[np.ndarray], columns: int) -> Sequence[np.ndarray]:
+    """Pieces with equal strides, as C needs. Those that came from other workers may have to be joined for that."""
+    strides = {piece.strides for piece in pieces if len(piece) > 1}  # NumPy may give a single row or line any stride
+    if len(strides) <= 1 and len({piece.ndim for piece in pieces}) == 1:
+        return pieces
+    return [np.concatenate([in_rows(piece, columns) for piece in pieces])]
+
+
+def pieces_for_c(pieces: Sequence[np.ndarray]) -> tuple[int, np.ndarray, np.ndarray, int, int]:
+    """The arguments `PIECES`, for pieces that are `alike`. The caller keeps them alive."""
+    longest, stride, spread = laid_out(max(pieces, key=len))
+    native.Array(strided=True).address(longest)  # raises for what C would misread
+    first = np.array([0, *itertools.accumulate(map(row_count, pieces))], np.int64)
+    return len(pieces), first, np.array([piece.ctypes.data for piece in pieces], np.int64), stride, spread

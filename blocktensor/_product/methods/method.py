@@ -1,54 +1,45 @@
-"""The loop nest that the panel and packed methods share.
+"""The loop nest that the panel and packed methods share, as three kinds of task.
 
-T^(m-1) = A x X is formed for some rows of X. A *unit* is a range of those rows and a range of rows
-for the second contracted mode: it reduces to T^(m-2), and then writes its blocks of C.
+*Form* makes T^(m-1) = A x X for some rows of X. *Reduce* contracts one more mode of a temporary, for one unit.
+*Write* contracts all that are left, and fills the unit's blocks of C.
 """
 
 from __future__ import annotations
 
 import abc
 import functools
-import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from blocktensor._graph.costs import Cost
 from blocktensor._product.kernels.panel import panel_spans
+from blocktensor._product.methods import units
+from blocktensor._product.methods.units import Rows, Temporary, Unit
 from blocktensor._product.problem import FETCH_BYTES, Matrices, Problem
 from blocktensor._storage.alignment import aligned
 from blocktensor._storage.blocks import Blocks, Fetch, Range, Spans
 from blocktensor._storage.layout import Layout
-from blocktensor._storage.spare import Allocate
-from blocktensor._storage.tuples import count
+from blocktensor._storage.pool import Allocate
 
 Formed = list[np.ndarray]
 """Some panels of T^(m-1): matrices side by side, each for one or more whole ranges of rows of X."""
 
 
-class Rows(NamedTuple):
-    """Consecutive rows of X."""
+class Source(NamedTuple):
+    """What a unit's task reads: the temporary that lacks only the contraction of the unit's last range."""
 
-    start: int
-    stop: int
-
-    @property
-    def size(self) -> int:
-        return self.stop - self.start
-
-
-class Unit(NamedTuple):
-    """Rows of X for the first two contracted modes. Both are whole blocks of C, but for a band's first."""
-
-    first: Rows
-    second: Rows
+    pieces: Sequence[Any]
+    temporary: Temporary | None
+    """None for T^(m-1), whose pieces here have the rows of X of the unit's first range alone."""
 
 
 @dataclass(frozen=True)
 class Method(abc.ABC):
     problem: Problem
+    name: ClassVar[str]
     x_axis: ClassVar[int]
     """The axis of `form`'s matrices that runs over the rows of X; the other runs over the panels."""
 
@@ -58,25 +49,22 @@ class Method(abc.ABC):
         return self.problem.source.without(self.problem.modes[0])
 
     @property
-    def tied(self) -> bool:
-        """Whether the second contracted index runs only up to the first."""
-        first, second = self.problem.modes[:2]
-        return second in self.problem.target.group_of(first)
+    def n_rows(self) -> int:
+        """Of X, for the first contracted mode."""
+        return self.problem.target.shape[self.problem.modes[0]]
 
     @property
     def everything(self) -> Unit:
-        first, second = (self.problem.target.shape[k] for k in self.problem.modes[:2])
-        return Unit(Rows(0, first), Rows(0, second))
+        """The whole product, as a unit of two ranges."""
+        return units.extended(self.problem, (Rows(0, self.n_rows),))
 
     @property
     def split_invariant(self) -> bool:
-        """Whether the result's bits are the same however the work is cut."""
-        return False
+        """Whether the result's bits are the same however the work is cut.
 
-    @property
-    def band_rows(self) -> int | None:
-        """If a unit's first range need not be whole blocks: the least width that runs at full speed."""
-        return None
+        If not, the cut must not depend on the threads: each unit has two ranges, one reduce task and one write task.
+        """
+        return False
 
     @property
     def fixed_bytes(self) -> int:
@@ -97,8 +85,17 @@ class Method(abc.ABC):
     def form_cost(self, rows: int, blocks: Range) -> Cost: ...
 
     @abc.abstractmethod
-    def unit_cost(self, unit: Unit) -> tuple[Cost, Cost]:
-        """The costs of the reduce and of the write."""
+    def reduce_cost(self, temporary: Temporary, piece: int) -> Cost: ...
+
+    @abc.abstractmethod
+    def write_cost(self, unit: Unit) -> Cost: ...
+
+    def most_pieces(self, depth: int) -> int:
+        """Of the temporary of a unit with so many ranges."""
+        return 1
+
+    def reduce_costs(self, temporary: Temporary) -> tuple[Cost, ...]:
+        return tuple(self.reduce_cost(temporary, piece) for piece in range(temporary.pieces))
 
     @abc.abstractmethod
     def form(
@@ -113,11 +110,11 @@ class Method(abc.ABC):
         """Add to `out`, or to zeros, the terms of `form` that come from `source`: consecutive blocks of A."""
 
     @abc.abstractmethod
-    def reduce(self, unit: Unit, pieces: Sequence[np.ndarray], xs: Matrices, room: int = 0) -> object:
-        """T^(m-2) from all blocks of T^(m-1), for the unit's first rows. It may take `room` bytes for that."""
+    def reduce(self, temporary: Temporary, piece: int, source: Source, xs: Matrices, allocate: Allocate) -> Any:
+        """One piece of a unit's temporary."""
 
     @abc.abstractmethod
-    def write(self, unit: Unit, reduced: object, xs: Matrices, out: Blocks) -> bool | None:
+    def write(self, unit: Unit, source: Source, xs: Matrices, out: Blocks, allocate: Allocate) -> bool | None:
         """Fill at least the entries of `out` whose index is sorted. Returns whether they are finite, if it knows."""
 
     # With one contracted mode there is nothing to reduce: a piece of T^(m-1) is already part of C.
@@ -130,14 +127,22 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def write_formed(self, blocks: Range, formed: Formed, xs: Matrices, out: Blocks) -> bool | None: ...
 
+    def place_of(self, ranges: Sequence[Range], wanted: Range, formed: Formed) -> tuple[int, tuple[slice, ...]]:
+        """Which matrix has one of the ranges that were formed, and the index of that part of it."""
+        matrix, at = 0, 0
+        for start, stop in ranges:
+            if at == formed[matrix].shape[self.x_axis]:
+                matrix, at = matrix + 1, 0
+            if (start, stop) == wanted:
+                break
+            at += stop - start
+        return matrix, (slice(None),) * self.x_axis + (slice(at, at + wanted[1] - wanted[0]),)
+
     def by_range(self, ranges: Sequence[Range], formed: Formed) -> Iterator[np.ndarray]:
         """A view for each of the ranges that were formed."""
-        matrices, at = iter(formed), 0
-        matrix = next(matrices)
-        for start, stop in ranges:
-            if at == matrix.shape[self.x_axis]:
-                matrix, at = next(matrices), 0
-            yield matrix[(slice(None),) * self.x_axis + (slice(at, at := at + stop - start),)]
+        for wanted in ranges:
+            matrix, part = self.place_of(ranges, wanted, formed)
+            yield formed[matrix][part]
 
     def fetch_panels(self, blocks: Range, fetch: Fetch) -> Iterator[tuple[Blocks, int, int]]:
         return fetch_panels(self.problem.source, self.problem.modes[0], self.problem.source_dtype, blocks, fetch)
@@ -145,47 +150,6 @@ class Method(abc.ABC):
     @property
     def fetch_bytes(self) -> int:
         return panel_fetch_bytes(self.problem.source, self.problem.modes[0], self.problem.source_dtype)
-
-    def finished(self, unit: Unit, steps: int, measure: Callable[[int, int], int]) -> int:
-        """The size of a unit's first `steps` modes, where measure(x, k) sizes k tied modes below row x."""
-        first, second, target = unit.first, unit.second, self.problem.target
-        runs = [list(run) for _, run in itertools.groupby(self.problem.modes[:steps], target.group_of)]
-
-        def width(start: int, stop: int, k: int = 1) -> int:
-            return measure(stop, k) - measure(start, k) if start < stop else 0
-
-        if steps == 1:
-            return width(*first)
-        if self.tied:
-            k, low, high = len(runs.pop(0)), max(first.start, second.start), min(first.stop, second.stop)
-            size = width(low, high, k) - width(low, high) * measure(second.start, k - 1)
-            size += width(max(first.start, second.stop), first.stop) * width(*second, k - 1)
-        else:
-            size, runs = width(*first) * width(*second, len(runs[1])), runs[2:]
-        for run in runs:
-            size *= measure(target.shape[run[0]], len(run))
-        return size
-
-    def spans(self, unit: Unit) -> Spans:
-        """The blocks of C that a unit writes."""
-        target, (first, second) = self.problem.target, self.problem.modes[:2]
-        outer, inner = (range(rows.start // target.block_size, -(-rows.stop // target.block_size)) for rows in unit)
-        spans, later = [(0, 1)], 1
-        for group in reversed(target.groups):
-            k, total = len(group), count(target.grid[group[0]], len(group))
-            if first in group and self.tied:
-                tops = ((count(top, k), min(inner.stop, top + 1)) for top in outer if top >= inner.start)
-                own = [(before + count(inner.start, k - 1), before + count(end, k - 1)) for before, end in tops]
-            elif first in group or second in group:
-                own = [(outer.start, outer.stop) if first in group else (count(inner.start, k), count(inner.stop, k))]
-            else:
-                own = [(0, total)]
-            if spans == [(0, later)]:
-                spans = [(start * later, stop * later) for start, stop in own]
-            else:
-                spans = [(r * later + s, r * later + e) for span in own for r in range(*span) for s, e in spans]
-            later *= total
-        return tuple(spans)
 
 
 def panel_fetch_bytes(layout: Layout, mode: int, dtype: np.dtype) -> int:

@@ -5,11 +5,15 @@ Let U hold A's stored blocks, each divided by the factorials of the repeat count
     A = sum over permutations s of s(U),   so   C = sum over s of s(U x_0 X ... x_{m-1} X).
 
 Blocks that differ only in their first index lie back to back, so together they are one matrix.
+
+The stored blocks form a tree: first by their last block index, then by the one before, and so on. Each node stacks the
+results of its children and contracts one mode. A task makes a part of one stack, so the cut changes no sum.
 """
 
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
@@ -27,7 +31,7 @@ from blocktensor._storage.tuples import count
 FLOP = Rate.flop("one pass: flop of a thin product", 1.3)
 READ = Rate.byte("one pass: byte of A, read where it lies", 0.4)
 STACKED = Rate.byte("one pass: byte of a temporary, which stays in cache", 0.6)
-DENSE = Rate.byte("one pass: byte of a dense share, added or copied", 1)
+DENSE = Rate.byte("one pass: byte of a task's result, made or copied", 1)
 EXCHANGED = Rate.byte("one pass: byte of the sum, added to its transpose", 3)
 RUN = Rate.step("one pass: run of blocks", 6.5)
 BLOCK = Rate.step("one pass: block of C", 4)
@@ -39,10 +43,43 @@ LISTED_BYTES = 512
 """For each mode of each of those, as Python integers."""
 
 
+Path = tuple[int, ...]
+"""A node of the tree: the last few indices of its blocks, from the last one down. The root has none."""
+
+
 @dataclass(frozen=True)
 class OnePass:
     problem: Problem
+    name: ClassVar[str] = "onepass"
     fixed_bytes: ClassVar[int] = 0
+    split_invariant: ClassVar[bool] = True
+
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        return problem.fully_symmetric and problem.source.order > 1
+
+    def mode_of(self, path: Path) -> int:
+        """The mode that a node contracts."""
+        return self.problem.source.order - 1 - len(path)
+
+    def children(self, path: Path) -> range:
+        """The block indices that this mode can have."""
+        return range(path[-1] + 1 if path else self.problem.source.grid[0])
+
+    def blocks_of(self, path: Path, children: range) -> Range:
+        """The ranks of the blocks below some children of a node."""
+        order = self.problem.source.order
+        before = sum(count(index, order - depth) for depth, index in enumerate(path))
+        return before + count(children.start, order - len(path)), before + count(children.stop, order - len(path))
+
+    def _length(self, children: range) -> int:
+        """Of these blocks along a mode."""
+        source = self.problem.source
+        return min(source.shape[0], children.stop * source.block_size) - children.start * source.block_size
+
+    def _inner(self, path: Path) -> int:
+        """The entries of a block in the modes that are contracted above this node."""
+        return math.prod(self._length(range(index, index + 1)) for index in path)
 
     @property
     def dense_bytes(self) -> int:
@@ -73,107 +110,92 @@ class OnePass:
             bounds = np.clip(np.append(starts, starts[-1] + index[-1, 1] + 1), *blocks).tolist()
             yield from fetch(((bounds[0], bounds[-1]),)).runs(tuple(itertools.pairwise(bounds)))
 
-    def form(self, blocks: Range, fetch: Fetch, xs: Matrices) -> np.ndarray:
-        """These blocks' share of U x X ... x X, dense."""
-        x, runs = xs[0], self._runs(blocks, fetch)
-        (p, n), b, order = x.shape, self.problem.source.block_size, self.problem.source.order
+    def form(self, path: Path, children: range, fetch: Fetch, xs: Matrices) -> np.ndarray:
+        """The part of a node's stack that comes from these children."""
+        runs = self._runs(self.blocks_of(path, children), fetch)
+        return self._stack(path, children, self._inner(path), runs, xs[0])
 
-        def contract(mode: int, rank: int, above: int, repeats: int, out: np.ndarray) -> None:
-            """Modes 0..mode of the blocks from `rank` on, whose next index is `above`, `repeats` times."""
-            own = (
-                [
-                    i
-                    for i in range(above + 1)
-                    if blocks[0] < rank + count(i + 1, mode + 1) and rank + count(i, mode + 1) < blocks[1]
-                ]
-                if mode
-                else range(max(0, blocks[0] - rank), min(above + 1, blocks[1] - rank))
-            )
-            low, high, inner = own[0] * b, min(n, (own[-1] + 1) * b), out.shape[-1]
-            weighted = x[:, low:high]
-            if own[-1] == above and repeats:
-                weighted = weighted.copy()
-                weighted[:, above * b - low :] /= repeats + 1
-            if mode == 0:
-                np.matmul(weighted, next(runs).reshape(high - low, inner), out=out[0])
-                return
-            stack = np.empty((p ** (mode - 1), p, (high - low) * inner), x.dtype)
-            for i in own:
-                part = stack[..., (i * b - low) * inner : ((i + 1) * b - low) * inner]
-                contract(mode - 1, rank + count(i, mode + 1), i, 1 + repeats * (i == above), part)  # noqa: F821
-            if inner == 1:
-                np.matmul(stack.reshape(p**mode, -1), weighted.T, out=out[..., 0])
-            else:
-                np.matmul(weighted, stack.reshape(p**mode, -1, inner), out=out)
+    def reduce(self, path: Path, parts: Sequence[np.ndarray], xs: Matrices) -> np.ndarray:
+        """A node's result from all parts of its stack. That is its own part of its parent's stack."""
+        stack, p = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1), len(xs[0])
+        out = np.empty((p ** self.mode_of(path), p, self._inner(path)), stack.dtype)
+        self._contract(path, stack, xs[0], out)
+        return out
 
-        result = np.empty((p ** (order - 1), p, 1), x.dtype)
-        try:
-            contract(order - 1, 0, self.problem.source.grid[0] - 1, 0, result)
-        finally:
-            del contract  # it refers to itself, which would keep the blocks until a collection
-        return result.reshape((p,) * order)
+    def _stack(self, path: Path, children: range, inner: int, runs: Iterator[np.ndarray], x: np.ndarray) -> np.ndarray:
+        mode, p, (n, *_), b = self.mode_of(path), len(x), self.problem.source.shape, self.problem.source.block_size
+        stack, at = np.empty((p ** (mode - 1), p, self._length(children) * inner), x.dtype), 0
+        for index in children:
+            child, width = (*path, index), min(b, n - index * b) * inner
+            below = next(runs) if mode == 1 else self._stack(child, range(index + 1), width, runs, x)
+            self._contract(child, below, x, stack[..., at : at + width])
+            at += width
+        return stack
 
-    def reduce(self, shares: Sequence[np.ndarray], xs: Matrices) -> np.ndarray:
-        total = shares[0].copy()
-        for share in shares[1:]:
-            total += share
-        return total
+    # out[J, j, I] = sum_i w_i x[j, i] stack[J, i, I]
+    def _contract(self, path: Path, stack: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+        """The weight w is 1, but for the block that repeats the index above it."""
+        b, inner = self.problem.source.block_size, out.shape[-1]
+        if path:
+            x = x[:, : (path[-1] + 1) * b].copy()
+            x[:, path[-1] * b :] /= path.count(path[-1]) + 1
+        if inner == 1:  # not into `out`, since NumPy would choose its way of summing by the strides
+            out[..., 0] = stack.reshape(len(out), -1) @ x.T
+        else:
+            np.matmul(x, stack.reshape(len(out), -1, inner), out=out)
 
     def write(self, total: np.ndarray, xs: Matrices, out: Blocks) -> None:
         target = self.problem.target
-        dense, b = permutation_sum(total, target.groups), target.block_size
+        dense, b = permutation_sum(total.reshape(target.shape), target.groups), target.block_size
         for start in range(0, target.n_blocks, LISTED):
             index = target.indices(start, min(start + LISTED, target.n_blocks))
             for view, corner in zip(out.views(index), (index * b).tolist(), strict=True):
                 view[...] = dense[tuple(slice(at, at + b) for at in corner)]
 
-    def _entries_before(self, rank: int, round_up: bool) -> list[int]:
-        """For each mode k: entries of the blocks before `rank`, counting modes k.. and each such index once."""
-        source = self.problem.source
-        n, b, order = source.shape[0], source.block_size, source.order
-        if rank == source.n_blocks:
-            return [stored_entries(n, order - k, b) for k in range(order)]
-        index = source.indices(rank, rank + 1)[0].tolist()
-        totals = []
-        for k in range(order):
-            total, size = 0, 1
-            for t in reversed(range(k, order)):
-                total += size * stored_entries(index[t] * b, t - k + 1, b)
-                size *= min(b, n - index[t] * b)
-            totals.append(total + size * (round_up and any(index[:k])))
-        return totals
+    def _entries_below(self, children: range, modes: int) -> int:
+        """In so many modes, of the blocks whose last index there is one of `children`."""
+        b = self.problem.source.block_size
+        start = children.start * b
+        return stored_entries(start + self._length(children), modes, b) - stored_entries(start, modes, b)
 
-    def form_cost(self, blocks: Range) -> Cost:
-        problem, source, size = self.problem, self.problem.source, self.problem.dtype.itemsize
-        before, after = self._entries_before(blocks[0], False), self._entries_before(blocks[1], True)
-        p = problem.target.shape[0]
-        read = [(stop - start) * p**k for k, (start, stop) in enumerate(zip(before, after, strict=True))]
-        flops = 2 * p * sum(read)
+    def form_cost(self, path: Path, children: range) -> Cost:
+        problem, mode, size = self.problem, self.mode_of(path), self.problem.dtype.itemsize
+        p, inner, (start, stop) = problem.target.shape[0], self._inner(path), self.blocks_of(path, children)
+        # After k contractions. The last of these is the task's result.
+        entries = [p**k * inner * self._entries_below(children, mode + 1 - k) for k in range(mode + 1)]
+        flops = 2 * p * sum(entries[:-1])
         work = {
             FLOP: flops * flop_weight(problem.dtype),
-            READ: read[0] * size,
-            STACKED: sum(read[1:]) * size,
-            DENSE: self.dense_bytes,
-            RUN: (blocks[1] - blocks[0]) * source.order / (source.grid[0] + source.order - 1),
+            READ: entries[0] * size,
+            STACKED: sum(entries[1:-1]) * size,
+            DENSE: entries[-1] * size,
+            RUN: count(children.stop, mode) - count(children.start, mode),
             TASK: 1,
         }
-        return Cost.of(flops, work, self.dense_bytes, self._form_bytes)
+        return Cost.of(flops, work, entries[-1] * size, self._form_scratch(mode, children, stop - start))
 
-    @property
-    def _form_bytes(self) -> int:
+    def _form_scratch(self, mode: int, children: range, blocks: int) -> int:
         source, p = self.problem.source, self.problem.target.shape[0]
-        n, b, order = source.shape[0], source.block_size, source.order
-        stacks = sum(p**k * n * b ** (order - 1 - k) for k in range(1, order))
+        n, b, order = self._length(range(children.stop)), source.block_size, source.order
+        stacks = sum(p**k * n * b ** (order - 1 - k) for k in range(1, mode))
         copied_runs = 2 * self._run_entries  # where a run lies in two shards, or has another dtype
-        weighted_matrices = order * p * n
-        listed = LISTED_BYTES * order * min(LISTED, source.n_blocks)
-        return (stacks + copied_runs + weighted_matrices) * self.problem.dtype.itemsize + listed
+        weighted_x_and_product = p * n + p**mode
+        listed = LISTED_BYTES * order * min(LISTED, blocks)
+        return (stacks + copied_runs + weighted_x_and_product) * self.problem.dtype.itemsize + listed
 
-    def unit_cost(self, shares: int) -> tuple[Cost, Cost]:
+    def reduce_cost(self, path: Path, parts: int) -> Cost:
+        p, n, size = self.problem.target.shape[0], self._length(self.children(path)), self.problem.dtype.itemsize
+        result = p ** (self.mode_of(path) + 1) * self._inner(path)
+        stack = result // p * n
+        joined = stack if parts > 1 else 0
+        work = {FLOP: 2 * n * result * flop_weight(self.problem.dtype), DENSE: (joined + result) * size, TASK: 1}
+        product = result if self._inner(path) == 1 else 0
+        return Cost.of(2 * n * result, work, result * size, (joined + product + p * n) * size)
+
+    def write_cost(self) -> Cost:
         target, dense = self.problem.target, self.dense_bytes
         entries, exchanges = target.shape[0] ** target.order, count(target.order - 1, 2)
-        reduce = Cost.of((shares - 1) * entries, {DENSE: shares * dense}, dense, 0)
-        written = target.n_entries * self.problem.dtype.itemsize
+        written = self.problem.target_bytes
         work = {EXCHANGED: exchanges * dense, DENSE: 2 * written, BLOCK: target.n_blocks, TASK: 1.5}
         partial_sums, listed = 2 * dense, LISTED_BYTES * target.order * min(LISTED, target.n_blocks)
-        return reduce, Cost.of(exchanges * entries, work, written, partial_sums + listed)
+        return Cost.of(exchanges * entries, work, written, partial_sums + listed)

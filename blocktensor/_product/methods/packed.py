@@ -25,17 +25,19 @@ from blocktensor._product.kernels.descend import TILE_ROWS, Product, Step, desce
 from blocktensor._product.kernels.form import form
 from blocktensor._product.kernels.panel import panels_within, whole_panels
 from blocktensor._product.kernels.staircase import staircase, steps_for
-from blocktensor._product.kernels.temporaries import in_lines, whole_lines
-from blocktensor._product.methods.method import Formed, Method, Unit
+from blocktensor._product.kernels.temporaries import alike, from_column, in_rows, whole_lines
+from blocktensor._product.methods import packed_columns as columns
+from blocktensor._product.methods import units
+from blocktensor._product.methods.method import Formed, Method, Source
 from blocktensor._product.methods.packed_costs import Level, PackedCosts
 from blocktensor._product.methods.packed_tables import Tables, row_counts, table_bytes, tables_for
 from blocktensor._product.methods.panels import Panels
+from blocktensor._product.methods.units import Temporary, Unit
 from blocktensor._product.problem import Matrices, Problem
 from blocktensor._storage.alignment import LINE, aligned
 from blocktensor._storage.blocks import Blocks, Fetch, Range, Spans
 from blocktensor._storage.layout import stored_entries
-from blocktensor._storage.spare import Allocate, borrowed
-from blocktensor._storage.tuples import count
+from blocktensor._storage.pool import Allocate
 
 CHUNK_ENTRIES = 1 << 15
 """Below T^(m-2), temporaries are made in chunks of about this size, which stay in the second-level cache."""
@@ -51,12 +53,16 @@ NARROW_UNIT, WIDE_UNIT, LONG_UNIT = 16, 48, 48
 """Rows of X in a unit at full speed; see `Packed.unit_rows`."""
 UNITS_WIDEN_UNTIL = 128
 """With fewer rows of X than this, units are narrower in proportion, so that there are several."""
+LEAST_PIECE_ROWS = 24
+"""Of a temporary, in one reduce task. They share what it reads of X."""
+
 MOST_ROWS = 2**31 - 1
 """The tables hold 32-bit integers."""
 
 
 @dataclass(frozen=True)
 class Packed(Method):
+    name: ClassVar[str] = "packed"
     x_axis: ClassVar[int] = 1
 
     @staticmethod
@@ -69,10 +75,6 @@ class Packed(Method):
         return native.kernel_for(self.problem.dtype) != "numpy"
 
     @property
-    def band_rows(self) -> int | None:
-        return LINE // self.problem.dtype.itemsize if self.split_invariant else None
-
-    @property
     def fixed_bytes(self) -> int:
         return table_bytes(self.problem.source, self.problem.modes)
 
@@ -82,14 +84,14 @@ class Packed(Method):
 
         But if T^(m-2) has few rows, the first range is all that makes packing X worth while.
         """
-        p, most = self.everything.first.stop, WIDE_UNIT if self._rows[1] < TILE_ROWS else NARROW_UNIT
+        p, most = self.n_rows, WIDE_UNIT if self._rows[1] < TILE_ROWS else NARROW_UNIT
         first = min(most, max(1, p * most // UNITS_WIDEN_UNTIL // TILE_ROWS) * TILE_ROWS)
         whole_vectors = math.lcm(self.problem.target.block_size, TILE_ROWS)
         return max(first, whole_vectors) if whole_vectors < 2 * NARROW_UNIT else first, LONG_UNIT
 
     @property
     def pass_rows(self) -> int:
-        return max(16, self.everything.first.stop // 4)
+        return max(16, self.n_rows // 4)
 
     @property
     def _tables(self) -> Tables:
@@ -127,49 +129,76 @@ class Packed(Method):
         form(source, mode, chosen, rows, _descending(xs[0], ranges), out, rows.first[blocks[0]], add=True)
         return out
 
-    def _stairs(self, unit: Unit, reduced: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The unit's first rows, descending, and how many of them each second row meets, and where."""
-        first, line = np.arange(unit.first.stop - 1, unit.first.start - 1, -1), LINE // self.problem.dtype.itemsize
-        return first, *steps_for(first, *unit.second, self._tied[1], line if reduced.ndim == 3 else 1)
+    def _source_columns(self, unit: Unit, source: Source) -> tuple[Sequence[np.ndarray], np.ndarray]:
+        """The pieces from the first column that a unit reads, and where each step of those columns starts."""
+        if source.temporary is None:
+            start = np.arange(unit[0].size)[::-1].copy()
+            return alike(source.pieces, unit[0].size), start
+        own = columns.slices(self.problem, source.temporary)[unit[-2]]
+        pieces = [from_column(piece, own.offset) for piece in source.pieces]
+        if self.split_invariant:
+            return alike(pieces, own.stop), own.start
+        # For NumPy's kernel. They have lines and a gap only if they were made for a plan with the C kernel.
+        pieces, close = [in_rows(piece, own.stop) for piece in pieces], own.width.sum() - own.width.cumsum()
+        if own.stop > own.width.sum():
+            used = np.concatenate(
+                [np.arange(width) + start for width, start in zip(own.width, own.start, strict=True)][::-1]
+            )
+            pieces = [piece[:, used] for piece in pieces]
+        return pieces, close
 
-    def reduce(self, unit: Unit, pieces: Sequence[np.ndarray], xs: Matrices, room: int = 0) -> np.ndarray:
-        table, dtype, columns = self._tables.gather[0], self.problem.dtype, self.finished(unit, 2, count)
-        entries = len(table) * whole_lines(columns, dtype.itemsize)
-        # The units of a pass take turns with their memory. A plan counts the largest that are under way at once.
-        buffer = borrowed(max(entries, (room - LINE) // dtype.itemsize), dtype, owner=_holder(pieces[0]))[:entries]
-        out = in_lines(buffer, len(table), columns) if self.split_invariant else buffer.reshape(len(table), -1)
-        staircase(pieces, table, xs[1][slice(*unit.second)], *self._stairs(unit, out)[1:], out)
+    def _piece_rows(self, temporary: Temporary, piece: int) -> range:
+        """The first piece has the most, and all have room for as many, so that they are `alike`."""
+        each, left_over = divmod(self._rows[len(temporary.unit) - 1], temporary.pieces)
+        return range(piece * each + min(piece, left_over), (piece + 1) * each + min(piece + 1, left_over))
+
+    def most_pieces(self, depth: int) -> int:
+        return max(1, self._rows[depth - 1] // LEAST_PIECE_ROWS)
+
+    def reduce(self, temporary: Temporary, piece: int, source: Source, xs: Matrices, allocate: Allocate) -> Any:
+        unit, dtype, line = temporary.unit, self.problem.dtype, LINE // self.problem.dtype.itemsize
+        own, slices = self._piece_rows(temporary, piece), columns.slices(self.problem, temporary)
+        table, x = self._tables.gather[len(unit) - 2][own.start : own.stop], xs[len(unit) - 1]
+        pieces, _ = self._source_columns(unit, source)
+        rows, width = len(self._piece_rows(temporary, 0)), columns.total(self.problem, temporary)
+        buffer = allocate(rows * width, dtype)
+        if not self.split_invariant:
+            out = buffer.reshape(rows, width)[: len(own)]
+            for last, part in slices.items():
+                staircase(pieces, table, x[slice(*last)], part.width, part.start + part.offset, out)
+            return out
+        out = buffer.reshape((rows, width) if width < line else (-1, rows, line))[..., : len(own), :]
+        ascending = list(slices.values())[::-1]
+        widths = np.concatenate([part.width for part in ascending])
+        starts = np.concatenate([part.start + part.offset for part in ascending])
+        staircase(pieces, table, x[slice(*unit[-1])], widths, starts, out)
         return out
 
-    def write(self, unit: Unit, reduced: Any, xs: Matrices, out: Blocks) -> bool | None:
-        modes, tables, (first, width, start) = self.problem.modes, self._tables, self._stairs(unit, reduced)
-        parents = np.zeros((len(first), out.layout.order), np.int32)
-        parents[:, modes[0]] = first
-        levels = self._levels(unit, self.split_invariant)[2:]
-        sizes = [level.buffer for level in levels]  # in one piece, which the allocator keeps for the next task
-        buffers = np.split(aligned(sum(sizes), out.dtype), np.cumsum(sizes[:-1], dtype=int))
-        steps = [
-            Step(modes[k], level.tied, tables.gather[k - 1], xs[k][: level.p], level.chunk, level.room, buffers[k - 2])
-            for k, level in enumerate(levels, 2)
-        ]
-        product = Product(reduced, modes[1], parents, unit.second.start, width, start)
+    def write(self, unit: Unit, source: Source, xs: Matrices, out: Blocks, allocate: Allocate) -> bool | None:
+        problem, tables, done = self.problem, self._tables, len(unit) - 1
+        levels = self._levels(unit, self.split_invariant)[done:]
+        sizes = [level.buffer for level in levels]
+        buffers = np.split(allocate(sum(sizes), out.dtype), np.cumsum(sizes[:-1], dtype=int))
+        steps = []
+        for k, (level, buffer) in enumerate(zip(levels, buffers, strict=True), done):
+            x, table = xs[k][slice(*level.x_rows)], tables.gather[k - 1]
+            steps.append(
+                Step(problem.modes[k], level.tied, table, x, level.x_rows.start, level.chunk, level.room, buffer)
+            )
+        pieces, start = self._source_columns(unit, source)
+        parents, width = columns.indices(problem, unit[:-2]), columns.widths(problem, unit[:-1])
+        product = Product(pieces, problem.modes[done - 1], parents, unit[-2].start, width, start)
         return descend(product, steps, tables.kept, out)
 
     # With one contracted mode there is nothing to reduce: a piece of T^(m-1) is already part of C.
     def write_formed(self, blocks: Range, formed: Formed, xs: Matrices, out: Blocks) -> bool | None:
         tables, p = self._tables, len(xs[0])
         nothing = np.zeros((1, out.layout.order), np.int32)
-        product = Product(formed[0], self.problem.modes[0], nothing, 0, *steps_for(nothing[0, :1], 0, p, tied=False))
+        product = Product(formed[:1], self.problem.modes[0], nothing, 0, *steps_for(nothing[0, :1], 0, p, tied=False))
         return descend(product, [], tables.kept[tables.rows.first[blocks[0]] : tables.rows.first[blocks[1]]], out)
 
     def formed_spans(self, blocks: Range) -> Spans:
         return Panels(self.problem).formed_spans(blocks)
-
-    @functools.cached_property
-    def _tied(self) -> list[bool]:
-        """Whether each contracted mode is in the group of the one before."""
-        groups = [self.problem.target.group_of(mode) for mode in self.problem.modes]
-        return [k > 0 and group == groups[k - 1] for k, group in enumerate(groups)]
 
     @functools.cached_property
     def _rows(self) -> list[int]:
@@ -177,17 +206,15 @@ class Packed(Method):
 
     def _levels(self, unit: Unit, compiled: bool) -> list[Level]:
         """The sizes of each contraction of a unit."""
-        problem, levels, p = self.problem, [], 0
+        problem, levels = self.problem, []
         entries, line = CHUNK_ENTRIES * (1 if compiled else NUMPY_ENTRIES), LINE // problem.dtype.itemsize
-        for k, (mode, tied, rows) in enumerate(zip(problem.modes, self._tied, self._rows, strict=True)):
-            p = unit[k].stop if k < 2 else p if tied else problem.target.shape[mode]
+        ranges, made = units.completed(problem, unit), units.sizes(problem, unit)
+        for k, (mode, rows) in enumerate(zip(problem.modes, self._rows, strict=True)):
             chunk = line * (WIDE_LINES if rows < TILE_ROWS else 1 if compiled else NUMPY_LINES)
-            room = max(
-                entries // max(rows, INDEX_ENTRIES),
-                chunk * min(LEAST_ROWS if compiled else NUMPY_ROWS, max(p, TILE_ROWS)),
-            )
-            made = self.finished(unit, k + 1, count)
-            levels.append(Level.of(problem.source.shape[mode], p, tied, rows, made, chunk, room, problem.dtype))
+            x_rows = min(LEAST_ROWS if compiled else NUMPY_ROWS, max(ranges[k].size, TILE_ROWS))
+            room = max(entries // max(rows, INDEX_ENTRIES), chunk * x_rows)
+            n = problem.source.shape[mode]
+            levels.append(Level.of(n, ranges[k], problem.tied[k], rows, made[k], chunk, room, problem.dtype))
         return levels
 
     @property
@@ -200,11 +227,16 @@ class Packed(Method):
     def write_formed_cost(self, blocks: Range) -> Cost:
         return self._costs.write_formed(blocks)
 
-    def unit_cost(self, unit: Unit) -> tuple[Cost, Cost]:
-        costs, target = self._costs, self.problem.target
-        levels = self._levels(unit, costs.compiled)
-        blocks = self.finished(unit, len(levels), functools.partial(stored_entries, block_size=target.block_size))
-        return costs.reduce(unit, levels), costs.write(levels, blocks * self._kept_entries)
+    def reduce_cost(self, temporary: Temporary, piece: int) -> Cost:
+        unit, costs = temporary.unit, self._costs
+        above, level = _levels(self, unit, costs.compiled)[len(unit) - 2 : len(unit)]
+        result = len(self._piece_rows(temporary, 0)) * columns.total(self.problem, temporary)
+        return costs.reduce(above, level._replace(rows=len(self._piece_rows(temporary, piece))), result)
+
+    def write_cost(self, unit: Unit) -> Cost:
+        costs, block_size = self._costs, self.problem.target.block_size
+        stored = units.sizes(self.problem, unit, _stored_entries(block_size))[-1] * self._kept_entries
+        return costs.write(_levels(self, unit, costs.compiled)[len(unit) - 2 :], stored)
 
     @functools.cached_property
     def _kept_entries(self) -> int:
@@ -214,9 +246,13 @@ class Packed(Method):
         return math.prod(stored_entries(target.shape[group[0]], len(group), target.block_size) for group in kept)
 
 
-def _holder(view: np.ndarray) -> np.ndarray:
-    """An array that lives as long as any view of the same memory."""
-    return view.base if isinstance(view.base, np.ndarray) else view
+_levels = functools.lru_cache(maxsize=64)(Packed._levels)
+"""The planner asks about one unit several times in a row."""
+
+
+@functools.lru_cache(maxsize=16)
+def _stored_entries(block_size: int) -> units.Measure:
+    return functools.lru_cache(maxsize=1024)(functools.partial(stored_entries, block_size=block_size))
 
 
 def _descending(x: np.ndarray, ranges: Sequence[Range]) -> np.ndarray:

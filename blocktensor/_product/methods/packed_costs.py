@@ -16,7 +16,7 @@ from blocktensor._product.kernels.form import reads_in_place
 from blocktensor._product.kernels.panel import adding_entries, lookup_bytes
 from blocktensor._product.kernels.staircase import GATHER_ENTRIES
 from blocktensor._product.kernels.temporaries import whole_lines
-from blocktensor._product.methods.method import Unit
+from blocktensor._product.methods.units import Rows
 from blocktensor._product.problem import Problem
 from blocktensor._storage.alignment import LINE
 from blocktensor._storage.blocks import Range
@@ -83,13 +83,13 @@ NUMPY = Rates(
 
 
 class Level(NamedTuple):
-    """One contraction of a unit, from n indices to at most p. It makes `rows` x `columns` entries.
+    """One contraction of a unit, with these rows of X, each of n entries. It makes `rows` x `columns` entries.
 
-    Below T^(m-2), `chunk` and `room` are those of its `Step`, whose buffer has so many entries.
+    In a write task, `chunk` and `room` are those of its `Step`, whose buffer has so many entries.
     """
 
     n: int
-    p: int
+    x_rows: Rows
     tied: bool
     rows: int
     columns: int
@@ -98,10 +98,16 @@ class Level(NamedTuple):
     buffer: int
 
     @classmethod
-    def of(cls, n: int, p: int, tied: bool, rows: int, columns: int, chunk: int, room: int, dtype: np.dtype) -> Level:
+    def of(
+        cls, n: int, x_rows: Rows, tied: bool, rows: int, columns: int, chunk: int, room: int, dtype: np.dtype
+    ) -> Level:
         line = LINE // dtype.itemsize
         odd_lines = -(-min(room, columns) // line) | 1
-        return cls(n, p, tied, rows, columns, chunk, room, rows * odd_lines * line)
+        return cls(n, x_rows, tied, rows, columns, chunk, room, rows * odd_lines * line)
+
+    @property
+    def p(self) -> int:
+        return self.x_rows.size
 
     @property
     def flops(self) -> int:
@@ -121,15 +127,17 @@ class PackedCosts:
         work = self._form_work(rows, columns, panels)
         return Cost.of(2 * self._n * rows * columns, work, result, self._form_scratch(columns, panels))
 
-    def reduce(self, unit: Unit, levels: Sequence[Level]) -> Cost:
-        level, result = levels[1], self._matrix_bytes(levels[1].rows, levels[1].columns)
-        scratch = self._staircase_scratch(level, levels[0].rows, unit.first.size, unit.second.size)
-        return Cost.of(level.flops, self._reduce_work(unit, level, result), result, scratch)
+    def reduce(self, above: Level, level: Level, entries: int) -> Cost:
+        """`level` has the rows of one piece, which takes so many entries. It is made from the level `above`."""
+        result = entries * self._size + LINE
+        scratch = self._staircase_scratch(level, above.rows, above.columns, level.p)
+        return Cost.of(level.flops, self._reduce_work(above, level), result, scratch)
 
     def write(self, levels: Sequence[Level], stored: int) -> Cost:
-        """`stored` counts the entries of the blocks that it writes."""
-        flops, result = sum(level.flops for level in levels[2:]), stored * self._size
-        return Cost.of(flops, self._write_work(levels, result), result, self._write_scratch(levels))
+        """It reads the first of `levels` and makes the others. `stored` counts the entries of its blocks of C."""
+        flops, result = sum(level.flops for level in levels[1:]), stored * self._size
+        buffers = sum(level.buffer for level in levels[1:]) * self._size + LINE
+        return Cost.of(flops, self._write_work(levels, result), result, self._write_scratch(levels), buffers)
 
     def write_formed(self, blocks: Range) -> Cost:
         p = self.problem.target.shape[self.problem.modes[0]]
@@ -191,21 +199,21 @@ class PackedCosts:
         return items * WORD * (self.problem.target.order + 1) * SCATTER_ARRAYS
 
     def _write_scratch(self, levels: Sequence[Level]) -> int:
-        index = WORD * self.problem.target.order
-        held = [levels[1].columns, *(min(level.room, level.columns) for level in levels[2:])]
-        buffers = sum(level.buffer * self._size + LINE for level in levels[2:])
-        indices = index * (levels[0].columns + sum(held[1:])) + sum(_step_bytes(level.p) for level in levels[1:])
-        if self.compiled:  # tied steps share one packed copy of X
-            own = (level for k, level in enumerate(levels[2:]) if k == 0 or not level.tied)
-            return buffers + indices + sum(self._staircase_scratch(level, 0, 0, level.p) for level in own)
+        index, steps = WORD * self.problem.target.order, levels[1:]
+        held = [levels[0].columns, *(min(level.room, level.columns) for level in steps)]
+        indices = index * sum(held) + sum(_step_bytes(level.p) for level in levels)
+        if self.compiled:
+            # A tied step shares the packed copy of X of the step before, if that begins with the first row.
+            pairs = itertools.pairwise(steps)
+            packing = [steps[0], *(level for above, level in pairs if not level.tied or above.x_rows.start)]
+            return indices + sum(self._staircase_scratch(level, 0, 0, level.p) for level in packing)
         column_lists = 4 * WORD * sum(held[:-1])  # each column's latest index and parent, and their temporaries
-        inputs = [min(columns, level.room) for columns, level in zip(held, levels[2:], strict=False)]
+        inputs = [min(columns, level.room) for columns, level in zip(held, steps, strict=False)]
         multiplying = (
             self._staircase_scratch(level, above.rows, columns, 0) + (level.buffer + level.p * level.n) * self._size
-            for above, level, columns in zip(levels[1:], levels[2:], inputs, strict=False)
+            for above, level, columns in zip(levels, steps, inputs, strict=False)
         )
-        parents = inputs[-1] if inputs else levels[0].columns
-        return buffers + indices + column_lists + max([self._scatter_scratch(levels[-1].rows, parents), *multiplying])
+        return indices + column_lists + max(self._scatter_scratch(levels[-1].rows, inputs[-1]), *multiplying)
 
     # Time
 
@@ -234,25 +242,33 @@ class PackedCosts:
             rates.task: 1,
         }
 
-    def _reduce_work(self, unit: Unit, level: Level, result: int) -> Work:
-        rates, lanes = self._rates, self._lanes(unit.first.size)
+    def _gathered_bytes(self, above: Level, level: Level) -> float:
+        """From memory, which fetches past the end of a row. Columns too low for the level's rows are not read."""
+        columns = min(above.columns, level.columns)
+        return level.n * level.rows * (self._lanes(columns) * self._size + LINE / 2)
+
+    def _reduce_work(self, above: Level, level: Level) -> Work:
+        rates, lanes_used = self._rates, above.columns / self._lanes(above.columns)
         return {
-            rates.flop: level.flops * lanes / unit.first.size * flop_weight(self.problem.dtype),
-            rates.gather: level.n * level.rows * (lanes * self._size + LINE / 2),  # memory fetches past a row's end
-            rates.fresh: result,
-            rates.packing: level.n * unit.second.size * self._size,
+            rates.flop: level.flops / lanes_used * flop_weight(self.problem.dtype),
+            rates.gather: self._gathered_bytes(above, level),
+            rates.fresh: level.rows * level.columns * self._size,
+            rates.packing: level.n * level.p * self._size,
             rates.task: 1,
         }
 
     def _write_work(self, levels: Sequence[Level], result: int) -> Work:
-        rates, steps = self._rates, itertools.pairwise(levels[1:])
+        rates, steps = self._rates, levels[1:]
+        made = sum(level.rows * level.columns for level in steps)
+        regathered = sum(level.rows * level.n * above.columns for above, level in itertools.pairwise(steps))
         return {
-            rates.flop: sum(level.flops for level in levels[2:]) * flop_weight(self.problem.dtype),
-            rates.regather: sum(level.rows * (level.n * above.columns + level.columns) for above, level in steps)
-            * self._size,
+            rates.flop: sum(level.flops for level in steps) * flop_weight(self.problem.dtype),
+            rates.gather: self._gathered_bytes(*levels[:2]),
+            rates.regather: (made + regathered) * self._size,
+            rates.packing: sum(level.n * level.p for level in steps[:2]) * self._size,
             rates.scatter: levels[-1].rows * levels[-1].columns * self._size,
             rates.store: result,
-            rates.chunk: sum(-(-level.columns // level.room) for level in levels[2:]),
+            rates.chunk: sum(-(-level.columns // level.room) for level in steps),
             rates.task: 2,  # it mirrors too
         }
 

@@ -18,7 +18,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from blocktensor._graph.costs import Cost, Rate, flop_weight
+from blocktensor._graph.costs import Cost, Rate, added, flop_weight
 from blocktensor._product.kernels.panel import (
     LOOKUP_BYTES,
     adding_entries,
@@ -30,12 +30,14 @@ from blocktensor._product.kernels.panel import (
     panels,
     panels_within,
 )
-from blocktensor._product.methods.method import Formed, Method, Unit
-from blocktensor._product.problem import Matrices
+from blocktensor._product.methods import units
+from blocktensor._product.methods.method import Formed, Method, Source
+from blocktensor._product.methods.units import Rows, Temporary, Unit
+from blocktensor._product.problem import Matrices, Problem
 from blocktensor._storage.alignment import aligned
 from blocktensor._storage.blocks import Blocks, Fetch, Range, Spans, spans_of
 from blocktensor._storage.layout import Layout, stored_entries
-from blocktensor._storage.spare import Allocate
+from blocktensor._storage.pool import Allocate
 from blocktensor._storage.tuples import count
 
 KEPT_RECIPES = 512
@@ -99,7 +101,12 @@ def _contract(layout: Layout, mode: int, pieces: Sequence[np.ndarray], finished:
 
 @dataclass(frozen=True)
 class Panels(Method):
+    name: ClassVar[str] = "panels"
     x_axis: ClassVar[int] = 0
+
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        return True
 
     @functools.cached_property
     def _steps(self) -> list[tuple[Layout, int]]:
@@ -118,7 +125,7 @@ class Panels(Method):
 
     @property
     def pass_rows(self) -> int:
-        return max(32, self.everything.first.stop // 2)
+        return max(32, self.n_rows // 2)
 
     def form(
         self, ranges: Sequence[Range], blocks: Range, fetch: Fetch, xs: Matrices, allocate: Allocate = aligned
@@ -144,24 +151,29 @@ class Panels(Method):
             total[:, start - top : start - top + panel.shape[1]] += x[:, terms] @ panel
         return [total]
 
-    def _block_rows(self, unit: Unit) -> Iterator[tuple[int, int, int]]:
-        """For each block row of the unit's first range: its rows, and where the second range ends."""
-        first, second, size = unit.first, unit.second, self.problem.target.block_size
-        for top in range(max(first.start, second.start) if self.tied else first.start, first.stop, size):
-            end = min(first.stop, top + size)
-            yield top, end, min(second.stop, end) if self.tied else second.stop
+    def _block_rows(self, unit: Unit) -> Iterator[tuple[Rows, Rows]]:
+        """Each block row of the unit's first range, with the part of the second range that it meets."""
+        (first, second), size, tied = unit[:2], self.problem.target.block_size, self.problem.tied[1]
+        for start in range(max(first.start, second.start) if tied else first.start, first.stop, size):
+            stop = min(first.stop, start + size)
+            yield Rows(start, stop), Rows(second.start, min(second.stop, stop)) if tied else second
 
-    def reduce(self, unit: Unit, pieces: Sequence[np.ndarray], xs: Matrices, room: int = 0) -> list[np.ndarray]:
-        shift, low = -unit.first.start, unit.second.start
-        return [
-            _contract(*self._steps[1], [piece[top + shift : end + shift] for piece in pieces], 1, xs[1][low:high])
-            for top, end, high in self._block_rows(unit)
-        ]
+    def _reduce(self, unit: Unit, formed: Sequence[np.ndarray], xs: Matrices) -> list[np.ndarray]:
+        """A matrix for each block row of the unit's first range."""
+        reduced = []
+        for first, second in self._block_rows(unit):
+            own = slice(first.start - unit[0].start, first.stop - unit[0].start)
+            reduced.append(_contract(*self._steps[1], [piece[own] for piece in formed], 1, xs[1][slice(*second)]))
+        return reduced
 
-    def write(self, unit: Unit, reduced: Any, xs: Matrices, out: Blocks) -> None:
+    def reduce(self, temporary: Temporary, piece: int, source: Source, xs: Matrices, allocate: Allocate) -> Any:
+        return self._reduce(temporary.unit, source.pieces, xs)
+
+    def write(self, unit: Unit, source: Source, xs: Matrices, out: Blocks, allocate: Allocate) -> None:
         size = self.problem.target.block_size
-        for (top, end, _), t in zip(self._block_rows(unit), reduced, strict=True):
-            self._descend(t, unit.second.start // size, [top // size], [end - top], xs, out)
+        reduced = self._reduce(unit, source.pieces, xs) if source.temporary is None else source.pieces[0]
+        for (first, second), t in zip(self._block_rows(unit), reduced, strict=True):
+            self._descend(t, second.start // size, [first.start // size], [first.size], xs, out)
 
     def _descend(self, t: np.ndarray, low: int, index: list[int], box: list[int], xs: Matrices, out: Blocks) -> None:
         """`t` has the block rows from `low` on. `index` and `box` are the earlier steps', latest first."""
@@ -226,12 +238,23 @@ class Panels(Method):
         work = self._storing(result, own * target.grid[mode])
         return Cost.of(0, work, result, self._store_scratch(own))
 
-    def unit_cost(self, unit: Unit) -> tuple[Cost, Cost]:
-        b, steps, kept = self.problem.target.block_size, range(1, len(self.problem.modes) + 1), self._steps[-1][0]
-        entries = [self.finished(unit, k, functools.partial(stored_entries, block_size=b)) for k in steps]
-        blocks = [self.finished(unit, k, lambda x, t: count(-(-x // b), t)) for k in steps]
+    def reduce_cost(self, temporary: Temporary, piece: int) -> Cost:
+        return self._unit_costs(temporary.unit)[0]
+
+    def write_cost(self, unit: Unit) -> Cost:
+        reduce, write = self._unit_costs(unit[:2])
+        if len(unit) > 2:
+            return write
+        scratch = reduce.result + max(reduce.scratch, write.scratch)
+        return Cost.of(reduce.flops + write.flops, added(reduce.work, write.work), write.result, scratch)
+
+    def _unit_costs(self, unit: Unit) -> tuple[Cost, Cost]:
+        """Of making T^(m-2) for a unit of two ranges, and of all that follows."""
+        problem, block_size, kept = self.problem, self.problem.target.block_size, self._steps[-1][0]
+        entries = units.sizes(problem, unit, functools.partial(stored_entries, block_size=block_size))
+        blocks = units.sizes(problem, unit, lambda rows, order: count(-(-rows // block_size), order))
         made, flops, works = [], [], []
-        for k in steps[:-1]:
+        for k in range(1, len(problem.modes)):
             (layout, mode), rest = self._steps[k], self._steps[k + 1][0]
             made.append(entries[k] * rest.n_entries)
             flops.append(2 * layout.shape[mode] * made[-1])
@@ -240,9 +263,7 @@ class Panels(Method):
         reducing, *descending = self._unit_scratch(made)
         reduce = Cost.of(flops[0], works[0] | {TASK: 1}, made[0] * self._size, reducing)
         result = entries[-1] * kept.n_entries * self._size
-        work = self._storing(result, blocks[-1] * kept.n_blocks)
-        for rate, number in itertools.chain.from_iterable(own.items() for own in works[1:]):
-            work[rate] = work.get(rate, 0) + number
+        work = added(self._storing(result, blocks[-1] * kept.n_blocks), *works[1:])
         scratch = max(descending, default=0) + self._store_scratch(kept.n_blocks)
         return reduce, Cost.of(sum(flops[1:]), work, result, scratch)
 

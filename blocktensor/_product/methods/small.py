@@ -19,7 +19,7 @@ from blocktensor._product.problem import Matrices, Problem
 from blocktensor._storage import packed, tuples
 from blocktensor._storage.alignment import aligned
 from blocktensor._storage.batches import BATCH_BYTES
-from blocktensor._storage.blocks import Blocks, Fetch
+from blocktensor._storage.blocks import Blocks
 
 MOST_ENTRIES = 1 << 19
 """In A, in C or in any temporary. Beyond this they leave the cache, and tasks are worth their cost."""
@@ -212,13 +212,3 @@ def multiply(problem: Problem, data: np.ndarray, xs: Matrices) -> np.ndarray:
     if 2 * space.last.nbytes <= KEPT_WORKSPACE_BYTES:
         tables.idle[kernel] = space
     return result
-
-
-def form(problem: Problem, fetch: Fetch, xs: Matrices) -> np.ndarray:
-    """`multiply` as a task."""
-    everything = ((0, problem.source.n_blocks),)
-    return multiply(problem, next(fetch(everything).runs(everything)), xs)
-
-
-def write(data: np.ndarray, xs: Matrices, out: Blocks) -> None:
-    out.copy_from(Blocks.within(out.layout, data))

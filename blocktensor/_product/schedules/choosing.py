@@ -1,28 +1,48 @@
-"""Choose the method and the schedule: the fastest that keeps to the memory limit and fits each worker."""
+"""Choose the method and the schedule: the fastest that keeps to the memory limit and fits each worker.
+
+The logger "blocktensor.plan" tells at level DEBUG what was rejected, and why.
+"""
 
 from __future__ import annotations
 
 import functools
+import logging
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
 
+from blocksched.units import format_bytes, format_seconds
 from blocktensor._advice import advice, option
 from blocktensor._checks import TooLargeError
-from blocktensor._graph import memory
 from blocktensor._product.methods import small
-from blocktensor._product.methods.method import Method
 from blocktensor._product.methods.onepass import OnePass
 from blocktensor._product.methods.packed import Packed
 from blocktensor._product.methods.panels import Panels
 from blocktensor._product.problem import Problem
-from blocktensor._product.schedules import cutting, direct, exchange_search, lanes
+from blocktensor._product.schedules import cutting, direct, exchange_search, onepass_tree, passes
 from blocktensor._product.schedules.schedule import Conditions, Schedule
 
 METHODS = ("auto", "panels", "packed", "onepass")
+
+
+THREADS_MEMORY = 2.4
+"""Threads should need at most this times the working memory of one thread, or this times |A| if that is larger."""
+
 TRAFFIC_A_MODE = 2
 """Networks are often slower than the time model's, so a schedule moves at most this times m |A| if any does."""
+
 CLEARLY_FASTER = 1.3
-"""The time model is not trusted with smaller differences."""
+"""Between a schedule with an exchange and one without, the time model is not trusted with smaller differences."""
+
+AS_FAST = 1.02
+"""A schedule that is slower by no more than this is better if it needs less memory."""
+
+Search = Callable[[Any, Conditions, float], Iterator[list[Schedule]]]
+"""For a method, a conditions and a limit: lists of schedules that are alike. The first list has the fastest."""
+
+_log = logging.getLogger("blocktensor.plan")
+_METHOD_CLASSES: dict[str, Any] = {kind.name: kind for kind in (Panels, Packed, OnePass)}
 
 
 def check_method(problem: Problem, method: str) -> None:
@@ -36,101 +56,156 @@ def check_method(problem: Problem, method: str) -> None:
         )
 
 
-def _tree(problem: Problem, name: str) -> Method:
-    return (Packed if name == "packed" else Panels)(problem)
+def _uncut_seconds(method: Any, kernel: str) -> float:
+    if isinstance(method, OnePass):
+        return onepass_tree.uncut_seconds(method)
+    if len(method.problem.modes) == 1:
+        panels = cutting.all_panels(method)
+        return method.form_cost(method.n_rows, panels).seconds + method.write_formed_cost(panels).seconds
+    return cutting.total_seconds(method, kernel)
 
 
 @functools.lru_cache(maxsize=256)
-def ranked(problem: Problem, method: str, kernel: str) -> list[tuple[float, str]]:
+def ranked(problem: Problem, wanted: str, kernel: str) -> list[tuple[float, Any]]:
     """The methods to try, each with its estimated seconds on one core, the fastest first."""
-    names = ["panels", *["packed"] * Packed.suits(problem)]
-    if len(problem.modes) == 1:
-        rows, trees = problem.target.shape[problem.modes[0]], {name: _tree(problem, name) for name in names}
-        panels = cutting.all_panels(trees["panels"])
-        estimates = {
-            n: t.form_cost(rows, panels).seconds + t.write_formed_cost(panels).seconds for n, t in trees.items()
-        }
-        method = method if method in names else "auto"  # a tensor of order 1 has no use for the others
-    else:
-        estimates = {name: cutting.total_seconds(_tree(problem, name)) for name in names}
-        if problem.fully_symmetric:
-            estimates["onepass"] = direct.onepass_seconds(OnePass(problem))
-    return sorted((seconds, name) for name, seconds in estimates.items() if method in ("auto", name))
+    suited = [name for name, kind in _METHOD_CLASSES.items() if kind.suits(problem)]
+    names = [wanted] if wanted in suited else suited  # a tensor of order 1 has no use for some
+    methods = [_METHOD_CLASSES[name](problem) for name in names]
+    return sorted(((_uncut_seconds(method, kernel), method) for method in methods), key=lambda pair: pair[0])
 
 
-def _schedules(problem: Problem, name: str, conditions: Conditions, limit: float = math.inf) -> Iterator[Schedule]:
-    """The fastest first, and all but those with an exchange."""
-    if name == "onepass":
-        return direct.in_one_pass(name, OnePass(problem), conditions)
-    if len(problem.modes) == 1:
-        return direct.in_one_mode(name, _tree(problem, name), conditions)
-    in_lanes = lanes.on_each_worker if conditions.cluster else lanes.in_one_process
-    return in_lanes(name, _tree(problem, name), conditions, limit)
+def _search_without_exchange(method: Any) -> Search:
+    if isinstance(method, OnePass):
+        return onepass_tree.schedules
+    return direct.in_one_mode if len(method.problem.modes) == 1 else passes.schedules
 
 
-def _peak(schedule: Schedule) -> int:
-    return schedule.peak
+def _reject(schedule: Schedule, reason: str) -> None:
+    if _log.isEnabledFor(logging.DEBUG):
+        what = f"{schedule.method.name}, A {schedule.handling_of_a}, {schedule.choices}"
+        _log.debug("rejected %s: %s", what, reason)
 
 
-def _seconds(schedule: Schedule) -> float:
-    return schedule.seconds
+@dataclass
+class _Choice:
+    """The best so far among schedules for one conditions."""
+
+    limit: int
+    modest_memory: float
+    modest_traffic: float
+    fitting: list[Schedule] = field(default_factory=list)
+    least_memory: float = math.inf
+    """Of all that were offered."""
+    was_limited: bool = False
+    """Whether none of some method's fastest schedules fitted."""
+
+    def _is_modest(self, schedule: Schedule) -> bool:
+        costs = schedule.costs
+        return costs.peak_memory <= self.modest_memory and costs.bytes_moved <= self.modest_traffic
+
+    def offer(self, schedules: list[Schedule]) -> None:
+        for schedule in schedules:
+            peak = schedule.costs.peak_memory
+            self.least_memory = min(self.least_memory, peak)
+            if peak > self.limit:
+                _reject(schedule, f"it needs {format_bytes(peak)}, and the limit is {format_bytes(self.limit)}")
+            elif not schedule.fits(self.limit):
+                _reject(schedule, f"a worker would hold {format_bytes(max(schedule.costs.worker_memory))}")
+            else:
+                self.fitting.append(schedule)
+
+    def search(self, found: Iterator[list[Schedule]]) -> None:
+        """If the fastest schedules include a modest one that fits, no others are looked at."""
+        earlier = len(self.fitting)
+        self.offer(next(found, []))
+        self.was_limited |= len(self.fitting) == earlier
+        # Only the limit may force a cut that gives other bits.
+        good = [own for own in self.fitting[earlier:] if self._is_modest(own) or not own.method.split_invariant]
+        if not good:
+            for schedules in found:
+                self.offer(schedules)
+
+    def best(self) -> Schedule | None:
+        candidates = list(filter(self._is_modest, self.fitting)) or self.fitting
+        if not candidates:
+            return None
+        seconds = min(schedule.costs.seconds for schedule in candidates)
+        fast = [schedule for schedule in candidates if schedule.costs.seconds <= AS_FAST * seconds]
+        return min(fast, key=lambda schedule: schedule.costs.peak_memory)
+
+    def log_the_rest(self, chosen: Schedule) -> None:
+        for schedule in self.fitting:
+            if schedule is chosen:
+                continue
+            if self._is_modest(chosen) and not self._is_modest(schedule):
+                _reject(schedule, "it needs much more memory or traffic than the chosen one")
+            elif schedule.costs.seconds > chosen.costs.seconds:
+                times = map(format_seconds, (schedule.costs.seconds, chosen.costs.seconds))
+                _reject(schedule, "it would take {} against {}".format(*times))
+            else:
+                _reject(schedule, "it is hardly faster, and needs more memory or traffic")
+
+
+def _modest_memory(method: Any, conditions: Conditions) -> float:
+    if conditions.threads == 1 or conditions.cluster:
+        return math.inf
+    alone = Conditions(1, conditions.remote, conditions.kernel, conditions.keeps, conditions.reading_seconds)
+    fastest = next(_search_without_exchange(method)(method, alone, math.inf))
+    return THREADS_MEMORY * max(method.problem.source_bytes, min(own.costs.peak_memory for own in fastest))
 
 
 @functools.lru_cache(maxsize=32)
-def _fastest(problem: Problem, name: str, conditions: Conditions) -> Schedule | None:
-    return next(_schedules(problem, name, conditions), None)
+def _in_one_process(problem: Problem, wanted: str, conditions: Conditions, limit: int) -> Schedule | float:
+    methods = ranked(problem, wanted, conditions.kernel)
+    choice = _Choice(limit, _modest_memory(methods[0][1], conditions), math.inf)
+    for uncut_seconds, method in methods:
+        # Methods round differently, so only the memory limit may lead to a later one, and never the threads.
+        best = choice.best()
+        if best is not None and not (choice.was_limited and uncut_seconds < best.costs.seconds * conditions.threads):
+            _log.debug("rejected %s: it would take %s on one core", method.name, format_seconds(uncut_seconds))
+            continue
+        choice.search(_search_without_exchange(method)(method, conditions, limit))
+    if (best := choice.best()) is None:
+        return choice.least_memory
+    choice.log_the_rest(best)
+    return best
 
 
-@functools.lru_cache(maxsize=8)
-def _in_one_process(problem: Problem, method: str, conditions: Conditions, limit: int) -> Schedule | float:
-    best, least = None, math.inf
-    for estimate, name in ranked(problem, method, conditions.kernel):
-        if best is None or estimate <= best.seconds:
-            fitting, own = memory.fit(_schedules(problem, name, conditions, limit), _peak, limit)
-            best, least = min(filter(None, [best, *fitting]), key=_seconds, default=None), min(least, own)
-    return best or least
+def _may_exchange(method: Any, conditions: Conditions, without: Schedule | None) -> bool:
+    if isinstance(method, OnePass) or len(method.problem.modes) == 1 or len(conditions.cluster) == 1:
+        return False
+    # Two workers that copy A move it once, which no exchange beats.
+    return without is None or without.streams or len(conditions.cluster) > 2
 
 
-def _fits(schedule: Schedule, conditions: Conditions, limit: int) -> bool:
-    return schedule.peak <= limit and bool((schedule.held <= conditions.rooms).all())
+def _better(first: Schedule, second: Schedule, modest_traffic: float) -> Schedule:
+    quieter, louder = sorted([first, second], key=lambda schedule: schedule.costs.bytes_moved)
+    if louder.costs.bytes_moved > modest_traffic >= quieter.costs.bytes_moved:
+        return quieter
+    return louder if quieter.costs.seconds > CLEARLY_FASTER * louder.costs.seconds else quieter
 
 
 @functools.lru_cache(maxsize=16)
-def _on_a_cluster(problem: Problem, method: str, conditions: Conditions, limit: int) -> Schedule | None:
-    larger = max(memory.stored_bytes(layout, problem.dtype) for layout in (problem.source, problem.target))
-    cap = TRAFFIC_A_MODE * problem.source.order * larger
-
-    def best(schedules: Iterable[Schedule]) -> Schedule | None:
-        fitting = [own for own in schedules if _fits(own, conditions, limit)]
-        return min(fitting, key=lambda own: (own.moved > cap, own.seconds), default=None)
-
-    for _, name in ranked(problem, method, conditions.kernel):
-        simple = _fastest(problem, name, conditions)
-        if simple is None or not _fits(simple, conditions, limit):
-            simple = best(_schedules(problem, name, conditions, limit))
-        spread = None
-        # Two workers that copy A move it once, which no exchange beats.
-        unbeaten = simple is not None and len(conditions.cluster) <= 2 and not simple.streams
-        if name != "onepass" and len(problem.modes) > 1 and len(conditions.cluster) > 1 and not unbeaten:
-            spread = best(exchange_search.schedules(name, _tree(problem, name), conditions, limit, cap))
-        if simple is not None and spread is not None:
-            if (simple.moved > cap) != (spread.moved > cap):
-                return best([simple, spread])
-            less, more = sorted([simple, spread], key=lambda own: own.moved)
-            return more if less.seconds > CLEARLY_FASTER * more.seconds else less
-        if found := simple or spread:
-            return found
-    return None
+def _on_a_cluster(problem: Problem, wanted: str, conditions: Conditions, limit: int) -> Schedule | float:
+    modest_traffic = TRAFFIC_A_MODE * problem.source.order * max(problem.source_bytes, problem.target_bytes)
+    for _, method in ranked(problem, wanted, conditions.kernel):
+        without, exchanging = _Choice(limit, math.inf, modest_traffic), _Choice(limit, math.inf, modest_traffic)
+        without.search(_search_without_exchange(method)(method, conditions, limit))
+        if _may_exchange(method, conditions, without.best()):
+            exchanging.offer(exchange_search.schedules(method, conditions, limit, modest_traffic))
+        if found := [best for best in (without.best(), exchanging.best()) if best is not None]:
+            chosen = _better(found[0], found[-1], modest_traffic)
+            without.log_the_rest(chosen)
+            exchanging.log_the_rest(chosen)
+            return chosen
+    return math.inf
 
 
 def schedule(problem: Problem, method: str, conditions: Conditions, limit: int) -> Schedule | float:
     """If there is none: the least limit that has one, or infinity where that is not known."""
     check_method(problem, method)
-    if (cost := small.chosen(problem, method, limit)) and _fits(
-        one := direct.in_one_task(problem, cost, conditions), conditions, limit
-    ):
-        return one
-    if conditions.cluster:
-        return _on_a_cluster(problem, method, conditions, limit) or math.inf
-    fastest = _fastest(problem, ranked(problem, method, conditions.kernel)[0][1], conditions)
-    return fastest if fastest and fastest.peak <= limit else _in_one_process(problem, method, conditions, limit)
+    if cost := small.chosen(problem, method, limit):
+        one_task = direct.InOneTask(Packed(problem), conditions, conditions.can_stream, cost)
+        if one_task.fits(limit):
+            return one_task
+    return (_on_a_cluster if conditions.cluster else _in_one_process)(problem, method, conditions, limit)

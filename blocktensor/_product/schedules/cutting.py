@@ -1,107 +1,220 @@
-"""Cut a product into pieces of work: rows of X into units, and T^(m-1) into ranges of panels.
+"""Cut a product into tasks, as deep as the work needs. This is the paper's loop nest, stopped early.
 
-The fastest cut depends on the shapes alone, unless the kernel's bits do not depend on the cut, so that every
-scheduler gives the same result.
+The rows of X for the first mode are cut into ranges, and below each of them grows a tree of units. A unit whose
+remaining work is short is one write task. Any other is split, or gets a temporary that several tasks make and read:
+
+    T^(3) for j0 in 48..64                                   form tasks
+      T^(2) for j0 in 48..64, j1 in 32..64                   reduce tasks, each for some rows of it
+        T^(1) for j0 in 48..64, j1 in 48..64, j2 in 0..64    reduce tasks
+          j2 in 32..64                                       a write task
+          j2 in 0..32                                        a write task
+        j1 in 32..48, with all the rest                      a write task
+      T^(2) for j0 in 48..64, j1 in 0..32
+        ...
 """
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from blocksched.run.placement import deal
-from blocktensor._graph.costs import Cost
-from blocktensor._graph.feed import label
+from blocktensor._graph.costs import TASK_SECONDS, THREAD_TASK_SECONDS, Cost
 from blocktensor._product.kernels.panel import panel_spans
-from blocktensor._product.methods.method import Method, Rows, Unit
+from blocktensor._product.methods import units
+from blocktensor._product.methods.method import Method
+from blocktensor._product.methods.units import Rows, Temporary, Unit
+from blocktensor._product.schedules.schedule import Conditions
 from blocktensor._storage.blocks import Range, Spans, even_spans
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.tuples import count
 
-# These sizes come from sweeps over the shapes of `make bench ARGS=methods`.
-MOST_TASKS = 1500
-"""Of one kind. Larger problems get longer tasks."""
-SHORTEST_SECONDS, LONGEST_SECONDS = 0.004, 0.04
-"""A task is long beside what Dask spends on it, and short enough for the threads to end together."""
-TASKS_OF_A_SMALL_PRODUCT = 16
-UNIT_BYTES = 16 << 20
-"""A unit's T^(m-2) may take this much, however small the product."""
-PASS_BYTES = 32 << 20
-"""A pass holds at least this much of T^(m-1), so that a small product reads A once."""
-PASS_EXCESS = 0.25
-"""One more pass is not worth less than this share of a pass's rows."""
-PASS_ROWS = 256
-"""More rows of X than this would leave the second-level cache."""
+TASKS_A_THREAD = 16
+"""So that threads wait little for each other's last tasks."""
+
+SHORTEST_SECONDS, SHORTEST_ON_A_CLUSTER = 0.001, 0.02
+"""A task is long beside what Dask spends on it."""
+
+LONGEST_SECONDS, MOST_TASKS = 0.5, 1500
+"""A longer task would keep an interrupt waiting. But a large product gets longer ones, and about so many."""
+
+FIXED_CUT_TASKS, FIXED_CUT_SECONDS = 16, (0.004, 0.04)
+"""For a cut that may not depend on the threads: the tasks of a small product, and the shortest and longest task."""
+
+TEMPORARY_BYTES, TEMPORARY_SHARE = 16 << 20, 0.1
+"""A unit's T^(m-2) may take this much, or this share of all of T^(m-1). A longer unit reads that less often."""
+
+DEEPER_SHARE = 0.25
+"""Of that, for each deeper temporary. They are held at the same time."""
+
+LEAST_SCRATCH_BYTES = 2 << 20
+"""A write task that needs no more works in a core's own cache, and gains nothing from a shared temporary."""
+
 TILE_ROWS = 8
 """The kernels work on this many rows of X at a time."""
-FULL_SPEED_ROWS = 2 * TILE_ROWS
-"""A unit with fewer rows of X waits for memory more than it computes."""
+
 LONG_ROWS = 3 * TILE_ROWS
-"""With this many for the second mode, most of the reading of T^(m-1) hides behind the arithmetic."""
-BAND_LENGTH = 8 * TILE_ROWS
-"""With this many nearly all of it does. If a unit has no room for them, it is done in bands."""
-UNIT_SHARE = 0.1
-"""Of all of T^(m-1), what a large unit may take: a longer one reads it less often."""
-UNITS_A_THREAD = 8
+"""With this many rows of X in its last range, a task's arithmetic hides most of its reading."""
+
+MOST_FIRST_RANGES = 80
+"""Their number squared is about that of the units."""
+
 MOST_LISTED = 200_000
 """Of the blocks that panels need. Beyond it, listing them would outweigh planning on one machine."""
 
 
-class Costed(NamedTuple):
-    """A unit, or a band of one, with the costs of its two steps."""
+class Limits(NamedTuple):
+    """What a cut aims at. Ranges are whole blocks of C, so a unit may miss these."""
+
+    first_rows: int
+    """In each range of the first mode."""
+    task_seconds: float
+    write_seconds: float
+    """A write task that cannot be split may take this long. A longer one gets a temporary."""
+    temporary_bytes: int
+    scratch_bytes: float
+    """A write task that would need more gets a temporary, which threads share."""
+    makes_second: bool = True
+    """Whether T^(m-2) is held. If not, write tasks make a few of its columns at a time, which wide blocks need."""
+
+
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """A unit and its tasks: one that writes, or those that make its temporary, which its children read."""
 
     unit: Unit
-    reduce: Cost
-    write: Cost
+    costs: tuple[Cost, ...]
+    temporary: Temporary | None = None
+    children: tuple[Branch, ...] = ()
 
-    @property
+    def walk(self) -> Iterator[Branch]:
+        yield self
+        for child in self.children:
+            yield from child.walk()
+
+    @functools.cached_property
     def seconds(self) -> float:
-        return self.reduce.seconds + self.write.seconds
+        """With all below it."""
+        return sum(cost.seconds for cost in self.costs) + sum(child.seconds for child in self.children)
 
-    @property
-    def bytes(self) -> int:
-        return max(self.reduce.result + self.reduce.scratch, self.write.result)
+    @functools.cached_property
+    def written_bytes(self) -> int:
+        return sum(branch.costs[0].result for branch in self.walk() if branch.temporary is None)
 
-    def label(self, block_size: int) -> str:
-        return f"{label(self.unit.second, block_size)} {label(self.unit.first, block_size)}"
-
-
-class Grain(NamedTuple):
-    """Units have `width` rows of X for the first mode. Those for the second are halved until a unit takes at most
-    `seconds` and `bytes`, but for the sake of time not below `narrowest` unless it takes over `longest`.
-    If units are done in bands of `band` rows, these bounds are for a band.
-    """
-
-    width: int
-    seconds: float
-    bytes: int
-    narrowest: int
-    longest: float = math.inf
-    band: int | None = None
+    @functools.cached_property
+    def n_tasks(self) -> int:
+        return sum(len(branch.costs) for branch in self.walk())
 
 
-Cut = dict[Rows, list[Costed]]
-"""The units for each range of rows of the first mode."""
+@dataclass(frozen=True, eq=False)
+class Cut:
+    method: Method
+    limits: Limits
+
+    @functools.cached_property
+    def branches(self) -> dict[Rows, list[Branch]]:
+        """For each range of the first mode."""
+        rows, step = self.method.n_rows, self.limits.first_rows
+        firsts = (Rows(start, min(rows, start + step)) for start in range(0, rows, step))
+        return {first: self._cut(units.extended(self.method.problem, (first,))) for first in firsts}
+
+    @functools.cached_property
+    def everything(self) -> list[Branch]:
+        """At every depth."""
+        return [branch for tops in self.branches.values() for top in tops for branch in top.walk()]
+
+    @functools.cached_property
+    def seconds(self) -> dict[Rows, float]:
+        return {first: sum(top.seconds for top in tops) for first, tops in self.branches.items()}
+
+    def _cut(self, unit: Unit) -> list[Branch]:
+        method, limits = self.method, self.limits
+        is_last_mode = len(unit) == len(method.problem.modes)
+        if not method.split_invariant:
+            return self._in_two_tasks(unit)
+        if len(unit) == 2 and limits.makes_second and not is_last_mode:
+            return self._with_temporary(unit)
+        write = method.write_cost(unit)
+        if len(unit) == 2 and write.all_scratch > limits.temporary_bytes and (halves := self._halves(unit)):
+            return self._cut_each(halves)
+        if len(unit) > 2 and write.all_scratch > limits.scratch_bytes and not is_last_mode:
+            return self._with_temporary(unit)
+        if write.result > limits.temporary_bytes and (halves := self._halves(unit)):
+            return self._cut_each(halves)
+        if write.seconds > limits.task_seconds:
+            if halves := self._halves(unit, least_rows=1 if is_last_mode else LONG_ROWS):
+                return self._cut_each(halves)
+            if write.seconds > limits.write_seconds and limits.makes_second and not is_last_mode:
+                return self._with_temporary(unit)
+        return [Branch(unit, (write,))]
+
+    def _cut_each(self, parts: list[Unit]) -> list[Branch]:
+        return [branch for part in parts for branch in self._cut(part)]
+
+    def _with_temporary(self, unit: Unit) -> list[Branch]:
+        method, limits = self.method, self.limits
+        whole = method.reduce_cost(Temporary(unit, unit[-1:], 1, False), 0)
+        allowed = limits.temporary_bytes * (1 if len(unit) == 2 else DEEPER_SHARE)
+        if whole.result > allowed and (parts := self._parts(unit, math.ceil(whole.result / allowed))):
+            return self._cut_each(parts)
+        children = tuple(self._cut(units.extended(method.problem, unit)))
+        slices = tuple(dict.fromkeys(child.unit[-2] for child in children))
+        pieces = min(math.ceil(whole.seconds / limits.task_seconds), method.most_pieces(len(unit)))
+        only_writes = all(child.temporary is None for child in children)
+        temporary = Temporary(unit, slices, pieces, may_have_gaps=only_writes)
+        return [Branch(unit, method.reduce_costs(temporary), temporary, children)]
+
+    def _in_two_tasks(self, unit: Unit) -> list[Branch]:
+        """For a method whose bits depend on the cut: a reduce task and a write task, or with two modes only a write."""
+        method, limits = self.method, self.limits
+        if len(method.problem.modes) == 2:
+            branch = Branch(unit, (method.write_cost(unit),))
+        else:
+            temporary, rest = Temporary(unit, unit[-1:], 1, False), units.extended(method.problem, unit)
+            branch = Branch(
+                unit, method.reduce_costs(temporary), temporary, (Branch(rest, (method.write_cost(rest),)),)
+            )
+        first = branch.costs[0]
+        too_large = max(first.result + first.all_scratch, branch.written_bytes) > limits.temporary_bytes
+        too_long = branch.seconds > limits.task_seconds and unit[-1].size > method.unit_rows[1]
+        if (too_large or too_long) and (halves := self._halves(unit)):
+            return self._cut_each(halves)
+        return [branch]
+
+    def _halves(self, unit: Unit, least_rows: int = 1) -> list[Unit]:
+        return self._parts(unit, 2, least_rows)
+
+    def _parts(self, unit: Unit, most: int, least_rows: int = 1) -> list[Unit]:
+        """The unit as 2 to `most` smaller ones, the highest rows first; or none, if it cannot be split.
+
+        The range before the last is split if it can be, since the parts then read different columns. Parts of the last
+        range read the same ones again, so each keeps `least_rows`.
+        """
+        *earlier, before, last = unit
+        block_size, tied = self.method.problem.target.block_size, self.method.problem.tied[len(unit) - 1]
+        if len(unit) > 2 and before.size > block_size:
+            parts = _split(before, most, block_size)
+            return [(*earlier, part, Rows(0, part.stop) if tied else last) for part in parts]
+        parts = _split(last, min(most, max(1, last.size // least_rows)), block_size)
+        return [(*earlier, before, part) for part in parts] if len(parts) > 1 else []
 
 
-def task_seconds(total: float) -> float:
-    return max(min(max(total / TASKS_OF_A_SMALL_PRODUCT, SHORTEST_SECONDS), LONGEST_SECONDS), total / MOST_TASKS)
-
-
-def task_count(seconds: float, each: float, blocks: int, least: int = 2) -> int:
-    return min(blocks, max(least, round(seconds / each)))
+def _split(rows: Rows, most: int, block_size: int) -> list[Rows]:
+    spans = even_spans(-(-rows.size // block_size), most)
+    ends = [(rows.start + start * block_size, min(rows.stop, rows.start + stop * block_size)) for start, stop in spans]
+    return [Rows(*own) for own in reversed(ends)]
 
 
 def all_panels(method: Method) -> Range:
     return 0, method.rest.n_blocks
 
 
-def total_seconds(method: Method) -> float:
-    forming = method.form_cost(method.everything.first.size, all_panels(method))
-    return forming.seconds + sum(cost.seconds for cost in method.unit_cost(method.everything))
+@functools.lru_cache(maxsize=64)
+def total_seconds(method: Method, kernel: str) -> float:
+    """On one core, uncut. The kernel in use is an argument only so that the cache tells them apart."""
+    return method.form_cost(method.n_rows, all_panels(method)).seconds + method.write_cost(method.everything).seconds
 
 
 def row_bytes(method: Method) -> float:
@@ -109,8 +222,86 @@ def row_bytes(method: Method) -> float:
     return method.form_cost(TILE_ROWS, all_panels(method)).result / TILE_ROWS
 
 
-def load(units: list[Costed]) -> float:
-    return sum(unit.seconds for unit in units)
+def fixed_task_seconds(total: float) -> float:
+    """For tasks whose bits depend on how they are cut."""
+    shortest, longest = FIXED_CUT_SECONDS
+    return max(min(max(total / FIXED_CUT_TASKS, shortest), longest), total / MOST_TASKS)
+
+
+def task_seconds(total: float, conditions: Conditions) -> float:
+    """For tasks that may be cut to suit the threads. One scheduler must hand them out as fast as all threads end them."""
+    longest = max(LONGEST_SECONDS, total / MOST_TASKS)
+    if conditions.threads == 1:
+        return longest
+    if conditions.remote:
+        shortest = max(SHORTEST_ON_A_CLUSTER, conditions.threads * TASK_SECONDS)
+    else:
+        shortest = max(SHORTEST_SECONDS, conditions.threads * THREAD_TASK_SECONDS)
+    return max(shortest, min(longest, total / (TASKS_A_THREAD * conditions.threads)))
+
+
+def _first_rows(method: Method, tasks: float) -> int:
+    """Whole blocks, near the width that the method wants, and filling the kernel's tiles."""
+    block_size, rows = method.problem.target.block_size, method.n_rows
+    units_each = 2 if method.split_invariant else 3  # the C kernel gains more from long units than from wide ones
+    wanted = max(method.unit_rows[0], rows / min(max(2, tasks / units_each), MOST_FIRST_RANGES))
+    most_blocks = max(1, min(round(1.3 * wanted / block_size), -(-rows // block_size) // 2))
+
+    def loss(width: int) -> float:
+        idle_lanes = -width % TILE_ROWS / width
+        return idle_lanes + abs(width / wanted - 1) / 4
+
+    return min((blocks * block_size for blocks in range(most_blocks, most_blocks // 2, -1)), key=loss)
+
+
+def _second_bytes(method: Method, first_rows: int, second_rows: int) -> int:
+    """Of T^(m-2), for a unit of about this size, away from the diagonal."""
+    block_size, (first, second) = method.problem.target.block_size, method.everything
+    length = min(-(-second_rows // block_size) * block_size, second.size)
+    unit = Rows((first.stop - 1) // first_rows * first_rows, first.stop), Rows(0, length)
+    cost = method.reduce_cost(Temporary(unit, unit[-1:], 1, False), 0)
+    return (cost.result + cost.scratch) * min(first_rows, first.size) // unit[0].size
+
+
+def fastest_limits(method: Method, conditions: Conditions) -> Limits:
+    total = total_seconds(method, conditions.kernel)
+    fixed = fixed_task_seconds(total)
+    first_rows = _first_rows(method, total / fixed)
+    allowed = max(TEMPORARY_BYTES, int(method.n_rows * row_bytes(method) * TEMPORARY_SHARE))
+    long_unit = _second_bytes(method, first_rows, LONG_ROWS)
+    if not method.split_invariant:
+        return Limits(first_rows, max(2 * fixed, 4 * total / MOST_TASKS), math.inf, max(allowed, long_unit), math.inf)
+    seconds, threads = task_seconds(total, conditions), conditions.threads_in_a_process
+    allowed = max(allowed, long_unit)
+    write_seconds = 2 * seconds if conditions.threads > 1 else math.inf
+    scratch = max(LEAST_SCRATCH_BYTES, allowed / threads) if threads > 1 else math.inf
+    return Limits(first_rows, seconds, write_seconds, allowed, scratch)
+
+
+@functools.lru_cache(maxsize=32)
+def cut(method: Method, limits: Limits, kernel: str) -> Cut:
+    """The kernel in use is an argument only so that the cache tells them apart."""
+    return Cut(method, limits)
+
+
+def finer_cuts(method: Method, limits: Limits, kernel: str, narrower: bool = True) -> Iterator[Cut]:
+    """The cut for these limits, and then ones that need ever less memory: with shorter units, and `narrower` ones."""
+    block_size = method.problem.target.block_size
+    least_first_rows = block_size if narrower else limits.first_rows
+    while True:
+        yield (found := cut(method, limits, kernel))
+        tops = [top for own in found.branches.values() for top in own]
+        finest = limits.first_rows == least_first_rows and all(top.unit[1].size <= block_size for top in tops)
+        if finest or len(tops) > 4 * MOST_TASKS:
+            break
+        largest = max(max(sum(cost.result for cost in top.costs), top.costs[0].all_scratch) for top in tops)
+        limits = limits._replace(
+            first_rows=max(least_first_rows, limits.first_rows // block_size // 2 * block_size),
+            temporary_bytes=min(limits.temporary_bytes, largest) // 2,
+            scratch_bytes=limits.scratch_bytes / 2,
+        )
+    if method.split_invariant and len(method.problem.modes) > 2:
+        yield cut(method, limits._replace(makes_second=False), kernel)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -123,105 +314,3 @@ def panel_reads(source: Layout, mode: int, blocks: Range) -> Spans:
     # No block is needed whose last index is below the first panel's.
     top = max(source.without(mode).indices(blocks[0], blocks[0] + 1)[0].tolist(), default=0)
     return ((count(top, source.order), source.n_blocks),)
-
-
-def bands(first: Rows, band: int | None) -> list[Rows]:
-    return [Rows(start, min(first.stop, start + (band or first.size))) for start in range(*first, band or first.size)]
-
-
-def in_bands(method: Method, whole: Costed, band: int | None) -> list[Costed]:
-    """A unit as narrower ones that fill its blocks of C in turn. Each has a share of its T^(m-2) alone."""
-    if band is None or whole.unit.first.size <= band:
-        return [whole]
-    (start, stop), parts = whole.unit.second, []
-    for first in bands(whole.unit.first, band):
-        if (second := Rows(start, min(stop, first.stop) if method.tied else stop)).size > 0:
-            reduce, write = method.unit_cost(unit := Unit(first, second))
-            parts.append(Costed(unit, reduce, dataclasses.replace(write, result=whole.write.result)))
-    return parts
-
-
-def _halved(method: Method, unit: Unit, grain: Grain) -> Iterator[Costed]:
-    costed, second, b = Costed(unit, *method.unit_cost(unit)), unit.second, method.problem.target.block_size
-    parts = in_bands(method, costed, grain.band)
-    seconds, size = max(part.seconds for part in parts), max(part.bytes for part in parts)
-    blocks = -(-second.size // b)
-    too_long = seconds > (grain.seconds if second.size > grain.narrowest else grain.longest)
-    if blocks > 1 and (too_long or size > grain.bytes):
-        middle = second.start + (blocks + 1) // 2 * b
-        yield from _halved(method, Unit(unit.first, Rows(middle, second.stop)), grain)
-        yield from _halved(method, Unit(unit.first, Rows(second.start, middle)), grain)
-    else:
-        yield costed
-
-
-def cut(method: Method, grain: Grain) -> Cut:
-    p, second = method.everything.first.size, method.everything.second
-    firsts = (Rows(start, min(p, start + grain.width)) for start in range(0, p, grain.width))
-    return {r: list(_halved(method, Unit(r, Rows(0, r.stop) if method.tied else second), grain)) for r in firsts}
-
-
-def _first_blocks(method: Method, tasks: float) -> int:
-    """Block rows of X in a unit's first range: near the width wanted, and filling the kernel's tiles."""
-    b, p = method.problem.target.block_size, method.everything.first.size
-    units_each = 2 if method.split_invariant else 3  # the C kernel gains more from long units than from wide ones
-    wanted = max(method.unit_rows[0], p / min(max(2, tasks / units_each), math.isqrt(4 * MOST_TASKS)))
-    most = max(1, min(round(1.3 * wanted / b), -(-p // b) // 2))
-    return min(range(most, most // 2, -1), key=lambda k: -k * b % TILE_ROWS / (k * b) + abs(k * b / wanted - 1) / 4)
-
-
-def fastest_grain(method: Method, threads: int) -> Grain:
-    b, p, total = method.problem.target.block_size, method.everything.first.size, total_seconds(method)
-    each = task_seconds(total)
-    blocks = _first_blocks(method, total / each)
-    narrowest, longest = method.unit_rows[1], max(2 * each, 4 * total / MOST_TASKS)
-
-    def reducing_bytes(width: int, length: int) -> int:
-        second = Rows(0, min(max(1, length // b) * b, method.everything.second.size))
-        cost, _ = method.unit_cost(Unit(Rows(max(0, p - width), p), second))
-        return cost.result + cost.scratch
-
-    size, band = max(UNIT_BYTES, int(p * row_bytes(method) * UNIT_SHARE)), method.band_rows
-    if band and reducing_bytes(blocks * b, BAND_LENGTH) <= size:
-        band = None
-    size = max(size, reducing_bytes(min(band or p, blocks * b), LONG_ROWS))
-    if method.split_invariant:  # many threads are worth narrower units
-        rows = max(FULL_SPEED_ROWS, p // math.isqrt(10 * threads))
-        blocks, narrowest = max(1, min(blocks, rows // b)), min(narrowest, max(rows, LONG_ROWS))
-        narrowest = max(narrowest, min(p // threads, 2 * method.unit_rows[1])) if band else narrowest  # they are thin
-        longest = min(longest, max(2 * each, total / (UNITS_A_THREAD * threads)))
-    return Grain(blocks * b, longest, size, narrowest, band=band if band and band < blocks * b else None)
-
-
-def finer_cuts(method: Method, threads: int) -> Iterator[tuple[Cut, int | None]]:
-    """The fastest cut, and then ones whose units need ever less memory, each with the rows of its bands."""
-    grain, b = fastest_grain(method, threads), method.problem.target.block_size
-    while True:
-        yield (found := cut(method, grain)), grain.band
-        units = [unit for own in found.values() for unit in own]
-        if (grain.width == b and all(u.unit.second.size <= b for u in units)) or len(units) > 4 * MOST_TASKS:
-            return
-        smaller = min(grain.bytes, max(unit.bytes for unit in units)) // 3
-        grain = grain._replace(width=max(1, grain.width // b // 2) * b, bytes=smaller)
-
-
-def fastest_passes(method: Method, units: Cut) -> int:
-    rows = min(PASS_ROWS, max(method.pass_rows, PASS_BYTES // row_bytes(method)))
-    passes = max(1, math.ceil(method.everything.first.size / rows - PASS_EXCESS))
-    return math.ceil(len(units) / math.ceil(len(units) / passes))  # the fewest that are no wider
-
-
-def into_passes(units: Cut, passes: int) -> list[tuple[Rows, ...]]:
-    """Passes with about as many rows and as much work."""
-    firsts, most = list(units), -(-len(units) // passes)
-    dealt = deal([load(own) for own in units.values()], [1] * passes, [most] * passes)
-    return [tuple(firsts[k] for k in sorted(own)) for own in dealt if own]
-
-
-def form_ranges(method: Method, seconds: float, threads: int) -> list[Range]:
-    """The panels of each form task, for a pass whose forming takes this long.
-
-    One thread gains from one large array: the system gives that large pages, but for its ends.
-    """
-    blocks, least = method.rest.n_blocks, 1 if threads == 1 and method.split_invariant else 3
-    return even_spans(blocks, task_count(seconds, task_seconds(total_seconds(method)), blocks, least))

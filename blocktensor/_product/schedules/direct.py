@@ -1,203 +1,182 @@
-"""Schedules with no exchange: products in one mode, and the one-pass method. Their tasks go where A's blocks lie."""
+"""Schedules whose tasks read A and need no other task: a small product, and a product in one mode."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from blocksched.graph import Ref, Refs
 from blocktensor._graph import feed, memory, placing
 from blocktensor._graph.costs import TASK_SECONDS, Cost
-from blocktensor._graph.feed import Feed, Shard
+from blocktensor._graph.feed import Shard, as_fetch
 from blocktensor._graph.placing import Placement
 from blocktensor._product.methods import small
-from blocktensor._product.methods.method import Method, Rows
-from blocktensor._product.methods.onepass import OnePass
-from blocktensor._product.problem import Matrices, Problem
+from blocktensor._product.methods.method import Method
+from blocktensor._product.problem import Problem
 from blocktensor._product.schedules import cutting, schedule, tasks
-from blocktensor._product.schedules.schedule import Conditions, Schedule
+from blocktensor._product.schedules.schedule import Conditions, Costs, Schedule
 from blocktensor._product.schedules.tasks import Tasks
-from blocktensor._storage.blocks import Fetch, Range, Spans, even_spans
-
-SHARES_BYTES = 64 << 20
-"""Each form task of the one-pass method returns a dense share of C, so large results allow few of them."""
-STRAY_SHARE, STRAY_BYTES = 0.25, 1 << 20
-"""If more of A than this would move to tasks that are cut as on one machine, they are cut as its shards lie."""
+from blocktensor._storage.alignment import AlignedArrays
+from blocktensor._storage.blocks import Blocks, Range, Spans, even_spans
+from blocktensor._storage.sink import Sink
 
 
-def _schedule(
-    name: str,
-    method: Method | OnePass,
-    conditions: Conditions,
-    streams: bool,
-    placed: Placement,
-    seconds: float,
-    running: float,
-    results: np.ndarray,
-    blocks: np.ndarray,
-    emit: Callable[[Tasks], list[Shard]],
-) -> Schedule:
-    """A task needs `running` bytes as it runs. Each process also holds its `results`, and its `blocks` of C."""
-    problem, count, reading = method.problem, len(placed.workers), conditions.reading or 0
-    running += schedule.reading_bytes(problem, conditions, streams, method.fetch_bytes)
-    fixed = method.fixed_bytes + problem.matrix_bytes + memory.graph_bytes(count + 2, count)
-    rereads = problem.source.order if streams and name != "onepass" else 1
-    seconds, loaded = seconds + reading * rereads, conditions.reading is not None and not streams
-    if not conditions.cluster:
-        source = memory.stored_bytes(problem.source, problem.source_dtype) * loaded
-        peak = memory.bound(fixed + min(count, conditions.threads) * running + results.sum() + source)
-        how = "shared by the threads" if not reading else "read once" + " for each mode" * (rereads > 1)
-        return Schedule(name, how, 1, seconds * max(1, conditions.threads / count), peak, emit, streams)
-    each, shares = placed.by_worker([1] * count), conditions.shares * (not streams)
-    working = fixed + np.minimum(each, conditions.speeds) * running + results + placed.in_transit()
-    sending = conditions.sending(placed.held.sum(axis=0), placed.by_worker(placed.held.sum(axis=1).tolist()))
-    elapsed = seconds / count * np.ceil(each / conditions.speeds).max() + sending + TASK_SECONDS * count
-    how = f"{'read by' if streams else 'spread over'} the {len(each)} workers, with no exchange"
-    peak, held = (
-        memory.bound((working + shares * loaded).sum()),
-        schedule.on_workers(working + shares + blocks, conditions),
-    )
-    return Schedule(name, how, 1, elapsed * conditions.threads, peak, emit, streams, held, int(placed.held.sum()))
+@dataclass(frozen=True, eq=False)
+class InOneTask(Schedule):
+    cost: Cost
+    handling_of_a = "small, so one task has it"
+    choices = ()
+
+    @property
+    def _worker(self) -> int | None:
+        return int(self.conditions.rooms.argmax()) if self.conditions.cluster else None
+
+    def work_out_costs(self) -> Costs:
+        problem, conditions, worker = self.method.problem, self.conditions, self._worker
+        read = problem.source_bytes if self.streams else 0
+        peak = memory.bound(self.cost.scratch + read + schedule.reading_bytes(problem, conditions, False, 0))
+        if worker is None:
+            return Costs(self.cost.seconds, peak)
+        held = np.zeros(len(conditions.cluster)) if self.streams else conditions.source_shares.copy()
+        moved = int(held.sum() - held[worker])
+        held[worker] += peak + moved + self.cost.result
+        return Costs(self.cost.seconds, peak, schedule.on_workers(held, conditions), moved)
+
+    def emit(self, out: Tasks) -> list[Shard]:
+        problem = self.method.problem
+        node = out.node("write", (0,), "all", self.cost, self._worker)
+        source = out.feed.argument(((0, problem.source.n_blocks),))
+        out.graph.add(node, functools.partial(_multiply_small, problem, out.sink), out.xs, source)
+        return [Shard(node.key, ((0, problem.target.n_blocks),), self._worker)]
 
 
-def _placed(conditions: Conditions, streams: bool, needs: Sequence[Spans], loads: Sequence[float]) -> Placement:
-    feeds: list[Feed] = [] if streams or conditions.feed is None else [conditions.feed]
+@tasks.quiet
+def _multiply_small(problem: Problem, sink: Sink, xs: AlignedArrays, source: Any) -> Any:
+    everything = ((0, problem.source.n_blocks),)
+    data = small.multiply(problem, next(as_fetch(source)(everything).runs(everything)), xs.content)
+    out = sink.allocate(((0, problem.target.n_blocks),))
+    out.copy_from(Blocks.within(out.layout, data))
+    return tasks.finish(out, None, sink)
+
+
+def placed_near_a(conditions: Conditions, streams: bool, needs: Sequence[Spans], loads: Sequence[float]) -> Placement:
+    """A worker for each task, which needs these blocks of A."""
+    feeds = [] if streams or conditions.feed is None else [conditions.feed]
     placed = Placement.of(conditions.cluster, feeds, [[own] * len(feeds) for own in needs], loads)
     return dataclasses.replace(placed, needs=[[own] for own in needs])
 
 
-def in_one_mode(name: str, method: Method, conditions: Conditions) -> Iterator[Schedule]:
-    """There is nothing to reduce: a piece of T^(m-1) is part of C. The fastest first."""
-    problem, blocks, keeps = method.problem, method.rest.n_blocks, conditions.in_place
-    rows = Rows(0, problem.target.shape[problem.modes[0]])
-    whole = method.form_cost(rows.size, (0, blocks))
+def costs_near_a(
+    schedule: Schedule, placed: Placement, seconds: float, task_bytes: int, results: np.ndarray, written: np.ndarray
+) -> Costs:
+    """For tasks that run where A lies, which take `seconds` in all and `task_bytes` each.
 
-    def cost(panels: Range) -> Cost:
-        form, write = method.form_cost(rows.size, panels), method.write_formed_cost(panels)
-        scratch = form.result + max(form.scratch, memory.writing_bytes(problem.target, problem.dtype, write, keeps))
-        return Cost(form.flops, form.seconds + write.seconds, write.result, scratch)
-
-    def emit(parts: list[Range], costs: list[Cost], placed: Placement, out: Tasks) -> list[Shard]:
-        made, spans = [], [method.formed_spans(panels) for panels in parts]
-        for k, panels in enumerate(parts):
-            forming = functools.partial(tasks.form, functools.partial(method.form, (rows,), panels))
-            writing = functools.partial(tasks.write, functools.partial(method.write_formed, panels), out.sink, spans[k])
-            made.append((out.node("write", (k,), feed.label(panels), costs[k]), tasks.then(forming, writing)))
-        keys = placed.emit(out.graph, out.mark, [out.feed], made, [out.xs], out.after)
-        return list(map(Shard, keys, spans, placed.workers))
-
-    least = max(2, placing.TASKS_A_THREAD * conditions.threads * (len(conditions.cluster) > 1))
-    count = cutting.task_count(whole.seconds, cutting.task_seconds(whole.seconds), blocks, least)
-    while True:
-        parts = even_spans(blocks, count)
-        costs, needs = list(map(cost, parts)), [cutting.panel_reads(problem.source, problem.modes[0], p) for p in parts]
-        running = max(own.scratch for own in costs)
-        seconds = sum(own.seconds for own in costs)
-        for streams in conditions.ways_to_read:
-            placed = _placed(conditions, streams, needs, [own.result for own in costs])
-            written = placed.by_worker([own.result * keeps for own in costs]) if conditions.cluster else np.zeros(1)
-            emitting = functools.partial(emit, parts, costs, placed)
-            yield _schedule(name, method, conditions, streams, placed, seconds, running, 0 * written, written, emitting)
-        if count == blocks or count > 4 * cutting.MOST_TASKS:
-            return
-        count = min(blocks, 2 * count)
-
-
-def in_one_task(problem: Problem, cost: Cost, conditions: Conditions) -> Schedule:
-    everything, worker = ((0, problem.source.n_blocks),), int(conditions.rooms.argmax()) if conditions.cluster else None
-
-    def emit(out: Tasks) -> list[Shard]:
-        spans = ((0, problem.target.n_blocks),)
-        forming = functools.partial(tasks.form, functools.partial(small.form, problem))
-        run = tasks.then(forming, functools.partial(tasks.write, small.write, out.sink, spans))
-        node = out.node("write", (0,), "all", cost, worker, out.after)
-        node.layer = "C"
-        return [Shard(out.graph.add(node, run, out.xs, out.feed.argument(everything)), spans, worker)]
-
-    source, streams = memory.stored_bytes(problem.source, problem.source_dtype), conditions.reading is not None
-    peak = memory.bound(cost.scratch + streams * source + schedule.reading_bytes(problem, conditions, False, 0))
-    held, moved = conditions.shares * (not streams), 0
-    if worker is not None:
-        moved = int(source - held[worker]) * (not streams)
-        held[worker] += peak + moved + cost.result
-    held_bound = schedule.on_workers(held, conditions)
-    return Schedule("packed", "small, so one task has it", 1, cost.seconds, peak, emit, streams, held_bound, moved)
-
-
-def _share_count(method: OnePass, whole: Cost) -> int:
-    least = 1 + (whole.seconds > cutting.SHORTEST_SECONDS / 4)
-    wanted = cutting.task_count(
-        whole.seconds, cutting.task_seconds(whole.seconds), method.problem.source.n_blocks, least
+    Each process also holds `results` that pass between tasks, and the blocks of C that it has `written`.
+    """
+    method, conditions, count = schedule.method, schedule.conditions, len(placed.workers)
+    problem, is_loaded = method.problem, conditions.can_stream and not schedule.streams
+    task_bytes += schedule.reading_bytes(problem, conditions, schedule.streams, method.fetch_bytes)
+    fixed = method.fixed_bytes + problem.matrix_bytes + memory.graph_bytes(2 * count + 2, count)
+    if not conditions.cluster:
+        running = min(count, conditions.threads)
+        loaded = problem.source_bytes if is_loaded else 0
+        return Costs(seconds / running, memory.bound(fixed + running * task_bytes + results.sum() + loaded))
+    each, threads = placed.by_worker([1] * count), conditions.worker_threads
+    shards_of_a = np.zeros(len(each)) if schedule.streams else conditions.source_shares
+    working = fixed + np.minimum(each, threads) * task_bytes + results + placed.in_transit()
+    sending = conditions.sending_seconds(placed.held.sum(axis=0), placed.by_worker(placed.held.sum(axis=1).tolist()))
+    return Costs(
+        seconds / count * np.ceil(each / threads).max() + sending + TASK_SECONDS * count,
+        memory.bound(working.sum() + (shards_of_a.sum() if is_loaded else 0)),
+        schedule.on_workers(working + shards_of_a + written, conditions),
+        int(placed.held.sum()),
     )
-    return min(wanted, max(2, SHARES_BYTES // method.dense_bytes))
 
 
-def onepass_seconds(method: OnePass) -> float:
-    blocks = method.problem.source.n_blocks
-    shares = _share_count(method, method.form_cost((0, blocks)))
-    sampled = even_spans(blocks, min(shares, cutting.TASKS_OF_A_SMALL_PRODUCT))
-    return sum(cost.seconds for cost in (*map(method.form_cost, sampled), *method.unit_cost(shares)))
+def handling_near_a(schedule: Schedule, reads: str) -> str:
+    """`reads` says how often tasks read A, if they do that themselves."""
+    conditions = schedule.conditions
+    if conditions.cluster:
+        return f"{'read by' if schedule.streams else 'spread over'} the {len(conditions.cluster)} workers, with no exchange"
+    if schedule.streams:
+        return reads
+    return "read once" if conditions.can_stream else "shared by the threads"
 
 
-def _form_share(method: OnePass, spans: Spans, fetch: Fetch, xs: Matrices) -> np.ndarray:
-    total = method.form(spans[0], fetch, xs)
-    for span in spans[1:]:
-        total += method.form(span, fetch, xs)
-    return total
+@dataclass(frozen=True, eq=False)
+class InOneMode(Schedule):
+    """There is nothing to reduce: a piece of T^(m-1) is part of C. So one task forms and writes each piece."""
+
+    n_tasks: int
+
+    @property
+    def choices(self) -> tuple[Any, ...]:
+        return (self.n_tasks,)
+
+    @property
+    def handling_of_a(self) -> str:
+        return handling_near_a(self, "read once for each mode")
+
+    @functools.cached_property
+    def _panels(self) -> list[Range]:
+        return even_spans(self.method.rest.n_blocks, self.n_tasks)
+
+    @functools.cached_property
+    def _task_costs(self) -> list[Cost]:
+        method, problem, costs = self.method, self.method.problem, []
+        for panels in self._panels:
+            form, write = method.form_cost(method.n_rows, panels), method.write_formed_cost(panels)
+            writing = memory.writing_bytes(problem.target, problem.dtype, write, self.conditions.in_place)
+            scratch = form.result + max(form.scratch, writing)
+            costs.append(Cost(form.flops, form.seconds + write.seconds, write.result, scratch))
+        return costs
+
+    @functools.cached_property
+    def _placed(self) -> Placement:
+        problem = self.method.problem
+        needs = [cutting.panel_reads(problem.source, problem.modes[0], panels) for panels in self._panels]
+        return placed_near_a(self.conditions, self.streams, needs, [cost.result for cost in self._task_costs])
+
+    def work_out_costs(self) -> Costs:
+        conditions, costs = self.conditions, self._task_costs
+        readings = self.method.problem.source.order if self.streams else 1
+        seconds = sum(cost.seconds for cost in costs) + readings * (conditions.reading_seconds or 0)
+        nothing = written = np.zeros(max(1, len(conditions.cluster)))
+        if conditions.cluster and conditions.keeps:
+            written = self._placed.by_worker([cost.result for cost in costs])
+        return costs_near_a(self, self._placed, seconds, max(cost.scratch for cost in costs), nothing, written)
+
+    def emit(self, out: Tasks) -> list[Shard]:
+        spans, made = list(map(self.method.formed_spans, self._panels)), []
+        for k, (panels, cost) in enumerate(zip(self._panels, self._task_costs, strict=True)):
+            run = functools.partial(_form_and_write, self.method, panels, out.sink, spans[k])
+            made.append((out.node("write", (k,), feed.label(panels), cost), run))
+        keys = self._placed.emit(out.graph, out.mark, [out.feed], made, [out.xs])
+        return list(map(Shard, keys, spans, self._placed.workers))
 
 
-def _as_they_lie(feed: Feed, workers: int, count: int) -> list[Spans]:
-    """About `count` sets of shards, each on one worker."""
-    parts = []
-    for worker in range(workers):
-        own = [shard.spans for shard in feed.shards if shard.worker == worker]
-        runs = even_spans(len(own), count // workers) if own else []
-        parts += [tuple(sorted(span for spans in own[start:stop] for span in spans)) for start, stop in runs]
-    return parts
+@tasks.quiet
+def _form_and_write(method: Method, panels: Range, sink: Sink, spans: Spans, xs: AlignedArrays, source: Any) -> Any:
+    formed = method.form([(0, method.n_rows)], panels, as_fetch(source), xs.content)
+    out = sink.allocate(spans)
+    return tasks.finish(out, method.write_formed(panels, formed, xs.content, out), sink)
 
 
-def in_one_pass(name: str, method: OnePass, conditions: Conditions) -> Iterator[Schedule]:
-    """Each block is needed once, so tasks that can read it do. The fastest first."""
-    problem, blocks, streams = method.problem, method.problem.source.n_blocks, conditions.reading is not None
-    whole, seconds = method.form_cost((0, blocks)), onepass_seconds(method)
-    source, workers = memory.stored_bytes(problem.source, problem.source_dtype), len(conditions.cluster)
-
-    def emit(parts: list[Spans], placed: Placement, last: int | None, out: Tasks) -> list[Shard]:
-        made, everything = [], ((0, problem.target.n_blocks),)
-        for k, spans in enumerate(parts):
-            costs = list(map(method.form_cost, spans))
-            reading = (conditions.reading or 0) * sum(stop - start for start, stop in spans) / blocks
-            flops, elapsed = sum(cost.flops for cost in costs), sum(cost.seconds for cost in costs) + reading
-            cost = dataclasses.replace(whole, flops=flops, seconds=elapsed)
-            node = out.node("form", (0, k), feed.label((spans[0][0], spans[-1][1])), cost)
-            node.layer = "shares of C"
-            made.append((node, functools.partial(tasks.form, functools.partial(_form_share, method, spans))))
-        shares = Refs(tuple(placed.emit(out.graph, out.mark, [out.feed], made, [out.xs], out.after)))
-        costs = list(method.unit_cost(len(parts)))
-        adding, writing = (out.node(kind, (0, 0), "all", costs.pop(0), last) for kind in ("reduce", "write"))
-        adding.layer, writing.layer = "their sum", "C"
-        total = out.graph.add(adding, functools.partial(tasks.reduce, method.reduce), out.xs, shares)
-        run = functools.partial(tasks.write, method.write, out.sink, everything)
-        return [Shard(out.graph.add(writing, run, out.xs, Ref(total)), everything, last)]
-
-    count = _share_count(method, whole)
-    while count:
-        parts: list[Spans] = [(span,) for span in even_spans(blocks, count)]
-        placed = _placed(conditions, streams, parts, [1] * count)
-        if conditions.feed and placed.held.sum() > max(STRAY_SHARE * source, STRAY_BYTES):
-            parts = _as_they_lie(conditions.feed, workers, count)
-            placed = _placed(conditions, streams, parts, [0] * len(parts))
-        reduce, write = method.unit_cost(len(parts))
-        results = placed.by_worker([method.dense_bytes] * len(parts)) if workers else np.zeros(1)
-        last = int((conditions.rooms - conditions.shares).argmax()) if workers else None
-        keeps = conditions.in_place
-        written, finishing = 0 * results, memory.writing_bytes(problem.target, problem.dtype, write, keeps)
-        results[last or 0] = len(parts) * method.dense_bytes + reduce.result + finishing
-        written[last or 0] = write.result * keeps
-        running = whole.scratch + method.dense_bytes * any(len(spans) > 1 for spans in parts)
-        emitting = functools.partial(emit, parts, placed, last)
-        yield _schedule(name, method, conditions, streams, placed, seconds, running, results, written, emitting)
-        count //= 2
+def in_one_mode(method: Method, conditions: Conditions, limit: float) -> Iterator[list[Schedule]]:
+    """With ever more tasks, which need ever less memory. A panel's sums are the same whichever task has it."""
+    panels, seconds = method.rest.n_blocks, method.form_cost(method.n_rows, cutting.all_panels(method)).seconds
+    each = min(cutting.fixed_task_seconds(seconds), cutting.task_seconds(seconds, conditions))
+    count = max(2, math.ceil(seconds / each))
+    if len(conditions.cluster) > 1:
+        count = max(count, placing.TASKS_A_THREAD * conditions.threads)
+    while True:
+        for streams in conditions.ways_to_read:
+            yield [InOneMode(method, conditions, streams, min(panels, count))]
+        if count >= panels or count > 4 * cutting.MOST_TASKS:
+            return
+        count *= 2

@@ -1,9 +1,9 @@
-"""The tasks of a product whose A, T^(m-1) and C are all spread over a cluster.
+"""The schedule for a product whose A, T^(m-1) and C are all spread over a cluster.
 
 In a pass, each worker forms T^(m-1) for some panels and all the pass's rows of X, and then reduces all panels for
 some of the rows. Between the two lies an exchange. It comes in *rounds*, so that little is in transit at once:
 
-    shards of A  -send->  form  -send->  receive  ...the other rounds...  reduce and write  ->  shards of C
+    shards of A  -send->  form  -send->  receive  ...the other rounds...  reduce  ->  write  ->  shards of C
 
 With few rows of X, T^(m-1) is smaller than the blocks that it is made of. Then A *stays*: each worker forms the terms
 that come from its own blocks, and those are sent and added.
@@ -11,6 +11,7 @@ that come from its own blocks, and those are sent and added.
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,53 +19,195 @@ from typing import Any
 
 import numpy as np
 
-from blocksched.graph import Key, Refs
-from blocksched.run import allocator, placement
+from blocksched.graph import Key, Refs, task_name
+from blocksched.run import allocator
 from blocksched.run.pacing import Waits, gate
-from blocktensor._graph import feed
+from blocktensor._graph import feed, reblocking
 from blocktensor._graph.costs import BYTES_PER_SECOND, Cost
-from blocktensor._graph.feed import Feed, Overlap, Shard, as_fetch
-from blocktensor._product.kernels.panel import panel_spans
-from blocktensor._product.methods.method import Method, Rows, Unit
+from blocktensor._graph.feed import Feed, Shard, as_fetch
+from blocktensor._product.methods.method import Method
+from blocktensor._product.methods.units import Rows
 from blocktensor._product.schedules import cutting, tasks
+from blocktensor._product.schedules.branches import BranchTasks
+from blocktensor._product.schedules.exchange_costs import Arrangement, firsts_of
+from blocktensor._product.schedules.rounds import Rounds
+from blocktensor._product.schedules.schedule import Costs, Schedule
 from blocktensor._product.schedules.tasks import Tasks
-from blocktensor._product.schedules.teams import Pass
 from blocktensor._storage.alignment import AlignedArrays
 from blocktensor._storage.blocks import Blocks, Range, even_spans
+from blocktensor._storage.sink import Sink
 
 Batches = Sequence[tuple[Rows, ...]]
 """A pass's rows of X, as they are given to the kernel."""
 
+OTHER_BITS = 1.5
+"""A cut whose bits differ from one machine's is taken only if it is this many times faster."""
 
-@dataclass(frozen=True)
-class Rounds:
-    """Chunk k is the `panels[k]` that `workers[k]` forms in round `numbers[k]`.
 
-    It is the share `fractions[k]` of T^(m-1), and needs the blocks `overlaps[k]`: ``held[k, w]`` bytes on worker w.
-    """
+@dataclass(frozen=True, eq=False)
+class Exchange(Schedule):
+    arrangement: Arrangement
+    batches: list[Batches]
+    """For each pass."""
+    rounds: Rounds
+    rounds_at_once: int
+    has_other_bits: bool
 
-    panels: list[Range]
-    workers: np.ndarray
-    numbers: np.ndarray
-    fractions: np.ndarray
-    overlaps: list[Overlap]
-    held: np.ndarray
+    @property
+    def n_passes(self) -> int:
+        return len(self.batches)
 
-    @classmethod
-    def of(cls, method: Method, feed: Feed | None, shares: Sequence[float], count: int) -> Rounds:
-        """Without a feed, tasks read for themselves."""
-        source, mode = method.problem.source, method.problem.modes[0]
-        panels = even_spans(method.rest.n_blocks, count * len(shares))
-        sizes = np.array([method.form_cost(cutting.TILE_ROWS, own).result for own in panels], float)
-        overlaps = [feed.overlap(panel_spans(source, mode, *own)) for own in panels] if feed else []
-        held = np.array([feed.held(o, len(shares)) for o in overlaps]) if feed else np.zeros((len(panels), len(shares)))
-        workers = np.array(placement.nearest(held, sizes.tolist(), shares))
-        numbers = np.zeros(len(panels), int)
-        for worker in range(len(shares)):
-            own = workers == worker
-            # Workers start at different places, so that they do not all ask the same one for blocks.
-            numbers[own] = (np.arange(own.sum()) * count // max(1, own.sum()) + worker) % count
-        return cls(panels, workers, numbers, sizes / cutting.row_bytes(method) / cutting.TILE_ROWS, overlaps, held)
+    @property
+    def choices(self) -> tuple[Any, ...]:
+        arrangement = self.arrangement
+        cut, rounds = arrangement.sizes.cut, (self.rounds.count, self.rounds_at_once)
+        return (
+            cut.method.problem.target.block_size,
+            cut.limits,
+            arrangement.pacing,
+            self.n_passes,
+            rounds,
+            self.costs[0],
+        )
+
+    @property
+    def handling_of_a(self) -> str:
+        verb = "spread over"
+        if self.streams:
+            verb = "read in panels by"
+        elif self.arrangement.stays:
+            verb = "left in place on"
+        rounds = "1 round" if self.rounds.count == 1 else f"{self.rounds.count} rounds"
+        first = f"T^({self.method.problem.source.order - 1})"
+        return f"{verb} the {len(self.conditions.cluster)} workers, with {first} exchanged in {rounds} a pass"
+
+    def work_out_costs(self) -> Costs:
+        costs = self.arrangement.costs(self.rounds, self.rounds_at_once)
+        return costs._replace(seconds=OTHER_BITS * costs.seconds) if self.has_other_bits else costs
+
+    def emit(self, out: Tasks) -> list[Shard]:
+        if not self.arrangement.is_thin:
+            return self._add_passes(out)
+        thin = self.arrangement.sizes.cut.method.problem
+        shards = self._add_passes(dataclasses.replace(out, problem=thin, sink=Sink(thin.target, thin.dtype)))
+        after = gate(out.graph, out.name("gate", "thin"), [shard.key for shard in shards])
+        feed = Feed(thin.target, thin.dtype, shards)
+        return reblocking.emit(out.graph, f"{out.mark}-C", feed, out.sink, self.conditions.cluster, after)
+
+    def _add_passes(self, out: Tasks) -> list[Shard]:
+        shards, window = [], out.window(1, "passes")
+        for number in range(self.n_passes):
+            received, arrivals = self._add_rounds(out, number, window.wait())
+            written = self._add_branches(out, number, received, arrivals)
+            window.add([shard.key for shard in written])
+            shards += written
+        return shards
+
+    def _add_rounds(self, out: Tasks, number: int, after: Waits) -> tuple[dict[int, list[Key]], list[int]]:
+        """Returns each worker's receive tasks, and the chunks in the order in which they arrive."""
+        rounds = self.rounds
+        wants = {worker: firsts_of(own) for worker, own in enumerate(self.arrangement.passes[number]) if own}
+        window = out.window(self.rounds_at_once, number, "rounds", after=after)
+        received: dict[int, list[Key]] = {worker: [] for worker in wants}
+        arrivals = []
+        for turn in np.unique(rounds.numbers).tolist():
+            chunks, waits = np.flatnonzero(rounds.numbers == turn).tolist(), window.wait()
+            formed = {chunk: Refs(tuple(self._add_forms(out, number, chunk, waits))) for chunk in chunks}
+            sent: dict[tuple[Rows, ...], tuple[Key, ...]] = {}
+            for worker, firsts in wants.items():
+                if firsts not in sent:
+                    sent[firsts] = self._add_sends(out, number, formed, firsts, worker)
+                cost = Cost(0, 0.0, sum(out.graph.nodes[key].bytes for key in sent[firsts]), 0)
+                node = out.node("receive", (number, turn, worker), str(worker), cost, worker)
+                received[worker].append(out.graph.add(node, _receive, Refs(sent[firsts])))
+            window.add([keys[-1] for keys in received.values()])
+            arrivals += chunks
+        return received, arrivals
+
+    def _add_sends(
+        self, out: Tasks, number: int, formed: dict[int, Refs], firsts: tuple[Rows, ...], worker: int
+    ) -> tuple[Key, ...]:
+        """From each chunk of a round, these rows of X. `worker` is the first that wants them."""
+        all_firsts = [first for batch in self.batches[number] for first in batch]
+        send = functools.partial(_send, 1 - self.method.x_axis, list(map(all_firsts.index, firsts)))
+        whole, keys = cutting.row_bytes(self.method) * sum(first.size for first in firsts), []
+        for chunk, forms in formed.items():
+            sender, size = int(self.rounds.workers[chunk]), int(whole * self.rounds.fractions[chunk])
+            cost = Cost(0, size / BYTES_PER_SECOND, size, 0)
+            node = out.node("send", (number, chunk, worker), f"{sender}→{worker}", cost, sender)
+            keys.append(out.graph.add(node, send, forms))
+        return tuple(keys)
+
+    def _add_branches(
+        self, out: Tasks, number: int, received: dict[int, list[Key]], arrivals: list[int]
+    ) -> list[Shard]:
+        arrangement, pool, shards = self.arrangement, out.pool(number), []
+        for worker, keys in received.items():
+            portions, threads = arrangement.passes[number][worker], self.conditions.cluster[worker].threads
+            branch_tasks = BranchTasks(out, arrangement.sizes, arrangement.pacing, threads, worker, pool)
+            firsts = firsts_of(portions)
+            selects = {
+                first: functools.partial(_pieces_at, np.argsort(arrivals) * len(firsts) + k)
+                for k, first in enumerate(firsts)
+            }
+            branches = (branch for portion in portions for branch in portion.branches)
+            for branch in sorted(branches, key=lambda branch: -branch.seconds):
+                shards += branch_tasks.add(number, branch, Refs(tuple(keys)), selects[branch.unit[0]])
+        return shards
+
+    def _form_cost(self, batches: Batches, panels: Range) -> Cost:
+        """In proportion to one batch's, which is worked out once for all passes."""
+        if panels not in self._form_costs:
+            self._form_costs[panels] = self.method.form_cost(self._widest, panels)
+        one, rows = self._form_costs[panels], sum(first.size for own in batches for first in own)
+        seconds = one.seconds * rows / self._widest
+        if self.streams:
+            readings = len(batches) * self.method.problem.source.order
+            seconds += (
+                readings * (self.conditions.reading_seconds or 0) * (panels[1] - panels[0]) / self.method.rest.n_blocks
+            )
+        return Cost(one.flops * rows // self._widest, seconds, one.result * rows // self._widest, one.scratch)
+
+    @functools.cached_property
+    def _form_costs(self) -> dict[Range, Cost]:
+        return {}
+
+    @functools.cached_property
+    def _widest(self) -> int:
+        return max(sum(first.size for first in rows) for batches in self.batches for rows in batches)
+
+    def _add_forms(self, out: Tasks, number: int, chunk: int, after: Waits) -> list[Key]:
+        """The tasks whose results, one after another, are this chunk of T^(m-1)."""
+        (start, stop), worker = self.rounds.panels[chunk], int(self.rounds.workers[chunk])
+        if self.arrangement.stays:
+            return [self._add_terms(out, number, chunk, after)]
+        source: Any = out.feed.reader
+        if source is None:
+            name = (task_name("send", f"{out.mark}-A"), number, chunk)
+            source = out.feed.sent(out.graph, name, self.rounds.overlaps[chunk], worker, after)
+        keys = []
+        for k, (begin, end) in enumerate(even_spans(stop - start, self.conditions.cluster[worker].threads)):
+            panels, batches = (start + begin, start + end), self.batches[number]
+            cost = self._form_cost(batches, panels)
+            node = out.node("form", (number, chunk, k), feed.label(panels), cost, worker, after)
+            keys.append(out.graph.add(node, functools.partial(_form, self.method, batches, panels), out.xs, source))
+        return keys
+
+    def _add_terms(self, out: Tasks, number: int, chunk: int, after: Waits) -> Key:
+        panels, rows = self.rounds.panels[chunk], tuple(first for own in self.batches[number] for first in own)
+        whole, terms = self._form_cost([rows], panels), []
+        holders = out.feed.by_worker(self.rounds.overlaps[chunk])
+        shares = np.cumsum([0] + [size for _, _, size in holders.values()]) / self.rounds.held[chunk].sum()
+        for k, (holder, (shards, _, _)) in enumerate(holders.items()):
+            flops = round(whole.flops * shares[k + 1]) - round(whole.flops * shares[k])
+            cost = Cost(flops, whole.seconds * float(shares[k + 1] - shares[k]), whole.result, whole.scratch)
+            node = out.node("form", (number, chunk, holder), feed.label(panels), cost, holder, after)
+            run = functools.partial(_form_terms, self.method, rows, panels)
+            terms.append(out.graph.add(node, run, out.xs, shards))
+        cost = Cost(0, len(terms) * whole.result / BYTES_PER_SECOND, whole.result, whole.result)
+        node = out.node("reduce", (number, "sum", chunk), feed.label(panels), cost, int(self.rounds.workers[chunk]))
+        node.layer = "sums"
+        return out.graph.add(node, _add, Refs(tuple(terms)))
 
 
 @tasks.quiet
@@ -103,125 +246,8 @@ def _receive(pieces: list[AlignedArrays]) -> AlignedArrays:
     return AlignedArrays([array for piece in pieces for array in piece.content])
 
 
-@tasks.quiet
-def _reduce(
-    method: Method, unit: Unit, places: np.ndarray, xs: AlignedArrays, received: list[AlignedArrays]
-) -> AlignedArrays:
-    """`places` are the positions, among all that this worker received, of the unit's pieces in the order of panels."""
+def _pieces_at(places: np.ndarray, received: list[AlignedArrays]) -> list[np.ndarray]:
+    """`places` are the positions, among all that this worker received, of one range's pieces in the order of panels."""
     allocator.give_back()  # the pieces that were in transit
     arrays = [array for one in received for array in one.content]
-    return AlignedArrays(method.reduce(unit, [arrays[k] for k in places.tolist()], xs.content))
-
-
-def _copying(size: float) -> Cost:
-    return Cost(0, size / BYTES_PER_SECOND, int(size), 0)
-
-
-@dataclass(frozen=True)
-class Exchange:
-    """At most `window` rounds are under way. `reading` is the seconds to read A, if tasks do."""
-
-    method: Method
-    passes: list[Pass]
-    batches: list[Batches]
-    rounds: Rounds
-    window: int
-    stays: bool
-    threads: Sequence[int]
-    reading: float
-
-    def emit(self, out: Tasks) -> list[Shard]:
-        shards, after = [], out.after
-        for number in range(len(self.passes)):
-            shards += (written := self._add_pass(out, number, after))
-            if number + 1 < len(self.passes):
-                after = gate(out.graph, out.name("gate", number), [shard.key for shard in written])
-        return shards
-
-    def _add_pass(self, out: Tasks, number: int, after: Waits) -> list[Shard]:
-        method, rounds, graph, row = self.method, self.rounds, out.graph, cutting.row_bytes(self.method)
-        position = {first: k for k, first in enumerate(first for rows in self.batches[number] for first in rows)}
-        wants = {w: sorted({p.first for p in own}) for w, own in enumerate(self.passes[number]) if own}
-        sends = {w: functools.partial(_send, 1 - method.x_axis, [position[f] for f in own]) for w, own in wants.items()}
-        sizes = {w: row * sum(first.size for first in own) for w, own in wants.items()}
-        window, arrivals = out.window(self.window, number, "rounds", after=after), []
-        received: dict[int, list[Key]] = {worker: [] for worker in wants}
-        for turn in np.unique(rounds.numbers).tolist():
-            chunks, waits = np.flatnonzero(rounds.numbers == turn).tolist(), window.wait()
-            formed = [Refs(tuple(self._add_forms(out, number, chunk, waits))) for chunk in chunks]
-            for worker, size in sizes.items():
-                pieces = []
-                for chunk, own in zip(chunks, formed, strict=True):
-                    sender, cost = int(rounds.workers[chunk]), _copying(size * rounds.fractions[chunk])
-                    node = out.node("send", (number, chunk, worker), f"{sender}→{worker}", cost, sender)
-                    pieces.append(graph.add(node, sends[worker], own))
-                cost = Cost(0, 0.0, int(size * rounds.fractions[chunks].sum()), 0)
-                node = out.node("receive", (number, turn, worker), str(worker), cost, worker)
-                received[worker].append(graph.add(node, _receive, Refs(tuple(pieces))))
-            window.add([keys[-1] for keys in received.values()])
-            arrivals += chunks
-        shards = []
-        for worker, firsts in wants.items():
-            places = {first: np.argsort(arrivals) * len(firsts) + k for k, first in enumerate(firsts)}
-            units = (unit for portion in self.passes[number][worker] for unit in portion.units)
-            for k, (unit, reduce, write) in enumerate(costed := sorted(units, key=lambda unit: -unit.seconds)):
-                scratch = reduce.result + max(reduce.scratch, write.scratch)
-                cost = Cost(reduce.flops + write.flops, costed[k].seconds, write.result, scratch)
-                title, spans = costed[k].label(method.problem.target.block_size), method.spans(unit)
-                node = out.node("write", (number, worker, k), title, cost, worker)
-                node.layer = f"T^({method.problem.source.order - 2}) → C"
-                run = tasks.then(
-                    functools.partial(_reduce, method, unit, places[unit.first]),
-                    functools.partial(tasks.write, functools.partial(method.write, unit), out.sink, spans),
-                )
-                shards.append(Shard(graph.add(node, run, out.xs, Refs(tuple(received[worker]))), spans, worker))
-        return shards
-
-    def _cost(self, batches: Batches, panels: Range) -> Cost:
-        """In proportion to one batch's, which is worked out once for all passes."""
-        if panels not in self._costs:
-            self._costs[panels] = self.method.form_cost(self._widest, panels)
-        one, rows = self._costs[panels], sum(first.size for own in batches for first in own)
-        reading = self.reading * len(batches) * self.method.problem.source.order / self.method.rest.n_blocks
-        seconds = one.seconds * rows / self._widest + reading * (panels[1] - panels[0])
-        return Cost(one.flops * rows // self._widest, seconds, one.result * rows // self._widest, one.scratch)
-
-    @functools.cached_property
-    def _costs(self) -> dict[Range, Cost]:
-        return {}
-
-    @functools.cached_property
-    def _widest(self) -> int:
-        return max(sum(first.size for first in rows) for batches in self.batches for rows in batches)
-
-    def _add_forms(self, out: Tasks, number: int, chunk: int, after: Waits) -> list[Key]:
-        """The tasks whose results, one after another, are this chunk of T^(m-1)."""
-        (start, stop), worker = self.rounds.panels[chunk], int(self.rounds.workers[chunk])
-        if self.stays:
-            return [self._add_terms(out, number, chunk, after)]
-        source: Any = out.feed.reader
-        if source is None:
-            name = (tasks.task_name("send", f"{out.mark}-A"), number, chunk)
-            source = out.feed.sent(out.graph, name, self.rounds.overlaps[chunk], worker, after)
-        keys = []
-        for k, (begin, end) in enumerate(even_spans(stop - start, self.threads[worker])):
-            panels, batches = (start + begin, start + end), self.batches[number]
-            node = out.node("form", (number, chunk, k), feed.label(panels), self._cost(batches, panels), worker, after)
-            keys.append(out.graph.add(node, functools.partial(_form, self.method, batches, panels), out.xs, source))
-        return keys
-
-    def _add_terms(self, out: Tasks, number: int, chunk: int, after: Waits) -> Key:
-        panels, rows = self.rounds.panels[chunk], tuple(first for own in self.batches[number] for first in own)
-        whole, terms = self._cost([rows], panels), []
-        holders = out.feed.by_worker(self.rounds.overlaps[chunk])
-        shares = np.cumsum([0] + [size for _, _, size in holders.values()]) / self.rounds.held[chunk].sum()
-        for k, (holder, (shards, _, _)) in enumerate(holders.items()):
-            flops = round(whole.flops * shares[k + 1]) - round(whole.flops * shares[k])
-            cost = Cost(flops, whole.seconds * float(shares[k + 1] - shares[k]), whole.result, whole.scratch)
-            node = out.node("form", (number, chunk, holder), feed.label(panels), cost, holder, after)
-            run = functools.partial(_form_terms, self.method, rows, panels)
-            terms.append(out.graph.add(node, run, out.xs, shards))
-        cost = Cost(0, len(terms) * whole.result / BYTES_PER_SECOND, whole.result, whole.result)
-        node = out.node("reduce", (number, chunk), feed.label(panels), cost, int(self.rounds.workers[chunk]))
-        node.layer, node.level = "sums", node.level + 1
-        return out.graph.add(node, _add, Refs(tuple(terms)))
+    return [arrays[k] for k in places.tolist()]

@@ -14,39 +14,39 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from blocksched.run.pacing import gate
-from blocktensor._graph import memory, reblocking
-from blocktensor._graph.feed import Feed, Shard
-from blocktensor._product.methods.method import Method, Rows, Unit
-from blocktensor._product.schedules import cutting
-from blocktensor._product.schedules.exchange import Batches, Exchange, Rounds
-from blocktensor._product.schedules.exchange_costs import ExchangeCosts
-from blocktensor._product.schedules.schedule import Conditions, Schedule
-from blocktensor._product.schedules.tasks import Tasks
+from blocktensor._product.methods.method import Method
+from blocktensor._product.schedules import cutting, passes
+from blocktensor._product.schedules.branches import ONE_AT_A_TIME, PACINGS, Pacing, Sizes
+from blocktensor._product.schedules.exchange import Batches, Exchange
+from blocktensor._product.schedules.exchange_costs import Arrangement, firsts_of
+from blocktensor._product.schedules.rounds import Rounds
+from blocktensor._product.schedules.schedule import Conditions, Schedule, fits
 from blocktensor._product.schedules.teams import Pass, Teams
 from blocktensor._storage.blocks import even_spans
 from blocktensor._storage.layout import Layout
-from blocktensor._storage.sink import Sink
 
 MOST_LISTED = 40_000_000
 """Of the blocks that panels need, or that C is made in. Listing more would take over a minute."""
+
 MOST_TASKS = 300_000
 """A scheduler needs about a gigabyte and a minute for so many."""
+
 ROUNDS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
-SLOTS = (1, 0.75, 0.5, 0.25)
+
+PLACES = (1, 0.75, 0.5, 0.25)
 """Shares of the ranges of rows that a worker could hold at once. Fewer leave it room for larger rounds."""
+
 MORE_PASSES = 2
-"""Beyond the fewest. They leave slots free for teams."""
+"""Beyond the fewest. They leave places free for teams."""
+
 PORTIONS = (math.inf, 1.0, 0.5)
-"""Of a worker's load. Smaller ones balance better, and need more copies of T^(m-1)."""
-UNITS_SHARE = 0.45
-"""Of a worker's spare memory, for the units that its threads are running. T^(m-1) needs as much."""
-UNITS_A_THREAD = 4
-"""With under half as many, a pass would end with most threads idle, so then even slow, short units are better."""
+"""Of a worker's work. Smaller ones balance better, and need more copies of T^(m-1)."""
+
+REDUCING_SHARE = 0.45
+"""Of a worker's spare memory, for its deeper temporaries and its scratch. T^(m-1) needs as much."""
+
 UNEQUAL = 1.1
 """Workers whose memory for each thread differs by more than this may be given work by memory, not by speed."""
-OTHER_BITS = 1.5
-"""A cut whose bits differ from one machine's is taken only if it is this many times faster."""
 
 
 def _thinner(method: Method) -> Iterator[Method]:
@@ -61,132 +61,136 @@ def _thinner(method: Method) -> Iterator[Method]:
 
 
 def _in_batches(one: Pass) -> Batches:
-    firsts = sorted({portion.first for own in one for portion in own})
-    count = -(-sum(first.size for first in firsts) // cutting.PASS_ROWS)
-    return [tuple(firsts[start:stop]) for start, stop in even_spans(len(firsts), count)]
-
-
-def _thickened(exchange: Exchange, conditions: Conditions, out: Tasks) -> list[Shard]:
-    """Make C in thin blocks, and then join those."""
-    thin = exchange.method.problem
-    shards = exchange.emit(dataclasses.replace(out, problem=thin, sink=Sink(thin.target, thin.dtype)))
-    after = gate(out.graph, out.name("gate", "thin"), [shard.key for shard in shards])
-    feed = Feed(thin.target, thin.dtype, shards)
-    return reblocking.emit(out.graph, f"{out.mark}-C", feed, out.sink, conditions.cluster, after)
+    firsts = firsts_of([portion for own in one for portion in own])
+    count = -(-sum(first.size for first in firsts) // passes.PASS_ROWS)
+    return [firsts[start:stop] for start, stop in even_spans(len(firsts), count)]
 
 
 @dataclass
 class Search:
-    """Schedules that are sure to be slower than one found already that moves at most `cap` bytes are passed over."""
+    """Schedules that are sure to be slower than one found already with modest traffic are passed over."""
 
-    name: str
     method: Method
     conditions: Conditions
     limit: int
-    cap: int
+    modest_traffic: float
     streams: bool
     found: list[Schedule] = field(default_factory=list)
     rounds: dict[tuple[tuple[float, ...], int], Rounds] = field(default_factory=dict)
 
     @functools.cached_property
     def spare(self) -> np.ndarray:
-        """About what each worker has for T^(m-1), its exchange and its units, when half of C is written."""
+        """About what each worker has for T^(m-1), its exchange and its other temporaries, when half of C is written."""
         conditions, problem = self.conditions, self.method.problem
-        share, shards = conditions.rooms / conditions.rooms.sum(), conditions.shares * (not self.streams)
-        written = memory.stored_bytes(problem.target, problem.dtype) * conditions.keeps * share
-        allowed = self.limit * share - shards * (conditions.reading is not None)
-        fixed = self.method.fixed_bytes + problem.matrix_bytes
-        return np.minimum(conditions.rooms - shards - written / 2, allowed) - fixed
-
-    def cuts(self) -> Iterator[tuple[Teams, Batches | None]]:
-        """Ever finer. The first may come with the batches that give the same bits as on one machine."""
-        method, conditions, b = self.method, self.conditions, self.method.problem.target.block_size
-        fastest, p = cutting.fastest_grain(method, conditions.threads), method.everything.first.size
-        if not method.split_invariant:
-            units = cutting.cut(method, fastest)
-            batches = cutting.into_passes(units, cutting.fastest_passes(method, units))
-            yield Teams(method, units, conditions.keeps), batches
-        size = min(fastest.bytes, int((self.spare / conditions.speeds)[self.spare > 0].min() * UNITS_SHARE))
-        seconds = max(cutting.total_seconds(method) / (UNITS_A_THREAD * conditions.threads), cutting.LONGEST_SECONDS)
-        widths = [(method, width) for width in dict.fromkeys([fastest.width, b])]
-        for own, width in itertools.chain(widths, ((t, t.problem.target.block_size) for t in _thinner(method))):
-            last = Rows((p - 1) // width * width, p)
-            narrowest = own.unit_cost(Unit(last, Rows(0, own.problem.target.block_shape[own.problem.modes[1]])))[
-                0
-            ].result
-            if (min(width, p) * cutting.row_bytes(method) + conditions.speeds * narrowest < self.spare).any():
-                units = cutting.cut(own, cutting.Grain(width, seconds, size, cutting.FULL_SPEED_ROWS, 2 * seconds))
-                yield Teams(own, units, conditions.keeps or own is not method), None
-
-    def arrangements(self, teams: Teams, one_pass: bool) -> Iterator[tuple[list[Pass], tuple[float, ...]]]:
-        """Passes, and the share of the work that each worker takes."""
-        speeds, rooms, firsts = self.conditions.speeds, self.conditions.rooms.clip(1), len(teams.units)
-        unequal = (rooms / speeds).max() > UNEQUAL * (rooms / speeds).min()
-        fitting = (self.spare // (next(iter(teams.units)).size * cutting.row_bytes(self.method))).clip(0)
-        most, seen = min(fitting.max(), 2 * -(-firsts // len(speeds)) + 1), set()
-        caps = sorted({1, *(int(most * share) or 1 for share in SLOTS)}, reverse=True) if most else []
-        for cap, weights in itertools.product(caps, [speeds, rooms][: 1 + unequal]):
-            slots = np.ceil(fitting * cap / fitting.max()).astype(int)
-            least = -(-firsts // int(slots.sum()))
-            counts = range(least, 1 + (1 if one_pass else min(least + MORE_PASSES, firsts)))
-            for count, portion in itertools.product(counts, PORTIONS):
-                passes = teams.passes(count, slots, weights, self.spare, portion)
-                if (shape := (id(weights), *(tuple(map(id, own)) for one in passes for own in one))) not in seen:
-                    seen.add(shape)
-                    yield passes, tuple(weights.tolist())
+        share = conditions.rooms / conditions.rooms.sum()
+        shards_of_a = 0 if self.streams else conditions.source_shares
+        written = problem.target_bytes * share if conditions.keeps else 0
+        allowed = self.limit * share - (shards_of_a if conditions.can_stream else 0)
+        tables = self.method.fixed_bytes + problem.matrix_bytes
+        return np.minimum(conditions.rooms - shards_of_a - written / 2, allowed) - tables
 
     def run(self) -> list[Schedule]:
-        """Those that fit. Finer cuts are tried until each worker can have rows of its own."""
-        for teams, batches in self.cuts():
-            for passes, weights in self.arrangements(teams, one_pass=batches is not None):
-                costs = ExchangeCosts(
-                    self.method, self.conditions, self.streams, passes, teams.method is not self.method
-                )
-                for window in (1, 2) if self._fits(*costs.bounds()) else ():
-                    if rounds := self._fewest_rounds(costs, weights, window):
-                        self.found.append(self._schedule(teams.method, costs, batches, rounds, window))
-            fine_enough = len(teams.units) >= len(self.spare) or next(iter(teams.units)).size <= cutting.TILE_ROWS
-            if self.found and batches is None and fine_enough:
+        """Those that fit. Narrower ranges of the first mode are tried until each worker can have one of its own."""
+        method, conditions = self.method, self.conditions
+        fastest = cutting.fastest_limits(method, conditions)
+        if not method.split_invariant:  # first with the cut and the batches of one machine, for the same bits
+            sizes = Sizes(cutting.cut(method, fastest, conditions.kernel), conditions.keeps)
+            batches = passes.Passes(sizes, passes.fastest_count(sizes.cut), 1).ranges
+            self._try(sizes, self._pacing_within(sizes, self._least_spare * REDUCING_SHARE) or ONE_AT_A_TIME, batches)
+        widths = [(method, rows) for rows in dict.fromkeys([fastest.first_rows, method.problem.target.block_size])]
+        thinner = ((own, own.problem.target.block_size) for own in _thinner(method))
+        for own, first_rows in itertools.chain(widths, thinner):
+            first_bytes = min(first_rows, method.n_rows) * cutting.row_bytes(method)
+            if (self.spare > first_bytes).any():
+                self._try(*self._cut_beside(own, fastest._replace(first_rows=first_rows), first_bytes), None)
+            if self.found and (method.n_rows >= first_rows * len(self.spare) or first_rows <= cutting.TILE_ROWS):
                 break
         return self.found
 
-    def _fits(self, peak: int, held: tuple[int, ...]) -> bool:
-        return peak <= self.limit and bool((held <= self.conditions.rooms).all())
+    @property
+    def _least_spare(self) -> float:
+        return float(self.spare[self.spare > 0].min())
 
-    def _fewest_rounds(self, costs: ExchangeCosts, weights: tuple[float, ...], window: int) -> Rounds | None:
-        quickest = min((own.seconds for own in self.found if own.moved <= self.cap), default=math.inf)
-        least = max(window * costs.fewest_rounds(self.limit), window * window)  # so that overlapping pays
+    def _pacing_within(self, sizes: Sizes, allowed: float) -> Pacing | None:
+        threads = self.conditions.threads_in_a_process
+        return next((pacing for pacing in PACINGS[1:] if sizes.working_bytes(pacing, threads) <= allowed), None)
+
+    def _cut_beside(self, method: Method, limits: cutting.Limits, first_bytes: float) -> tuple[Sizes, Pacing]:
+        """The fastest cut that leaves a worker room for at least one range of T^(m-1), or else the finest."""
+        spare = float(self.spare[self.spare > first_bytes].min())
+        allowed = min(spare * REDUCING_SHARE, (spare - first_bytes) * 0.8)
+        threads, keeps = self.conditions.threads_in_a_process, self.conditions.keeps or method is not self.method
+        share = min(1.0, allowed / 2 / limits.temporary_bytes)
+        limits = limits._replace(
+            temporary_bytes=int(limits.temporary_bytes * share), scratch_bytes=limits.scratch_bytes * share
+        )
+        tried = []
+        for cut in cutting.finer_cuts(method, limits, self.conditions.kernel, narrower=False):
+            tried.append(sizes := Sizes(cut, keeps))
+            if pacing := self._pacing_within(sizes, allowed):
+                return sizes, pacing
+        least = min(tried, key=lambda sizes: sizes.working_bytes(ONE_AT_A_TIME, threads))
+        return least, self._pacing_within(least, spare - first_bytes) or ONE_AT_A_TIME
+
+    def _try(self, sizes: Sizes, pacing: Pacing, batches: Batches | None) -> None:
+        """With `batches` there is one pass."""
+        method, conditions = self.method, self.conditions
+        for dealt, shares in self._ways_to_deal(Teams(sizes.cut, sizes.keeps), one_pass=batches is not None):
+            arrangement = Arrangement(method, conditions, self.streams, sizes, pacing, dealt)
+            if not fits(*arrangement.memory_bounds(), conditions, self.limit):
+                continue
+            batched = [batches] if batches else list(map(_in_batches, dealt))
+            other_bits = batches is None and not method.split_invariant
+            for at_once in (1, 2):
+                if rounds := self._fewest_rounds(arrangement, shares, at_once):
+                    schedule = Exchange(
+                        method, conditions, self.streams, arrangement, batched, rounds, at_once, other_bits
+                    )
+                    self.found.append(schedule)
+
+    def _ways_to_deal(self, teams: Teams, one_pass: bool) -> Iterator[tuple[list[Pass], tuple[float, ...]]]:
+        """Passes, and the share of the work that each worker takes."""
+        threads, rooms, n_firsts = (
+            self.conditions.worker_threads,
+            self.conditions.rooms.clip(1),
+            len(teams.cut.branches),
+        )
+        unequal = (rooms / threads).max() > UNEQUAL * (rooms / threads).min()
+        fitting = (self.spare // (next(iter(teams.cut.branches)).size * cutting.row_bytes(self.method))).clip(0)
+        most, seen = min(fitting.max(), 2 * -(-n_firsts // len(threads)) + 1), set()
+        most_places = sorted({1, *(int(most * share) or 1 for share in PLACES)}, reverse=True) if most else []
+        for most_of_one, shares in itertools.product(most_places, [threads, rooms] if unequal else [threads]):
+            places = np.ceil(fitting * most_of_one / fitting.max()).astype(int)
+            fewest = -(-n_firsts // int(places.sum()))
+            counts = range(fewest, 1 + (1 if one_pass else min(fewest + MORE_PASSES, n_firsts)))
+            for count, portion in itertools.product(counts, PORTIONS):
+                dealt = teams.passes(count, places, shares, self.spare, portion)
+                if (shape := (id(shares), *(tuple(own) for one in dealt for own in one))) not in seen:
+                    seen.add(shape)
+                    yield dealt, tuple(shares.tolist())
+
+    def _fewest_rounds(self, arrangement: Arrangement, shares: tuple[float, ...], at_once: int) -> Rounds | None:
+        modest = (own.costs.seconds for own in self.found if own.costs.bytes_moved <= self.modest_traffic)
+        quickest = min(modest, default=math.inf)
+        least = max(at_once * arrangement.fewest_rounds(self.limit), at_once * at_once)  # so that overlapping pays
         for count in (count for count in ROUNDS if count >= least):
-            if costs.least_tasks(count) > MOST_TASKS / 2 or costs.least_seconds(count) > quickest:
+            if arrangement.least_tasks(count) > MOST_TASKS or arrangement.least_seconds(count) > quickest:
                 break
-            if (weights, count) not in self.rounds:
+            if (shares, count) not in self.rounds:
                 feed = None if self.streams else self.conditions.feed
-                self.rounds[weights, count] = Rounds.of(self.method, feed, weights, count)
-            if self._fits(*costs.bounds(rounds := self.rounds[weights, count], window)):
+                self.rounds[shares, count] = Rounds.of(self.method, feed, shares, count)
+            rounds = self.rounds[shares, count]
+            if fits(*arrangement.memory_bounds(rounds, at_once), self.conditions, self.limit):
                 return rounds
-            if count * len(weights) >= 2 * self.method.rest.n_blocks:  # a round has half the workers idle already
+            if count * len(shares) >= 2 * self.method.rest.n_blocks:  # a round has half the workers idle already
                 break
         return None
 
-    def _schedule(
-        self, method: Method, costs: ExchangeCosts, batches: Batches | None, rounds: Rounds, window: int
-    ) -> Schedule:
-        conditions, passes, count = self.conditions, costs.passes, int(rounds.numbers.max()) + 1
-        batched = [batches] if batches else list(map(_in_batches, passes))
-        reading, threads = (conditions.reading or 0) * self.streams, conditions.speeds.tolist()
-        exchange = Exchange(method, passes, batched, rounds, window, costs.stays, threads, reading)
-        emit = functools.partial(_thickened, exchange, conditions) if costs.thin else exchange.emit
-        how = "read in panels by" if self.streams else "left in place on" if costs.stays else "spread over"
-        how += f" the {len(threads)} workers, with T^({method.problem.source.order - 1}) exchanged"
-        how += f" in {count} round{'s' * (count > 1)} a pass"
-        seconds = costs.seconds(rounds, window) * (1 if method.split_invariant or batches else OTHER_BITS)
-        peak, held = costs.bounds(rounds, window)
-        return Schedule(self.name, how, len(passes), seconds, peak, emit, self.streams, held, costs.moved(rounds))
 
-
-def schedules(name: str, method: Method, conditions: Conditions, limit: int, cap: int) -> Iterator[Schedule]:
-    source = method.problem.source
+def schedules(method: Method, conditions: Conditions, limit: int, modest_traffic: float) -> list[Schedule]:
+    source, found = method.problem.source, []
     for streams in conditions.ways_to_read:
-        search = Search(name, method, conditions, limit, cap, streams)
+        search = Search(method, conditions, limit, modest_traffic, streams)
         if (search.spare > 0).any() and (streams or source.n_blocks * source.order <= MOST_LISTED):
-            yield from search.run()
+            found += search.run()
+    return found

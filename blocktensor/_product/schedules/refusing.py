@@ -83,7 +83,7 @@ def _too_small(problem: Problem, conditions: Conditions, fits: Callable[[Conditi
     count, largest = len(conditions.cluster), max(conditions.cluster, key=lambda worker: worker.memory)
     source = memory.stored_bytes(problem.source, problem.source_dtype)
     target = memory.stored_bytes(problem.target, problem.dtype)
-    held = (source * (conditions.reading is None) + target * conditions.keeps) / largest.results_share
+    held = (source * (not conditions.can_stream) + target * conditions.keeps) / largest.results_share
     sizes = _growing(max(held / count, min(worker.memory for worker in conditions.cluster)))
     size = next(size for size in sizes if fits(having(count, dataclasses.replace(largest, memory=size))))
     counts = (math.ceil(factor * max(count + 1, held / max(1, largest.memory))) for factor in MORE_WORKERS)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import abc
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,12 +22,14 @@ class Conditions:
     """What a schedule depends on besides the shapes."""
 
     threads: int
+    """Of all workers together."""
     remote: bool
+    """Whether tasks run outside of the caller's process."""
     kernel: str
     keeps: bool
     """Whether C stays in memory."""
-    reading: float | None
-    """The seconds to read or make all of A, if tasks can do that themselves."""
+    reading_seconds: float | None
+    """To read or make all of A, if tasks can do that themselves."""
     cluster: tuple[Worker, ...] = ()
     feed: Feed | None = None
     """Where on the cluster A's shards lie, or would lie once they are read."""
@@ -38,8 +41,12 @@ class Conditions:
         """Whether C's blocks stay where tasks write them, and are not saved or sent to an unknown place."""
         return self.keeps and (bool(self.cluster) or not self.remote)
 
+    @property
+    def can_stream(self) -> bool:
+        return self.reading_seconds is not None
+
     @functools.cached_property
-    def shares(self) -> np.ndarray:
+    def source_shares(self) -> np.ndarray:
         """The bytes of A's shards on each worker."""
         return np.zeros(len(self.cluster)) if self.feed is None else self.feed.shares(len(self.cluster))
 
@@ -49,35 +56,73 @@ class Conditions:
         return np.array([worker.room for worker in self.cluster], float) - self.others
 
     @functools.cached_property
-    def speeds(self) -> np.ndarray:
+    def worker_threads(self) -> np.ndarray:
         return np.array([worker.threads for worker in self.cluster])
 
     @property
-    def ways_to_read(self) -> tuple[bool, ...]:
-        """Whether tasks read for themselves, and do not use shards."""
-        return (False,) if self.reading is None else (False, True)
+    def threads_in_a_process(self) -> int:
+        return max((worker.threads for worker in self.cluster), default=self.threads)
 
-    def sending(self, sent: np.ndarray, received: np.ndarray) -> float:
-        """The seconds until each worker has sent and received these bytes."""
-        return float((np.maximum(sent, received) / self.speeds).max()) / NETWORK_BYTES_PER_SECOND
+    @property
+    def ways_to_read(self) -> tuple[bool, ...]:
+        """The values that `Schedule.streams` may have."""
+        return (False, True) if self.can_stream else (False,)
+
+    def sending_seconds(self, sent: np.ndarray, received: np.ndarray) -> float:
+        """Until each worker has sent and received these bytes."""
+        return float((np.maximum(sent, received) / self.worker_threads).max()) / NETWORK_BYTES_PER_SECOND
+
+
+class Costs(NamedTuple):
+    seconds: float
+    """A guess of the elapsed time."""
+    peak_memory: int
+    """A bound on the working memory of all workers together: a promise."""
+    worker_memory: tuple[int, ...] = ()
+    """A bound on the memory of each worker of a cluster, with its blocks of A and C: a promise."""
+    bytes_moved: int = 0
 
 
 @dataclass(frozen=True, eq=False)
-class Schedule:
-    method: str
-    how: str
-    """What becomes of A, in the words of a printed plan."""
-    passes: int
-    seconds: float
-    """A guess of the elapsed time, times the threads."""
-    peak: int
-    """A bound on the working memory of all workers together: a promise."""
-    emit: Callable[[Tasks], list[Shard]]
-    streams: bool = False
-    """Whether its tasks read A for themselves."""
-    held: tuple[int, ...] = ()
-    """A bound on the memory of each worker of a cluster, with its blocks of A and C: a promise."""
-    moved: int = 0
+class Schedule(abc.ABC):
+    """Each kind of schedule is a subclass, whose fields are all the choices that it has made."""
+
+    method: Any
+    """What the tasks compute. It has a `name` and a `problem`."""
+    conditions: Conditions
+    streams: bool
+    """Whether its tasks read A for themselves, and do not use shards in memory."""
+
+    @property
+    def n_passes(self) -> int:
+        return 1
+
+    @property
+    @abc.abstractmethod
+    def handling_of_a(self) -> str:
+        """What becomes of A, in the words of a printed plan."""
+
+    @property
+    @abc.abstractmethod
+    def choices(self) -> tuple[Any, ...]:
+        """Plain values that tell it from any other schedule of its kind, for names of keys and for the log."""
+
+    @abc.abstractmethod
+    def work_out_costs(self) -> Costs: ...
+
+    @abc.abstractmethod
+    def emit(self, out: Tasks) -> list[Shard]: ...
+
+    @functools.cached_property
+    def costs(self) -> Costs:
+        return self.work_out_costs()
+
+    def fits(self, limit: float) -> bool:
+        return fits(self.costs.peak_memory, self.costs.worker_memory, self.conditions, limit)
+
+
+def fits(peak_memory: int, worker_memory: tuple[int, ...], conditions: Conditions, limit: float) -> bool:
+    return peak_memory <= limit and bool((worker_memory <= conditions.rooms).all())
 
 
 def on_workers(totals: np.ndarray, conditions: Conditions) -> tuple[int, ...]:
@@ -88,6 +133,6 @@ def on_workers(totals: np.ndarray, conditions: Conditions) -> tuple[int, ...]:
 
 def reading_bytes(problem: Problem, conditions: Conditions, streams: bool, fetch_bytes: int) -> int:
     """What a thread needs to get blocks of A. One that streams holds the last blocks as it reads the next."""
-    if conditions.reading is None:
+    if not conditions.can_stream:
         return 0
-    return making_bytes(problem.source, problem.source_dtype) + 2 * fetch_bytes * streams
+    return making_bytes(problem.source, problem.source_dtype) + (2 * fetch_bytes if streams else 0)

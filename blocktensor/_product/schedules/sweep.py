@@ -17,7 +17,8 @@ from blocksched.graph import Key, Ref
 from blocksched.run.pacing import Waits
 from blocktensor._graph import feed, memory
 from blocktensor._graph.costs import BYTES_PER_SECOND, Cost
-from blocktensor._product.methods.method import Method, Rows
+from blocktensor._product.methods.method import Method
+from blocktensor._product.methods.units import Rows
 from blocktensor._product.problem import FETCH_BYTES, Matrices
 from blocktensor._product.schedules import cutting, tasks
 from blocktensor._storage.alignment import AlignedArrays
@@ -32,7 +33,7 @@ SLABS_HELD = 2
 
 def slab_counts(method: Method) -> list[int]:
     """Fewer slabs revisit T^(m-1) less often. Those under a quarter of a fetch would save no memory."""
-    source = memory.stored_bytes(method.problem.source, method.problem.source_dtype)
+    source = method.problem.source_bytes
     return [slabs for slabs in SLABS if slabs == SLABS[0] or 4 * source >= slabs * FETCH_BYTES]
 
 
@@ -45,7 +46,7 @@ def working_bytes(method: Method, slabs: int, passes: int) -> int:
 
 def extra_seconds(method: Method, slabs: int) -> float:
     """An entry of T^(m-1) is read and written again for each slab that has terms of it: under one in m, on average."""
-    source, formed = method.problem.source, cutting.row_bytes(method) * method.everything.first.size
+    source, formed = method.problem.source, cutting.row_bytes(method) * method.n_rows
     visits = min(slabs, source.grid[method.problem.modes[0]]) / source.order
     return 2 * visits * formed / BYTES_PER_SECOND
 
