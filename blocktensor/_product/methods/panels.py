@@ -55,11 +55,11 @@ BLOCK = Rate.step("panels: block copied", 2.5)
 CONTRACTION = Rate.step("panels: contraction of a block row", 150)
 TASK = Rate.step("panels: task", 100)
 
-Source = tuple[int, int, list[int], list[int]]
+StoredBlock = tuple[int, int, list[int], list[int]]
 """A block's first and last offset, its shape, and the transpose that brings the contracted axis first."""
 
 
-def _recipes(layout: Layout, mode: int) -> Iterator[tuple[list[int], list[Source]]]:
+def _recipes(layout: Layout, mode: int) -> Iterator[tuple[list[int], list[StoredBlock]]]:
     """For each panel: the shape of its other modes, and its blocks. Two axes of finished modes lead."""
     rest = layout.without(mode)
     orders = {
@@ -75,7 +75,7 @@ def _recipes(layout: Layout, mode: int) -> Iterator[tuple[list[int], list[Source
 
 
 @functools.lru_cache(maxsize=32)
-def _kept_recipes(layout: Layout, mode: int) -> list[tuple[list[int], list[Source]]]:
+def _kept_recipes(layout: Layout, mode: int) -> list[tuple[list[int], list[StoredBlock]]]:
     return list(_recipes(layout, mode))
 
 
@@ -258,8 +258,8 @@ class Panels(Method):
             (layout, mode), rest = self._steps[k], self._steps[k + 1][0]
             made.append(entries[k] * rest.n_entries)
             flops.append(2 * layout.shape[mode] * made[-1])
-            work = self._contracting(k, entries[k - 1] * rest.n_entries, made[-1], blocks[k - 1] * rest.n_blocks)
-            works.append(work | {CONTRACTION: blocks[k - 1]})
+            step = self._contracting(k, entries[k - 1] * rest.n_entries, made[-1], blocks[k - 1] * rest.n_blocks)
+            works.append(step | {CONTRACTION: blocks[k - 1]})
         reducing, *descending = self._unit_scratch(made)
         reduce = Cost.of(flops[0], works[0] | {TASK: 1}, made[0] * self._size, reducing)
         result = entries[-1] * kept.n_entries * self._size

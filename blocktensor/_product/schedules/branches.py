@@ -164,8 +164,10 @@ def _summed_up(branches: list[Branch]) -> Depth:
 
 def elapsed_seconds(work: float, path: float, threads: int) -> float:
     """Between the time with no waiting and Brent's bound, which adds all of the longest path."""
-    shorter, longer = sorted([work / threads, path])
-    return longer + shorter * (1 - 1 / threads) / 2 if threads > 1 else max(work, path)
+    shorter, longer = sorted([work / threads, min(path, work)])
+    if threads == 1:
+        return work
+    return longer + shorter * (1 - 1 / threads) / 2
 
 
 @dataclass(eq=False)

@@ -229,7 +229,7 @@ def fixed_task_seconds(total: float) -> float:
 
 
 def task_seconds(total: float, conditions: Conditions) -> float:
-    """For tasks that may be cut to suit the threads. One scheduler must hand them out as fast as all threads end them."""
+    """For tasks that may be cut to suit the threads. One scheduler must hand them out as fast as they end."""
     longest = max(LONGEST_SECONDS, total / MOST_TASKS)
     if conditions.threads == 1:
         return longest

@@ -18,8 +18,8 @@ from blocktensor._graph.placing import Placement
 from blocktensor._product.methods import small
 from blocktensor._product.methods.method import Method
 from blocktensor._product.problem import Problem
-from blocktensor._product.schedules import cutting, schedule, tasks
-from blocktensor._product.schedules.schedule import Conditions, Costs, Schedule
+from blocktensor._product.schedules import cutting, tasks
+from blocktensor._product.schedules.schedule import Conditions, Costs, Schedule, on_workers, reading_bytes
 from blocktensor._product.schedules.tasks import Tasks
 from blocktensor._storage.alignment import AlignedArrays
 from blocktensor._storage.blocks import Blocks, Range, Spans, even_spans
@@ -39,13 +39,13 @@ class InOneTask(Schedule):
     def work_out_costs(self) -> Costs:
         problem, conditions, worker = self.method.problem, self.conditions, self._worker
         read = problem.source_bytes if self.streams else 0
-        peak = memory.bound(self.cost.scratch + read + schedule.reading_bytes(problem, conditions, False, 0))
+        peak = memory.bound(self.cost.scratch + read + reading_bytes(problem, conditions, False, 0))
         if worker is None:
             return Costs(self.cost.seconds, peak)
         held = np.zeros(len(conditions.cluster)) if self.streams else conditions.source_shares.copy()
         moved = int(held.sum() - held[worker])
         held[worker] += peak + moved + self.cost.result
-        return Costs(self.cost.seconds, peak, schedule.on_workers(held, conditions), moved)
+        return Costs(self.cost.seconds, peak, on_workers(held, conditions), moved)
 
     def emit(self, out: Tasks) -> list[Shard]:
         problem = self.method.problem
@@ -80,7 +80,7 @@ def costs_near_a(
     """
     method, conditions, count = schedule.method, schedule.conditions, len(placed.workers)
     problem, is_loaded = method.problem, conditions.can_stream and not schedule.streams
-    task_bytes += schedule.reading_bytes(problem, conditions, schedule.streams, method.fetch_bytes)
+    task_bytes += reading_bytes(problem, conditions, schedule.streams, method.fetch_bytes)
     fixed = method.fixed_bytes + problem.matrix_bytes + memory.graph_bytes(2 * count + 2, count)
     if not conditions.cluster:
         running = min(count, conditions.threads)
@@ -93,7 +93,7 @@ def costs_near_a(
     return Costs(
         seconds / count * np.ceil(each / threads).max() + sending + TASK_SECONDS * count,
         memory.bound(working.sum() + (shards_of_a.sum() if is_loaded else 0)),
-        schedule.on_workers(working + shards_of_a + written, conditions),
+        on_workers(working + shards_of_a + written, conditions),
         int(placed.held.sum()),
     )
 
@@ -102,7 +102,8 @@ def handling_near_a(schedule: Schedule, reads: str) -> str:
     """`reads` says how often tasks read A, if they do that themselves."""
     conditions = schedule.conditions
     if conditions.cluster:
-        return f"{'read by' if schedule.streams else 'spread over'} the {len(conditions.cluster)} workers, with no exchange"
+        verb = "read by" if schedule.streams else "spread over"
+        return f"{verb} the {len(conditions.cluster)} workers, with no exchange"
     if schedule.streams:
         return reads
     return "read once" if conditions.can_stream else "shared by the threads"

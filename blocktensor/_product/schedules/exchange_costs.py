@@ -197,7 +197,7 @@ class Arrangement:
         reading = (conditions.reading_seconds or 0) / conditions.threads
         seconds = self.least_seconds(rounds.count) + (0 if self.streams else reading)
         if self.is_thin:
-            seconds += seconds(self._written[-1], conditions)
+            seconds += _joining_seconds(self._written[-1], conditions)
         for number, formed in enumerate(self._formed.tolist()):
             (sent, received), rows = self._traffic(rounds, number), round(formed / self._row_bytes)
             work = share * method.form_cost(rows, cutting.all_panels(method)).seconds + sent / BYTES_PER_SECOND
@@ -215,7 +215,7 @@ class Arrangement:
         return Costs(self._seconds(rounds, rounds_at_once), *bounds, self._bytes_moved(rounds))
 
 
-def seconds(held: np.ndarray, conditions: Conditions) -> float:
-    """A guess of the time, if every block has to move. `held` are the bytes of old blocks on each worker."""
+def _joining_seconds(held: np.ndarray, conditions: Conditions) -> float:
+    """If every thin block has to move. `held` are their bytes on each worker."""
     copying = COPIES * float(held.sum()) / BYTES_PER_SECOND / conditions.threads
     return conditions.sending_seconds(held, held) + copying

@@ -1,4 +1,4 @@
-"""The schedule of the one-pass method. Form tasks take subtrees of A's blocks, and reduce tasks the nodes above them."""
+"""The one-pass method's schedule. Form tasks take subtrees of A's blocks, and reduce tasks the nodes above them."""
 
 from __future__ import annotations
 

@@ -269,7 +269,7 @@ def fastest_count(cut: Cut) -> int:
 
 
 def _counts(cut: Cut, conditions: Conditions, workers: int) -> Iterator[int]:
-    """The fastest first. More passes need less memory. Fewer read A less often, which pays if it streams from a file."""
+    """The fastest first. More passes need less memory. Fewer read A less often, which pays if it is streamed."""
     most, fastest = len(cut.branches), fastest_count(cut)
     if cut.method.split_invariant:  # as many for each worker
         fastest = min(most, -(-fastest // workers) * workers)
@@ -306,7 +306,8 @@ def _dealt(passes: Passes, conditions: Conditions, workers: list[int]) -> dict[i
 
 
 def _variants(passes: Passes, conditions: Conditions, streams: bool, workers: list[int]) -> list[Schedule]:
-    method, by_worker, found = passes.cut.method, _dealt(passes, conditions, workers), []
+    method, by_worker = passes.cut.method, _dealt(passes, conditions, workers)
+    found: list[Schedule] = []
     can_overlap = passes.threads > 1 and max(map(len, by_worker.values())) > 1
     can_sweep = streams and not conditions.remote
     for passes_at_once in (1, 2) if can_overlap else (1,):
