@@ -59,12 +59,15 @@ def making_bytes(layout: Layout, dtype: np.dtype) -> int:
     return index_arrays + padded_blocks
 
 
-def writing_bytes(target: Layout, dtype: np.dtype, write: Cost, keeps: bool) -> int:
-    """What a write task needs as it runs. Its blocks count unless they stay, as part of C."""
+def writing_bytes(target: Layout, dtype: np.dtype, write: Cost, keeps: bool, in_c: bool = False) -> int:
+    """What a write task needs as it runs. Its blocks count unless they stay, as part of C.
+
+    If they are checked and mirrored `in_c`, that needs no copies of them.
+    """
     block = target.block_entries * dtype.itemsize
     lookups = LOOKUP_BYTES * (target.order + 2) * (write.result // block + 1)
     finite_mask = write.result // 8 if block > BATCH_BYTES else 0
-    mirroring = min(BATCH_BYTES, 3 * write.result + lookups) + finite_mask
+    mirroring = min(BATCH_BYTES, lookups) if in_c else min(BATCH_BYTES, 3 * write.result + lookups) + finite_mask
     if keeps:
         return max(write.scratch, mirroring)
     encoding = 4 * max(block, min(write.result, SHARD_BYTES // 4))  # Zarr copies a stack of blocks three times

@@ -37,28 +37,31 @@ class Product(Recipe):
 
     def schedule(self, build: Build, keeps: bool) -> Schedule:
         """`keeps` says that C stays in memory. On a cluster this adds A's tasks, unless they can be done without."""
-        resources, source, kernel = build.resources, self.source, native.kernel_for(self.dtype)
-        conditions = Conditions(resources.workers, resources.remote, kernel, keeps, source.reading_seconds)
-        if build.cluster:
-            feed = (
-                placing.even_feed(source.layout, source.dtype, build.cluster) if source.reader else build.feed(source)
-            )
-            others = tuple(map(int, build.residents.bytes_held(without=source.name)))
-            conditions = dataclasses.replace(conditions, cluster=build.cluster, feed=feed, others=others)
+        conditions = self._conditions(build, keeps)
         given = build.memory_limit or self.memory_limit
-        # A is yet to take memory if it is made or uploaded, and then the scheduler keeps a copy too.
-        copies = (
-            0
-            if source.reader
-            else 2 * resources.remote
-            if isinstance(source, InMemory)
-            else not isinstance(source, Stored)
-        )
-        limit = given or memory.default_limit(resources, self.nbytes * keeps + source.nbytes * copies)
+        limit = given or memory.default_limit(build.resources, self._bytes_yet_to_be_held(build.resources, keeps))
         found = choosing.schedule(self.problem, self.method, conditions, limit)
         if not isinstance(found, Schedule):
             raise refusal(self.problem, self.method, conditions, limit, given is not None, found)
         return found
+
+    def _conditions(self, build: Build, keeps: bool) -> Conditions:
+        resources, source, kernel = build.resources, self.source, native.kernel_for(self.dtype)
+        conditions = Conditions(resources.workers, resources.remote, kernel, keeps, source.reading_seconds)
+        if not build.cluster:
+            return conditions
+        feed = placing.even_feed(source.layout, source.dtype, build.cluster) if source.reader else build.feed(source)
+        others = tuple(map(int, build.residents.bytes_held(without=source.name)))
+        return dataclasses.replace(conditions, cluster=build.cluster, feed=feed, others=others)
+
+    def _bytes_yet_to_be_held(self, resources: Resources, keeps: bool) -> int:
+        """By A and C, which the free memory does not count yet."""
+        source, target_bytes = self.source, self.nbytes if keeps else 0
+        if isinstance(source, InMemory) and resources.remote:
+            return target_bytes + 2 * source.nbytes  # the scheduler keeps a copy of an upload
+        if source.reader or isinstance(source, InMemory | Stored):
+            return target_bytes
+        return target_bytes + source.nbytes
 
     def emit(self, build: Build, sink: Sink) -> list[Shard]:
         for recipe in (self.source, self):
@@ -75,11 +78,13 @@ class Product(Recipe):
             build.promise((schedule.costs.worker_memory + build.residents.bytes_held(without=source.name)).max())
         else:
             build.promise(self.peak_worker_memory(schedule, sink.keeps))
-        return schedule.emit(Tasks(graph, mark, self.problem, feed, xs, sink))
+        return schedule.emit(Tasks(graph, mark, self.problem, feed, xs, sink, may_join=not build.resources.remote))
 
     def peak_worker_memory(self, schedule: Schedule, keeps: bool) -> int:
-        whole = schedule.costs.peak_memory + self.nbytes * keeps + self.source.nbytes * (self.source.reader is None)
-        return max(schedule.costs.worker_memory, default=whole)
+        if schedule.costs.worker_memory:
+            return max(schedule.costs.worker_memory)
+        source_bytes = 0 if self.source.reader else self.source.nbytes
+        return schedule.costs.peak_memory + source_bytes + (self.nbytes if keeps else 0)
 
     def check(self, resources: Resources | None) -> None:
         """Raise now for a method or a memory limit that no run could follow."""

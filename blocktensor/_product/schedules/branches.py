@@ -1,6 +1,6 @@
 """The reduce and write tasks of one process: their order, the memory that they need, and their time.
 
-The pieces of all temporaries of one depth take turns in a few buffers, the *slots*. A reduce task waits until the unit
+The pieces of all temporaries take turns in a few buffers of one size, the *slots*. A reduce task waits until the unit
 that last had its slot is written. So all threads work on the same few units, and memory hardly grows with the threads.
 """
 
@@ -9,14 +9,15 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections import defaultdict, deque
-from collections.abc import Callable, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from blocksched.graph import Key, Ref, Refs
 from blocksched.run.pacing import Waits, gate
 from blocktensor._graph import feed, memory
+from blocktensor._graph.costs import Cost
 from blocktensor._graph.feed import Shard
 from blocktensor._product.methods import units
 from blocktensor._product.methods.method import Method, Source
@@ -34,32 +35,16 @@ Select = Callable[[list[AlignedArrays]], Sequence[Any]]
 
 
 class Pacing(NamedTuple):
-    """Each depth has slots for so many of its largest temporaries, and at least so many for each thread."""
-
-    temporaries: float
-    slots_a_thread: float
+    spare_slots: float
+    """For each thread, beyond those that one task after another would need."""
     one_write: bool = False
     """Whether write tasks run one at a time, so that only one needs scratch."""
 
 
-PACINGS = (Pacing(math.inf, 0), Pacing(2, 2), Pacing(2, 1), Pacing(1, 1), Pacing(1, 0.5), Pacing(1, 0))
-"""From the one that holds nothing back to the one that needs least memory."""
+PACINGS = tuple(map(Pacing, (12, 8, 6, 5, 4, 3, 2.5, 2, 1.5, 1, 0.5, 0)))
+"""From the one that holds hardly any task back to the one that needs least memory."""
 
-ONE_AT_A_TIME = Pacing(1, 0, one_write=True)
-
-
-class Depth(NamedTuple):
-    """The temporaries of all units with one number of ranges."""
-
-    pieces: int
-    most_pieces: int
-    """Of one temporary."""
-    piece_bytes: int
-    scratch_bytes: int
-    piece_seconds: float
-    """On average."""
-    most_writes: int
-    """That read one temporary."""
+ONE_AT_A_TIME = Pacing(0, one_write=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +56,29 @@ class Sizes:
     """Whether blocks of C stay in memory, and so do not count as working memory."""
 
     @functools.cached_property
-    def depths(self) -> dict[int, Depth]:
-        by_depth: dict[int, list[Branch]] = defaultdict(list)
-        for branch in self.cut.everything:
-            if branch.temporary is not None:
-                by_depth[len(branch.unit)].append(branch)
-        return {depth: _summed_up(branches) for depth, branches in sorted(by_depth.items())}
+    def _pieces(self) -> list[Cost]:
+        return [cost for branch in self.cut.everything if branch.temporary is not None for cost in branch.costs]
+
+    @functools.cached_property
+    def slot_bytes(self) -> int:
+        return max((cost.result for cost in self._pieces), default=0)
+
+    @functools.cached_property
+    def _reduce_scratch(self) -> int:
+        return max((cost.scratch for cost in self._pieces), default=0)
+
+    @functools.cached_property
+    def _tops(self) -> list[Branch]:
+        return longest_first(top for tops in self.cut.branches.values() for top in tops)
+
+    @functools.cached_property
+    def _least_slots(self) -> int:
+        return max(map(_least_slots, self._tops))
+
+    @functools.cached_property
+    def _most_writes(self) -> int:
+        """That read one temporary."""
+        return max(sum(1 for child in branch.children if child.temporary is None) for branch in self.cut.everything)
 
     @functools.cached_property
     def writes(self) -> list[Branch]:
@@ -89,84 +91,88 @@ class Sizes:
     @functools.cached_property
     def _other_write_bytes(self) -> int:
         problem = self.cut.method.problem
+        in_c = self.cut.method.split_invariant and problem.fully_symmetric
         costs = (write.costs[0] for write in self.writes)
-        return max(memory.writing_bytes(problem.target, problem.dtype, cost, self.keeps) for cost in costs)
+        return max(memory.writing_bytes(problem.target, problem.dtype, cost, self.keeps, in_c) for cost in costs)
 
-    @functools.cached_property
-    def _write_seconds(self) -> list[float]:
-        return [write.costs[0].seconds for write in self.writes]
-
-    def slots(self, pacing: Pacing, threads: int) -> dict[int, int]:
-        """For each depth."""
-        found = {}
-        for number, depth in self.depths.items():
-            wanted = max(pacing.temporaries * depth.most_pieces, pacing.slots_a_thread * threads)
-            found[number] = math.ceil(min(depth.pieces, wanted))
-        return found
+    def slots(self, pacing: Pacing, threads: int) -> int:
+        return min(len(self._pieces), self._least_slots + math.ceil(pacing.spare_slots * threads))
 
     def working_bytes(self, pacing: Pacing, threads: int) -> int:
         slots = self.slots(pacing, threads)
-        temporaries = sum(slots[number] * depth.piece_bytes for number, depth in self.depths.items())
-        reducing = min(threads, sum(slots.values()))
         writing = 1 if pacing.one_write else min(threads, len(self.writes))
-        if self.depths:
-            writing = min(writing, sum(slots[number] * depth.most_writes for number, depth in self.depths.items()))
-        reduce_scratch = max((depth.scratch_bytes for depth in self.depths.values()), default=0)
-        each_task = [reduce_scratch] * reducing + [self._other_write_bytes] * writing
-        return temporaries + writing * self.write_buffer_bytes + int(memory.largest(each_task, threads))
+        if slots:
+            writing = min(writing, slots * self._most_writes)
+        each_task = [self._reduce_scratch] * min(threads, slots) + [self._other_write_bytes] * writing
+        return slots * self.slot_bytes + writing * self.write_buffer_bytes + int(memory.largest(each_task, threads))
 
-    def graph_bytes(self, first_pieces: int) -> int:
-        """`first_pieces` are those of T^(m-1)."""
-        n_tasks, n_edges = self._graph_size
-        reading_the_first = sum(len(top.costs) for tops in self.cut.branches.values() for top in tops)
-        return memory.graph_bytes(n_tasks, n_edges + first_pieces * reading_the_first)
-
-    @property
-    def n_tasks(self) -> int:
-        return self._graph_size[0]
+    def graph_bytes(self, first_pieces: int, passes: int, may_join: bool) -> int:
+        """`first_pieces` are those of T^(m-1) in each pass."""
+        from_the_first = passes * tasks.edges(first_pieces, -(-first_tasks(self._tops) // passes), may_join)
+        deeper = sum(count * tasks.edges(*sizes, may_join) for sizes, count in self._pieces_and_readers.items())
+        return memory.graph_bytes(self.n_tasks + passes * first_pieces, from_the_first + deeper)
 
     @functools.cached_property
-    def _graph_size(self) -> tuple[int, int]:
-        n_tasks = n_edges = 0
-        for branch in self.cut.everything:
-            n_tasks += len(branch.costs) + (1 if len(branch.children) > 1 else 0)  # with its gate
-            n_edges += len(branch.costs) * sum(len(child.costs) for child in branch.children)
-        return n_tasks, n_edges
+    def _pieces_and_readers(self) -> Counter[tuple[int, int]]:
+        return Counter((len(own.costs), first_tasks(own.children)) for own in self.cut.everything if own.children)
+
+    @functools.cached_property
+    def n_tasks(self) -> int:
+        gates = sum(1 for branch in self.cut.everything if len(branch.children) > 1)
+        return len(self._pieces) + len(self.writes) + gates
 
     @functools.cached_property
     def chain_seconds(self) -> float:
-        """From the start of a unit's first task to the end of its last, with any number of threads."""
-        return sum(depth.piece_seconds for depth in self.depths.values()) + max(self._write_seconds)
+        """The longest path, if no task waits for a slot."""
+        return self._path_seconds(len(self._pieces), 0)
 
     def paced_seconds(self, pacing: Pacing, threads: int, gate_seconds: float) -> float:
-        """The least time that the slots allow for all of the cut: each is used by one piece after another."""
-        slots, chains = self.slots(pacing, threads), [0.0]
-        below = sum(self._write_seconds) / len(self.writes) + gate_seconds
-        for number, depth in reversed(self.depths.items()):
-            below += depth.piece_seconds
-            chains.append((depth.pieces / slots[number] - 1) * below)
+        """What waiting adds to that path, for all of the cut."""
         if pacing.one_write:
-            chains.append(sum(self._write_seconds))
-        return max(chains)
+            waiting = sum(write.costs[0].seconds for write in self.writes)
+            return waiting + self.paced_seconds(pacing._replace(one_write=False), threads, gate_seconds)
+        return self._path_seconds(self.slots(pacing, threads), gate_seconds) - self.chain_seconds
+
+    @functools.cached_property
+    def _path_seconds(self) -> Callable[[int, float], float]:
+        return functools.cache(functools.partial(_path_seconds, self._tops))
 
 
-def _summed_up(branches: list[Branch]) -> Depth:
-    costs = [cost for branch in branches for cost in branch.costs]
-    return Depth(
-        pieces=len(costs),
-        most_pieces=max(len(branch.costs) for branch in branches),
-        piece_bytes=max(cost.result for cost in costs),
-        scratch_bytes=max(cost.scratch for cost in costs),
-        piece_seconds=sum(cost.seconds for cost in costs) / len(costs),
-        most_writes=max(sum(1 for child in branch.children if child.temporary is None) for branch in branches),
-    )
+def longest_first(branches: Iterable[Branch]) -> list[Branch]:
+    return sorted(branches, key=lambda branch: -branch.seconds)
+
+
+def first_tasks(branches: Iterable[Branch]) -> int:
+    """The number of those that read the temporary above these branches."""
+    return sum(len(branch.costs) for branch in branches)
+
+
+def _least_slots(branch: Branch) -> int:
+    if branch.temporary is None:
+        return 0
+    return len(branch.costs) + max(map(_least_slots, branch.children))
+
+
+def _path_seconds(tops: list[Branch], slots: int, gate_seconds: float) -> float:
+    """With any number of threads. Slots are handed on as in `BranchTasks.add`."""
+    free_at = deque([0.0] * slots)
+
+    def written_at(branch: Branch, start: float) -> float:
+        if branch.temporary is None:
+            return start + branch.costs[0].seconds
+        made = max(max(start, free_at.popleft()) + cost.seconds for cost in branch.costs)
+        written = max(written_at(child, made) for child in branch.children)
+        free_at.extend([written + gate_seconds] * len(branch.costs))
+        return written
+
+    return max(written_at(top, 0.0) for top in tops)
 
 
 def elapsed_seconds(work: float, path: float, threads: int) -> float:
     """Between the time with no waiting and Brent's bound, which adds all of the longest path."""
-    shorter, longer = sorted([work / threads, min(path, work)])
     if threads == 1:
         return work
+    shorter, longer = sorted([work / threads, min(path, work)])
     return longer + shorter * (1 - 1 / threads) / 2
 
 
@@ -185,36 +191,33 @@ class BranchTasks:
     def __init__(self, out: Tasks, sizes: Sizes, pacing: Pacing, threads: int, worker: int | None, pool: Ref) -> None:
         self._out, self._sizes, self._pacing, self._worker, self._pool = out, sizes, pacing, worker, pool
         self._method = sizes.cut.method
-        self._slots: dict[int, deque[_Written | None]] = {
-            depth: deque([None] * count) for depth, count in sizes.slots(pacing, threads).items()
-        }
+        self._free_slots: deque[_Written | None] = deque([None] * sizes.slots(pacing, threads))
         self._last_write: Waits = ()
         self._counter = itertools.count()
 
     def add(
-        self, number: int, branch: Branch, pieces: Refs, select: Select, parent: Temporary | None = None
+        self, number: int, branch: Branch, pieces: Ref | Refs, select: Select, parent: Temporary | None = None
     ) -> list[Shard]:
         """The tasks of a branch in pass `number`. It reads `pieces`, which are those of `parent` or of T^(m-1)."""
         out, reading = self._out, _Reading(self._method, select, parent)
         if branch.temporary is None:
             return [self._add_write(number, branch, pieces, reading)]
         depth, title = len(branch.unit), _title(branch.unit, self._method)
-        written = _Written(out.name("gate", *self._index(number)), [])
-        buffer_bytes, keys = self._sizes.depths[depth].piece_bytes, []
+        keys = []
         for piece, cost in enumerate(branch.costs):
-            waits = self._wait_for(self._slots[depth].popleft())
-            self._slots[depth].append(written)
+            waits = self._wait_for(self._free_slots.popleft())
             piece_title = f"{title} #{piece}" if len(branch.costs) > 1 else title
             node = out.node("reduce", self._index(number), piece_title, cost, self._worker, waits, depth)
-            run = functools.partial(reading.reduce, branch.temporary, piece, buffer_bytes)
+            run = functools.partial(reading.reduce, branch.temporary, piece, self._sizes.slot_bytes)
             keys.append(out.graph.add(node, run, out.xs, self._pool, pieces))
-        shards = []
+        shards, made = [], out.joined(keys, first_tasks(branch.children), self._index(number))
         for child in branch.children:
-            shards += self.add(number, child, Refs(tuple(keys)), _contents, branch.temporary)
-        written.keys += [shard.key for shard in shards]
+            shards += self.add(number, child, made, _contents, branch.temporary)
+        written = _Written(out.name("gate", *self._index(number)), [shard.key for shard in shards])
+        self._free_slots.extend([written] * len(keys))
         return shards
 
-    def _add_write(self, number: int, branch: Branch, pieces: Refs, reading: _Reading) -> Shard:
+    def _add_write(self, number: int, branch: Branch, pieces: Ref | Refs, reading: _Reading) -> Shard:
         out, unit = self._out, branch.unit
         spans = _spans(self._method.problem, unit)
         title = _title(unit, self._method)
@@ -268,7 +271,7 @@ class _Reading:
         pool: Pool,
         results: list[AlignedArrays],
     ) -> AlignedArrays:
-        source, allocate = Source(self.select(results), self.parent), pool.allocator(len(temporary.unit), buffer_bytes)
+        source, allocate = Source(self.select(results), self.parent), pool.allocator("reduce", buffer_bytes)
         return AlignedArrays(self.method.reduce(temporary, piece, source, xs.content, allocate))
 
     @tasks.quiet

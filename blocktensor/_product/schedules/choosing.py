@@ -26,7 +26,7 @@ from blocktensor._product.schedules.schedule import Conditions, Schedule
 METHODS = ("auto", "panels", "packed", "onepass")
 
 
-THREADS_MEMORY = 2.4
+THREADS_MEMORY = 2.5
 """Threads should need at most this times the working memory of one thread, or this times |A| if that is larger."""
 
 TRAFFIC_A_MODE = 2

@@ -34,6 +34,12 @@ from blocktensor._storage.tuples import count
 TASKS_A_THREAD = 16
 """So that threads wait little for each other's last tasks."""
 
+PIECES_A_TASK = 3.5
+"""Reduce tasks are this many times shorter than others, since each thread needs several of their results in memory."""
+
+SHORTEST_PIECE = 0.6
+"""Of the shortest task below. Only about half of the tasks are reduce tasks."""
+
 SHORTEST_SECONDS, SHORTEST_ON_A_CLUSTER = 0.001, 0.02
 """A task is long beside what Dask spends on it."""
 
@@ -74,6 +80,8 @@ class Limits(NamedTuple):
     write_seconds: float
     """A write task that cannot be split may take this long. A longer one gets a temporary."""
     temporary_bytes: int
+    piece_bytes: float
+    """Of a temporary, in one reduce task."""
     scratch_bytes: float
     """A write task that would need more gets a temporary, which threads share."""
     makes_second: bool = True
@@ -156,12 +164,16 @@ class Cut:
     def _with_temporary(self, unit: Unit) -> list[Branch]:
         method, limits = self.method, self.limits
         whole = method.reduce_cost(Temporary(unit, unit[-1:], 1, False), 0)
-        allowed = limits.temporary_bytes * (1 if len(unit) == 2 else DEEPER_SHARE)
+        most_pieces = method.most_pieces(len(unit))
+        allowed = min(
+            limits.temporary_bytes * (1 if len(unit) == 2 else DEEPER_SHARE), most_pieces * limits.piece_bytes
+        )
         if whole.result > allowed and (parts := self._parts(unit, math.ceil(whole.result / allowed))):
             return self._cut_each(parts)
         children = tuple(self._cut(units.extended(method.problem, unit)))
         slices = tuple(dict.fromkeys(child.unit[-2] for child in children))
-        pieces = min(math.ceil(whole.seconds / limits.task_seconds), method.most_pieces(len(unit)))
+        wanted_pieces = max(whole.seconds / limits.task_seconds, whole.result / limits.piece_bytes)
+        pieces = min(math.ceil(wanted_pieces), most_pieces)
         only_writes = all(child.temporary is None for child in children)
         temporary = Temporary(unit, slices, pieces, may_have_gaps=only_writes)
         return [Branch(unit, method.reduce_costs(temporary), temporary, children)]
@@ -229,15 +241,18 @@ def fixed_task_seconds(total: float) -> float:
 
 
 def task_seconds(total: float, conditions: Conditions) -> float:
-    """For tasks that may be cut to suit the threads. One scheduler must hand them out as fast as they end."""
+    """For tasks that may be cut to suit the threads."""
     longest = max(LONGEST_SECONDS, total / MOST_TASKS)
     if conditions.threads == 1:
         return longest
+    return max(_shortest_seconds(conditions), min(longest, total / (TASKS_A_THREAD * conditions.threads)))
+
+
+def _shortest_seconds(conditions: Conditions) -> float:
+    """One scheduler must hand out tasks as fast as all threads end them."""
     if conditions.remote:
-        shortest = max(SHORTEST_ON_A_CLUSTER, conditions.threads * TASK_SECONDS)
-    else:
-        shortest = max(SHORTEST_SECONDS, conditions.threads * THREAD_TASK_SECONDS)
-    return max(shortest, min(longest, total / (TASKS_A_THREAD * conditions.threads)))
+        return max(SHORTEST_ON_A_CLUSTER, conditions.threads * TASK_SECONDS)
+    return max(SHORTEST_SECONDS, conditions.threads * THREAD_TASK_SECONDS)
 
 
 def _first_rows(method: Method, tasks: float) -> int:
@@ -263,6 +278,15 @@ def _second_bytes(method: Method, first_rows: int, second_rows: int) -> int:
     return (cost.result + cost.scratch) * min(first_rows, first.size) // unit[0].size
 
 
+def _piece_bytes(method: Method, total: float, conditions: Conditions) -> float:
+    """Each entry of a temporary is a sum of n products."""
+    problem = method.problem
+    flops = method.form_cost(method.n_rows, all_panels(method)).flops + method.write_cost(method.everything).flops
+    entries = flops / (2 * problem.source.shape[problem.modes[1]])
+    seconds = max(_shortest_seconds(conditions) * SHORTEST_PIECE, task_seconds(total, conditions) / PIECES_A_TASK)
+    return entries * problem.dtype.itemsize * seconds / total
+
+
 def fastest_limits(method: Method, conditions: Conditions) -> Limits:
     total = total_seconds(method, conditions.kernel)
     fixed = fixed_task_seconds(total)
@@ -270,12 +294,15 @@ def fastest_limits(method: Method, conditions: Conditions) -> Limits:
     allowed = max(TEMPORARY_BYTES, int(method.n_rows * row_bytes(method) * TEMPORARY_SHARE))
     long_unit = _second_bytes(method, first_rows, LONG_ROWS)
     if not method.split_invariant:
-        return Limits(first_rows, max(2 * fixed, 4 * total / MOST_TASKS), math.inf, max(allowed, long_unit), math.inf)
+        return Limits(
+            first_rows, max(2 * fixed, 4 * total / MOST_TASKS), math.inf, max(allowed, long_unit), math.inf, math.inf
+        )
     seconds, threads = task_seconds(total, conditions), conditions.threads_in_a_process
     allowed = max(allowed, long_unit)
     write_seconds = 2 * seconds if conditions.threads > 1 else math.inf
     scratch = max(LEAST_SCRATCH_BYTES, allowed / threads) if threads > 1 else math.inf
-    return Limits(first_rows, seconds, write_seconds, allowed, scratch)
+    piece = _piece_bytes(method, total, conditions) if threads > 1 else math.inf
+    return Limits(first_rows, seconds, write_seconds, allowed, piece, scratch)
 
 
 @functools.lru_cache(maxsize=32)

@@ -28,7 +28,7 @@ from blocktensor._graph.feed import Feed, Shard, as_fetch
 from blocktensor._product.methods.method import Method
 from blocktensor._product.methods.units import Rows
 from blocktensor._product.schedules import cutting, tasks
-from blocktensor._product.schedules.branches import BranchTasks
+from blocktensor._product.schedules.branches import BranchTasks, longest_first
 from blocktensor._product.schedules.exchange_costs import Arrangement, firsts_of
 from blocktensor._product.schedules.rounds import Rounds
 from blocktensor._product.schedules.schedule import Costs, Schedule
@@ -151,7 +151,7 @@ class Exchange(Schedule):
                 for k, first in enumerate(firsts)
             }
             branches = (branch for portion in portions for branch in portion.branches)
-            for branch in sorted(branches, key=lambda branch: -branch.seconds):
+            for branch in longest_first(branches):
                 shards += branch_tasks.add(number, branch, Refs(tuple(keys)), selects[branch.unit[0]])
         return shards
 

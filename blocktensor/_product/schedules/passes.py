@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from blocksched.graph import Key, Ref, Refs
+from blocksched.graph import Key, Ref
 from blocksched.run.pacing import Waits
 from blocksched.run.placement import deal
 from blocktensor._graph import feed, memory
@@ -22,7 +22,16 @@ from blocktensor._graph.feed import Shard, as_fetch
 from blocktensor._product.methods.method import Method
 from blocktensor._product.methods.units import Rows
 from blocktensor._product.schedules import cutting, schedule, sweep, tasks
-from blocktensor._product.schedules.branches import ONE_AT_A_TIME, PACINGS, BranchTasks, Pacing, Sizes, elapsed_seconds
+from blocktensor._product.schedules.branches import (
+    ONE_AT_A_TIME,
+    PACINGS,
+    BranchTasks,
+    Pacing,
+    Sizes,
+    elapsed_seconds,
+    first_tasks,
+    longest_first,
+)
 from blocktensor._product.schedules.cutting import Cut
 from blocktensor._product.schedules.schedule import Conditions, Costs, Schedule
 from blocktensor._product.schedules.tasks import Tasks
@@ -146,7 +155,7 @@ class InPasses(Schedule):
         forming = min(threads, at_once * forms) * (passes.widest.scratch + self._reading_bytes)
         reducing = passes.sizes.working_bytes(self.pacing, threads)
         slabs = sweep.working_bytes(method, self.slabs, self.n_passes) if self.slabs else 0
-        graph = passes.sizes.graph_bytes(forms) + memory.graph_bytes(self.n_passes * forms, 0)
+        graph = passes.sizes.graph_bytes(forms, self.n_passes, may_join=not self.conditions.remote)
         return tables + first_temporary + forming + reducing + slabs + graph
 
     # Time
@@ -169,7 +178,7 @@ class InPasses(Schedule):
         return elapsed_seconds(work, by_passes + by_slots, threads)
 
     def _scheduler_seconds(self) -> float:
-        n_tasks = self.n_passes * len(self.passes.panels) + len(self.passes.cut.everything)
+        n_tasks = self.n_passes * len(self.passes.panels) + self.passes.sizes.n_tasks
         return n_tasks * (TASK_SECONDS if self.conditions.remote else THREAD_TASK_SECONDS)
 
     def work_out_costs(self) -> Costs:
@@ -215,12 +224,12 @@ class InPasses(Schedule):
         return shards
 
     def _add_pass(self, out: Tasks, branch_tasks: BranchTasks, number: int, forms: list[Key]) -> list[Shard]:
-        """The longest branches go first."""
         ranges, shards = self.passes.ranges[number], []
         tops = [top for first in ranges for top in self.passes.cut.branches[first]]
-        for top in sorted(tops, key=lambda top: -top.seconds):
+        formed = out.joined(forms, first_tasks(tops), (number, len(forms)))
+        for top in longest_first(tops):
             select = functools.partial(_rows_of, self.method, ranges, top.unit[0])
-            shards += branch_tasks.add(number, top, Refs(tuple(forms)), select)
+            shards += branch_tasks.add(number, top, formed, select)
         return shards
 
     def _add_forms(self, out: Tasks, number: int, worker: int | None, after: Waits, pool: Ref) -> list[Key]:
@@ -288,7 +297,7 @@ def _cuts(method: Method, conditions: Conditions) -> Iterator[Cut]:
     """The last ones are as for one thread, which need no memory for sharing the work."""
     limits = cutting.fastest_limits(method, conditions)
     yield from cutting.finer_cuts(method, limits, conditions.kernel)
-    if (alone := limits._replace(write_seconds=math.inf, scratch_bytes=math.inf)) != limits:
+    if (alone := limits._replace(write_seconds=math.inf, piece_bytes=math.inf, scratch_bytes=math.inf)) != limits:
         yield from cutting.finer_cuts(method, alone, conditions.kernel)
 
 
@@ -311,7 +320,7 @@ def _variants(passes: Passes, conditions: Conditions, streams: bool, workers: li
     can_overlap = passes.threads > 1 and max(map(len, by_worker.values())) > 1
     can_sweep = streams and not conditions.remote
     for passes_at_once in (1, 2) if can_overlap else (1,):
-        for pacing in (*PACINGS, ONE_AT_A_TIME) if passes.threads > 1 else PACINGS:
+        for pacing in (*PACINGS, ONE_AT_A_TIME) if passes.threads > 1 else PACINGS[-1:]:
             for slabs in (0, *sweep.slab_counts(method)) if can_sweep and passes_at_once == 1 else (0,):
                 found.append(InPasses(method, conditions, streams, passes, by_worker, passes_at_once, pacing, slabs))
     return found

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from blocksched.graph import Key, Node, Ref, TaskGraph, task_name
+from blocksched.graph import Key, Node, Ref, Refs, TaskGraph, identity, task_name
 from blocksched.run.pacing import Waits, Window
 from blocktensor._checks import no_overflow, overflow
 from blocktensor._graph.costs import Cost
@@ -18,8 +19,20 @@ from blocktensor._storage.pool import Pool
 from blocktensor._storage.sink import Sink
 from blocktensor._storage.symmetry import mirror
 
+EDGES_A_JOIN = 200
+"""A task that joins the pieces of a temporary is worth it if it saves this many edges."""
+
 # Overflow is reported once, as an error, by the task that writes.
 quiet = np.errstate(all="ignore")
+
+
+def joining_pays(pieces: int, readers: int) -> bool:
+    return pieces * readers - (pieces + readers) >= EDGES_A_JOIN
+
+
+def edges(pieces: int, readers: int, may_join: bool) -> int:
+    """From the tasks that make a temporary to those that read it."""
+    return pieces + readers if may_join and joining_pays(pieces, readers) else pieces * readers
 
 
 def finish(out: Blocks, finite: bool | None, sink: Sink) -> Any:
@@ -43,6 +56,8 @@ class Tasks:
     feed: Feed
     xs: Ref
     sink: Sink
+    may_join: bool
+    """Not on a cluster, whose workers would count the joined pieces twice, and might spill them."""
 
     def name(self, kind: str, *index: Any) -> tuple[Key, ...]:
         return (task_name(kind, self.mark), *index)
@@ -53,6 +68,15 @@ class Tasks:
     def pool(self, number: int = 0) -> Ref:
         """Each process that needs it gets an empty one of its own."""
         return self.graph.add_helper(self.name("pool", number), Pool)
+
+    def joined(self, pieces: list[Key], readers: int, index: tuple[Any, ...]) -> Ref | Refs:
+        """The argument with which `readers` tasks get all pieces of a temporary."""
+        if not self.may_join or not joining_pays(len(pieces), readers):
+            return Refs(tuple(pieces))
+        first, size = self.graph.nodes[pieces[0]], sum(self.graph.nodes[key].bytes for key in pieces)
+        node = dataclasses.replace(first, key=self.name(first.kind, *index), title="join", after=())
+        node.flops, node.seconds, node.bytes, node.scratch = 0, 0.0, size, 0
+        return Ref(self.graph.add(node, identity, Refs(tuple(pieces))))
 
     def node(
         self,
