@@ -23,7 +23,7 @@ from blocktensor._product.methods.packed_tables import tables_for
 from blocktensor._storage import tuples
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout
-from blocktensor._storage.spare import borrowed
+from blocktensor._storage.pool import Pool
 
 MARKER = 0.5
 TYPES = st.sampled_from("dfDF").map(np.dtype)
@@ -109,11 +109,11 @@ def test_descend(kernel, data, dtype, n, p, block_size):
         chunk = data.draw(st.integers(1, 4)) * (line := 64 // dtype.itemsize)
         room = chunk * data.draw(st.integers(8, 20))
         buffer = np.empty(len(table) * (-(-room // line) | 1) * line, dtype)
-        steps.append(Step(mode, True, table, x, chunk, room, buffer))
+        steps.append(Step(mode, True, table, x, 0, chunk, room, buffer))
     layout = Layout.of((p,) * 3, block_size=block_size)
     out = Blocks.within(layout, np.full(layout.n_entries, MARKER, dtype))
-    values = in_lines(values) if data.draw(st.booleans()) else values
-    descend(Product(values, 2, nothing, 0, *steps_for(np.zeros(1), 0, p, tied=False)), steps, nothing, out)
+    values = in_lines(values) if kernel != "numpy" and data.draw(st.booleans()) else values
+    descend(Product([values], 2, nothing, 0, *steps_for(np.zeros(1), 0, p, tied=False)), steps, nothing, out)
     index = tuple(np.array(list(itertools.combinations_with_replacement(range(p), 3))).T)
     expected = np.full(layout.n_entries, MARKER, dtype)
     expected[layout.address(index)] = np.einsum("abc,ia,jb,kc->ijk", dense, x, x, x, optimize=True)[index]
@@ -141,7 +141,7 @@ def test_a_block_that_was_not_given_is_an_error(kernel):
     tables, some = tables_for(layout, (1,)), Blocks.wrap(layout, ((0, 2), (3, 6)), np.ones(20))
     with pytest.raises(KeyError, match="not given"):
         form(some, 1, whole_panels(layout, 1, 0, 3), tables.rows, x, [np.empty((6, 6))], 0, add=False)
-    product = Product(x, 1, np.zeros((1, 2), np.int32), 0, *steps_for(np.zeros(1), 0, 6, tied=False))
+    product = Product([x], 1, np.zeros((1, 2), np.int32), 0, *steps_for(np.zeros(1), 0, 6, tied=False))
     with pytest.raises(KeyError, match="not given"):
         descend(product, [], tables.kept, Blocks.empty(Layout((6, 6), ((0,), (1,)), 2), ((1, 9),), x.dtype))
     with pytest.raises(ValueError, match="consecutive"):
@@ -172,11 +172,11 @@ def test_an_argument_that_c_would_misread_is_refused(wrong, monkeypatch):
         staircase(**good | wrong)
 
 
-def test_borrowed_memory_is_lent_again_only_when_no_view_is_left():
-    owner, dtype = np.zeros(1), np.dtype(float)
-    view = borrowed(100, dtype, owner).reshape(10, 10)[2:]
-    address, second = view.ctypes.data - 20 * 8, borrowed(100, dtype, owner)
+def test_a_pool_lends_memory_again_only_when_no_view_is_left():
+    lend, dtype = Pool().allocator("test", 800), np.dtype(float)
+    view = lend(100, dtype).reshape(10, 10)[2:]
+    address, second = view.ctypes.data - 20 * 8, lend(100, dtype)
     assert not np.shares_memory(view, second)
     del view
-    assert borrowed(50, dtype, owner).ctypes.data == address
-    assert len(borrowed(500, dtype, owner)) == 500
+    assert lend(50, dtype).ctypes.data == address
+    assert len(lend(500, dtype)) == 500

@@ -1,5 +1,6 @@
 """The tasks of the packed and panel methods, called by hand with any cut, against tensordot."""
 
+import functools
 import itertools
 import multiprocessing
 import os
@@ -13,12 +14,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import blocktensor as bt
-from blocktensor._product.methods import packed_tables
-from blocktensor._product.methods.method import Rows, Unit
+from blocktensor._product.methods import packed, packed_tables, units
+from blocktensor._product.methods.method import Source
 from blocktensor._product.methods.packed import Packed
 from blocktensor._product.methods.panels import Panels
+from blocktensor._product.methods.units import Rows, Temporary
 from blocktensor._product.problem import Problem
-from blocktensor._product.schedules import cutting
+from blocktensor._storage.alignment import aligned
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.symmetry import mirror
@@ -43,42 +45,61 @@ def products(draw):
     return problem, Blocks.within(A._layout, A._data), tuple(xs[k] for k in problem.modes), times(dense, xs)
 
 
-def cut(data, stop, step=1):
-    """Consecutive ranges that cover range(stop), from multiples of `step`."""
-    inner = data.draw(st.sets(st.sampled_from(range(0, stop, step)), max_size=3))
-    return list(itertools.pairwise(sorted(inner | {0, stop})))
+def cut(data, stop, step=1, start=0, most=3):
+    """Consecutive ranges that cover range(start, stop), from multiples of `step`, with at most so many cuts."""
+    inner = data.draw(st.sets(st.sampled_from(range(start, stop, step)), max_size=most))
+    return list(itertools.pairwise(sorted(inner | {start, stop})))
 
 
 def run(method, source, xs, data):
-    """Each write fills blocks of its own, as on a cluster."""
-    target, modes, written = method.problem.target, method.problem.modes, []
+    """With a cut of any depth that the method allows. Each write fills blocks of its own, as on a cluster."""
+    problem, target, written = method.problem, method.problem.target, []
 
-    def write(task, spans, *arguments):
-        written.append(Blocks.empty(target, spans, method.problem.dtype))
-        task(*arguments, xs, written[-1])
+    def write(task, spans):
+        written.append(Blocks.empty(target, spans, problem.dtype))
+        task(written[-1])
         mirror(written[-1])
 
-    if len(modes) == 1:
+    def may_reduce(depth):
+        return depth < len(problem.modes) and (method.split_invariant or depth == 2)
+
+    def parts(rows, most=3):
+        return [Rows(*own) for own in cut(data, rows.stop, target.block_size, rows.start, most)][::-1]
+
+    def finish(unit, read):
+        if may_reduce(len(unit)) and (not method.split_invariant or data.draw(st.booleans())):
+            reduce(unit, read)
+        else:
+            write(lambda out: method.write(unit, read, xs, out, aligned), units.spans(problem, unit))
+
+    def reduce(unit, read):
+        most = 1 if method.split_invariant else 0
+        slices, pieces = parts(unit[-1], most), data.draw(st.integers(1, method.most_pieces(len(unit))))
+        temporary = Temporary(unit, tuple(slices), pieces, may_have_gaps=not may_reduce(len(unit) + 1))
+        made = Source([method.reduce(temporary, k, read, xs, aligned) for k in range(pieces)], temporary)
+        for last in slices:
+            *above, following = units.extended(problem, (*unit[:-1], last))
+            for rows in parts(following, most):
+                finish((*above, rows), made)
+
+    if len(problem.modes) == 1:
         for blocks in cut(data, method.rest.n_blocks):
             formed = method.form([(0, len(xs[0]))], blocks, source, xs)
-            write(method.write_formed, method.formed_spans(blocks), blocks, formed)
+            write(functools.partial(method.write_formed, blocks, formed, xs), method.formed_spans(blocks))
     else:
-        ranges = cut(data, len(xs[0]), target.block_size)
-        band = data.draw(st.none() | st.integers(1, 9)) if method.band_rows else None
-        narrow = [rows for first in ranges for rows in cutting.bands(Rows(*first), band)]
-        formed = (method.form(narrow, blocks, source, xs) for blocks in cut(data, method.rest.n_blocks))
-        pieces = dict(zip(narrow, zip(*(method.by_range(narrow, own) for own in formed), strict=True), strict=True))
-
-        def in_bands(whole, xs, out):
-            for unit, _, _ in cutting.in_bands(method, cutting.Costed(whole, *method.unit_cost(whole)), band):
-                method.write(unit, method.reduce(unit, pieces[unit.first], xs), xs, out)
-
-        for first in ranges:
-            for second in cut(data, first[1] if method.tied else len(xs[1]), target.block_size):
-                unit = Unit(Rows(*first), Rows(*second))
-                write(in_bands, method.spans(unit), unit)
+        firsts = parts(Rows(0, len(xs[0])))
+        formed = (method.form(firsts, blocks, source, xs) for blocks in cut(data, method.rest.n_blocks))
+        pieces = zip(*(method.by_range(firsts, own) for own in formed), strict=True)
+        for first, own in zip(firsts, pieces, strict=True):
+            for second in parts(units.extended(problem, (first,))[1]):
+                finish((first, second), Source(own, None))
     (values,) = Blocks.join(written).runs(((0, target.n_blocks),))
     return bt.BlockTensor(target, values).to_dense()
+
+
+@pytest.fixture(autouse=True)
+def small_pieces(monkeypatch):
+    monkeypatch.setattr(packed, "LEAST_PIECE_ROWS", 2)
 
 
 @given(products(), st.data())
@@ -116,7 +137,7 @@ def test_packed_counts_the_flops_on_unique_entries(product, data):
     method, p = Packed(problem), len(xs[0])
     flops = sum(method.form_cost(p, blocks).flops for blocks in cut(data, method.rest.n_blocks))
     if len(xs) > 1:
-        flops += sum(cost.flops for cost in method.unit_cost(method.everything))
+        flops += method.write_cost(method.everything).flops
     expected = 0
     for k, x in enumerate(xs):
         done = {mode: len(own) for mode, own in zip(problem.modes[: k + 1], xs, strict=False)}
@@ -175,6 +196,10 @@ def check_promises(kernel, kind, case):
     if len(modes) == 1:
         within(method.write_formed_cost(blocks).scratch, method.write_formed, blocks, formed, xs, out)
         return
-    reduce, write = method.unit_cost(unit := method.everything)
-    reduced = within(reduce.result + reduce.scratch, method.reduce, unit, list(method.by_range(forming[0], formed)), xs)
-    within(write.scratch, method.write, unit, reduced, xs, out)
+    unit, read = method.everything, Source(list(method.by_range(forming[0], formed)), None)
+    if len(modes) > 2:
+        temporary = Temporary(unit, unit[-1:], 1, may_have_gaps=False)
+        cost = method.reduce_cost(temporary, 0)
+        piece = within(cost.result + cost.scratch, method.reduce, temporary, 0, read, xs, aligned)
+        unit, read = units.extended(method.problem, unit), Source([piece], temporary)
+    within(method.write_cost(unit).all_scratch, method.write, unit, read, xs, out, aligned)

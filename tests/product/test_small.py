@@ -10,7 +10,7 @@ import pytest
 from helpers import assert_close, normal, same_bits, sorted_twin, times
 from hypothesis import given
 from hypothesis import strategies as st
-from test_conversions import DTYPES, arrays
+from strategies import DTYPES, arrays
 
 import blocktensor as bt
 from blocksched.run.local import LocalRunner

@@ -89,7 +89,7 @@ def descend(product: Product, steps: Sequence[Step], kept: np.ndarray, out: Bloc
         addresses = INDICES.address(step.table), numbers.address(step.x), numbers.address(step.buffer)
         described.append((step.mode, *sizes, *addresses))
     plan = (np.array(described, np.int64), len(described), parts_of(out.dtype))
-    made = (*pieces_for_c(product.pieces), product.parents, product.low, len(product.width))
+    made = (*pieces_for_c(product.pieces, out.dtype), product.parents, product.low, len(product.width))
     return succeed(compiled(*plan, *made, product.width, product.start, kept, *storage(out, written=True)))
 
 

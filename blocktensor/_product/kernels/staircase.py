@@ -84,7 +84,17 @@ def _arguments(
     start: np.ndarray,
     out: np.ndarray,
 ) -> tuple[object, ...]:
-    return (*pieces_for_c(pieces), table, *table.shape, parts_of(x.dtype), x, len(x), width, start, *laid_out(out))
+    return (
+        *pieces_for_c(pieces, out.dtype),
+        table,
+        *table.shape,
+        parts_of(x.dtype),
+        x,
+        len(x),
+        width,
+        start,
+        *laid_out(out),
+    )
 
 
 def prepared(

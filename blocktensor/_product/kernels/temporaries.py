@@ -79,9 +79,9 @@ def alike(pieces: Sequence[np.ndarray], columns: int) -> Sequence[np.ndarray]:
     return [np.concatenate([in_rows(piece, columns) for piece in pieces])]
 
 
-def pieces_for_c(pieces: Sequence[np.ndarray]) -> tuple[int, np.ndarray, np.ndarray, int, int]:
+def pieces_for_c(pieces: Sequence[np.ndarray], dtype: np.dtype) -> tuple[int, np.ndarray, np.ndarray, int, int]:
     """The arguments `PIECES`, for pieces that are `alike`. The caller keeps them alive."""
     longest, stride, spread = laid_out(max(pieces, key=len))
-    native.Array(strided=True).address(longest)  # raises for what C would misread
+    native.Array(dtype, strided=True).address(longest)  # raises for what C would misread
     first = np.array([0, *itertools.accumulate(map(row_count, pieces))], np.int64)
     return len(pieces), first, np.array([piece.ctypes.data for piece in pieces], np.int64), stride, spread

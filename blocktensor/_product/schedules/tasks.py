@@ -74,7 +74,7 @@ class Tasks:
         if not self.may_join or not joining_pays(len(pieces), readers):
             return Refs(tuple(pieces))
         first, size = self.graph.nodes[pieces[0]], sum(self.graph.nodes[key].bytes for key in pieces)
-        node = dataclasses.replace(first, key=self.name(first.kind, *index), title="join", after=())
+        node = dataclasses.replace(first, key=self.name(first.kind, *index), index="join", after=())
         node.flops, node.seconds, node.bytes, node.scratch = 0, 0.0, size, 0
         return Ref(self.graph.add(node, identity, Refs(tuple(pieces))))
 
