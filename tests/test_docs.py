@@ -67,7 +67,7 @@ def test_the_reference_is_complete_and_current():
         assert f"`{signature(public) if inspect.isfunction(public) else name}`" in reference
 
 
-@pytest.mark.parametrize("name", ["cost", "_advice", "_jobs.products", "_jobs.moments"])
+@pytest.mark.parametrize("name", ["cost", "_advice", "_functions.products", "_stats.moments"])
 def test_docstring_examples(name):
     failed, tried = doctest.testmod(importlib.import_module(f"blocktensor.{name}"), extraglobs=vars(bt))
     assert tried > failed == 0

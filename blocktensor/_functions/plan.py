@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import os
+from collections.abc import Callable
 from collections import Counter
 from typing import Any, ClassVar
 
@@ -16,13 +18,14 @@ from blocksched.report import analysis, cards
 from blocksched.report.export import export
 from blocksched.run.choose import describe_only
 from blocksched.run.resources import Resources, Worker, memory_shares
-from blocksched.units import format_bytes, format_flops, format_seconds
+from blocksched.units import counted, format_bytes, format_flops, format_seconds
 from blocktensor import _checks as check
 from blocktensor import _native as native
 from blocktensor import cost
 from blocktensor._advice import advice, option
 from blocktensor._graph import running
 from blocktensor._graph.build import Build
+from blocktensor._graph.costs import TASK_SECONDS, THREAD_TASK_SECONDS
 from blocktensor._graph.filled import Filled
 from blocktensor._graph.recipes import InMemory, Recipe, read_seconds
 from blocktensor._options import RunOptions
@@ -37,6 +40,8 @@ MOST_DIMENSION = 100_000
 """X alone has 80 GB there, and planning grows slow."""
 IN_MEMORY_SHARE = 0.8
 """A and C are taken to be on disk if they need more of the memory."""
+EVEN_LOADS = 1.1
+"""The busiest worker is not named as the limit unless it has this many times the mean work."""
 _AMPLE = 1 << 50
 """The memory of a worker for which none is given."""
 _KINDS = ("input", "form", "send", "receive", "reduce", "write", "gate")
@@ -163,43 +168,76 @@ class Plan:
 
     @property
     def _heading(self) -> str:
-        cluster, count = self._resources.cluster, len(self._resources.cluster) or self._resources.workers
-        heading = f"{self._title}, {self._problem.dtype}, {count} worker{'s' * (count > 1)}"
+        cluster = self._resources.cluster
+        workers = counted(len(cluster) or self._resources.workers, "worker")
+        heading = f"{self._title}, {self._problem.dtype}, {workers}"
         if not cluster:
             return heading
-        threads = " to ".join(dict.fromkeys(str(pick(w.threads for w in cluster)) for pick in (min, max)))
-        sizes = " to ".join(dict.fromkeys(format_bytes(pick(w.memory for w in cluster)) for pick in (min, max)))
-        return f"{heading} of {threads} thread{'s' * (threads != '1')}" + f" and {sizes}" * (cluster[0].memory < _AMPLE)
+        threads = _from_to([worker.threads for worker in cluster], str)
+        heading += " of 1 thread" if threads == "1" else f" of {threads} threads"
+        if cluster[0].memory < _AMPLE:
+            heading += f" and {_from_to([worker.memory for worker in cluster], format_bytes)}"
+        return heading
 
     @functools.cached_property
     def _facts(self) -> dict[str, str]:
-        source, target, schedule, remote = (
-            self._problem.source,
-            self._problem.target,
-            self._schedule,
-            self._resources.remote,
-        )
+        source, target, schedule = self._problem.source, self._problem.target, self._schedule
         kinds = Counter(node.kind for node in self._graph.nodes.values())
         counts = ", ".join(f"{kinds[kind]:,} {kind}" for kind in _KINDS if kinds[kind])
         path, longest = self._critical_path
-        where = "A and C on disk" if self._on_disk else "beyond A and C in memory"
-        kernel, slow = native.kernel_for(self._problem.dtype), native.fallback_reason()
-        moved = f"{format_bytes(self.bytes_moved)} between workers"
+        kernel, why_slow = native.kernel_for(self._problem.dtype), native.fallback_reason()
+        passes = "1 pass" if schedule.n_passes == 1 else f"{schedule.n_passes} passes"
         return {
-            "method": f"{self.method}, in {schedule.n_passes} pass{'es' * (schedule.n_passes > 1)}",
-            "kernel": f"{kernel} ({slow})" if slow else kernel,
+            "method": f"{self.method}, in {passes}",
+            "kernel": f"{kernel} ({why_slow})" if why_slow else kernel,
             "A": schedule.handling_of_a,
             "block sizes": f"{self.block_size} for A ({source.n_blocks:,} blocks), "
             f"{self.out_block_size} for C ({target.n_blocks:,})",
             "tasks": f"{self.n_tasks:,} ({counts})",
-            "peak memory": f"{format_bytes(self.peak_memory)}, {where}",
-            "on one worker" if remote else "in all": format_bytes(self.peak_worker_memory)
-            + ", with A and C" * (not self._on_disk and not remote)
-            + ", with its blocks of A and C" * remote,
-            "bytes moved": moved + ", if processes" * (self._resources.workers > 1 and not remote),
+            **self._memory_facts,
             "critical path": f"{len(path)} tasks, about {format_seconds(longest)} of {format_seconds(self.seconds)} "
             f"of work (parallelism {self.seconds / longest:,.1f})",
+            "cores": self._busy_cores,
         }
+
+    @property
+    def _memory_facts(self) -> dict[str, str]:
+        where = "A and C on disk" if self._on_disk else "beyond A and C in memory"
+        facts = {"peak memory": f"{format_bytes(self.peak_memory)}, {where}"}
+        fullest, moved = format_bytes(self.peak_worker_memory), f"{format_bytes(self.bytes_moved)} between workers"
+        if self._resources.remote:
+            return facts | {"on one worker": f"{fullest}, with its blocks of A and C", "bytes moved": moved}
+        facts["in all"] = fullest if self._on_disk else f"{fullest}, with A and C"
+        facts["bytes moved"] = f"{moved}, if processes" if self._resources.workers > 1 else moved
+        return facts
+
+    @property
+    def _busy_cores(self) -> str:
+        """How many it keeps busy on average, and the tightest of the bounds on that."""
+        threads, (path, longest) = self._resources.workers, self._critical_path
+        if threads == 1:
+            return "keeps 1 busy; with more workers it is cut finer"
+        nodes = self._graph.nodes
+        waits_for_memory = any(before in nodes[key].after for before, key in itertools.pairwise(path))
+        chain = "tasks that wait so that memory stays low" if waits_for_memory else "the critical path"
+        task_seconds = TASK_SECONDS if self._resources.remote else THREAD_TASK_SECONDS
+        bounds = {
+            "the number of threads": self.seconds / threads,
+            chain: longest,
+            "the scheduler's time for each task": self.n_tasks * task_seconds,
+        }
+        if self._resources.cluster:
+            bounds["the busiest worker"] = self._busiest_worker_seconds / EVEN_LOADS
+        limit = max(bounds, key=bounds.__getitem__)
+        return f"keeps up to {max(1, self.seconds / bounds[limit]):,.0f} of {threads:,} busy, limited by {limit}"
+
+    @property
+    def _busiest_worker_seconds(self) -> float:
+        cluster, work = self._resources.cluster, [0.0] * len(self._resources.cluster)
+        for node in self._graph.nodes.values():
+            if node.worker is not None:
+                work[node.worker] += node.seconds / cluster[node.worker].threads
+        return max(work)
 
     @property
     def _savings(self) -> list[list[str]]:
@@ -222,6 +260,11 @@ class Plan:
 
     def _repr_html_(self) -> str:
         return cards.card(self._heading, cards.facts(self._facts), cards.table(_COLUMNS, self._savings))
+
+
+def _from_to(values: list[int], show: Callable[[int], str]) -> str:
+    least, most = show(min(values)), show(max(values))
+    return least if least == most else f"{least} to {most}"
 
 
 class _Saved(Sink):

@@ -156,7 +156,7 @@ def test_ctrl_c_while_workers_start_is_quiet(tmp_path):
         if __name__ != "__main__":
             open("starting", "w").close()
             time.sleep(100)
-        from blocksched.connect import local_cluster
+        from blocksched.run.connect import local_cluster
         signal.signal(signal.SIGINT, signal.default_int_handler)
         try:
             with local_cluster(2):

@@ -42,8 +42,14 @@ MORE_PASSES = 2
 PORTIONS = (math.inf, 1.0, 0.5)
 """Of a worker's work. Smaller ones balance better, and need more copies of T^(m-1)."""
 
-REDUCING_SHARE = 0.45
-"""Of a worker's spare memory, for its deeper temporaries and its scratch. T^(m-1) needs as much."""
+REDUCING_SHARES = (0.45, 0.15)
+"""Of a worker's spare memory, for its deeper temporaries and scratch. The second is tried if the first is too much."""
+
+LEFT_SHARE = 1.8
+"""Times that, they may take of what one range of T^(m-1) leaves."""
+
+TEMPORARIES_HELD, PIECES_HELD = 3, 7
+"""That share should have room for so many of the largest temporaries, and for so many pieces for each thread."""
 
 UNEQUAL = 1.1
 """Workers whose memory for each thread differs by more than this may be given work by memory, not by speed."""
@@ -96,13 +102,18 @@ class Search:
         if not method.split_invariant:  # first with the cut and the batches of one machine, for the same bits
             sizes = Sizes(cutting.cut(method, fastest, conditions.kernel), conditions.keeps)
             batches = passes.Passes(sizes, passes.fastest_count(sizes.cut), 1).ranges
-            self._try(sizes, self._pacing_within(sizes, self._least_spare * REDUCING_SHARE) or ONE_AT_A_TIME, batches)
+            self._try(
+                sizes, self._pacing_within(sizes, self._least_spare * REDUCING_SHARES[0]) or ONE_AT_A_TIME, batches
+            )
         widths = [(method, rows) for rows in dict.fromkeys([fastest.first_rows, method.problem.target.block_size])]
         thinner = ((own, own.problem.target.block_size) for own in _thinner(method))
         for own, first_rows in itertools.chain(widths, thinner):
             first_bytes = min(first_rows, method.n_rows) * cutting.row_bytes(method)
-            if (self.spare > first_bytes).any():
-                self._try(*self._cut_beside(own, fastest._replace(first_rows=first_rows), first_bytes), None)
+            earlier = len(self.found)
+            for share in REDUCING_SHARES if (self.spare > first_bytes).any() else ():
+                self._try(*self._cut_beside(own, fastest._replace(first_rows=first_rows), first_bytes, share), None)
+                if len(self.found) > earlier:
+                    break
             if self.found and (method.n_rows >= first_rows * len(self.spare) or first_rows <= cutting.TILE_ROWS):
                 break
         return self.found
@@ -113,17 +124,21 @@ class Search:
 
     def _pacing_within(self, sizes: Sizes, allowed: float) -> Pacing | None:
         threads = self.conditions.threads_in_a_process
-        return next((pacing for pacing in PACINGS[1:] if sizes.working_bytes(pacing, threads) <= allowed), None)
+        return next((pacing for pacing in PACINGS if sizes.working_bytes(pacing, threads) <= allowed), None)
 
-    def _cut_beside(self, method: Method, limits: cutting.Limits, first_bytes: float) -> tuple[Sizes, Pacing]:
+    def _cut_beside(
+        self, method: Method, limits: cutting.Limits, first_bytes: float, share: float
+    ) -> tuple[Sizes, Pacing]:
         """The fastest cut that leaves a worker room for at least one range of T^(m-1), or else the finest."""
         spare = float(self.spare[self.spare > first_bytes].min())
-        allowed = min(spare * REDUCING_SHARE, (spare - first_bytes) * 0.8)
+        allowed = share * min(spare, (spare - first_bytes) * LEFT_SHARE)
         threads, keeps = self.conditions.threads_in_a_process, self.conditions.keeps or method is not self.method
-        share = min(1.0, allowed / 2 / limits.temporary_bytes)
+        scale = min(1.0, allowed / TEMPORARIES_HELD / limits.temporary_bytes)
         limits = limits._replace(
-            temporary_bytes=int(limits.temporary_bytes * share), scratch_bytes=limits.scratch_bytes * share
+            temporary_bytes=int(limits.temporary_bytes * scale), scratch_bytes=limits.scratch_bytes * scale
         )
+        if threads > 1:
+            limits = limits._replace(piece_bytes=min(limits.piece_bytes, allowed / (PIECES_HELD * threads)))
         tried = []
         for cut in cutting.finer_cuts(method, limits, self.conditions.kernel, narrower=False):
             tried.append(sizes := Sizes(cut, keeps))

@@ -73,9 +73,8 @@ class Tasks:
         """The argument with which `readers` tasks get all pieces of a temporary."""
         if not self.may_join or not joining_pays(len(pieces), readers):
             return Refs(tuple(pieces))
-        first, size = self.graph.nodes[pieces[0]], sum(self.graph.nodes[key].bytes for key in pieces)
-        node = dataclasses.replace(first, key=self.name(first.kind, *index), index="join", after=())
-        node.flops, node.seconds, node.bytes, node.scratch = 0, 0.0, size, 0
+        first = self.graph.nodes[pieces[0]]
+        node = Node(self.name(first.kind, *index), first.kind, first.layer, first.level, "join", stage=first.stage)
         return Ref(self.graph.add(node, identity, Refs(tuple(pieces))))
 
     def node(
