@@ -12,6 +12,7 @@ import numpy as np
 from playwright.sync_api import sync_playwright
 
 import blocktensor as bt
+from blocksched.report.figures import colour
 from blocksched.run.connect import local_cluster
 
 OFFLINE = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
@@ -22,6 +23,7 @@ def main(images: Path, scratch: Path) -> None:
     plan = bt.plan(4, 128, 128, workers=2)
     plan.visualize(images / "tasks.png")
     plan.visualize(scratch / "graph.html")
+    bt.plan(4, 128, 128, workers=6, worker_memory="560MB", on_disk=False).visualize(images / "exchange.png")
     bt.plan(3, 6, 6, 2).visualize(images / "blocks.png", fused=False)
     with local_cluster(2) as client:
         for _ in range(2):  # the first run imports the package on the workers
@@ -34,7 +36,7 @@ def main(images: Path, scratch: Path) -> None:
         page = driver.chromium.launch(executable_path=shutil.which("chromium"), args=OFFLINE).new_page()
         page.set_viewport_size({"width": 1300, "height": 620})
         page.goto((scratch / "graph.html").as_uri())
-        page.locator(".box.critical:not(.merged)").nth(1).click()
+        page.locator(".box", has=page.locator(f"rect[fill='{colour('form')}']")).first.click()
         page.mouse.move(0, 0)
         page.screenshot(path=images / "graph-page.png")
         page.goto((scratch / "run.html").as_uri())

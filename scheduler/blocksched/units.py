@@ -13,6 +13,11 @@ def _scaled(value: float, units: tuple[str, ...]) -> str:
     return f"{value / 1000**step:.3g} {units[step]}"
 
 
+def counted(count: int, noun: str) -> str:
+    """As in "1 task" and "1,200 tasks"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def format_bytes(count: float) -> str:
     return _scaled(count, ("B", "kB", "MB", "GB", "TB", "PB"))
 

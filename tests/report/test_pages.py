@@ -4,6 +4,7 @@ import random
 import shutil
 
 import pytest
+from test_arrangement import exchange
 from test_traces import made_up
 
 import blocktensor as bt
@@ -71,6 +72,22 @@ def test_a_click_lights_what_a_task_needs_and_feeds(opened):
     page.get_by_role("button", name="write w0").click()
     assert labels(page, ".box.upstream") == ["a0", "f0", "w0"]
     assert "Holds back 1 task" in page.inner_text("#details")
+
+
+def test_an_exchange_is_grouped_and_shows_a_gate_only_when_asked(opened):
+    page = opened(lambda path: export(exchange(passes=2, workers=3, rounds=6), path, "title"))
+    assert page.locator("#sections .title").all_text_contents() == ["pass 1", "pass 2"]
+    assert page.locator(".box").count() == 1 + 2 * 3 * 4  # A, and four layers for each pass and worker
+    assert page.locator(".edge.transfer").count() == 2 * 3 * 2
+    assert not page.locator(".critical").count()
+    gates = page.locator(".edge.gate")
+    assert gates.count() > 0
+    assert set(gates.evaluate_all("edges => edges.map(edge => getComputedStyle(edge).display)")) == {"none"}
+    page.locator(".box").first.click()  # the sends of worker 0 in pass 1
+    assert page.locator(".box.chosen:not(.merged)").count() == 6
+    assert page.locator(".edge.gate.needs").first.evaluate("edge => getComputedStyle(edge).display") != "none"
+    page.click("#path")
+    assert page.locator(".edge.critical").count() > 0
 
 
 def test_the_graph_pans_and_zooms(opened):

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any
 
-from blocksched.graph import Key, TaskGraph
+from blocksched.graph import Key, Node, TaskGraph
 
 
 def critical_path(graph: TaskGraph) -> tuple[list[Key], float]:
@@ -23,11 +23,13 @@ def critical_path(graph: TaskGraph) -> tuple[list[Key], float]:
 
 def bytes_moved(graph: TaskGraph) -> int:
     """What crosses between workers if every task runs where it is placed. A worker fetches a result once."""
-    fetched: dict[int | None, set[Key]] = defaultdict(set)
-    for node in graph.nodes.values():
-        fetched[node.worker].update(node.needs)
-    needed = ((worker, graph.nodes[key]) for worker, keys in fetched.items() for key in keys)
-    return sum(node.bytes for worker, node in needed if node.worker != worker)
+    return bytes_fetched(graph, graph.nodes.values())
+
+
+def bytes_fetched(graph: TaskGraph, tasks: Iterable[Node]) -> int:
+    """What these tasks read from workers other than their own."""
+    needed = {(node.worker, key) for node in tasks for key in node.needs}
+    return sum(graph.nodes[key].bytes for worker, key in needed if graph.nodes[key].worker != worker)
 
 
 def to_networkx(graph: TaskGraph) -> Any:
@@ -37,7 +39,10 @@ def to_networkx(graph: TaskGraph) -> Any:
     dag = networkx.DiGraph()
     for key, node in graph.nodes.items():
         facts = {name: getattr(node, name) for name in ("kind", "layer", "level", "index", "flops", "bytes", "seconds")}
-        facts |= {} if node.worker is None else {"worker": node.worker}
+        if node.worker is not None:
+            facts["worker"] = node.worker
+        if node.stage:
+            facts["stage"] = node.stage
         dag.add_node(key, **facts, critical=key in critical)
         dag.add_edges_from(((before, key) for before in node.after), gating=True)
         dag.add_edges_from(((before, key) for before in node.needs), gating=False)

@@ -1,4 +1,4 @@
-"""What all pictures share: colours, layers, and showing and saving without matplotlib's global backend."""
+"""What all pictures share: colours, and showing and saving without matplotlib's global backend."""
 
 from __future__ import annotations
 
@@ -6,10 +6,9 @@ import functools
 import io
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from blocksched.atomic import replacing
-from blocksched.graph import Node, TaskGraph
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,15 +37,6 @@ def suffix_of(filename: str | os.PathLike[str], allowed: tuple[str, ...]) -> str
     if path.suffix.lower() not in allowed:
         raise ValueError(f"cannot tell what to write to {path}; end its name in {', '.join(allowed)}")
     return path.suffix.lower()
-
-
-def layers_of(graph: TaskGraph) -> list[list[Node]]:
-    """Tasks with one name are a layer, below the layers that they read. Gates are in none."""
-    layers: dict[Any, list[Node]] = {}
-    for key, node in graph.nodes.items():
-        if node.kind != "gate":
-            layers.setdefault(key[0] if isinstance(key, tuple) else key, []).append(node)
-    return list(layers.values())
 
 
 def new_figure(width: float, height: float) -> Figure:

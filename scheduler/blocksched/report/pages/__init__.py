@@ -20,10 +20,11 @@ from importlib import resources
 from typing import Any
 
 from blocksched.atomic import replacing
-from blocksched.graph import Node, TaskGraph
+from blocksched.graph import Key, Node, TaskGraph
 from blocksched.report import cards
-from blocksched.report.analysis import critical_path
-from blocksched.report.figures import CRITICAL, TRANSFER, colour, layers_of
+from blocksched.report.analysis import bytes_fetched
+from blocksched.report.arrangement import Arrangement, arrange
+from blocksched.report.figures import CRITICAL, TRANSFER, colour
 from blocksched.report.meter import Sample
 from blocksched.report.records import HERE, process_of
 from blocksched.report.summary import KIND_COLUMNS, Summary
@@ -51,19 +52,41 @@ class Page:
 
 
 def graph_page(graph: TaskGraph, filename: str | os.PathLike[str], title: str) -> Page:
-    nodes, position = list(graph.nodes.values()), {key: k for k, key in enumerate(graph.nodes)}
-    path, seconds = critical_path(graph)
+    nodes = list(graph.nodes.values())
+    position = {key: k for k, key in enumerate(graph.nodes)}
+    table = arrange(graph)
     data = _columns(nodes) | {
+        "stage": [node.stage for node in nodes],
         "worker": [None if node.worker is None else int(node.worker) for node in nodes],
         "microseconds": [round(node.seconds * 1e6) for node in nodes],
         "needs": [_steps(map(position.__getitem__, node.needs)) for node in nodes],
         "after": [_steps(map(position.__getitem__, node.after)) for node in nodes],
-        "layers": [_steps(position[node.key] for node in layer) for layer in layers_of(graph)],
-        "critical": [position[key] for key in path],
+        "layers": [_steps(position[node.key] for node in layer) for layer in table.layers],
+        "fetched": [int(bytes_fetched(graph, layer)) for layer in table.layers],
+        "sections": _sections(table, position),
+        "sharedLayers": sorted(table.shared_layers),
+        "isSmall": table.is_small,
+        "critical": [position[key] for key in table.critical_path],
+        "showsCriticalPath": table.shows_critical_path,
     }
     work = sum(node.seconds for node in nodes)
-    lead = f"About {format_seconds(work)} of work, and {format_seconds(seconds)} on the critical path."
+    lead = f"About {format_seconds(work)} of work, and {format_seconds(table.critical_seconds)} on the critical path."
     return _write("graph", filename, data, title, lead)
+
+
+def _sections(table: Arrangement, position: dict[Key, int]) -> list[dict[str, Any]]:
+    sections = []
+    for section in table.sections:
+        columns = [
+            {
+                "title": column.title,
+                "mostBoxes": table.most_boxes_in(column),
+                "cells": [_steps(position[node.key] for node in cell) for cell in column.cells],
+            }
+            for column in section.columns
+        ]
+        sections.append({"title": section.title, "note": section.note, "columns": columns})
+    return sections
 
 
 def run_page(summary: Summary, filename: str | os.PathLike[str]) -> Page:

@@ -16,6 +16,7 @@ const themed = (name) => pageStyle.getPropertyValue(`--${name}`);
 const fillOf = (task) => data.colours.kinds[data.kind[task]];
 const critical = new Set(data.critical);
 document.documentElement.style.setProperty("--critical", data.colours.critical);
+document.documentElement.style.setProperty("--transfer", data.colours.transfer);
 
 function scaled(value, units) {
   let step = 0;

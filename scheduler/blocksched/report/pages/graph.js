@@ -1,8 +1,10 @@
-// The graph page. A layer is a row of boxes, and a box holds one task or several neighbours.
+// The graph page. It draws the table of arrangement.py: a row for each layer, a section for each stage, and in that a
+// column for each worker. A cell of the table is a list of boxes, and a box holds one task or several neighbours.
 
 const BOX = { width: 62, height: 40, pitch: 72, rowPitch: 150 };
-const MARGIN = 130; // pixels at the left, for the layers' captions
-const MOST_BOXES = 16; // that a layer starts with, and that a box opens into
+const MARGIN = 160; // pixels at the left, for the layers' captions
+const SECTION_GAP = 30;
+const MOST_BOXES = 16; // that a box opens into
 const MOST_LISTED = 12;
 const MOST_OPENED = 100; // tasks of a critical path; opening more would leave too many boxes to read
 const HELP = "Drag to pan and scroll to zoom. Click a task to light what it needs and feeds, or a merged box to open it.";
@@ -11,7 +13,11 @@ const surface = byId("graph"), taskCount = data.kind.length;
 const isGate = (task) => data.kind[task] === "gate";
 const boxOf = new Int32Array(taskCount);
 const view = { x: 0, y: 0, scale: 1 };
-let rows, boxes, edges, chosen = [];
+const columns = data.sections.flatMap((section) => section.columns);
+columns.forEach((column) => column.cells.forEach(accumulate));
+const isGrouped = data.sections.length > 1 || columns.some((column) => column.title);
+const headingHeight = isGrouped ? 90 : 0;
+let sharedCells, graphWidth, anyOpened, boxes, edges, chosen = [];
 
 function shape(tag, attributes, ...children) {
   const made = document.createElementNS(surface.namespaceURI, tag);
@@ -20,18 +26,19 @@ function shape(tag, attributes, ...children) {
   return made;
 }
 
-function split(tasks) {
-  const count = Math.min(MOST_BOXES, tasks.length), at = (k) => Math.floor((tasks.length * k) / count);
+function split(tasks, most = MOST_BOXES) {
+  const count = Math.min(most, tasks.length), at = (k) => Math.floor((tasks.length * k) / count);
   return Array.from({ length: count }, (_, k) => tasks.slice(at(k), at(k + 1)));
 }
 
 // Splits the box of `task` once, or with `alone` until the task has a box to itself.
 function open(task, alone) {
-  const row = rows[boxes[boxOf[task]].row];
+  const { cell } = boxes[boxOf[task]];
+  anyOpened = true;
   do {
-    const k = row.findIndex((tasks) => tasks[0] <= task && task <= tasks.at(-1));
-    if (row[k].length === 1) return;
-    row.splice(k, 1, ...split(row[k]));
+    const k = cell.findIndex((tasks) => tasks[0] <= task && task <= tasks.at(-1));
+    if (cell[k].length === 1) return;
+    cell.splice(k, 1, ...split(cell[k]));
   } while (alone);
 }
 
@@ -56,7 +63,9 @@ function edgePath(source, target, gated) {
   const shift = gated ? BOX.width / 4 : 0; // or a gate would hide under data that flows the other way
   const leaves = target.row >= source.row ? 1 : -1, enters = target.row > source.row ? -1 : 1;
   const lean = clamp((target.x - source.x) / 40, -BOX.width / 5, BOX.width / 5); // spreads the arrowheads
-  const [x0, x1] = [source.x + shift + lean, target.x + shift - lean];
+  let [x0, x1] = [source.x + shift + lean, target.x + shift - lean];
+  if (source.width > BOX.width) x0 = x1 = target.x + shift; // a box across the graph is left where it is nearest
+  else if (target.width > BOX.width) x0 = x1 = source.x + shift;
   const [y0, y1] = [source.y + (leaves * BOX.height) / 2, target.y + (enters * BOX.height) / 2];
   const bend = BOX.rowPitch / 3;
   return `M${x0} ${y0}C${x0} ${y0 + leaves * bend} ${x1} ${y1 + enters * bend} ${x1} ${y1}`;
@@ -65,7 +74,7 @@ function edgePath(source, target, gated) {
 function drawBox(box, number) {
   const [first] = box.tasks, merged = box.tasks.length > 1;
   const lines = merged ? [box.tasks.length.toLocaleString("en"), "tasks"] : (data.index[first] || data.kind[first]).split(" ");
-  const frame = { x: -BOX.width / 2, y: -BOX.height / 2, width: BOX.width, height: BOX.height, rx: 4, fill: fillOf(first) };
+  const frame = { x: -box.width / 2, y: -BOX.height / 2, width: box.width, height: BOX.height, rx: 4, fill: fillOf(first) };
   const size = Math.min(11, (1.6 * BOX.width) / Math.max(...lines.map((line) => line.length)), BOX.height / lines.length - 1);
   box.element = shape(
     "g",
@@ -75,26 +84,89 @@ function drawBox(box, number) {
     ...lines.map((line, k) => shape("text", { y: (k - (lines.length - 1) / 2) * (size + 1), style: `font-size: ${size}px` }, line)),
   );
   box.element.classList.toggle("merged", merged);
-  box.element.classList.toggle("critical", box.tasks.some((task) => critical.has(task)));
+  box.element.classList.toggle("critical", showsPath(box) && box.tasks.some((task) => critical.has(task)));
   return box.element;
 }
 
-function draw() {
-  boxes = rows.flatMap((own, row) =>
-    own.map((tasks, k) => ({ tasks, row, x: (k - (own.length - 1) / 2) * BOX.pitch, y: row * BOX.rowPitch })));
+// A long critical path visits nearly every merged box. It is marked on single tasks only, once a box has been opened.
+const showsPath = (box) => data.showsCriticalPath || (anyOpened && box.tasks.length === 1);
+
+// Gives each section and column its `left` and `width`. A column is as wide as its fullest cell.
+function placeColumns() {
+  let left = 0;
+  for (const section of data.sections) {
+    section.left = left;
+    for (const column of section.columns) {
+      column.left = left;
+      column.width = BOX.pitch * Math.max(1, ...column.boxes.map((cell) => cell.length));
+      left += column.width;
+    }
+    section.width = left - section.left;
+    left += SECTION_GAP;
+  }
+  graphWidth = left - SECTION_GAP;
+}
+
+function boxesOf(cell, row, middle) {
+  const x = (k) => middle + (k - (cell.length - 1) / 2) * BOX.pitch;
+  return cell.map((tasks, k) => ({ tasks, cell, row, x: x(k), y: row * BOX.rowPitch, width: BOX.width }));
+}
+
+function placeBoxes() {
+  boxes = columns.flatMap((column) => column.boxes.flatMap((cell, row) => boxesOf(cell, row, column.left + column.width / 2)));
+  for (const [row, cell] of sharedCells) {
+    const shared = boxesOf(cell, row, graphWidth / 2);
+    if (cell.length === 1 && cell[0].length > 1) shared[0].width = graphWidth;
+    boxes.push(...shared);
+  }
   boxes.forEach((box, number) => box.tasks.forEach((task) => (boxOf[task] = number)));
+}
+
+function drawSection(section) {
+  const top = -headingHeight - BOX.height / 2, middle = section.left + section.width / 2;
+  const height = (data.layers.length - 1) * BOX.rowPitch + BOX.height - top;
+  return shape(
+    "g",
+    {},
+    shape("rect", { x: section.left, y: top, width: section.width, height }),
+    shape("text", { class: "title", x: middle, y: top + 28 }, section.title),
+    shape("text", { class: "note", x: middle, y: top + 50 }, section.note),
+    ...section.columns.map((column) =>
+      shape("text", { x: column.left + column.width / 2, y: top + 76 }, column.title.replace("workers ", ""))),
+  );
+}
+
+const isTransfer = (source, target) =>
+  data.worker[source] !== data.worker[target] && data.worker[source] !== null && data.worker[target] !== null;
+
+function drawEdge(source, target, gated) {
+  const edge = shape("path", { class: "edge", d: edgePath(source, target, gated) });
+  edge.classList.toggle("gate", gated);
+  edge.classList.toggle("quiet", gated && !data.isSmall); // in a large graph, a gate shows when its task is chosen
+  return edge;
+}
+
+function draw() {
+  placeColumns();
+  placeBoxes();
+  if (isGrouped) byId("sections").replaceChildren(...data.sections.map(drawSection));
   edges = new Map();
   eachEdge((source, task, gated) => {
     const target = boxOf[task], key = edgeKey(source, target, gated);
-    if (source === target || edges.has(key)) return;
-    edges.set(key, shape("path", { class: gated ? "edge gate" : "edge", d: edgePath(boxes[source], boxes[target], gated) }));
+    if (source !== target && !edges.has(key)) edges.set(key, drawEdge(boxes[source], boxes[target], gated));
   }, (task) => boxOf[task]);
-  const path = data.critical.filter((task) => !isGate(task));
-  for (let k = 1; k < path.length; k++) {
-    const gated = !data.needs[path[k]].includes(path[k - 1]);
-    edges.get(edgeKey(boxOf[path[k - 1]], boxOf[path[k]], gated))?.classList.add("critical");
+  data.needs.forEach((sources, task) => {
+    for (const source of sources) {
+      if (isTransfer(source, task)) edges.get(edgeKey(boxOf[source], boxOf[task], false))?.classList.add("transfer");
+    }
+  });
+  for (let k = 1; k < data.critical.length; k++) {
+    const [before, task] = [data.critical[k - 1], data.critical[k]];
+    if (!showsPath(boxes[boxOf[before]]) || !showsPath(boxes[boxOf[task]])) continue;
+    const gated = !data.needs[task].includes(before);
+    edges.get(edgeKey(boxOf[before], boxOf[task], gated))?.classList.add("critical");
   }
-  surface.style.setProperty("--edge-opacity", clamp(120 / edges.size, 0.15, 0.7));
+  surface.style.setProperty("--edge-opacity", clamp(120 / edges.size, 0.25, 0.7));
   byId("edges").replaceChildren();
   edges.forEach((edge) => byId("edges").append(edge));
   byId("boxes").replaceChildren(...boxes.map(drawBox));
@@ -104,6 +176,7 @@ function facts(tasks) {
   const [first] = tasks, last = tasks.at(-1), flops = total(data.flops, tasks), bytes = total(data.bytes, tasks);
   return described(counted(tasks.length, `${data.kind[first]} task`), {
     makes: data.layer[first],
+    stage: tasks.every((task) => data.stage[task] === data.stage[first]) && data.stage[first],
     blocks: first === last || !data.index[first] ? data.index[first] : `${data.index[first]} to ${data.index[last]}`,
     flops: formatFlops(flops),
     bytes: formatBytes(bytes),
@@ -155,19 +228,21 @@ function light() {
 
 function place() {
   byId("world").setAttribute("transform", `translate(${view.x} ${view.y}) scale(${view.scale})`);
-  const roomy = BOX.rowPitch * view.scale > 70;
+  const roomy = BOX.rowPitch * view.scale > 60;
   [...byId("captions").children].forEach((caption, row) => {
-    caption.setAttribute("transform", `translate(14 ${view.y + row * BOX.rowPitch * view.scale - (roomy ? 16 : -5)})`);
+    caption.setAttribute("transform", `translate(14 ${view.y + row * BOX.rowPitch * view.scale - (roomy ? 4 : -5)})`);
     [...caption.children].forEach((line, k) => (line.style.display = k && !roomy ? "none" : ""));
   });
 }
 
 function fit() {
   const { width, height } = surface.getBoundingClientRect();
-  const wide = Math.max(...rows.map((row) => row.length)) * BOX.pitch + 30, tall = rows.length * BOX.rowPitch;
+  const wide = Math.max(graphWidth, ...sharedCells.map(([, cell]) => cell.length * BOX.pitch)) + 30;
+  const firstToLastRow = (data.layers.length - 1) * BOX.rowPitch;
+  const tall = firstToLastRow + headingHeight + 2.5 * BOX.height;
   view.scale = clamp(Math.min((width - MARGIN) / wide, height / tall), 0.02, 1.4);
-  view.x = (width + MARGIN) / 2;
-  view.y = (height - (tall - BOX.rowPitch) * view.scale) / 2;
+  view.x = (width + MARGIN - graphWidth * view.scale) / 2;
+  view.y = (height - (firstToLastRow - headingHeight) * view.scale) / 2;
   place();
 }
 
@@ -191,7 +266,10 @@ function goTo(task) {
 }
 
 function start(revealed) {
-  rows = data.layers.map(split);
+  anyOpened = false;
+  const mostBoxes = (column) => (isGrouped || data.isSmall ? column.mostBoxes : MOST_BOXES);
+  for (const column of columns) column.boxes = column.cells.map((tasks) => split(tasks, mostBoxes(column)));
+  sharedCells = data.sharedLayers.map((row) => [row, split(data.layers[row], data.isSmall ? Infinity : 1)]);
   draw();
   if (revealed.length) {
     revealed.forEach((task) => open(task, true));
@@ -224,19 +302,27 @@ byId("zoom-in").onclick = () => zoom(1.5);
 byId("zoom-out").onclick = () => zoom(1 / 1.5);
 byId("merge").onclick = () => start([]);
 byId("path").hidden = data.critical.length > MOST_OPENED;
-byId("path").onclick = () => start(data.critical.filter((task) => !isGate(task)));
+byId("path").onclick = () => start(data.critical);
 addEventListener("keydown", (event) => event.key === "Escape" && choose([]));
 
 byId("margin").setAttribute("width", MARGIN);
-for (const tasks of data.layers) {
+data.layers.forEach((tasks, row) => {
   const flops = total(data.flops, tasks), bytes = total(data.bytes, tasks);
-  const lines = [counted(tasks.length, "task"), flops && formatFlops(flops), bytes && formatBytes(bytes)];
-  const below = lines.filter(Boolean).map((line, k) => shape("text", { y: 16 + 14 * k }, line));
-  byId("captions").append(shape("g", {}, shape("text", { class: "name" }, data.layer[tasks[0]]), ...below));
-}
+  const amounts = [flops && formatFlops(flops), bytes && formatBytes(bytes)].filter(Boolean);
+  const caption = shape(
+    "g",
+    {},
+    shape("text", { class: "name" }, `${data.kind[tasks[0]]} ${data.layer[tasks[0]]}`),
+    shape("text", { y: 14 }, counted(tasks.length, "task")),
+    shape("text", { y: 27 }, amounts.join(", ")),
+  );
+  if (data.fetched[row]) caption.append(shape("text", { class: "exchange", y: -18 }, `exchange of ${formatBytes(data.fetched[row])}`));
+  byId("captions").append(caption);
+});
 showLegend("legend", [
   ...kindKeys,
   ["data", themed("edge"), "solid"],
+  ...(data.fetched.some(Boolean) ? [["between workers", data.colours.transfer, "solid"]] : []),
   ...(data.after.some((tasks) => tasks.length) ? [["gate", themed("gate"), "dashed"]] : []),
   ["critical path", data.colours.critical, "solid"],
   ["needs", themed("needs"), "solid"],
