@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import click
 
 from blocktensor import _native as native
-from blocktensor._cli import compute, inspect, moment, plan, scaling
+from blocktensor._cli import compute, info, moment, plan, scaling
 from blocktensor._cli.messages import error_message, show_warning
 from blocktensor._version import __version__
 
@@ -41,7 +41,7 @@ def commands() -> None:
     """
 
 
-for command in (*compute.COMMANDS, moment.moment, inspect.info, plan.plan, plan.graph, scaling.scaling):
+for command in (*compute.COMMANDS, moment.moment, info.info, plan.plan, plan.graph, scaling.scaling):
     commands.add_command(command)
 
 

@@ -32,7 +32,7 @@ from blocktensor._scaling.comparing import compared
 from blocktensor._scaling.forecast import CLUSTER_START_SECONDS
 from blocktensor._scaling.journal import Journal
 from blocktensor._scaling.results import ScalingResults, write_csv
-from blocktensor._scaling.steps import Bench, Step
+from blocktensor._scaling.trials import Trial, TrialMaker
 
 MOST_REPEATS = 1000
 """Of each timed case. The usual tests then take hours."""
@@ -47,26 +47,26 @@ def _announce(expected: dict[str, float], finished: int, journal: Journal) -> No
     print(words + resumed, file=sys.stderr, flush=True)
 
 
-def _run(steps: Sequence[Step], journal: Journal, progress: bool | None) -> ScalingResults:
-    left = {step.key: step for step in steps if step.key not in journal.rows}
+def _run(trials: Sequence[Trial], journal: Journal, progress: bool | None) -> ScalingResults:
+    left = {trial.key: trial for trial in trials if trial.key not in journal.rows}
     expected = dict.fromkeys(left, 0.0)
     if progress is not False:
-        expected = {key: step.expected(step.row) for key, step in left.items()}
-        if starting := next((key for key, step in left.items() if step.row.scheduler == "processes"), None):
+        expected = {key: trial.expected(trial.row) for key, trial in left.items()}
+        if starting := next((key for key, trial in left.items() if trial.row.scheduler == "processes"), None):
             expected[starting] += CLUSTER_START_SECONDS
-        _announce(expected, len({step.key for step in steps}) - len(left), journal)
+        _announce(expected, len({trial.key for trial in trials}) - len(left), journal)
     rows = []
     with contextlib.closing(Progress(sum(expected.values()), progress)) as bar:
-        for step in steps:
+        for trial in trials:
             try:
-                if step.key not in journal.rows:
-                    journal.add(step.key, step.run(step.row))
-                rows.append(dataclasses.replace(journal.rows[step.key], experiment=step.row.experiment))
+                if trial.key not in journal.rows:
+                    journal.add(trial.key, trial.run(trial.row))
+                rows.append(dataclasses.replace(journal.rows[trial.key], experiment=trial.row.experiment))
             except check.TooLargeError as error:  # it is not kept, as there may be room the next time
-                rows.append(dataclasses.replace(step.row, status="skipped", note=str(error)))
+                rows.append(dataclasses.replace(trial.row, status="skipped", note=str(error)))
             if journal.path is not None:
                 write_csv(compared(rows), journal.path.parent)
-            bar.advance(expected.pop(step.key, 0))
+            bar.advance(expected.pop(trial.key, 0))
     return ScalingResults(compared(rows))
 
 
@@ -198,12 +198,15 @@ def scaling(
         names = [*(place for place in places if place in LOCAL_SCHEDULERS), *clients]
         counts = {name: _counts(workers, clients.get(name)) for name in names}
         check_processes(max(counts.get("processes", [1])))
-        bench, steps = Bench(small, method, repeats, counts, clients, bandwidth, task_seconds, started), list[Step]()
+        maker, trials = (
+            TrialMaker(small, method, repeats, counts, clients, bandwidth, task_seconds, started),
+            list[Trial](),
+        )
         for name in EXPERIMENTS:
             if name in _PARALLEL and (name in wanted or (name == "strong" and "simulated" in wanted)):
-                steps += bench.over_workers(name)
+                trials += maker.over_workers(name)
             elif name in wanted and name in PAPER_EXPERIMENTS:
-                steps += bench.against_dense(name, paper_cases(name, paper), paper)
+                trials += maker.against_dense(name, paper_cases(name, paper), paper)
             elif name in wanted:
-                steps += bench.simulated(large)
-        return _run(steps, Journal(_folder(output), resume, {step.key for step in steps}), progress)
+                trials += maker.simulated(large)
+        return _run(trials, Journal(_folder(output), resume, {trial.key for trial in trials}), progress)

@@ -10,7 +10,7 @@ from helpers import normal
 import blocktensor as bt
 from blocksched.graph import Node
 from blocksched.report.meter import Sample, Transfer, Usage
-from blocksched.report.records import Run
+from blocksched.report.records import GraphRun
 from blocksched.report.summary import Summary
 
 BEGAN = 1e9
@@ -24,7 +24,7 @@ def made_up(tasks, *, transfers=(), until=None, workers=2):
     samples = [Sample(BEGAN, 1500, 500), Sample(BEGAN + (until or max(task[3] for task in tasks)), 9000, 4000)]
     moved = [Transfer("a", "b", BEGAN + start, BEGAN + stop, 100) for start, stop in transfers]
     usage = {"b": Usage(samples, moved, 100 * len(moved))}
-    trace.add_run(Run(nodes, range(len(tasks)), workers, 10_000, usage))
+    trace.add_run(GraphRun(nodes, range(len(tasks)), workers, 10_000, usage))
     return trace
 
 

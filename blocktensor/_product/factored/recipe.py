@@ -26,7 +26,7 @@ from blocktensor._names import token
 from blocktensor._options import RunOptions
 from blocktensor._product.factored.elimination import Factors
 from blocktensor._product.factored.permuting import permute
-from blocktensor._product.factored.steps import Piece, Step, steps_on, working_bytes
+from blocktensor._product.factored.steps import FactorStep, Piece, steps_on, working_bytes
 from blocktensor._product.recipe import Product
 from blocktensor._product.verified import Verified
 from blocktensor._storage.alignment import aligned
@@ -85,7 +85,7 @@ class _Phases:
         costs = [(spans, 0, entries_in(layout, spans) * rate) for spans in parts]
         return list(map(Shard, self.add("write", layer, task, costs), parts))
 
-    def over_pieces(self, step: Step, pieces: list[Piece]) -> None:
+    def over_pieces(self, step: FactorStep, pieces: list[Piece]) -> None:
         shares = _shares(pieces, step.flops(pieces) / FLOPS_PER_SECOND)
         costs = [(own, step.flops(own), step.flops(own) / FLOPS_PER_SECOND) for own in shares]
         done = pieces[0].done

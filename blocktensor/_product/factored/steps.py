@@ -86,7 +86,7 @@ def working_bytes(layout: Layout, factors: Factors, dtype: np.dtype, workers: in
     return numbers * dtype.itemsize + tables + indices + 4 * order * workers * piece
 
 
-class Step:
+class FactorStep:
     """One factor. Its pieces may run side by side within each of its `phases`."""
 
     def __init__(
@@ -155,8 +155,8 @@ class Step:
         descend(Product(values, below, parents, self.span.start, *self.stairs[k]), [], kept, self.work)
 
 
-def steps_on(work: Blocks, factors: Factors) -> list[Step]:
+def steps_on(work: Blocks, factors: Factors) -> list[FactorStep]:
     """They share their temporaries, so one must end before the next begins. `work` has order 3 or more."""
     levels, rows = list(_levels(work.layout)), max(map(len, factors.steps))
     buffers = [aligned(entries, work.dtype) for entries in _entries(work.layout, rows, work.dtype)]
-    return [Step(work, levels, buffers, span, factors.matrix[span.start : span.stop]) for span in factors.steps]
+    return [FactorStep(work, levels, buffers, span, factors.matrix[span.start : span.stop]) for span in factors.steps]

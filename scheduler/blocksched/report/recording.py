@@ -10,7 +10,7 @@ from typing import Any
 from blocksched.graph import TaskGraph, name_of
 from blocksched.report import tracing
 from blocksched.report.meter import metered
-from blocksched.report.records import Run, worker_name
+from blocksched.report.records import GraphRun, worker_name
 from blocksched.run.waiting import worker_facts
 
 
@@ -39,4 +39,4 @@ def recorded(client: Any, graph: TaskGraph, only: Sequence[str] | None = None) -
             if key in graph.nodes:
                 trace.add(graph.nodes[key], worker_name(address, thread), start, stop)
         own = range(first, len(trace.records))
-        trace.add_run(Run(graph.nodes, own, threads, graph.planned_memory, reading.workers))
+        trace.add_run(GraphRun(graph.nodes, own, threads, graph.planned_memory, reading.workers))

@@ -26,7 +26,7 @@ class Record:
 
 
 @dataclass(frozen=True)
-class Run:
+class GraphRun:
     """One graph's run. It holds none of the graph's data, so that a trace keeps no tensor alive."""
 
     nodes: Mapping[Key, Node]
@@ -39,6 +39,9 @@ class Run:
     """By process."""
     inputs: int = 0
     """Bytes of data that the caller's process held at the start, if the tasks ran there."""
+
+
+Run = GraphRun  # its name in traces that earlier releases pickled
 
 
 def worker_name(address: str, thread: int) -> str:

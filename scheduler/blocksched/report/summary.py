@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from blocksched.graph import Key, Node
 from blocksched.report.meter import Sample, Transfer
-from blocksched.report.records import HERE, Record, Run, process_of
+from blocksched.report.records import HERE, GraphRun, Record, process_of
 from blocksched.units import format_bytes, format_flops, format_seconds
 
 KIND_COLUMNS = ("kind", "tasks", "time", "share", "flops", "Gflop/s a worker")
@@ -18,7 +18,7 @@ _UNEVEN = 1.25
 """Some worker is always the busiest. It is blamed only for this much more than the work or the chain explains."""
 
 
-class Task(NamedTuple):
+class TimedTask(NamedTuple):
     """Times are seconds from the start of the trace. `needs` and `after` are positions among the tasks."""
 
     node: Node
@@ -36,7 +36,7 @@ class Task(NamedTuple):
 class Summary:
     """A row is a thread that ran tasks. Tasks are in an order in which they can run, and runs follow each other."""
 
-    def __init__(self, records: Sequence[Record], runs: Sequence[Run]) -> None:
+    def __init__(self, records: Sequence[Record], runs: Sequence[GraphRun]) -> None:
         grouped = list(_by_run(records, runs))
         self.runs = [run for run, _ in grouped]
         self.rows = sorted({record.worker for record in records}, key=lambda name: (process_of(name), len(name), name))
@@ -46,7 +46,7 @@ class Summary:
         times = [time for record in records for time in (record.start, record.stop)]
         times += (usage.samples[k].time for run in self.runs for usage in run.usage.values() for k in (0, -1))
         self._began, self.elapsed = min(times), max(max(times) - min(times), 1e-9)
-        self.tasks: list[Task] = []
+        self.tasks: list[TimedTask] = []
         self.critical: list[int] = []
         self.outside = self.elapsed
         """Seconds before a run's first task, after its last, and between runs."""
@@ -56,7 +56,7 @@ class Summary:
         self.work = sum(task.seconds for task in self.tasks)
         self.critical_seconds = sum(self.tasks[k].seconds for k in self.critical)
 
-    def _add(self, run: Run, records: Sequence[Record]) -> None:
+    def _add(self, run: GraphRun, records: Sequence[Record]) -> None:
         order = {key: k for k, key in enumerate(run.nodes)}
         first = len(self.tasks)
         position: dict[Key, int] = {}
@@ -67,7 +67,7 @@ class Summary:
             )
             times = record.start - self._began, record.stop - self._began
             position[record.key] = len(self.tasks)
-            self.tasks.append(Task(node, self._row_of[record.worker], *times, needs, after))
+            self.tasks.append(TimedTask(node, self._row_of[record.worker], *times, needs, after))
         self.critical += _longest_chain(self.tasks, first)
         span = max(record.stop for record in records) - min(record.start for record in records)
         self.outside = max(0.0, self.outside - span)
@@ -198,15 +198,15 @@ def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def _by_run(records: Sequence[Record], runs: Sequence[Run]) -> Iterator[tuple[Run, list[Record]]]:
+def _by_run(records: Sequence[Record], runs: Sequence[GraphRun]) -> Iterator[tuple[GraphRun, list[Record]]]:
     """Each record goes to one run. Those of none, as in a Trace made from a list, form a run of their own."""
     left = dict(enumerate(records))
-    for run in (*runs, Run({}, range(len(records)), 1)):
+    for run in (*runs, GraphRun({}, range(len(records)), 1)):
         if own := [left.pop(k) for k in run.records if k in left]:
             yield run, own
 
 
-def _longest_chain(tasks: Sequence[Task], first: int) -> list[int]:
+def _longest_chain(tasks: Sequence[TimedTask], first: int) -> list[int]:
     """Among the tasks from `first` on, by their measured seconds."""
     finish: dict[int, float] = {-1: 0.0}
     previous: dict[int, int] = {}

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 from blocksched.graph import Node, TaskGraph
 from blocksched.report import cards
-from blocksched.report.chrome import write_chrome_trace
+from blocksched.report.chrome_trace import write_chrome_trace
 from blocksched.report.figures import PICTURES, suffix_of
 from blocksched.report.meter import Sampler
 from blocksched.report.pages import Page, run_page
-from blocksched.report.records import HERE, Record, Run
+from blocksched.report.records import HERE, GraphRun, Record
 from blocksched.report.summary import KIND_COLUMNS, Summary
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ class Trace:
     """
 
     records: list[Record] = field(default_factory=list)
-    _runs: list[Run] = field(default_factory=list, init=False, compare=False)
+    _runs: list[GraphRun] = field(default_factory=list, init=False, compare=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Pickles of the first release have records alone."""
@@ -45,7 +45,7 @@ class Trace:
     def add(self, node: Node, worker: str, start: float, stop: float) -> None:
         self.records.append(Record(node.key, node.kind, worker, start, stop, node.flops, node.seconds))
 
-    def add_run(self, run: Run) -> None:
+    def add_run(self, run: GraphRun) -> None:
         self._runs.append(run)
 
     def __repr__(self) -> str:
@@ -111,7 +111,7 @@ def recorded_here(graph: TaskGraph, workers: int) -> Iterator[None]:
         usage = {HERE: sampler.stop()}
         for trace, first in zip(traces, firsts, strict=True):
             own = range(first, len(trace.records))
-            trace.add_run(Run(graph.nodes, own, workers, graph.planned_memory, usage, inputs))
+            trace.add_run(GraphRun(graph.nodes, own, workers, graph.planned_memory, usage, inputs))
 
 
 @contextlib.contextmanager

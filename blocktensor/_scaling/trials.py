@@ -18,7 +18,7 @@ from blocktensor._scaling.forecast import Forecast
 from blocktensor._scaling.journal import key_of
 
 
-class Step(NamedTuple):
+class Trial(NamedTuple):
     """`run` fills in the pending row, and `expected` gives its seconds."""
 
     row: Row
@@ -28,8 +28,8 @@ class Step(NamedTuple):
 
 
 @dataclasses.dataclass
-class Bench:
-    """Lists the steps, and holds what they share. It starts a local cluster only when a step needs it."""
+class TrialMaker:
+    """Lists the trials, and holds what they share. It starts a local cluster only when a trial needs it."""
 
     small: Case
     method: str
@@ -68,14 +68,14 @@ class Bench:
             return measure.on_threads(row, self.repeats)
         return measure.on_cluster(row, self.repeats, self.clients.get(row.scheduler) or self._local_client)
 
-    def _measuring(self, row: Row) -> Step:
-        return Step(row, key_of(row, self.repeats), self._measure, self._forecast.seconds)
+    def _measuring(self, row: Row) -> Trial:
+        return Trial(row, key_of(row, self.repeats), self._measure, self._forecast.seconds)
 
-    def _replaying(self, row: Row) -> Step:
+    def _replaying(self, row: Row) -> Trial:
         key = key_of(row, "simulated", self.small, self.bandwidth, self.task_seconds, *self.clients)
-        return Step(row, key, lambda own: simulation.replay(own, self._machine), simulation.expected_seconds)
+        return Trial(row, key, lambda own: simulation.replay(own, self._machine), simulation.expected_seconds)
 
-    def over_workers(self, experiment: str) -> Iterator[Step]:
+    def over_workers(self, experiment: str) -> Iterator[Trial]:
         order, n = self.small.order, self.small.n
         for scheduler, counts in self.counts.items():
             for workers in counts:
@@ -83,15 +83,15 @@ class Bench:
                 case = dataclasses.replace(self.small, n=grown) if experiment == "weak" else self.small
                 yield self._measuring(Row.pending(experiment, case, self.method, scheduler, workers))
 
-    def simulated(self, large: Case) -> Iterator[Step]:
+    def simulated(self, large: Case) -> Iterator[Trial]:
         """This machine's strong scaling again, to show the error, and then a large problem on ever more workers."""
-        for step in self.over_workers("strong"):
-            if step.row.scheduler in LOCAL_SCHEDULERS:
-                yield self._replaying(dataclasses.replace(step.row, experiment=REPLAYED))
+        for trial in self.over_workers("strong"):
+            if trial.row.scheduler in LOCAL_SCHEDULERS:
+                yield self._replaying(dataclasses.replace(trial.row, experiment=REPLAYED))
         for workers in simulation.WORKERS:
             yield self._replaying(Row.pending("simulated", large, self.method, "processes", workers))
 
-    def against_dense(self, experiment: str, cases: Sequence[Case], full: bool) -> Iterator[Step]:
+    def against_dense(self, experiment: str, cases: Sequence[Case], full: bool) -> Iterator[Trial]:
         """On one core: dense, the paper's algorithm, and the chosen method where that is another."""
         alone = full and experiment.startswith("block-size") and self.method == "auto"
         for case in cases:
