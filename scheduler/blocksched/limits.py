@@ -104,8 +104,25 @@ def _used(group: Path) -> int:
     return int(psutil.Process().memory_info().rss)
 
 
-def free_memory() -> int:
+def _free_address_space() -> int | None:
+    """What is left under `ulimit -v`, or None without that limit. It counts mapped pages, touched or not."""
     import psutil
 
-    left = (limit - _used(group) for group, limit in _memory_limits().items())
-    return max(0, min([int(psutil.virtual_memory().available), *left]))
+    if not hasattr(psutil, "RLIMIT_AS"):  # psutil reads it on Linux and FreeBSD only
+        return None
+    process = psutil.Process()
+    limit, _ = process.rlimit(psutil.RLIMIT_AS)
+    if limit == psutil.RLIM_INFINITY:
+        return None
+    return int(limit - process.memory_info().vms)
+
+
+def free_memory() -> int:
+    """The least that the machine, the control groups and the limit on address space leave."""
+    import psutil
+
+    left = [int(psutil.virtual_memory().available)]
+    left += [limit - _used(group) for group, limit in _memory_limits().items()]
+    if (address_space := _free_address_space()) is not None:
+        left.append(address_space)
+    return max(0, min(left))
