@@ -31,5 +31,5 @@ def test_free_memory_is_what_the_limit_leaves():
 
 
 def test_a_tensor_past_the_limit_is_refused_with_its_size():
-    with little_address_space(), pytest.raises(ValueError, match=r"needs .* free"):
+    with little_address_space(), pytest.raises(ValueError, match=r"would need .* is free"):
         bt.random(4, 200)
