@@ -27,7 +27,10 @@ _LEAST_SPREAD = 1e-6
 
 
 def to_array(value: Any, name: str) -> np.ndarray:
-    """An ndarray or a memory map is not copied. The dtype is never `object`, but may be one that is not a number."""
+    """`value` as an ndarray. Messages call it `name`.
+
+    An ndarray or a memory map is not copied. The dtype is never `object`, but may be one that is not a number.
+    """
     if isinstance(value, str | bytes | os.PathLike):
         raise ValueError(
             f"{name} must be an array of numbers, not {os.fspath(value)!r}; if that is a file, read it first with "
@@ -86,6 +89,7 @@ def _rectangular(value: Any, name: str, dtype: type | None = None) -> np.ndarray
 
 def _from_sequence(items: Sequence[Any], name: str) -> np.ndarray:
     def unwrapped(items: Sequence[Any], name: str, depth: int) -> Sequence[Any]:
+        """With each array inside converted by `to_array`, so that its mask or its missing values are noticed."""
         if depth > _MOST_DEPTH:
             raise ValueError(f"{name.split('[')[0]} must be a rectangular array of numbers, but is nested too deeply")
         if all(issubclass(kind, _PLAIN) for kind in set(map(type, items))):
@@ -108,7 +112,8 @@ def _from_pandas(given: Any, name: str) -> np.ndarray:
     frame = given if given.ndim == 2 else given.to_frame()
 
     def where(label: Any, index: tuple[int, ...]) -> str:
-        return f"row {frame.index[index[0]]}" + f", column {label!r}" * (given.ndim == 2) + f" of {name}"
+        column = f", column {label!r}" if given.ndim == 2 else ""
+        return f"row {frame.index[index[0]]}{column} of {name}"
 
     columns = []
     for label, series in frame.items():
@@ -128,11 +133,13 @@ def _from_pandas(given: Any, name: str) -> np.ndarray:
         return given.to_numpy()  # no copy
     array = _joined(columns, [functools.partial(where, label) for label in frame.columns])
     nullable = not all(isinstance(dtype, np.dtype) and dtype.kind != "b" for dtype in frame.dtypes)
-    return (array.astype(float) if nullable and array.dtype == np.float32 else array).reshape(given.shape)
+    if nullable and array.dtype == np.float32:
+        array = array.astype(float)
+    return array.reshape(given.shape)
 
 
 def _from_polars(frame: Any, name: str) -> np.ndarray:
-    """Its own conversion casts dates to numbers."""
+    """Column by column, since Polars' own conversion would cast dates to numbers."""
     wheres = [_by_index(f"{name}[{label!r}]") for label in frame.columns]
     pairs = zip(frame.get_columns(), wheres, strict=True)
     return _joined([_column(np.asarray(column), column.name, name, where) for column, where in pairs], wheres)
@@ -161,6 +168,7 @@ def _column(values: np.ndarray, label: Any, name: str, where: Where) -> np.ndarr
 
 
 def _as_numbers(array: np.ndarray, where: Where) -> np.ndarray:
+    """An array of objects as floats or complex numbers. Any other array is returned as it is."""
     if array.dtype != object:
         return array
     kinds = set(map(type, array.flat))
@@ -186,7 +194,8 @@ def _number(item: Any, index: tuple[int, ...], where: Where) -> complex:
         if isinstance(item, str | bytes | np.datetime64 | np.timedelta64) or getattr(item, "shape", ()) != ():
             raise TypeError
         number = complex(item)
-        in_range = (number != 0 and not cmath.isinf(number)) or number == item
+        may_be_out_of_range = number == 0 or cmath.isinf(number)
+        in_range = not may_be_out_of_range or number == item
     except OverflowError:
         in_range = False
     except (TypeError, ValueError):
@@ -207,10 +216,14 @@ def _check_rounding(exact: np.ndarray, where: Where) -> None:
     for (_, *rest), low in np.ndenumerate(lows):
         high = highs[(0, *rest)]
         peak = max(float(high), -float(low))
-        if peak >= _EXACT_INTEGERS and low != high and float(high) - float(low) < _LEAST_SPREAD * peak:
-            for row, item in enumerate(exact[(slice(None), *rest)].tolist()):
-                if float(item) != (item.item() if isinstance(item, np.generic) else item):
-                    raise ValueError(
-                        f"{where((row, *rest))} is {item}, which float64 would round by too much to tell it from "
-                        "the numbers near it; subtract an offset first, or convert them to floats yourself"
-                    )
+        are_close = low != high and float(high) - float(low) < _LEAST_SPREAD * peak
+        if peak < _EXACT_INTEGERS or not are_close:
+            continue
+        for row, item in enumerate(exact[(slice(None), *rest)].tolist()):
+            # Python compares an int with a float exactly, where NumPy would round the int first.
+            number = item.item() if isinstance(item, np.generic) else item
+            if float(item) != number:
+                raise ValueError(
+                    f"{where((row, *rest))} is {item}, which float64 would round by too much to tell it from "
+                    "the numbers near it; subtract an offset first, or convert them to floats yourself"
+                )

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 _EXACT_REPR = (type(None), bool, str, bytes, range, type(Ellipsis))
+_TRUSTED = ("numpy", "blocktensor")  # packages whose functions have no hidden state
 _PIECE_ENTRIES = 1 << 16  # an array that is not contiguous is copied this much at a time
 
 
@@ -29,7 +30,7 @@ def token(*parts: Any) -> str:
 
 
 def _spell(part: Any, write: Callable[[Any], None]) -> None:
-    """Each part gives its type first and shows where it ends, so no two lists of parts are spelt alike."""
+    """Write a part as bytes. It gives its type first and shows where it ends, so different parts never read alike."""
     kind = type(part)
     write(f"<{kind.__qualname__}>".encode())
     if kind is int:
@@ -56,6 +57,7 @@ def _spell(part: Any, write: Callable[[Any], None]) -> None:
 
 
 def _members(part: Any) -> tuple[Any, ...] | list[Any]:
+    """The simpler parts that a container, a record or a function is named by."""
     if isinstance(part, tuple | list):
         return part
     if isinstance(part, Mapping):
@@ -63,7 +65,7 @@ def _members(part: Any) -> tuple[Any, ...] | list[Any]:
     if isinstance(part, set | frozenset):
         return sorted(map(token, part))
     if isinstance(part, str):
-        return ("".join(part),)
+        return ("".join(part),)  # a subclass's characters, as a plain str
     if isinstance(part, slice):
         return part.start, part.stop, part.step
     if isinstance(part, functools.partial):
@@ -71,7 +73,9 @@ def _members(part: Any) -> tuple[Any, ...] | list[Any]:
     if dataclasses.is_dataclass(part) and not isinstance(part, type):
         return [type(part).__module__, *(getattr(part, field.name) for field in dataclasses.fields(part))]
     if callable(part) and not isinstance(part, types.MethodType):
-        module, name = getattr(part, "__module__", None) or "numpy", getattr(part, "__name__", "")
-        if module.split(".")[0] in ("numpy", "blocktensor") and getattr(sys.modules.get(module), name, None) is part:
+        module = getattr(part, "__module__", None) or "numpy"  # a ufunc may name no module
+        name = getattr(part, "__name__", "")
+        is_importable = module.split(".")[0] in _TRUSTED and getattr(sys.modules.get(module), name, None) is part
+        if is_importable:
             return module, name
     raise TypeError(f"a {type(part).__qualname__} cannot be named by its value")

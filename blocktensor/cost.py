@@ -45,9 +45,15 @@ def minimum_storage(order: int, n: int) -> int:
     return storage(order, n, 1)
 
 
+def _check_sizes(order: int, n: int, block_size: int) -> None:
+    _whole(n, "n")
+    _whole(order, "order")
+    _whole(block_size, "block_size")
+
+
 def _levels(order: int, n: int, p: int, block_size: int, out_block_size: int | None) -> list[int]:
     """Entries computed at each level, from T^(m-1) down to C."""
-    storage(order, n, block_size)
+    _check_sizes(order, n, block_size)
     out = block_size if out_block_size is None else out_block_size
     return [storage(d, p, out) * _stored(int(n), int(order) - d, int(block_size)) for d in range(1, order + 1)]
 
@@ -69,8 +75,10 @@ def minimum_flops(order: int, n: int, p: int) -> int:
 
 def temporaries(order: int, n: int, p: int, block_size: int, out_block_size: int | None = None) -> int:
     """Entries in T^(m-1), ..., T^(1) for one block of C: ``sum_k b_C^(m-k) storage(k)``."""
-    storage(order, n, block_size)
-    out = min(_whole(p, "p"), _whole(block_size if out_block_size is None else out_block_size, "out_block_size"))
+    _check_sizes(order, n, block_size)
+    if out_block_size is None:
+        out_block_size = block_size
+    out = min(_whole(p, "p"), _whole(out_block_size, "out_block_size"))
     return sum(out ** (int(order) - k) * storage(k, n, block_size) for k in range(1, order))
 
 
@@ -82,20 +90,23 @@ def dense_temporaries(order: int, n: int, p: int) -> int:
 def memops(order: int, n: int, p: int, block_size: int, out_block_size: int | None = None) -> int:
     """Entries that the paper's algorithm moves to permute blocks.
 
-    Each block of a temporary is permuted there and back, and so is, one way, each block that it is made from.
+    Each block of a temporary is permuted twice, before and after its product, and each block that it is made from once.
     The panel method moves fewer.
     """
     made = _levels(order, n, p, block_size, out_block_size)
     n, p, b = int(n), int(p), int(block_size)
     out = b if out_block_size is None else int(out_block_size)
-    # A block row of X meets every entry of the panels of the finished blocks at or above it.
+    # Block row j of X reads the temporary of every block of finished modes whose block indices are all j or more.
+    # finished[j] counts the entries in those blocks; before the first contraction there is one, with no modes.
     sizes = [min(out, p - start) for start in range(0, p, out)]
-    above, read = [1] * len(sizes), 0
+    finished = [1] * len(sizes)
+    read = 0
     for d in range(1, order + 1):
-        read += n * sum(above) * _stored(n, int(order) - d, b)
+        read += n * sum(finished) * _stored(n, int(order) - d, b)
         total = 0
         for j in reversed(range(len(sizes))):
-            above[j] = total = total + above[j] * sizes[j]
+            total += finished[j] * sizes[j]
+            finished[j] = total
     return read + 2 * sum(made)
 
 

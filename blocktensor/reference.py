@@ -67,7 +67,8 @@ def dense(A: Any, X: Any) -> np.ndarray:
 
 def by_blocks(A: Any, X: Any, block_size: int) -> np.ndarray:
     """Loop over sorted blocks of C, with dense temporaries that use no partial symmetry."""
-    (A, X, C), b = _operands(A, X), check.whole_number(block_size, "block_size")
+    A, X, C = _operands(A, X)
+    b = check.whole_number(block_size, "block_size")
 
     def loop(T: np.ndarray, finished: tuple[slice, ...]) -> None:
         if len(finished) == A.ndim:
@@ -86,8 +87,10 @@ Temporary = dict[tuple[int, ...], np.ndarray]
 
 def partially_symmetric(A: Any, X: Any, block_size: int) -> np.ndarray:
     """The algorithm-by-blocks that `sttsm` runs: only sorted blocks of A, of each temporary and of C are used."""
-    (A, X, C), b = _operands(A, X), check.whole_number(block_size, "block_size")
-    order, grid = A.ndim, range(-(-len(A) // b))
+    A, X, C = _operands(A, X)
+    b = check.whole_number(block_size, "block_size")
+    order = A.ndim
+    grid = range(math.ceil(len(A) / b))
 
     def rows(i: int) -> slice:
         return slice(i * b, (i + 1) * b)
@@ -97,7 +100,8 @@ def partially_symmetric(A: Any, X: Any, block_size: int) -> np.ndarray:
 
     # T^(k)[I] = sum_i T^(k+1)[sort(I + i)] x X[j, i]. The blocks of that sum are the *panel* I.
     def reduce(T: Temporary, j: int) -> Temporary:
-        k, below = len(next(iter(T))) - 1, {}
+        k = len(next(iter(T))) - 1  # the keys of T have k + 1 indices
+        below = {}
         for rest in unique(k):
             stored = [tuple(sorted((*rest, i))) for i in grid]
             panel = np.concatenate([np.moveaxis(T[at], at.index(i), 0) for i, at in enumerate(stored)])
@@ -116,10 +120,11 @@ def partially_symmetric(A: Any, X: Any, block_size: int) -> np.ndarray:
             for j in range(finished[0] + 1):
                 write(reduce(T, j), (j, *finished))
 
-    for first in range(-(-len(X) // b)):  # a *pass* has several of these
+    for first in range(math.ceil(len(X) / b)):  # a *pass* has several of these
         formed = form(first)
         if order == 1:
             write(formed, (first,))
-        for second in range(first + 1) if order > 1 else ():  # a *unit*, of one or more such pairs
+            continue
+        for second in range(first + 1):  # a *unit* has one or more such pairs
             write(reduce(formed, second), (second, first))
     return _mirrored(C)

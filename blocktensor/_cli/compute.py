@@ -28,14 +28,15 @@ def _random_problem(given: dict[str, Any], to_disk: bool) -> tuple[Any, np.ndarr
     if order is None or n is None:
         raise click.UsageError("give TENSOR and MATRIX files, or --order and -n for a random problem")
     lazy = to_disk or too_large(check.cube_layout(order, n, None, given["block_size"], dtype), dtype)
-    rng, p = check.generator(given["seed"]), given["p"] or n
+    rng = check.generator(given["seed"])
+    p = given["p"] or n
     check.fits_in_memory(16 * p * n, "the matrix", "lower -n or -p")
     tensor = bt.random(order, n, given["block_size"], seed=rng, dtype=dtype, lazy=lazy)
     return tensor, (rng.standard_normal((p, n)) / np.sqrt(n)).astype(dtype)
 
 
 def _needs_integrals(output: Output, given: dict[str, Any]) -> bool:
-    """Otherwise a FCIDUMP stands for its two-electron part."""
+    """Whether all of a FCIDUMP is needed. If not, it is read as the tensor of its two-electron integrals."""
     return output.format == "fcidump" or asks_for_active_space(given)
 
 
@@ -45,9 +46,20 @@ def _active_space(integrals: Integrals, given: dict[str, Any]) -> Integrals:
     return integrals.active_space(given["core"] or 0, given["active"], **pick(given, *RUN))
 
 
+def _check_usage(tensor: str | None, matrix: str | None, given: dict[str, Any]) -> None:
+    if tensor is None:
+        if asks_for_active_space(given):
+            raise click.UsageError("--core and --active apply to a FCIDUMP; give one as TENSOR")
+    elif matrix is None:
+        raise click.UsageError("give a MATRIX file after TENSOR")
+    elif given["n"] or given["p"] or given["seed"] is not None or given["dtype"] != "float64":
+        raise click.UsageError("-n, -p, --seed and --dtype describe a random problem; leave them out with files")
+
+
 def _product(A: Any, X: np.ndarray, given: dict[str, Any], lazy: bool) -> Any:
     """A `lazy` product lets the output be checked before any work."""
-    block_size, scale = given["out_block_size"] or given["block_size"], given["scale"]
+    block_size = given["out_block_size"] or given["block_size"]
+    scale = given["scale"]
     how = pick(given, "method", "verify", *RUN)
     if isinstance(A, Integrals):
         warn_unless_orthonormal(checked_matrix(X, A.orbitals))
@@ -93,12 +105,7 @@ def sttsm(tensor: str | None, matrix: str | None, **given: Any) -> None:
       blocktensor sttsm FCIDUMP u.txt -o out.fcidump
       blocktensor sttsm --order 4 -n 64 -p 32 --scheduler processes --workers 2
     """
-    if tensor is not None and matrix is None:
-        raise click.UsageError("give a MATRIX file after TENSOR")
-    if tensor is not None and (given["n"] or given["p"] or given["seed"] is not None or given["dtype"] != "float64"):
-        raise click.UsageError("-n, -p, --seed and --dtype describe a random problem; leave them out with files")
-    if tensor is None and asks_for_active_space(given):
-        raise click.UsageError("--core and --active apply to a FCIDUMP; give one as TENSOR")
+    _check_usage(tensor, matrix, given)
     source = None if tensor is None else Input(tensor, given)
     output = Output(given, source)
     if given["trace"]:
@@ -111,14 +118,16 @@ def sttsm(tensor: str | None, matrix: str | None, **given: Any) -> None:
     else:
         X = read_array(matrix, given, "matrix_variable")
         A = source.integrals() if _needs_integrals(output, given) else source.tensor()
-    began, recording = time.perf_counter(), bt.trace() if given["trace"] else contextlib.nullcontext()
+    began = time.perf_counter()
+    recording = bt.trace() if given["trace"] else contextlib.nullcontext()
     with startup.measured() as cluster, recording as trace:
         C = _product(A, X.T if given["transpose"] else X, given, lazy=output.name is not None)
         if tensor is not None or output.name is not None:
             output.write(C)
         elif isinstance(C, bt.LazyBlockTensor):
             C.compute(**pick(given, *RUN))
-    click.echo(summary(output.name, C, began, cluster), err=tensor is not None and output.name is None)
+    entries_were_printed = tensor is not None and output.name is None
+    click.echo(summary(output.name, C, began, cluster), err=entries_were_printed)
     if trace is not None:
         trace.visualize(given["trace"])
 
@@ -143,7 +152,8 @@ def convert(source: str, target: str | None, **given: Any) -> None:
     """
     if (target is None) == (given["output"] is None):
         raise click.UsageError("give the output once: as TARGET or with -o")
-    began, file = time.perf_counter(), Input(source, given)
+    began = time.perf_counter()
+    file = Input(source, given)
     output = Output(given | {"output": target or given["output"]}, file)
     result: Any
     if _needs_integrals(output, given):

@@ -20,7 +20,7 @@ from blocktensor._functions.integrals import Integrals, read_fcidump
 from blocktensor._storage.layout import Layout
 from blocktensor._tensors.loading import Loader
 
-_OF_TENSORS = [field.name for field in dataclasses.fields(ReadOptions) if field.name != "storage_options"]
+_READ_OPTIONS = [field.name for field in dataclasses.fields(ReadOptions) if field.name != "storage_options"]
 
 
 def too_large(layout: Layout, dtype: np.dtype) -> bool:
@@ -62,7 +62,7 @@ class Input:
 
     def __init__(self, name: str, given: dict[str, Any]) -> None:
         self.name, self._given = name, given
-        self._options = ReadOptions(**pick(given, *_OF_TENSORS), storage_options=storage_options(name, given))
+        self._options = ReadOptions(**pick(given, *_READ_OPTIONS), storage_options=storage_options(name, given))
         self.format = formats.for_reading(name, self._options)
 
     def traits(self) -> Traits:
@@ -71,7 +71,7 @@ class Input:
         return formats.get(self.format).traits(formats.local(self.name, self.format))
 
     def tensor(self, to_disk: bool = False) -> bt.BlockTensor | bt.LazyBlockTensor:
-        """Lazy if it is in blocks on disk, or can be read in pieces and is either too large or bound `to_disk`."""
+        """A Zarr store stays lazy. So does a file that can be read in pieces, if it is too large or goes `to_disk`."""
         if self.format == "zarr":  # --block-size is then the result's
             return Loader(dataclasses.replace(self._options, block_size=None), lambda *_: True).read(self.name)
         return Loader(self._options, lambda layout, dtype: to_disk or too_large(layout, dtype)).read(self.name)

@@ -46,6 +46,7 @@ for command in (*compute.COMMANDS, moment.moment, info.info, plan.plan, plan.gra
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_warning

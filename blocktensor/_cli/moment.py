@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 import time
 from typing import Any
 
@@ -69,7 +68,8 @@ def _read(name: str, weights: str | None, given: dict[str, Any]) -> tuple[np.nda
         if given["missing"]:
             raise ValueError(f"--missing applies to text files only; drop the rows with gaps before you save {name}")
         values = read_array(name, given)
-        numbers = map(str, range(1, math.prod(values.shape[1:2]) + 1))
+        columns = values.shape[1] if values.ndim > 1 else 1
+        numbers = map(str, range(1, columns + 1))
         return values, [number for number in numbers if number != weights], weights
     table = read_table(name, TableOptions(**pick(given, *TABLE, "missing"), weights=weights, offers_missing=True))
     names = [own or str(number) for own, number in itertools.zip_longest(table.columns or (), table.positions)]

@@ -1,4 +1,4 @@
-"""Options that several commands share."""
+"""Options that several commands share. A command gets their values in a dict named `given`."""
 
 from __future__ import annotations
 
@@ -22,6 +22,8 @@ TABLE = ("delimiter", "decimal", "header", "labels", "columns", "table", "footer
 
 
 def together(*options: Decorator) -> Decorator:
+    """Several options as one decorator. The help lists them in this order."""
+
     def apply(command: Any) -> Any:
         for option in reversed(options):
             command = option(command)
@@ -35,6 +37,7 @@ def pick(given: dict[str, Any], *names: str) -> dict[str, Any]:
 
 
 def count(*names: str, **details: Any) -> Decorator:
+    """An option whose value is a whole number, 1 or more."""
     return click.option(*names, type=COUNT, metavar="N", **details)
 
 
@@ -59,7 +62,11 @@ def _groups(_context: Any, _option: Any, value: str | None) -> Any:
 
 
 def _labels(_context: Any, _option: Any, value: str | None) -> Any:
-    return None if value is None else [] if value == "none" else [part.strip() for part in value.split(",")]
+    if value is None:
+        return None
+    if value == "none":
+        return []
+    return [part.strip() for part in value.split(",")]
 
 
 def _delimiter(_context: Any, _option: Any, value: str | None) -> Any:

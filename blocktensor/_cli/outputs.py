@@ -70,7 +70,8 @@ class Output:
                 return
             result = result.two_electron
         traits = dataclasses.replace(self._traits, unit=self._unit())
-        options, recipe = RunOptions("threads"), result._recipe
+        recipe = result._recipe
+        options = RunOptions("threads")
         if isinstance(result, LazyBlockTensor):
             options = RunOptions.checked(**pick(given, *RUN)).over(result._options)
         if self.in_blocks:
@@ -86,10 +87,12 @@ class Output:
 
 
 def summary(name: str | None, result: object, began: float, cluster: Overhead | None = None) -> str:
+    """The line that ends a command: what was made, and in what time since `began`."""
     facts = repr(result).removeprefix("<").removesuffix(">")
     if not isinstance(result, Integrals):
         _class_name, facts = facts.split(" ", 1)
-    seconds, apart = time.perf_counter() - began, ""
+    seconds = time.perf_counter() - began
+    apart = ""
     if cluster and cluster.start:
         seconds -= cluster.start + cluster.close
         start, close = format_seconds(cluster.start), format_seconds(cluster.close)

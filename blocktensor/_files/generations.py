@@ -34,6 +34,7 @@ class NoRoomError(OSError, ValueError):
 
 
 def facts_in(description: bytes | None) -> dict[str, Any] | None:
+    """The attribute "blocktensor" of a zarr.json; None if there is no such file or attribute."""
     try:
         return dict(json.loads(description or b"")["attributes"]["blocktensor"])
     except (ValueError, KeyError, TypeError):
@@ -41,7 +42,7 @@ def facts_in(description: bytes | None) -> dict[str, Any] | None:
 
 
 def _in_use(place: Place, generation: str) -> bool:
-    """Raises if that cannot be found out."""
+    """Whether zarr.json names this generation. Raises if zarr.json cannot be read."""
     return generation.encode() in (place.read(DESCRIPTION) or b"")
 
 
@@ -62,7 +63,9 @@ class Draft:
     def __init__(self, place: Place, size: int, overwrite: bool) -> None:
         self.place, self.generation = place, uuid.uuid4().hex
         self.blocks, self.checksums = f"blocks-{self.generation}", f"checksums-{self.generation}"
-        self._pending, self._in_doubt = f"pending-{self.generation}", False
+        self._pending = f"pending-{self.generation}"
+        self._in_doubt = False
+        """Whether a write of zarr.json was sent, and may still arrive although it seemed to fail."""
         found = place.info()
         if found and found["type"] != "directory":
             raise FileExistsError(
@@ -70,7 +73,9 @@ class Draft:
             )
         self._existed = bool(found)
         self._etag = place.info(DESCRIPTION).get("ETag") if place.speaks("s3") else None
-        self._earlier, names = place.read(DESCRIPTION), place.names()
+        self._earlier = place.read(DESCRIPTION)
+        """zarr.json as it was when this save began."""
+        names = place.names()
         self._others = {part[1] for part in map(PART.fullmatch, names) if part}
         if names and not self._others and facts_in(self._earlier) is None:
             raise FileExistsError(
@@ -115,6 +120,7 @@ class Draft:
             self.place.make_folder(folder)
 
     def check_unrivalled(self) -> None:
+        """Raise if another save has finished since this one began."""
         if self.place.read(DESCRIPTION) != self._earlier:
             raise self._outrun() from None
 
@@ -124,18 +130,22 @@ class Draft:
         )
 
     def commit(self, description: bytes) -> None:
+        """Make this generation the tensor, with `description` as zarr.json."""
         with self.place.turn():
             self.check_unrivalled()
             self._in_doubt = not self.place.renames
             try:
-                self.place.each(self._rename if self.place.renames else self._put, [description])
+                replace = self._rename if self.place.renames else self._put
+                self.place.without_interruption(replace, description)
             except OSError as error:
-                if not _in_use(self.place, self.generation):  # or else only the answer was lost
-                    lost = isinstance(error, FileExistsError) or self.place.read(DESCRIPTION) != self._earlier
-                    self._in_doubt &= not (lost or isinstance(error, PermissionError))
-                    if lost:
-                        raise self._outrun() from None
-                    raise
+                if _in_use(self.place, self.generation):  # it succeeded, and only the answer was lost
+                    return
+                outrun = isinstance(error, FileExistsError) or self.place.read(DESCRIPTION) != self._earlier
+                if outrun or isinstance(error, PermissionError):
+                    self._in_doubt = False
+                if outrun:
+                    raise self._outrun() from None
+                raise
 
     def _rename(self, description: bytes) -> None:
         pending, target = self.place.path(self._pending), self.place.path(DESCRIPTION)
@@ -150,9 +160,11 @@ class Draft:
             link_new(pending, target)
 
     def _put(self, description: bytes) -> None:
-        conditions = {"IfMatch": self._etag} if self._etag else {"IfNoneMatch": "*"}
+        conditions: dict[str, str] = {}
+        if self.place.speaks("s3"):
+            conditions = {"IfMatch": self._etag} if self._etag else {"IfNoneMatch": "*"}
         try:
-            self.place.write(DESCRIPTION, description, **(conditions if self.place.speaks("s3") else {}))
+            self.place.write(DESCRIPTION, description, **conditions)
         except OSError as error:
             if error.errno != errno.ENOSYS:  # not every server that speaks S3 knows conditions
                 raise
@@ -160,19 +172,24 @@ class Draft:
 
     def _keep_permissions(self) -> None:
         """The new files take those of the old zarr.json, and the new folders those of the old blocks."""
-        path, old_blocks = self.place.path, str((facts_in(self._earlier) or {}).get("blocks"))
+        path = self.place.path
+        old_facts = facts_in(self._earlier) or {}
+        old_blocks = str(old_facts.get("blocks"))
         old_folder = path(old_blocks) if PART.fullmatch(old_blocks) and os.path.isdir(path(old_blocks)) else path()
-        like_file, like_folder, new = os.stat(path(DESCRIPTION)), os.stat(old_folder), os.stat(path(self._pending))
-        differ = any(getattr(like_file, field) != getattr(new, field) for field in ("st_mode", "st_uid", "st_gid"))
+        like_file = os.stat(path(DESCRIPTION))
+        like_folder = os.stat(old_folder)
+        new_file = os.stat(path(self._pending))
+        differ = any(getattr(like_file, field) != getattr(new_file, field) for field in ("st_mode", "st_uid", "st_gid"))
         for array in (self.blocks, self.checksums):
             for folder, _, files in os.walk(path(array)):
-                for file in files if differ else ():
-                    set_permissions(os.path.join(folder, file), like_file)
+                if differ:
+                    for file in files:
+                        set_permissions(os.path.join(folder, file), like_file)
                 set_permissions(folder, like_folder)
         set_permissions(path(self._pending), like_file)
 
     def close(self) -> None:
-        """Keep the tensor that zarr.json names. If a write of it may yet arrive, keep both."""
+        """Remove the generations that zarr.json does not name. If a write of it may yet arrive, remove nothing."""
         with contextlib.suppress(Exception):
             if _in_use(self.place, self.generation):
                 self._others.add(self.generation)  # for its pending file

@@ -25,10 +25,10 @@ StorageOptions = Mapping[str, Any] | None
 Item = TypeVar("Item")
 
 REQUESTS = 10
-"""In flight at once from one task: the size of s3fs's pool of connections."""
+"""The most requests that one task has in flight: the size of s3fs's pool of connections."""
 
 DRAFT_PREFIX = "draft-"
-"""Of a file that is being written, and has not yet got its name."""
+"""Begins the name of a file that is still being written."""
 
 _CONDITION_NOT_KEPT = (errno.ENOSYS, errno.EINVAL)
 """A server that speaks S3 may not know conditions, and some releases of s3fs report an unmet one as invalid."""
@@ -76,9 +76,19 @@ def _copied(options: Any) -> Any:
 
 
 def _refuse(odd: list[str], label: str) -> None:
-    """For marks that would make the file system take a URL for another."""
+    """Raise if `odd` has any of a URL's characters, which would make the file system take it for another URL."""
     if odd:
         raise ValueError(f"{odd[0]!r} cannot be part of a name in a URL such as {label}; choose a name without it")
+
+
+def _marks_lost_in_parsing(url: str) -> list[str]:
+    """Any "?" or "#" in the URL's path that the file system would take for the start of a query or a fragment."""
+    import fsspec
+
+    protocol = url.split("://")[0]
+    path = url.split("://")[-1].partition("/")[2]
+    kept = "" if protocol in _PARSED_AS_URL else fsspec.core.strip_protocol(url)
+    return [mark for mark in "?#" if mark in path and mark not in kept]
 
 
 @dataclass(frozen=True, repr=False)
@@ -112,10 +122,7 @@ class Place:
         if "://" not in last or last.startswith("file://"):  # workers have working folders of their own
             last = "file://" + _real(last.removeprefix("file://"))
         try:
-            kept = "" if last.split("://")[0] in _PARSED_AS_URL else fsspec.core.strip_protocol(last)
-            _refuse(
-                [mark for mark in "?#" if mark in last.split("://")[-1].partition("/")[2] and mark not in kept], label
-            )
+            _refuse(_marks_lost_in_parsing(last), label)
             given, root = fsspec.core.url_to_fs("::".join([*outer, last]), **_copied(storage_options or {}))
         except ImportError as error:
             raise ValueError(f"cannot open {label}: {error}") from None
@@ -124,7 +131,8 @@ class Place:
             fs = fs.fs
         if isinstance(fs, LocalFileSystem):
             return cls(fs, _real(root), _real(root))
-        place = cls(fs, root.rstrip("/"), label, None if fs is given or writing else given)
+        cache = None if fs is given or writing else given
+        place = cls(fs, root.rstrip("/"), label, cache)
         place._check_spelling()
         return place
 
@@ -132,6 +140,7 @@ class Place:
         odd = re.findall(r"\?versionId=", self.root)
         if self.concurrent:  # these go by HTTP, where some servers and proxies resolve dots and some do not
             odd += [part for part in self.root.split("/") if part in (".", "..")]
+        # fsspec passes what follows "::" as the option "fo". A file system that takes none had "::" in a name.
         if "fo" in self.fs.storage_options and "fo" not in inspect.signature(type(self.fs).__init__).parameters:
             odd.append("::")
         _refuse(odd, self.label)
@@ -173,7 +182,10 @@ class Place:
         return contextlib.nullcontext() if self.local or self.concurrent else _one_at_a_time
 
     def each(self, function: Callable[[Item], Any], items: Iterable[Item], at_once: int = REQUESTS) -> list[Any]:
-        """Overlaps the round trips. An interrupt cannot recall a request, so it waits for those that were sent."""
+        """Call the function on each item, several at once where the file system allows.
+
+        Ctrl-C cannot recall a request, so it takes effect only when those that were sent have been answered.
+        """
         if not self.concurrent:
             return list(map(function, items))
         pool = ThreadPoolExecutor(at_once, "store")
@@ -181,6 +193,10 @@ class Place:
             return list(pool.map(function, items))
         finally:
             pool.shutdown(cancel_futures=True)
+
+    def without_interruption(self, function: Callable[[Item], Any], item: Item) -> None:
+        """One call, whose request to a server is answered before Ctrl-C takes effect."""
+        self.each(function, [item])
 
     def info(self, name: str = "") -> dict[str, Any]:
         """As it is now; empty if there is nothing of that name."""
@@ -204,7 +220,7 @@ class Place:
         return [entry.rstrip("/").rsplit("/", 1)[-1] for entry in entries if entry.rstrip("/") != self.path(folder)]
 
     def read(self, name: str, cached: bool = False) -> bytes | None:
-        """None only if it is known that there is no such file."""
+        """The file's bytes. None only if it is known that there is no such file; any other failure raises."""
         try:
             if cached and self.cache is not None:
                 with _one_at_a_time, self.cache.open(self.path(name), "rb") as file:

@@ -30,7 +30,7 @@ FORMAT_VERSION = 1
 _RESTORE = "restore it from a copy or compute it again"
 _CRC_BYTES = 4
 _BATCH = 64  # a task looks whether its save was given up after so many chunks
-_Ranked = tuple[int, np.ndarray]
+_Ranked = tuple[int, np.ndarray]  # a block's rank, and the block
 
 
 def _crc(values: np.ndarray) -> int:
@@ -46,6 +46,7 @@ def _digest(facts: dict[str, Any], checksums: np.ndarray) -> str:
 
 
 def _corner(block: np.ndarray) -> tuple[slice, ...]:
+    """Where a short block lies in its padded chunk."""
     return tuple(map(slice, block.shape))
 
 
@@ -66,12 +67,15 @@ def _at_once(layout: Layout, dtype: np.dtype) -> int:
 
 
 def _chunk(values: np.ndarray) -> tuple[memoryview, bytes]:
-    """The two parts of its file."""
+    """The two parts of a chunk's file: the values' bytes, and their checksum."""
     return values.reshape(-1).view(np.uint8).data, _crc(values).to_bytes(_CRC_BYTES, "little")
 
 
 def _is_whole(chunk: bytes, size: int) -> bool:
-    return len(chunk) == size + _CRC_BYTES and _chunk(np.frombuffer(chunk, np.uint8, size))[1] == chunk[size:]
+    if len(chunk) != size + _CRC_BYTES:
+        return False
+    _, crc = _chunk(np.frombuffer(chunk, np.uint8, size))
+    return crc == chunk[size:]
 
 
 @dataclass(frozen=True)
@@ -118,7 +122,10 @@ class Writer(Sink):
         return int.from_bytes(crc, "little")
 
     def _check_wanted(self, written: list[_Ranked]) -> None:
-        """A task may outlive its save. It then takes back the chunks that the clearing may have missed."""
+        """Raise if the array is gone, as when the save was given up while this task ran.
+
+        The chunks just `written` may have arrived after the save cleared its files away, so they are removed here.
+        """
         if self.place.read(f"{self.array}/{DESCRIPTION}") is None:
             self.place.each(self.place.remove_file, [_chunk_name(self.array, rank, self.layout) for rank, _ in written])
             if written:
@@ -147,7 +154,7 @@ def _describe_array(place: Place, name: str, shape: tuple[int, ...], chunks: tup
         filters=None,
         zarr_format=3,
     )
-    place.each(lambda text: place.write(f"{name}/{DESCRIPTION}", text), [files[DESCRIPTION].to_bytes()])
+    place.without_interruption(lambda text: place.write(f"{name}/{DESCRIPTION}", text), files[DESCRIPTION].to_bytes())
 
 
 def _description(draft: Draft, layout: Layout, dtype: np.dtype, checksums: np.ndarray) -> bytes:
@@ -170,15 +177,20 @@ def saving(
 ) -> Iterator[tuple[Writer, Callable[[Spans, np.ndarray], None]]]:
     """Gives a sink for the blocks and a function to record their checksums. Commits if nothing is raised."""
     place = Place.of(path, storage_options, writing=True)
-    draft = Draft(place, layout.n_blocks * (layout.block_entries * dtype.itemsize + _CRC_BYTES), overwrite)
+    chunk_bytes = layout.block_entries * dtype.itemsize + _CRC_BYTES
+    draft = Draft(place, layout.n_blocks * chunk_bytes, overwrite)
     checksums = np.zeros(layout.n_blocks, "<u4")
+
+    def record(spans: Spans, sums: np.ndarray) -> None:
+        checksums.put(ranks_of(spans), sums)
+
     with contextlib.closing(draft):
         try:
             draft.begin()
             _describe_array(
                 place, draft.blocks, (layout.n_blocks, *layout.block_shape), (1, *layout.block_shape), dtype
             )
-            yield Writer(layout, dtype, place, draft.blocks), lambda spans, sums: checksums.put(ranks_of(spans), sums)
+            yield Writer(layout, dtype, place, draft.blocks), record
             names = place.names(draft.blocks)
             for name in names:
                 if name.startswith(DRAFT_PREFIX):  # of a worker that died
@@ -189,7 +201,7 @@ def saving(
                     f"only {found} of {layout.n_blocks} blocks reached {place}; every worker must share it"
                 )
             _describe_array(place, draft.checksums, checksums.shape, checksums.shape, checksums.dtype)
-            place.each(lambda name: place.write(name, *_chunk(checksums)), [f"{draft.checksums}/c/0"])
+            place.without_interruption(lambda name: place.write(name, *_chunk(checksums)), f"{draft.checksums}/c/0")
         except FileNotFoundError:
             draft.check_unrivalled()  # a save that finished first has cleared this one away
             raise
@@ -251,14 +263,17 @@ class Reader:
 
     def _read_block(self, ranked: _Ranked) -> None:
         rank, block = ranked
-        stored, name = self.dtype.newbyteorder("<"), _chunk_name(self.array, rank, self.layout)
-        whole = block.shape == self.layout.block_shape and stored.isnative
-        padded, expected = block if whole else np.empty(self.layout.block_shape, stored), int(self.checksums[rank])
-        # A bad copy in a cache says nothing of the original.
-        for cached in (False,) if self.place.cache is None else (True, False):
+        stored = self.dtype.newbyteorder("<")
+        name = _chunk_name(self.array, rank, self.layout)
+        expected = int(self.checksums[rank])
+        in_place = block.shape == self.layout.block_shape and stored.isnative
+        padded = block if in_place else np.empty(self.layout.block_shape, stored)
+        # A bad copy in a cache says nothing of the original, so that is tried next.
+        attempts = (False,) if self.place.cache is None else (True, False)
+        for cached in attempts:
             tail = self._read_into(padded.reshape(-1).view(np.uint8).data, name, cached)
             if tail == expected.to_bytes(_CRC_BYTES, "little") and _crc(padded) == expected:
-                if not whole:
+                if not in_place:
                     block[...] = padded[_corner(block)]
                 return
         if tail is None:
@@ -281,5 +296,6 @@ class Reader:
 
 
 def _split(file: io.BufferedIOBase, target: memoryview) -> bytes:
+    """Fill the target, and return the checksum after it. One more byte is asked for, to notice a file too long."""
     file.readinto(target)
     return file.read(_CRC_BYTES + 1)

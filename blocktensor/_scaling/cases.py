@@ -11,8 +11,10 @@ PAPER_EXPERIMENTS = ("order", "dimension", "block-size-5", "block-size-3")
 EXPERIMENTS = ("strong", "weak", "simulated", *PAPER_EXPERIMENTS)
 LOCAL_SCHEDULERS = ("threads", "processes")
 
-# Two kinds of rows that end up as columns of others: a method, and an experiment.
-DENSE, REPLAYED = "dense", "strong, replayed"
+DENSE = "dense"
+"""The method of a row that times the baseline. It is not shown, but gives other rows their `dense_seconds`."""
+REPLAYED = "strong, replayed"
+"""The experiment of a row that simulates a measured run. It is shown as "simulated", with its `simulation_error`."""
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from blocksched.run.choose import check_scheduler, runner_for
 from blocksched.run.cluster import ClusterRunner
 from blocksched.run.connect import check_processes
 from blocksched.run.progress import Progress
+from blocksched.units import counted
 from blocktensor import _checks as check
 from blocktensor._advice import advice, option, spelt
 from blocktensor._functions.plan import MOST_DIMENSION
@@ -35,23 +36,24 @@ from blocktensor._scaling.results import ScalingResults, write_csv
 from blocktensor._scaling.trials import Trial, TrialMaker
 
 MOST_REPEATS = 1000
-"""Of each timed case. The usual tests then take hours."""
+"""With so many timed runs of each case, the usual tests already take hours."""
 _PARALLEL = ("strong", "weak")
 
 
 def _announce(expected: dict[str, float], finished: int, journal: Journal) -> None:
     seconds = sum(expected.values())
     duration = f"{seconds / 60:.0f} minutes" if seconds > 120 else f"{max(1, seconds):.0f} s"
-    words = f"Expected time: about {duration}, for {len(expected)} case{'s' * (len(expected) != 1)}."
-    resumed = f" {finished} finished before and will be read from {journal.path}." * (finished > 0)
-    print(words + resumed, file=sys.stderr, flush=True)
+    words = f"Expected time: about {duration}, for {counted(len(expected), 'case')}."
+    if finished > 0:
+        words += f" {finished} finished before and will be read from {journal.path}."
+    print(words, file=sys.stderr, flush=True)
 
 
 def _run(trials: Sequence[Trial], journal: Journal, progress: bool | None) -> ScalingResults:
     left = {trial.key: trial for trial in trials if trial.key not in journal.rows}
     expected = dict.fromkeys(left, 0.0)
     if progress is not False:
-        expected = {key: trial.expected(trial.row) for key, trial in left.items()}
+        expected = {key: trial.expected_seconds(trial.row) for key, trial in left.items()}
         if starting := next((key for key, trial in left.items() if trial.row.scheduler == "processes"), None):
             expected[starting] += CLUSTER_START_SECONDS
         _announce(expected, len({trial.key for trial in trials}) - len(left), journal)
@@ -72,16 +74,20 @@ def _run(trials: Sequence[Trial], journal: Journal, progress: bool | None) -> Sc
 
 def _connected(scheduler: Any, stack: contextlib.ExitStack) -> Any:
     """A Client, from itself, a cluster or an address."""
-    with contextlib.suppress(ValueError) if isinstance(scheduler, str) else contextlib.nullcontext():
+    try:
         check_scheduler(scheduler)
         runner = stack.enter_context(runner_for(scheduler, None, False, "blocktensor"))
         if isinstance(runner, ClusterRunner) and scheduler != "multiprocessing":
             return runner.client
+    except ValueError:
+        if not isinstance(scheduler, str):  # an unknown name gets the message below, which lists those allowed here
+            raise
     kinds = f' must be "threads", "processes" or a cluster, such as "tcp://127.0.0.1:8786", not {scheduler!r}'
     raise ValueError(advice(spelt("schedulers", "--scheduler"), kinds))
 
 
 def _counts(workers: Any, client: Any) -> list[int]:
+    """The numbers of workers to try, on a cluster or, with no client, on this machine."""
     most = cores() if client is None else len(client.nthreads())
     if not most:
         raise ValueError(f"the cluster at {client.scheduler.address} has no workers; start them, and wait for them")
@@ -103,9 +109,13 @@ def _folder(output: str | os.PathLike[str] | None) -> Path | None:
 
 
 def _listed(value: Any, default: Sequence[Any], name: str) -> list[Any]:
-    items = (
-        default if value is None else value if isinstance(value, Sequence) and not isinstance(value, str) else [value]
-    )
+    """An option that may be None, one value or several, as a list without repeats."""
+    if value is None:
+        items = default
+    elif isinstance(value, Sequence) and not isinstance(value, str):
+        items = value
+    else:
+        items = [value]
     if not items:
         raise ValueError(f"{name} is empty; name at least one, or pass None for the default")
     return list(dict.fromkeys(items))
@@ -186,9 +196,8 @@ def scaling(
         raise ValueError(advice(option("bandwidth"), " must be a positive number of bytes a second, not 0"))
     if task_seconds is not None:
         check.tolerance(task_seconds, "task_seconds")
-    small = Case(
-        order, check.optional_number(n, "n") or quick_n(order), check.optional_number(block_size, "block_size")
-    )
+    n = check.optional_number(n, "n") or quick_n(order)
+    small = Case(order, n, check.optional_number(block_size, "block_size"))
     large = Case(order, check.optional_number(simulated_n, option("simulated_n"), MOST_DIMENSION) or large_n(order))
     check.fits_in_memory(8 * small.n**2, "the matrix", advice("lower ", spelt("n", "-n")))
 
@@ -198,15 +207,17 @@ def scaling(
         names = [*(place for place in places if place in LOCAL_SCHEDULERS), *clients]
         counts = {name: _counts(workers, clients.get(name)) for name in names}
         check_processes(max(counts.get("processes", [1])))
-        maker, trials = (
-            TrialMaker(small, method, repeats, counts, clients, bandwidth, task_seconds, started),
-            list[Trial](),
-        )
+        maker = TrialMaker(small, method, repeats, counts, clients, bandwidth, task_seconds, started)
+        if "simulated" in wanted:  # it finds its own error against measured runs
+            wanted.append("strong")
+        trials: list[Trial] = []
         for name in EXPERIMENTS:
-            if name in _PARALLEL and (name in wanted or (name == "strong" and "simulated" in wanted)):
+            if name not in wanted:
+                continue
+            if name in _PARALLEL:
                 trials += maker.over_workers(name)
-            elif name in wanted and name in PAPER_EXPERIMENTS:
+            elif name in PAPER_EXPERIMENTS:
                 trials += maker.against_dense(name, paper_cases(name, paper), paper)
-            elif name in wanted:
+            else:
                 trials += maker.simulated(large)
         return _run(trials, Journal(_folder(output), resume, {trial.key for trial in trials}), progress)

@@ -18,7 +18,7 @@ _ENTRY_SECONDS = 1e-8
 """To make an entry of A, or to check one of C."""
 
 _PROBE, _NARROW, _WIDE = Case(4, 48), Case(4, 36), Case(2, 512)
-"""One for blocks and two for dense. Each takes some tens of milliseconds."""
+"""Small problems that are timed to scale the model: one in blocks and two dense. Each takes tens of milliseconds."""
 
 
 class Forecast:
@@ -43,7 +43,9 @@ class Forecast:
             return 0.0
 
     def _runs(self, row: Row, seconds: float) -> int:
-        return 1 if row.experiment in PAPER_EXPERIMENTS and seconds > measure.LONG_SECONDS else 1 + self._repeats
+        if row.experiment in PAPER_EXPERIMENTS and seconds > measure.LONG_SECONDS:
+            return 1
+        return 1 + self._repeats
 
     def _dense(self, row: Row) -> float:
         measure.require_dense(row.case)
@@ -54,9 +56,12 @@ class Forecast:
 
     def _blocks(self, row: Row) -> float:
         here = row.scheduler in ("sync", "threads")
-        planned = (measure.feasible_plan if here else measure.plan_for)(row.case, row.method, "threads", row.workers)
+        make_plan = measure.feasible_plan if here else measure.plan_for
+        planned = make_plan(row.case, row.method, "threads", row.workers)
         at_once = min(row.workers, cores()) if here or row.scheduler == "processes" else row.workers
         seconds = planned.seconds * self._slowdown / at_once
-        touching = cost.storage(row.order, row.n, planned.block_size) * _ENTRY_SECONDS
-        each = touching if here else 2 * touching / at_once + _CLUSTER_RUN_SECONDS
-        return self._runs(row, seconds) * (seconds + each) + touching * here
+        runs = self._runs(row, seconds)
+        making = checking = cost.storage(row.order, row.n, planned.block_size) * _ENTRY_SECONDS
+        if here:  # A is made once
+            return making + runs * (seconds + checking)
+        return runs * (seconds + (making + checking) / at_once + _CLUSTER_RUN_SECONDS)

@@ -24,14 +24,21 @@ def key_of(row: Row, *settings: object) -> str:
 
 
 class Journal:
-    """With no folder it lasts for one test. Without `resume` it forgets the cases `wanted`, and keeps the others."""
+    """The finished rows by their keys. With no folder they are kept in memory only.
+
+    Without `resume`, the keys `wanted` are forgotten, so that they are measured again. Other rows stay.
+    """
 
     def __init__(self, folder: Path | None, resume: bool, wanted: Collection[str]) -> None:
         self.path = None if folder is None else folder / NAME
         self.rows: dict[str, Row] = {}
-        if self.path is not None and self.path.exists():
-            with contextlib.nullcontext() if resume else contextlib.suppress(ValueError):
-                self.rows = {key: row for key, row in _read(self.path).items() if resume or key not in wanted}
+        if self.path is None or not self.path.exists():
+            return
+        if resume:
+            self.rows = _read(self.path)
+        else:
+            with contextlib.suppress(ValueError):  # a file that cannot be read is replaced
+                self.rows = {key: row for key, row in _read(self.path).items() if key not in wanted}
 
     def add(self, key: str, row: Row) -> None:
         self.rows[key] = row

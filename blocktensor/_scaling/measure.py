@@ -34,13 +34,13 @@ LONG_SECONDS = 1.0
 """On one core, a run this long gains nothing from a warm-up and varies little, so it is timed once."""
 
 _LONGEST_SECONDS = 120
-"""By the time model, for one run."""
+"""A case is skipped if the time model expects one run to take longer."""
 
 _USABLE = 0.9
-"""Of the free memory."""
+"""The share of the free memory that a case may take."""
 
 _CHOOSING_FLOPS = 2e9
-"""Enough that a dense tensor of order 3 or more is out of the fast caches."""
+"""The dense chains are compared on a problem this large, at which order 3 or more is out of the fast caches."""
 
 _RELEASE_SECONDS = 5
 Result = TypeVar("Result")
@@ -80,7 +80,8 @@ def require_dense(case: Case) -> None:
 
 def _measured(row: Row, runs: Sequence[tuple[float, float]], planned: Plan | None = None) -> Row:
     """Each run is its seconds and its error. The first filled caches, and counts only if it is alone."""
-    times, errors = [seconds for seconds, _ in runs[1:] or runs], [error for _, error in runs]
+    times = [seconds for seconds, _ in runs[1:] or runs]
+    errors = [error for _, error in runs]
     row = dataclasses.replace(row, status="measured", seconds=statistics.median(times), relative_error=max(errors))
     if len(runs) > 1:
         row = dataclasses.replace(row, min_seconds=min(times), max_seconds=max(times))
@@ -103,8 +104,11 @@ def _with_usage(row: Row, usages: Sequence[Usage]) -> Row:
 
 
 def _unless_long(run: Callable[[], tuple[float, float]], repeats: int) -> list[tuple[float, float]]:
-    first = run()
-    return [first, *(run() for _ in range(repeats if first[0] < LONG_SECONDS else 0))]
+    """The seconds and error of a first run, and of the repeats unless that was long."""
+    seconds, error = run()
+    if seconds >= LONG_SECONDS:
+        return [(seconds, error)]
+    return [(seconds, error), *(run() for _ in range(repeats))]
 
 
 def _product_here(row: Row) -> Callable[[], tuple[float, float]]:
@@ -143,7 +147,8 @@ def _persisted(tensor: LazyBlockTensor, runner: ClusterRunner) -> Iterator[LazyB
     try:
         yield held
     finally:
-        keys, deadline = {future.key for future in held._recipe.values}, time.monotonic() + _RELEASE_SECONDS
+        keys = {future.key for future in held._recipe.values}
+        deadline = time.monotonic() + _RELEASE_SECONDS
         for future in held._recipe.values:
             future.release()
         while runner.client.status == "running" and time.monotonic() < deadline:
@@ -196,7 +201,7 @@ def _faster_chain(case: Case) -> Chain:
     """By the best of two runs, on a smaller problem if this one is large."""
     shrink = (_CHOOSING_FLOPS / cost.dense_flops(case.order, case.n, case.n)) ** (1 / (case.order + 1))
     run = _dense_run(Case(case.order, int(case.n * min(1, shrink))))
-    return min(CHAINS * 2, key=run)
+    return min((*CHAINS, *CHAINS), key=run)
 
 
 def dense(row: Row, repeats: int) -> Row:

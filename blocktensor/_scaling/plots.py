@@ -39,6 +39,7 @@ def _times(axes: Any, rows: Sequence[Row], x: str, name: str, colour: str) -> No
 
 
 def _finish(axes: Any, rows: Sequence[Row], x: str, label: str, log: bool) -> None:
+    """Set the scales, ticks and labels. `x` is the field of the rows that varies; `label` and `log` are for y."""
     ticks = sorted({getattr(row, x) for row in rows})
     if ticks and ticks[-1] >= 8 * ticks[0] and x != "n":
         axes.set_xscale("log")
@@ -84,7 +85,7 @@ def _over_workers(figure: Any, rows: Sequence[Row], simulated: bool) -> None:
     _line(speedup, rows, "workers", "workers", color=_GREY, linestyle="--", marker="", label="ideal")
     if simulated:
         _line(speedup, rows, "workers", "model_speedup", color=_GREY, linestyle=":", marker="", label="critical path")
-    prefix = "simulated " * simulated
+    prefix = "simulated " if simulated else ""
     _finish(time, rows, "workers", f"{prefix}seconds", log=simulated)
     _finish(speedup, rows, "workers", f"{prefix}speed-up over one worker", log=simulated)
     for axes, label in zip((moved, *peak), ("moved between workers", "peak of each process"), strict=False):

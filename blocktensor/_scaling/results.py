@@ -32,7 +32,9 @@ TITLES = {
 
 
 def _times(ratio: float | None) -> str:
-    return "" if ratio is None else f"{ratio:,.2f}x" if ratio >= 0.1 else f"{ratio:.2g}x"
+    if ratio is None:
+        return ""
+    return f"{ratio:,.2f}x" if ratio >= 0.1 else f"{ratio:.2g}x"
 
 
 def _peaks(peaks: Sequence[int]) -> str:
@@ -45,7 +47,9 @@ def _cells(row: Row) -> dict[str, str]:
     cells = {"m": str(row.order), "n": str(row.n), "b": str(row.block_size or ""), "method": row.method}
     if row.experiment not in PAPER_EXPERIMENTS:
         cells |= {"scheduler": row.scheduler, "workers": str(row.workers)}
-    spread = row.seconds and row.min_seconds and row.max_seconds and (row.max_seconds - row.min_seconds) / row.seconds
+    spread = None
+    if row.seconds and row.min_seconds and row.max_seconds:
+        spread = (row.max_seconds - row.min_seconds) / row.seconds
     return cells | {
         "time": "skipped" if row.seconds is None else format_seconds(row.seconds),
         "spread": "" if spread is None else f"{spread:.0%}",
@@ -55,7 +59,7 @@ def _cells(row: Row) -> dict[str, str]:
         "moved": "" if row.bytes_moved is None else format_bytes(row.bytes_moved),
         "peak of each process": _peaks(row.resident_peaks),
         "spilled": format_bytes(row.bytes_spilled) if row.bytes_spilled else "",
-        "storage saving": _times(row.storage_saving) * (row.experiment in PAPER_EXPERIMENTS),
+        "storage saving": _times(row.storage_saving) if row.experiment in PAPER_EXPERIMENTS else "",
         "error to measured": "" if row.simulation_error is None else f"{row.simulation_error:+.0%}",
     }
 
@@ -64,7 +68,10 @@ def _table(rows: list[Row]) -> list[list[str]]:
     """A header and a line for each row, without the columns that are empty. The notes are last."""
     cells = [_cells(row) for row in rows]
     shown = [name for name in cells[0] if any(own[name] for own in cells)]
-    return [[*shown, ""], *([*map(own.__getitem__, shown), row.note] for own, row in zip(cells, rows, strict=True))]
+    lines = [[*shown, ""]]
+    for own, row in zip(cells, rows, strict=True):
+        lines.append([*(own[name] for name in shown), row.note])
+    return lines
 
 
 def _text(table: list[list[str]]) -> str:
@@ -77,7 +84,8 @@ def _plottable(rows: Sequence[Row]) -> bool:
 
 
 def write_csv(rows: Sequence[Row], folder: Path) -> Path:
-    with replacing(path := folder / "scaling.csv") as draft, draft.open("w", newline="", encoding="utf-8") as file:
+    path = folder / "scaling.csv"
+    with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(field.name for field in dataclasses.fields(Row))
         for values in map(dataclasses.astuple, rows):
@@ -134,7 +142,8 @@ class ScalingResults:
         if experiment is not None:
             name = one_of(experiment, "experiment", tuple(chosen))
             chosen = {name: chosen[name]}
-        if not (drawn := {TITLES[name]: rows for name, rows in chosen.items() if _plottable(rows)}):
+        drawn = {TITLES[name]: rows for name, rows in chosen.items() if _plottable(rows)}
+        if not drawn:
             reason = next((f": {row.note}" for rows in chosen.values() for row in rows if not row.seconds), "")
             raise ValueError(f"every case was skipped, so there is nothing to plot{reason}")
         return draw(drawn, filename)

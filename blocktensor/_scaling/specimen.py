@@ -50,6 +50,8 @@ def layout_of(case: Case) -> Layout:
 
 
 class Specimen:
+    """A, X and the checks of a result. Each check returns the relative error, and raises if it is beyond rounding."""
+
     def __init__(self, case: Case) -> None:
         self.case, self._rng = case, np.random.default_rng(0)
         self._vectors = self._rng.standard_normal((_TERMS, case.n))
@@ -73,11 +75,11 @@ class Specimen:
         np.matmul(left.T, right, out=out.reshape(left.shape[1], -1))
 
     def error(self, C: BlockTensor) -> float:
-        """Of every stored entry. Like the other two, it raises if that is more than rounding."""
+        """Checks every stored entry."""
         return self._relative(_largest_difference(self._images, C._blocks))
 
     def error_on(self, runner: Runner, C: LazyBlockTensor) -> float:
-        """The same, found on the workers that hold C."""
+        """Checks every stored entry, on the workers that hold C."""
         compare = functools.partial(_largest_difference, self._images)
         found = running.evaluate(
             C._recipe,
@@ -87,6 +89,7 @@ class Specimen:
         return self._relative(found)
 
     def dense_error(self, C: np.ndarray) -> float:
+        """Checks a random sample of the entries."""
         index = tuple(self._rng.integers(self.case.n, size=(self.case.order, _DENSE_SAMPLES)))
         return self._relative(np.abs(C[index] - _entries(self._images, index)).max())
 

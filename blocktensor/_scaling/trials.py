@@ -19,12 +19,14 @@ from blocktensor._scaling.journal import key_of
 
 
 class Trial(NamedTuple):
-    """`run` fills in the pending row, and `expected` gives its seconds."""
+    """One row that is still to be measured or simulated."""
 
     row: Row
     key: str
+    """Its name in the journal."""
     run: Callable[[Row], Row]
-    expected: Callable[[Row], float]
+    """Returns the row, filled in."""
+    expected_seconds: Callable[[Row], float]
 
 
 @dataclasses.dataclass
@@ -32,6 +34,7 @@ class TrialMaker:
     """Lists the trials, and holds what they share. It starts a local cluster only when a trial needs it."""
 
     small: Case
+    """The problem of strong scaling, from which weak scaling starts."""
     method: str
     repeats: int
     counts: dict[str, list[int]]
@@ -41,6 +44,7 @@ class TrialMaker:
     bandwidth: float | None
     task_seconds: float | None
     started: contextlib.ExitStack
+    """Closes the local cluster, if one is started."""
 
     @functools.cached_property
     def _forecast(self) -> Forecast:
@@ -53,17 +57,23 @@ class TrialMaker:
     @functools.cached_property
     def _machine(self) -> Machine:
         quick = dataclasses.replace(self.small, n=min(self.small.n, quick_n(self.small.order)))
-        rates, task_seconds, bandwidth = simulation.task_rates(quick, self.method), self.task_seconds, self.bandwidth
+        rates = simulation.task_rates(quick, self.method)
+        task_seconds, bandwidth = self.task_seconds, self.bandwidth
         if task_seconds is None or bandwidth is None:
             given = [client for client in self.clients.values() if len(client.nthreads()) > 1]
-            measured = cluster_costs(given[0] if given else self._local_client)
-            task_seconds, bandwidth = measured[0] if task_seconds is None else task_seconds, bandwidth or measured[1]
+            measured_seconds, measured_bandwidth = cluster_costs(given[0] if given else self._local_client)
+            if task_seconds is None:
+                task_seconds = measured_seconds
+            if bandwidth is None:
+                bandwidth = measured_bandwidth
         return Machine(1, task_seconds, bandwidth, rates)
 
     def _measure(self, row: Row) -> Row:
         if row.scheduler == "sync":
             self.started.close()  # idle workers would disturb the one core
-            return (measure.dense if row.method == DENSE else measure.on_one_core)(row, self.repeats)
+            if row.method == DENSE:
+                return measure.dense(row, self.repeats)
+            return measure.on_one_core(row, self.repeats)
         if row.scheduler == "threads":
             return measure.on_threads(row, self.repeats)
         return measure.on_cluster(row, self.repeats, self.clients.get(row.scheduler) or self._local_client)
@@ -93,11 +103,12 @@ class TrialMaker:
 
     def against_dense(self, experiment: str, cases: Sequence[Case], full: bool) -> Iterator[Trial]:
         """On one core: dense, the paper's algorithm, and the chosen method where that is another."""
-        alone = full and experiment.startswith("block-size") and self.method == "auto"
+        panels_only = full and experiment.startswith("block-size") and self.method == "auto"
         for case in cases:
             yield self._measuring(Row.pending(experiment, Case(case.order, case.n), DENSE, "sync", 1))
-            for method in ["panels"] if alone or self._chosen(case) == "panels" else ["panels", self.method]:
-                yield self._measuring(Row.pending(experiment, case, method, "sync", 1))
+            yield self._measuring(Row.pending(experiment, case, "panels", "sync", 1))
+            if not panels_only and self._chosen(case) != "panels":
+                yield self._measuring(Row.pending(experiment, case, self.method, "sync", 1))
 
     def _chosen(self, case: Case) -> str:
         try:

@@ -27,9 +27,10 @@ def check_folder(filename: str | os.PathLike[str]) -> None:
 def set_permissions(path: str | os.PathLike[str], like: os.stat_result) -> None:
     """Give a path another's owner, group and mode, as far as this user and this file system can."""
     if hasattr(os, "chown"):
-        for owner in (-1, like.st_uid):
-            with contextlib.suppress(OSError):
-                os.chown(path, owner, like.st_gid)
+        with contextlib.suppress(OSError):  # the group alone, which needs fewer rights than the owner
+            os.chown(path, -1, like.st_gid)
+        with contextlib.suppress(OSError):
+            os.chown(path, like.st_uid, like.st_gid)
     with contextlib.suppress(OSError):
         os.chmod(path, stat.S_IMODE(like.st_mode))
 

@@ -19,10 +19,13 @@ _Swap = Callable[[int], int]
 
 _lock = threading.Lock()
 _holders: set[int] = set()
+"""The threads that are inside `one_blas_thread`."""
 _earlier: dict[str, tuple[Any, int]] = {}
+"""By its file, each library whose limit for the process was lowered, with the limit to restore."""
 
 
 def _own_limit(library: Any) -> _Swap | None:
+    """How to set this library's limit for one thread; None if it has only a limit for the process."""
     code = library.dynlib
     if hasattr(code, "MKL_Set_Num_Threads_Local"):
         return code.MKL_Set_Num_Threads_Local
@@ -39,14 +42,20 @@ def _own_limit(library: Any) -> _Swap | None:
 
 @functools.cache
 def _libraries(with_scipy: bool) -> tuple[list[Any], list[_Swap]]:
-    """Those with one limit, and those with one for each thread. SciPy may bring its own, so look again then."""
+    """The libraries with one limit for the process, and the setters of those with a limit for each thread.
+
+    `with_scipy` only keys the cache: SciPy may load a BLAS of its own, so the search is repeated once it is imported.
+    """
     import numpy  # noqa: F401  (loads the BLAS that is to be found)
     from threadpoolctl import ThreadpoolController
 
-    found = [
-        (library, _own_limit(library)) for library in ThreadpoolController().select(user_api="blas").lib_controllers
-    ]
-    return [library for library, swap in found if swap is None], [swap for _, swap in found if swap is not None]
+    shared, swaps = [], []
+    for library in ThreadpoolController().select(user_api="blas").lib_controllers:
+        if (swap := _own_limit(library)) is not None:
+            swaps.append(swap)
+        else:
+            shared.append(library)
+    return shared, swaps
 
 
 def _set_shared(library: Any, threads: int) -> None:

@@ -40,20 +40,34 @@ def _unescaped(field: str) -> str:
 
 def _groups(controller: str) -> list[Path]:
     """The folders of this process's control group and of those above it, in versions 1 and 2."""
+    own = _own_groups(controller)
+    groups = []
+    for line in _text(_PROCESS / "mountinfo").splitlines():
+        before_dash, _, after_dash = line.partition(" - ")
+        file_system, *details = after_dash.split(" ")
+        if file_system not in own:
+            continue
+        if file_system == "cgroup" and controller not in details[-1].split(","):
+            continue
+        top, mount_point = map(_unescaped, before_dash.split(" ")[3:5])
+        # A container sees only part of the tree, and its own group may be the top of that.
+        group, below_top = own[file_system], PurePosixPath()
+        if group.is_relative_to(top) and ".." not in group.parts:
+            below_top = group.relative_to(top)
+        groups += [Path(mount_point, level) for level in (below_top, *below_top.parents)]
+    return groups
+
+
+def _own_groups(controller: str) -> dict[str, PurePosixPath]:
+    """This process's group, by the type of its file system: "cgroup" in version 1, and "cgroup2"."""
     own = {}
     for line in _text(_PROCESS / "cgroup").splitlines():
         _, controllers, path = line.split(":", 2)
-        if controller in controllers.split(",") or not controllers:
-            own["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
-    groups = []
-    for line in _text(_PROCESS / "mountinfo").splitlines():
-        mount, _, system = (part.split(" ") for part in line.partition(" - "))
-        if system[0] in own and (system[0] == "cgroup2" or controller in system[-1].split(",")):
-            # A container sees only part of the tree, and its own group may be the top of that.
-            group, top, folder = own[system[0]], _unescaped(mount[3]), Path(_unescaped(mount[4]))
-            below = group.relative_to(top) if group.is_relative_to(top) and ".." not in group.parts else PurePosixPath()
-            groups += [folder / level for level in (below, *below.parents)]
-    return groups
+        if not controllers:
+            own["cgroup2"] = PurePosixPath(path)
+        elif controller in controllers.split(","):
+            own["cgroup"] = PurePosixPath(path)
+    return own
 
 
 @functools.cache
@@ -62,9 +76,10 @@ def cores() -> int:
 
     counts = [int(CPU_COUNT)]
     for group in _groups("cpu"):
-        share = _positive(group / "cpu.max", group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us")
-        if len(share) == 2:
-            counts.append(math.ceil(share[0] / share[1]))
+        numbers = _positive(group / "cpu.max", group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us")
+        if len(numbers) == 2:
+            quota, period = numbers
+            counts.append(math.ceil(quota / period))
     return min(counts)
 
 
@@ -76,11 +91,11 @@ def _memory_limits() -> dict[Path, int]:
     machine = psutil.virtual_memory().total
     limits: dict[Path, int] = {}
     for group in reversed(_groups("memory")):
-        # Version 1 also tells of limits on groups that a container cannot see.
-        inherited = int(_statistics(group).get("hierarchical_memory_limit", machine))
         own = _positive(*(group / name for name in _MEMORY_LIMITS))
-        if (limit := min(machine, *own, machine if limits else inherited)) < machine:
-            limits[group] = limit
+        if not limits:  # version 1 also tells of limits on groups that a container cannot see
+            own.append(int(_statistics(group).get("hierarchical_memory_limit", machine)))
+        if own and min(own) < machine:
+            limits[group] = min(own)
     return limits
 
 
@@ -95,9 +110,9 @@ def total_memory() -> int:
 def _used(group: Path) -> int:
     """By all its processes, without the cached files that the kernel gives up when asked."""
     statistics = _statistics(group)
-    version_1 = _RECLAIMABLE_V1[1] in statistics
+    reclaimable = _RECLAIMABLE_V1 if "total_inactive_file" in statistics else _RECLAIMABLE_V2
     if usage := _positive(group / "memory.current") or _positive(group / "memory.usage_in_bytes"):
-        cached = sum(int(statistics.get(name, 0)) for name in (_RECLAIMABLE_V1 if version_1 else _RECLAIMABLE_V2))
+        cached = sum(int(statistics.get(name, 0)) for name in reclaimable)
         return max(0, usage[0] - cached)
     import psutil
 

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 
+_ROUNDS_TO_1000 = 999.5
+
 
 def _scaled(value: float, units: tuple[str, ...]) -> str:
-    if value >= 999.5 * 1000 ** (len(units) - 1):
+    """Three digits, in the first of the units that needs no more. Each unit is 1000 times the one before."""
+    if value >= _ROUNDS_TO_1000 * 1000 ** (len(units) - 1):
         exponent = math.floor(math.log10(value))  # the integer may be too large for a float
         return f"{value / 10**exponent:.2f}e{exponent} {units[0]}"
-    step = next(k for k in range(len(units)) if value < 999.5 * 1000**k)
+    step = next(k for k in range(len(units)) if value < _ROUNDS_TO_1000 * 1000**k)
     return f"{value / 1000**step:.3g} {units[step]}"
 
 

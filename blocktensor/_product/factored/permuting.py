@@ -34,7 +34,8 @@ _PERMUTE = native.Function(
 # out[i, j, ...] = A[renamed[i], renamed[j], ...], and 0 where one of those is past A's dimension
 def permute(layout: Layout, data: np.ndarray, renamed: np.ndarray, out: Blocks) -> None:
     """A has this `layout` and `data`, and order 2 or more. `out` may have another block size and a wider type."""
-    n, b, compiled = layout.shape[0], layout.block_size, _PERMUTE.compiled()
+    n, b = layout.shape[0], layout.block_size
+    compiled = _PERMUTE.compiled()
     if compiled is None or data.dtype != out.dtype:
 
         def entries(index: list[np.ndarray]) -> np.ndarray:
@@ -43,6 +44,7 @@ def permute(layout: Layout, data: np.ndarray, renamed: np.ndarray, out: Blocks) 
 
         fill_by_index(out, entries)
         return
+    # An entry's address is built from one term for each of its sorted indices; permuting.c has the formula.
     block, within = np.divmod(np.arange(n), b)
     term = np.array([tuples.counts(layout.grid[0], t)[block] * b**t + within for t in range(1, layout.order + 1)])
     source = (data, data.itemsize, n, layout.order, term, layout.extent(0, block), renamed)

@@ -7,11 +7,12 @@ import functools
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from blocksched.graph import Key, Node, TaskGraph
+from blocksched.run.pacing import Window
 from blocksched.run.resources import Resources
 from blocktensor import _native as native
 from blocktensor._advice import advice, option
@@ -36,60 +37,72 @@ from blocktensor._storage.sink import Sink
 from blocktensor._storage.symmetry import mirror
 
 MOST_CONDITION = 1e6
-"""Of X. A Gaussian matrix of dimension 1,000 exceeds it once in 500 draws."""
+"""The largest condition number of X. A Gaussian matrix of dimension 1,000 exceeds it once in 500 draws."""
 MOST_GROWTH = 1e4
-"""Of the error: four digits."""
+"""How many times larger rounding errors may become: a loss of four digits."""
 MOST_OBLONG = 0.1
-"""The share by which p and n may differ. The work is that of the larger in both, so the gain soon ends."""
-_TASKS = 32
-"""Of a phase, at most: enough to keep threads even."""
-_TASK_SECONDS = 5e-3
-"""Of a task, at least, so that Dask's share stays small."""
+"""The share by which p and n may differ. The work is that of a square of the larger, so the gain soon ends."""
+_MOST_TASKS = 32
+"""In a phase: enough to keep threads evenly busy."""
+_LEAST_TASK_SECONDS = 5e-3
+"""So that Dask's cost for a task stays a small part of its time."""
 _PERMUTE_SECONDS, _MIRROR_SECONDS = 1e-8, 1e-9
-"""For an entry."""
+"""The time for one entry."""
 
 
 def _working_layout(recipe: Product) -> Layout:
     return Layout.of((max(recipe.matrices[0].shape),) * recipe.layout.order)
 
 
-def _shares(items: Sequence[Any], seconds: float) -> list[Sequence[Any]]:
-    count = min(_TASKS, int(seconds / _TASK_SECONDS))
+def _split_into_tasks(items: Sequence[Any], seconds: float) -> list[Sequence[Any]]:
+    """The items of each task, where all together take so many seconds."""
+    count = min(_MOST_TASKS, int(seconds / _LEAST_TASK_SECONDS))
     return [items[start:stop] for start, stop in even_spans(len(items), count) if start < stop]
 
 
-@dataclass
+class _Call(NamedTuple):
+    """One task of a phase."""
+
+    run: Callable[[], Any]
+    flops: int = 0
+    seconds: float = 0.0
+
+
 class _Phases:
-    """Adds sets of tasks, each of which starts when the one before has ended."""
+    """Adds sets of tasks to a graph. Each set starts when the one before has ended."""
 
-    graph: TaskGraph
-    mark: str
-    after: tuple[Key, ...] = ()
+    def __init__(self, graph: TaskGraph, mark: str) -> None:
+        self._graph, self._mark = graph, mark
+        self._window = Window(graph, (f"gate-{mark}", "phase"), width=1)
 
-    def add(
-        self, kind: str, layer: str, task: Callable[[Any], Any], costs: Sequence[tuple[Any, int, float]]
-    ) -> list[Key]:
-        """`costs` has the argument of each task, its flops and its seconds."""
-        number, keys = len(self.graph.nodes), []
-        for k, (argument, flops, seconds) in enumerate(costs):
-            node = Node((f"{kind}-{self.mark}", number, k), kind, layer, flops=flops, seconds=seconds, after=self.after)
-            keys.append(self.graph.add(node, functools.partial(task, argument)))
-        self.after = (self.graph.add_gate((f"gate-{self.mark}", number), keys),)
+    def add(self, kind: str, layer: str, calls: Sequence[_Call]) -> list[Key]:
+        after = self._window.wait()
+        phase = len(self._graph.nodes)  # a number that no other phase has
+        keys = []
+        for k, call in enumerate(calls):
+            key = (f"{kind}-{self._mark}", phase, k)
+            node = Node(key, kind, layer, flops=call.flops, seconds=call.seconds, after=after)
+            keys.append(self._graph.add(node, call.run))
+        self._window.add(keys)
         return keys
 
     def over_blocks(
-        self, layer: str, task: Callable[[Spans], Any], layout: Layout, ranks: np.ndarray, rate: float
+        self, layer: str, task: Callable[[Spans], Any], layout: Layout, ranks: np.ndarray, entry_seconds: float
     ) -> list[Shard]:
-        """`rate` is the seconds for an entry."""
-        parts = [spans_of(np.asarray(own)) for own in _shares(ranks.tolist(), len(ranks) * layout.block_entries * rate)]
-        costs = [(spans, 0, entries_in(layout, spans) * rate) for spans in parts]
-        return list(map(Shard, self.add("write", layer, task, costs), parts))
+        """A phase that calls `task` on the blocks with these ranks, some at a time."""
+        seconds = len(ranks) * layout.block_entries * entry_seconds
+        parts = [spans_of(np.asarray(own)) for own in _split_into_tasks(ranks.tolist(), seconds)]
+        calls = [_Call(functools.partial(task, own), seconds=entries_in(layout, own) * entry_seconds) for own in parts]
+        return list(map(Shard, self.add("write", layer, calls), parts))
 
     def over_pieces(self, step: FactorStep, pieces: list[Piece]) -> None:
-        shares = _shares(pieces, step.flops(pieces) / FLOPS_PER_SECOND)
-        costs = [(own, step.flops(own), step.flops(own) / FLOPS_PER_SECOND) for own in shares]
-        done = pieces[0].done
-        self.add("form" if done == 1 else "reduce", f"T{step.work.layout.order - done}", step.run, costs)
+        """A phase that computes these pieces of one temporary."""
+        calls = []
+        for own in _split_into_tasks(pieces, step.flops(pieces) / FLOPS_PER_SECOND):
+            flops = step.flops(own)
+            calls.append(_Call(functools.partial(step.run, own), flops, flops / FLOPS_PER_SECOND))
+        contracted = pieces[0].contracted
+        self.add("form" if contracted == 1 else "reduce", f"T{step.work.layout.order - contracted}", calls)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,35 +112,37 @@ class Factored(Product):
     factors: Factors
 
     def emit(self, build: Build, sink: Sink) -> list[Shard]:
-        source, layout, phases = self.source, _working_layout(self), _Phases(build.graph, token(self.name, build.salt))
+        source, layout = self.source, _working_layout(self)
+        phases = _Phases(build.graph, token(self.name, build.salt))
         assert isinstance(source, InMemory) and not build.resources.remote
         data = aligned(layout.n_entries, self.dtype)
         steps = steps_on(Blocks.within(layout, data), self.factors)
 
-        def take_in(spans: Spans) -> None:
+        def permute_in(spans: Spans) -> None:
             permute(source.layout, source.data, self.factors.inputs, Blocks.within(layout, data, spans))
 
         def mirror_some(spans: Spans) -> None:
             mirror(Blocks.within(layout, data, spans))
 
-        def let_go(_: None) -> None:
+        def free_temporaries() -> None:
             for step in steps:
                 step.temporaries.clear()
 
-        def hand_out(spans: Spans) -> Any:
-            permute(layout, data, np.argsort(self.factors.outputs), out := sink.allocate(spans))
+        def permute_out(spans: Spans) -> Any:
+            out = sink.allocate(spans)
+            permute(layout, data, np.argsort(self.factors.outputs), out)
             for values in out.runs(spans):
                 no_overflow(values)
             return sink.finish(out)
 
-        phases.over_blocks("permuted A", take_in, layout, np.arange(layout.n_blocks), _PERMUTE_SECONDS)
+        phases.over_blocks("permuted A", permute_in, layout, np.arange(layout.n_blocks), _PERMUTE_SECONDS)
         for step in steps:
             for pieces in filter(None, step.phases()):
                 phases.over_pieces(step, pieces)
             changed = np.flatnonzero(step.touched(layout.indices()))
             phases.over_blocks("mirror", mirror_some, layout, changed, _MIRROR_SECONDS)
-        phases.add("gate", "", let_go, [(None, 0, 0)])  # before C's pages are touched
-        return phases.over_blocks("C", hand_out, self.layout, np.arange(self.layout.n_blocks), _PERMUTE_SECONDS)
+        phases.add("gate", "", [_Call(free_temporaries)])  # so that they and C are never held together
+        return phases.over_blocks("C", permute_out, self.layout, np.arange(self.layout.n_blocks), _PERMUTE_SECONDS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +151,7 @@ class _VerifiedFactored(Verified, Factored):
 
 
 def _factors_or_obstacle(recipe: Product, resources: Resources | None) -> Factors | str:
+    """The factors of X, or the reason why this product cannot use them."""
     X, layout = recipe.matrices[0], _working_layout(recipe)
     if resources is None or resources.remote:
         return "it works on a tensor in memory, on one core or threads"
@@ -163,7 +179,8 @@ def factored_or_packed(recipe: Product, lazy: bool, options: RunOptions, stackle
     found = _factors_or_obstacle(recipe, None if lazy else running.known_resources(recipe, options))
     if isinstance(found, Factors):
         given = {field.name: getattr(recipe, field.name) for field in dataclasses.fields(recipe)}
-        return (_VerifiedFactored if isinstance(recipe, Verified) else Factored)(**given, factors=found)
+        kind = _VerifiedFactored if isinstance(recipe, Verified) else Factored
+        return kind(**given, factors=found)
     message = advice(option("method", "factored"), ' gives way to "packed": ', found)
     warnings.warn(message, RuntimeWarning, stacklevel=stacklevel + 1)
     return dataclasses.replace(recipe, method="packed" if recipe.problem.fully_symmetric else "auto")

@@ -30,19 +30,22 @@ from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout
 
 _PIECE_BYTES = 4 << 20
-"""Of a temporary that is written back at once, while it is still in the last-level cache."""
+"""So much of a temporary is made and then written back, while it is still in the last-level cache."""
 _TOUCHES = -1
 """In place of a count of indices below S, for rows that have one in S."""
 
 
 @dataclass(frozen=True)
 class Piece:
-    """Rows and blocks of the temporary after `done` contractions. The rows have `below` indices below S."""
+    """Some consecutive rows of one temporary."""
 
-    done: int
+    contracted: int
+    """How many modes are contracted in that temporary."""
     rows: slice
     blocks: range
+    """The blocks of the uncontracted modes that those rows belong to."""
     below: int
+    """How many indices of each row come before S, or `_TOUCHES`."""
 
     @property
     def is_written_back(self) -> bool:
@@ -51,15 +54,20 @@ class Piece:
 
 @dataclass(frozen=True)
 class _Level:
-    """A temporary's rows: the index of each and of each block, where blocks begin, and the rows that each sums."""
+    """The rows of one temporary. Each stands for a sorted index of the modes that are not yet contracted."""
 
     index: np.ndarray
+    """That index, for each row."""
     blocks: np.ndarray
+    """The index of each block of rows."""
     first: np.ndarray
+    """The first row of each block, and then the number of rows."""
     gather: np.ndarray
+    """For each row, the rows of the temporary before that it is summed from."""
 
 
 def _levels(layout: Layout) -> Iterator[_Level]:
+    """From T^(m-1), which is made from blocks and gathers no rows, down to T^(0), which has one row."""
     n, order, b = layout.shape[0], layout.order, layout.block_size
     gather = [np.empty(0, np.int32), *tables_for(layout, tuple(range(order))[::-1]).gather]
     for left, table in zip(reversed(range(1, order)), gather, strict=False):
@@ -79,15 +87,24 @@ def _entries(layout: Layout, rows: int, dtype: np.dtype) -> list[int]:
 def working_bytes(layout: Layout, factors: Factors, dtype: np.dtype, workers: int) -> int:
     """The working copy, the temporaries, the tables, and the indices of what each worker writes back."""
     order, rows = layout.order, max(map(len, factors.steps))
-    numbers = layout.n_entries + sum(_entries(layout, rows, dtype)) + (workers + 2) * factors.matrix.size
+    working_copy = layout.n_entries * dtype.itemsize
+    temporaries = sum(_entries(layout, rows, dtype)) * dtype.itemsize
+    copies_of_x = (workers + 2) * factors.matrix.size * dtype.itemsize
     tables = 2 * table_bytes(layout, tuple(range(order))[::-1]) + 2 * table_bytes(layout, (order - 1,))
-    piece = layout.block_entries // layout.block_size + min(_PIECE_BYTES // rows, layout.without(0).n_unique)
-    indices = 4 * order * (workers + 2 * len(factors.steps)) * (tuples.count(rows, order - 1) + 1)
-    return numbers * dtype.itemsize + tables + indices + 4 * order * workers * piece
+
+    index_bytes = order * np.dtype(np.int32).itemsize
+    most_columns = tuples.count(rows, order - 1) + 1
+    column_indices = (workers + 2 * len(factors.steps)) * most_columns * index_bytes
+    rows_in_piece = layout.block_entries // layout.block_size + min(_PIECE_BYTES // rows, layout.without(0).n_unique)
+    row_indices = workers * rows_in_piece * index_bytes
+    return working_copy + temporaries + copies_of_x + tables + column_indices + row_indices
 
 
 class FactorStep:
-    """One factor. Its pieces may run side by side within each of its `phases`."""
+    """Multiplies `work` by one factor, whose rows `x` change the variables `span`, the S above.
+
+    Its pieces may run side by side within each of its `phases`.
+    """
 
     def __init__(
         self, work: Blocks, levels: list[_Level], buffers: list[np.ndarray], span: range, x: np.ndarray
@@ -95,8 +112,11 @@ class FactorStep:
         self.work, self.levels, self.span, self.x = work, levels, span, x
         self.backwards = np.ascontiguousarray(x[::-1])
         self.rows = tables_for(work.layout, (work.layout.order - 1,)).rows
-        # Column c of a temporary is a row j of x before column parents[c] of the last, as `staircase` has it.
-        self.parents, self.stairs = [np.zeros((1, 0), np.int32)], [steps_for(np.zeros(1), 0, len(x), tied=False)]
+        # A column of a temporary stands for a sorted tuple of rows of x: one new row, put before the tuple of a
+        # column of the temporary before. For each temporary, `parents` lists those earlier tuples, and `stairs` says
+        # which of them each new row goes with, in the form that `staircase` takes.
+        self.parents = [np.zeros((1, 0), np.int32)]
+        self.stairs = [steps_for(np.zeros(1), 0, len(x), tied=False)]
         for _ in levels[1:]:
             width = self.stairs[-1][0][::-1]
             latest = np.arange(len(x), dtype=np.int32)[::-1].repeat(width)
@@ -113,31 +133,41 @@ class FactorStep:
         corners = index * self.work.layout.block_size
         return ((corners >= self.span.start) & (corners < self.span.stop)).any(axis=1)
 
-    def _pieces(self, done: int) -> Iterator[Piece]:
-        level, b = self.levels[done - 1], self.work.layout.block_size
-        below = np.where(self.touched(level.blocks), _TOUCHES, (level.blocks * b < self.span.start).sum(axis=1))
-        share = level.first[:-1] * self.temporaries[done - 1].strides[0] // _PIECE_BYTES
-        breaks = np.flatnonzero(np.diff(below) | np.diff(share)) + 1
+    def _pieces(self, contracted: int) -> Iterator[Piece]:
+        """A piece ends where the count of indices below S changes, and after about `_PIECE_BYTES`."""
+        level, b = self.levels[contracted - 1], self.work.layout.block_size
+        indices_below = np.count_nonzero(level.blocks * b < self.span.start, axis=1)
+        below = np.where(self.touched(level.blocks), _TOUCHES, indices_below)
+        row_bytes = self.temporaries[contracted - 1].strides[0]
+        full_pieces_before = level.first[:-1] * row_bytes // _PIECE_BYTES
+        breaks = np.flatnonzero(np.diff(below) | np.diff(full_pieces_before)) + 1
         for start, stop in itertools.pairwise([0, *breaks.tolist(), len(below)]):
-            yield Piece(done, slice(*level.first[[start, stop]].tolist()), range(start, stop), int(below[start]))
+            rows = slice(int(level.first[start]), int(level.first[stop]))
+            yield Piece(contracted, rows, range(start, stop), int(below[start]))
 
     def phases(self) -> Iterator[list[Piece]]:
-        """A block with one index in S is read by its own panel and by panels that touch S. So those go first."""
+        """One for each temporary, but two for the first, so that no block is overwritten before it has been read.
+
+        A block with one index in S is overwritten by the piece that has its other indices. The pieces with an index
+        in S read it too, and write nothing back, so they go first.
+        """
         first = list(self._pieces(1))
         yield [piece for piece in first if not piece.is_written_back]
         yield [piece for piece in first if piece.is_written_back]
-        yield from (list(self._pieces(done)) for done in range(2, len(self.levels) + 1))
+        for contracted in range(2, len(self.levels) + 1):
+            yield list(self._pieces(contracted))
 
     def flops(self, pieces: Sequence[Piece]) -> int:
         """Of pieces of one phase."""
-        rows, (width, _) = sum(piece.rows.stop - piece.rows.start for piece in pieces), self.stairs[pieces[0].done - 1]
+        rows = sum(piece.rows.stop - piece.rows.start for piece in pieces)
+        width, _ = self.stairs[pieces[0].contracted - 1]
         return 2 * self.x.shape[1] * rows * int(width.sum())
 
     @np.errstate(all="ignore")
     def run(self, pieces: Sequence[Piece]) -> None:
         layout, last = self.work.layout, self.work.layout.order - 1
         for piece in pieces:
-            k = piece.done - 1
+            k = piece.contracted - 1
             level, out = self.levels[k], self.temporaries[k][piece.rows]
             if k == 0:
                 panels = whole_panels(layout, last, piece.blocks.start, piece.blocks.stop)

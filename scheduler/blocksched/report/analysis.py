@@ -10,7 +10,7 @@ from blocksched.graph import Key, Node, TaskGraph
 
 def critical_path(graph: TaskGraph) -> tuple[list[Key], float]:
     """The chain of tasks that takes longest, and its estimated seconds."""
-    finish: dict[Key, float] = {}
+    finish: dict[Key, float] = {}  # the earliest time at which each task can end
     previous: dict[Key, Key] = {}
     for key, node in graph.nodes.items():
         previous[key] = max(node.waits_for, key=finish.__getitem__, default=None)

@@ -153,7 +153,7 @@ def _worker_groups(tasks: Sequence[Node]) -> list[list[int]]:
 def _columns(rows: list[list[Node]]) -> list[Column]:
     columns = []
     for workers in _worker_groups([node for row in rows for node in row]):
-        wanted = set(workers) or {None}
+        wanted: Sequence[int | None] = workers or [None]
         columns.append(Column(workers, [[node for node in row if node.worker in wanted] for row in rows]))
     return columns
 

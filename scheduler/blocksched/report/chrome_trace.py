@@ -24,7 +24,7 @@ def _microseconds(seconds: float) -> int:
 
 
 def _events(summary: Summary) -> Iterator[dict[str, Any]]:
-    # A thread whose number is a process's is taken for its main thread, so the two do not overlap.
+    # Threads are numbered after the processes, since Perfetto takes one with a process's number for its main thread.
     pid = {name: k for k, name in enumerate(summary.processes, 1)}
     places = [{"pid": pid[process_of(name)], "tid": k} for k, name in enumerate(summary.rows, len(pid) + 1)]
     for name in pid:
@@ -32,13 +32,16 @@ def _events(summary: Summary) -> Iterator[dict[str, Any]]:
     for row, place in enumerate(places):
         yield {"ph": "M", "name": "thread_name", **place, "args": {"name": f"worker {row}"}}
 
-    critical, free = set(summary.critical), [0] * len(places)
+    critical = set(summary.critical)
+    busy_until = [0] * len(places)
     for k, task in sorted(enumerate(summary.tasks), key=lambda item: item[1].start):
         # Dask keeps correcting a worker's clock, and Perfetto drops slices of one thread that overlap.
-        node, start = task.node, max(free[task.row], _microseconds(task.start))
-        free[task.row] = max(start, _microseconds(task.stop))
+        start = max(busy_until[task.row], _microseconds(task.start))
+        stop = max(start, _microseconds(task.stop))
+        busy_until[task.row] = stop
+        node = task.node
         facts = {"layer": node.layer, "blocks": node.index, "flops": node.flops, "bytes": node.bytes}
-        span = {"ts": start, "dur": free[task.row] - start, **places[task.row]}
+        span = {"ts": start, "dur": stop - start, **places[task.row]}
         yield {"ph": "X", "name": node.kind, "cat": "task", **span, "args": facts | {"critical": k in critical}}
 
     for k, transfer in enumerate(summary.transfers):  # these may overlap, so they are asynchronous events
@@ -49,5 +52,7 @@ def _events(summary: Summary) -> Iterator[dict[str, Any]]:
 
     for name, samples in summary.memory.items():
         for time, resident, managed in samples:
-            sizes = {"resident": resident} | ({} if name == HERE else {"managed": managed})
+            sizes = {"resident": resident}
+            if name != HERE:  # only a Dask worker manages memory
+                sizes["managed"] = managed
             yield {"ph": "C", "name": "bytes", "pid": pid[name], "ts": _microseconds(time), "args": sizes}

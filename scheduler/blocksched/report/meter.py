@@ -75,8 +75,12 @@ class Sampler:
     def __init__(self, seconds: float = SAMPLE_SECONDS) -> None:
         import psutil
 
-        self.usage, self._process, self._seconds = Usage(), psutil.Process(), seconds
-        self._stopped, self._per_sample, self._pending = threading.Event(), 1, 0
+        self.usage = Usage()
+        self._process = psutil.Process()
+        self._seconds = seconds
+        self._stopped = threading.Event()
+        self._reads_per_sample = 1
+        self._reads_in_open_sample = 0
         self.usage.samples.append(self._read())
         self._thread = threading.Thread(target=self._watch, name="memory sampler", daemon=True)
         self._thread.start()
@@ -91,11 +95,15 @@ class Sampler:
     def _sample(self) -> None:
         """A long block gets coarser samples instead of more, and keeps its peaks."""
         samples, new = self.usage.samples, self._read()
-        samples.append(_higher(samples.pop(), new) if self._pending else new)
-        self._pending = (self._pending + 1) % self._per_sample
+        if self._reads_in_open_sample:
+            samples[-1] = _higher(samples[-1], new)
+        else:
+            samples.append(new)
+        self._reads_in_open_sample = (self._reads_in_open_sample + 1) % self._reads_per_sample
         if len(samples) > MOST_SAMPLES:
-            samples[1:] = map(_higher, samples[1::2], samples[2::2])
-            self._per_sample, self._pending = 2 * self._per_sample, 0
+            samples[1:] = map(_higher, samples[1::2], samples[2::2])  # merge pairs, but keep the first as it is
+            self._reads_per_sample *= 2
+            self._reads_in_open_sample = 0
 
     def stop(self) -> Usage:
         self._stopped.set()
@@ -109,7 +117,7 @@ def _higher(earlier: Sample, later: Sample) -> Sample:
 
 
 class _WorkerSampler(Sampler):
-    """Stands among a worker's plugins, and so sees every change of its managed memory."""
+    """It is installed as a worker plugin, and so sees every change of the worker's managed memory."""
 
     def __init__(self, worker: Any) -> None:
         self._worker, self._lock = worker, threading.Lock()
@@ -127,7 +135,7 @@ class _WorkerSampler(Sampler):
         return Sample(now + internals.clock_offset(self._worker), resident, managed)
 
     def _new_transfers(self) -> list[Transfer]:
-        """Dask's log forgets, so it is read as it grows."""
+        """Dask's log keeps only the latest transfers, so it is read after each one."""
         transfers = []
         for source, start, stop, size in internals.transfers_since(self._worker, self._last_transfer):
             transfers.append(Transfer(source, self._worker.address, start, stop, size))

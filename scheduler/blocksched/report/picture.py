@@ -209,7 +209,10 @@ def _draw_caption(axes: Axes, graph: TaskGraph, table: Arrangement, y: int) -> N
 def _draw_edges(axes: Axes, graph: TaskGraph, table: Arrangement, boxes: list[TaskBox]) -> list[Line2D]:
     """Returns their keys for the legend. The last is the critical path's."""
     box_of = {node.key: number for number, box in enumerate(boxes) for node in box.nodes}
-    local, transfers, gates, critical = set(), set(), set(), set()
+    local: set[Edge] = set()
+    transfers: set[Edge] = set()
+    gates: set[Edge] = set()
+    critical: set[Edge] = set()
     for node, awaited in awaited_groups(graph, box_of):
         for before in node.needs:
             edge = Edge(box_of[before], box_of[node.key], gated=False)

@@ -9,6 +9,7 @@ from blocksched.graph import Key, Node
 from blocksched.report.meter import Usage
 
 HERE = "this process"
+"""The name of the caller's own process, beside the addresses of a cluster's workers."""
 _THREAD = " thread "
 
 

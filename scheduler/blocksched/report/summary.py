@@ -10,7 +10,7 @@ from typing import NamedTuple
 from blocksched.graph import Key, Node
 from blocksched.report.meter import Sample, Transfer
 from blocksched.report.records import HERE, GraphRun, Record, process_of
-from blocksched.units import format_bytes, format_flops, format_seconds
+from blocksched.units import counted, format_bytes, format_flops, format_seconds
 
 KIND_COLUMNS = ("kind", "tasks", "time", "share", "flops", "Gflop/s a worker")
 
@@ -33,6 +33,14 @@ class TimedTask(NamedTuple):
         return self.stop - self.start
 
 
+class KindTotal(NamedTuple):
+    """Of all tasks of one kind."""
+
+    tasks: int
+    seconds: float
+    flops: int
+
+
 class Summary:
     """A row is a thread that ran tasks. Tasks are in an order in which they can run, and runs follow each other."""
 
@@ -45,9 +53,11 @@ class Summary:
         self.workers = max(max(run.workers, len({record.worker for record in own})) for run, own in grouped)
         times = [time for record in records for time in (record.start, record.stop)]
         times += (usage.samples[k].time for run in self.runs for usage in run.usage.values() for k in (0, -1))
-        self._began, self.elapsed = min(times), max(max(times) - min(times), 1e-9)
+        self._began = min(times)
+        self.elapsed = max(max(times) - self._began, 1e-9)  # never 0, since shares are divided by it
         self.tasks: list[TimedTask] = []
         self.critical: list[int] = []
+        """The positions among `tasks` of those on each run's critical path."""
         self.outside = self.elapsed
         """Seconds before a run's first task, after its last, and between runs."""
         self._row_of = {name: row for row, name in enumerate(self.rows)}
@@ -62,9 +72,8 @@ class Summary:
         position: dict[Key, int] = {}
         for record in sorted(records, key=lambda record: (order.get(record.key, len(order)), record.start)):
             node = run.nodes.get(record.key) or Node(record.key, record.kind, flops=record.flops)
-            needs, after = (
-                tuple(k for k in map(position.get, keys) if k is not None) for keys in (node.needs, node.after)
-            )
+            needs = tuple(position[key] for key in node.needs if key in position)
+            after = tuple(position[key] for key in node.after if key in position)
             times = record.start - self._began, record.stop - self._began
             position[record.key] = len(self.tasks)
             self.tasks.append(TimedTask(node, self._row_of[record.worker], *times, needs, after))
@@ -93,17 +102,23 @@ class Summary:
     def transfer_wait(self) -> float:
         """Seconds, summed over the rows, in which a row was idle while its process was receiving."""
         process = [process_of(name) for name in self.rows]
+        if not self.transfers:
+            return 0.0
+        # By process: a time, the change in its idle rows, and the change in the transfers that it is receiving.
         changes: dict[str, list[tuple[float, int, int]]] = collections.defaultdict(list)
         for transfer in self.transfers:
             changes[transfer.target] += (transfer.start, 0, 1), (transfer.stop, 0, -1)
-        for task in self.tasks if self.transfers else ():
+        for task in self.tasks:
             changes[process[task.row]] += (task.start, -1, 0), (task.stop, 1, 0)
         waited = 0.0
-        for name, idle in collections.Counter(process).items():
-            last, receiving = 0.0, 0
-            for time, freed, begun in sorted(changes[name]):
-                waited += (time - last) * max(0, idle) * (receiving > 0)
-                last, idle, receiving = time, idle + freed, receiving + begun
+        for name, rows in collections.Counter(process).items():
+            last, idle, receiving = 0.0, rows, 0
+            for time, idle_change, receiving_change in sorted(changes[name]):
+                if receiving > 0 and idle > 0:
+                    waited += (time - last) * idle
+                last = time
+                idle += idle_change
+                receiving += receiving_change
         return waited
 
     @functools.cached_property
@@ -112,9 +127,9 @@ class Summary:
         series: dict[str, list[Sample]] = {}
         for run in self.runs:
             for name, usage in run.usage.items():
-                other = usage.samples[0].resident - usage.samples[0].managed - run.inputs
+                baseline = usage.samples[0].resident - usage.samples[0].managed - run.inputs
                 series.setdefault(name, []).extend(
-                    Sample(time - self._began, max(0, resident - other), managed)
+                    Sample(time - self._began, max(0, resident - baseline), managed)
                     for time, resident, managed in usage.samples
                 )
         return series
@@ -124,26 +139,27 @@ class Summary:
         return max(run.planned_memory for run in self.runs)
 
     @functools.cached_property
-    def kinds(self) -> dict[str, tuple[int, float, int]]:
-        """The tasks, seconds and flops of each kind."""
-        totals: dict[str, tuple[int, float, int]] = {}
+    def kinds(self) -> dict[str, KindTotal]:
+        totals: dict[str, KindTotal] = {}
         for task in self.tasks:
             count, seconds, flops = totals.get(task.node.kind, (0, 0.0, 0))
-            totals[task.node.kind] = count + 1, seconds + task.seconds, flops + task.node.flops
+            totals[task.node.kind] = KindTotal(count + 1, seconds + task.seconds, flops + task.node.flops)
         return totals
 
     @property
     def kind_rows(self) -> list[list[str]]:
-        return [
-            [kind, f"{count:,}", format_seconds(seconds), f"{seconds / (self.work or 1):.0%}"]
-            + ([format_flops(flops), f"{flops / seconds / 1e9:.3g}"] if flops and seconds else ["", ""])
-            for kind, (count, seconds, flops) in self.kinds.items()
-        ]
+        """The lines of a table with the header `KIND_COLUMNS`."""
+        lines = []
+        for kind, (count, seconds, flops) in self.kinds.items():
+            share = seconds / (self.work or 1)
+            speed = [format_flops(flops), f"{flops / seconds / 1e9:.3g}"] if flops and seconds else ["", ""]
+            lines.append([kind, f"{count:,}", format_seconds(seconds), f"{share:.0%}", *speed])
+        return lines
 
     @property
     def title(self) -> str:
-        runs = f" of {len(self.runs):,} runs" * (len(self.runs) > 1)
-        return f"{_counted(len(self.tasks), 'task')}{runs} on {_counted(self.workers, 'worker')}"
+        runs = f" of {len(self.runs):,} runs" if len(self.runs) > 1 else ""
+        return f"{counted(len(self.tasks), 'task')}{runs} on {counted(self.workers, 'worker')}"
 
     @property
     def bounds(self) -> dict[str, float]:
@@ -157,17 +173,20 @@ class Summary:
     @property
     def facts(self) -> dict[str, str]:
         facts = {name: format_seconds(seconds) for name, seconds in self.bounds.items()}
-        facts["critical path"] += f", in {_counted(len(self.critical), 'task')}"
+        facts["critical path"] += f", in {counted(len(self.critical), 'task')}"
         if flops := sum(flops for _, _, flops in self.kinds.values()):
             facts["flops"] = f"{format_flops(flops)}, at {flops / self.elapsed / 1e9:.3g} Gflop/s in all"
         usages = [usage for run in self.runs for name, usage in run.usage.items() if name != HERE]
         if usages:
             moved = format_bytes(sum(usage.received for usage in usages))
-            facts["bytes moved"] = f"{moved}, in {_counted(len(self.transfers), 'transfer')}"
+            facts["bytes moved"] = f"{moved}, in {counted(len(self.transfers), 'transfer')}"
         if self.memory:
-            peak = max(max(sample[1:]) for samples in self.memory.values() for sample in samples)
-            planned = f", of {format_bytes(self.planned_memory)} planned" * (self.planned_memory > 0)
-            facts["peak memory"] = format_bytes(peak) + " on one worker" * bool(usages) + planned
+            peak = max(max(own.resident, own.managed) for samples in self.memory.values() for own in samples)
+            facts["peak memory"] = format_bytes(peak)
+            if usages:
+                facts["peak memory"] += " on one worker"
+            if self.planned_memory > 0:
+                facts["peak memory"] += f", of {format_bytes(self.planned_memory)} planned"
         if spilled := sum(usage.spilled for usage in usages):
             facts["spilled to disk"] = format_bytes(spilled)
         return facts
@@ -181,7 +200,7 @@ class Summary:
         elif chain > even and self.workers > 1:
             computing = chain, "the critical path: one chain of tasks took {} of the time, whatever the workers"
         else:
-            kind = max(self.kinds, key=lambda kind: self.kinds[kind][1])
+            kind = max(self.kinds, key=lambda kind: self.kinds[kind].seconds)
             computing = even, f"the work: the workers computed for {{}} of the time, longest in {kind} tasks"
         parts = [
             computing,
@@ -191,11 +210,8 @@ class Summary:
         rest = self.elapsed - sum(seconds for seconds, _ in parts)
         parts.append((rest, "scheduling: for {} of the time the workers had no task to run"))
         seconds, words = max(parts)
-        return f"Bounded by {words.replace('{}', f'{min(1, seconds / self.elapsed):.0%}', 1)}."
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+        share = f"{min(1, seconds / self.elapsed):.0%}"
+        return f"Bounded by {words.replace('{}', share, 1)}."
 
 
 def _by_run(records: Sequence[Record], runs: Sequence[GraphRun]) -> Iterator[tuple[GraphRun, list[Record]]]:
@@ -208,7 +224,7 @@ def _by_run(records: Sequence[Record], runs: Sequence[GraphRun]) -> Iterator[tup
 
 def _longest_chain(tasks: Sequence[TimedTask], first: int) -> list[int]:
     """Among the tasks from `first` on, by their measured seconds."""
-    finish: dict[int, float] = {-1: 0.0}
+    finish: dict[int, float] = {-1: 0.0}  # -1 stands before the tasks that wait for none
     previous: dict[int, int] = {}
     for k in range(first, len(tasks)):
         previous[k] = max(tasks[k].needs + tasks[k].after, key=finish.__getitem__, default=-1)

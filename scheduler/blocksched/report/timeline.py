@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import math
 import os
 
 from matplotlib.figure import Figure
@@ -29,11 +30,12 @@ def draw_timeline(summary: Summary, filename: str | os.PathLike[str] | None) -> 
     for transfer in summary.transfers:
         received[transfer.target].append((transfer.start, transfer.stop - transfer.start))
     for row, name in enumerate(summary.rows):
-        bars, colours = [(task.start, task.seconds) for task in tasks[row]], [colour(t.node.kind) for t in tasks[row]]
+        bars = [(task.start, task.seconds) for task in tasks[row]]
+        colours = [colour(task.node.kind) for task in tasks[row]]
         outline = 0.4 if len(bars) < _MOST_OUTLINED else 0
         axes.broken_barh(bars, (row - 0.4, 0.7), facecolors=colours, edgecolor="white", linewidth=outline)
         axes.broken_barh(received[process_of(name)], (row + 0.32, 0.12), facecolors=TRANSFER)
-    labelled = range(0, count, -(-count // _MOST_LABELS))
+    labelled = range(0, count, math.ceil(count / _MOST_LABELS))
     labels = [f"worker {row}\n{summary.busy[row] / summary.elapsed:.0%} busy" for row in labelled]
     axes.set_yticks(labelled, labels, fontsize=9)
     axes.set(xlim=(0, summary.elapsed), ylim=(count - 0.5, -0.5), xlabel="seconds")
@@ -41,6 +43,7 @@ def draw_timeline(summary: Summary, filename: str | os.PathLike[str] | None) -> 
     axes.annotate(summary.verdict, (0, 1), (0, 6), "axes fraction", "offset points", fontsize=9, parse_math=False)
     axes.spines[["top", "right"]].set_visible(False)
     handles = [Patch(color=colour(kind), label=kind) for kind in summary.kinds if kind != "gate"]
-    handles += [Patch(color=TRANSFER, label="transfer")] * bool(summary.transfers)
+    if summary.transfers:
+        handles.append(Patch(color=TRANSFER, label="transfer"))
     figure.legend(handles=handles, loc="outside right upper", frameon=False)
     return save_figure(figure, filename)

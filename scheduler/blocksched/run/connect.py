@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 CONNECT_SECONDS = 10
 START_SECONDS = 60
 MOST_PROCESSES, MOST_PROCESSES_A_CORE = 64, 4
-"""The larger counts. Each process takes about 100 MB, and a second of a core to start."""
+"""The limit is whichever allows more. Each process takes about 100 MB, and a second of a core to start."""
 _POLL_SECONDS = 0.05
 _GUARD = (
     "worker processes import the main script again, so a script that starts them must keep its work under "
@@ -51,8 +51,15 @@ def _interrupt_held_back() -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         if threading.current_thread() is threading.main_thread() and callable(signal.getsignal(signal.SIGINT)):
             caught: list[int] = []
-            stack.callback(lambda: signal.raise_signal(signal.SIGINT) if caught else None)
-            stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, lambda n, _: caught.append(n)))
+
+            def raise_if_caught() -> None:
+                if caught:
+                    signal.raise_signal(signal.SIGINT)
+
+            # The stack runs these last to first: the usual handler is back before the signal is raised again.
+            stack.callback(raise_if_caught)
+            usual_handler = signal.signal(signal.SIGINT, lambda number, _: caught.append(number))
+            stack.callback(signal.signal, signal.SIGINT, usual_handler)
         if hasattr(signal, "pthread_sigmask"):
             from multiprocessing import resource_tracker
 
@@ -89,7 +96,8 @@ async def _kill(nannies: list[Any], starting: list[Future[Any]]) -> None:
 
 
 def check_processes(workers: int) -> None:
-    if workers > (most := max(MOST_PROCESSES, MOST_PROCESSES_A_CORE * cores())):
+    most = max(MOST_PROCESSES, MOST_PROCESSES_A_CORE * cores())
+    if workers > most:
         raise ValueError(
             f"{workers:,} worker processes are more than the limit of {most} for this machine's {cores()} cores; "
             "ask for fewer workers, or give the address of a cluster as the scheduler"
@@ -98,7 +106,10 @@ def check_processes(workers: int) -> None:
 
 @contextlib.contextmanager
 def local_cluster(workers: int) -> Iterator[Any]:
-    """A terminal sends Ctrl-C to the workers too. They are kept from hearing it, and this process ends them."""
+    """Gives a Client of so many new worker processes, with one thread each.
+
+    A terminal sends Ctrl-C to the workers too. They are kept from hearing it, and this process ends them.
+    """
     if getattr(multiprocessing.current_process(), "_inheriting", False):
         sys.exit(_GUARD)  # this is a worker, importing an unguarded script
     check_processes(workers)

@@ -15,12 +15,16 @@ def deal(loads: Sequence[float], speeds: Sequence[float], most: Sequence[float] 
     [[1], [2, 0, 3]]
     """
     dealt: list[list[int]] = [[] for _ in speeds]
-    totals = np.array([0.0 if most is None or most[k] else math.inf for k in range(len(speeds))])
+    totals = np.zeros(len(speeds))  # a full worker's is infinite, so that it is never the soonest
+    if most is not None:
+        totals[np.equal(most, 0)] = math.inf
     rates = np.array(speeds, float)
     for item in sorted(range(len(loads)), key=loads.__getitem__, reverse=True):
         soonest = int(((totals + loads[item]) / rates).argmin())
         dealt[soonest].append(item)
-        totals[soonest] += math.inf if most is not None and len(dealt[soonest]) >= most[soonest] else loads[item]
+        totals[soonest] += loads[item]
+        if most is not None and len(dealt[soonest]) >= most[soonest]:
+            totals[soonest] = math.inf
     return dealt
 
 
@@ -30,7 +34,9 @@ def in_runs(sizes: Sequence[float], shares: Sequence[float]) -> list[int]:
     >>> in_runs([1, 1, 1, 1], shares=[3, 1])
     [0, 0, 0, 1]
     """
-    ends, bounds = np.cumsum(sizes, dtype=float), np.cumsum(shares, dtype=float)
+    # Items and shares are each laid end to end from 0 to 1. An item goes to the share in which its middle falls.
+    ends = np.cumsum(sizes, dtype=float)
+    bounds = np.cumsum(shares, dtype=float)
     middles = (ends - np.divide(sizes, 2)) / ends[-1]
     return np.searchsorted(bounds / bounds[-1], middles).tolist()
 
@@ -43,10 +49,12 @@ def nearest(held: np.ndarray, loads: Sequence[float], shares: Sequence[float]) -
     >>> nearest(np.array([[0, 9], [0, 5], [1, 7], [4, 0]]), loads=[1, 1, 1, 1], shares=[1, 1])
     [1, 0, 1, 0]
     """
-    left = np.multiply(shares, sum(loads) / sum(shares))
+    room = np.multiply(shares, sum(loads) / sum(shares))
     chosen = [0] * len(loads)
+    # The items that gain most from their best worker choose first.
     for item in np.argsort(-held.max(axis=1), kind="stable").tolist():
-        pull = np.where(left >= loads[item] / 2, held[item], 0)
-        chosen[item] = worker = int(pull.argmax() if pull.any() else left.argmax())
-        left[worker] -= loads[item]
+        held_with_room = np.where(room >= loads[item] / 2, held[item], 0)
+        worker = int(held_with_room.argmax() if held_with_room.any() else room.argmax())
+        chosen[item] = worker
+        room[worker] -= loads[item]
     return chosen

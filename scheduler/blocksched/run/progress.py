@@ -19,8 +19,9 @@ class Progress:
     """`show` is True for always, False for never, and None for long runs that are watched."""
 
     def __init__(self, total: float, show: bool | None) -> None:
-        self._total, self._done = total or 1.0, 0.0
-        self._from = time.monotonic() + (0 if show else QUIET_SECONDS)
+        self._total = total or 1.0
+        self._done = 0.0
+        self._appears_at = time.monotonic() + (0 if show else QUIET_SECONDS)
         self._wanted = watched() if show is None else show
         self._bar: Any = None
         self._lock = threading.Lock()
@@ -31,7 +32,7 @@ class Progress:
         with self._lock:
             self._done += amount
             percent = min(100, round(100 * self._done / self._total, 1))
-            if self._bar is None and time.monotonic() >= self._from:
+            if self._bar is None and time.monotonic() >= self._appears_at:
                 from tqdm import tqdm
 
                 style = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"

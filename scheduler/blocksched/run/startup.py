@@ -26,7 +26,9 @@ _current: contextvars.ContextVar[Overhead | None] = contextvars.ContextVar("over
 
 @contextlib.contextmanager
 def measured() -> Iterator[Overhead]:
-    token = _current.set(overhead := Overhead())
+    """Adds up what `starting` and `timed` measure inside the block."""
+    overhead = Overhead()
+    token = _current.set(overhead)
     try:
         yield overhead
     finally:
@@ -35,6 +37,7 @@ def measured() -> Iterator[Overhead]:
 
 @contextlib.contextmanager
 def starting() -> Iterator[None]:
+    """Counts the block's time as a cluster's start."""
     began = time.perf_counter()
     yield
     if overhead := _current.get():
@@ -43,6 +46,7 @@ def starting() -> Iterator[None]:
 
 @contextlib.contextmanager
 def timed(cluster: AbstractContextManager[Started]) -> Iterator[Started]:
+    """Enters `cluster`, and counts the time to enter it as its start and the time to leave it as its close."""
     with contextlib.ExitStack() as stack:
         with starting():
             started = stack.enter_context(cluster)

@@ -1,6 +1,6 @@
 """Write a graph or a run as one HTML file that needs no network.
 
-Python packs the tasks into columns, and graph.js or run.js draws them. Text reaches a page either escaped or
+Python packs the tasks into lists, and graph.js or run.js draws them. Text reaches a page either escaped or
 inside the packed data, which the scripts set only as text.
 """
 
@@ -11,6 +11,7 @@ import gzip
 import heapq
 import itertools
 import json
+import math
 import os
 import string
 from collections.abc import Iterable, Sequence
@@ -55,7 +56,7 @@ def graph_page(graph: TaskGraph, filename: str | os.PathLike[str], title: str) -
     nodes = list(graph.nodes.values())
     position = {key: k for k, key in enumerate(graph.nodes)}
     table = arrange(graph)
-    data = _columns(nodes) | {
+    data = _task_facts(nodes) | {
         "stage": [node.stage for node in nodes],
         "worker": [None if node.worker is None else int(node.worker) for node in nodes],
         "microseconds": [round(node.seconds * 1e6) for node in nodes],
@@ -93,7 +94,7 @@ def run_page(summary: Summary, filename: str | os.PathLike[str]) -> Page:
     tasks, process = summary.tasks, {name: k for k, name in enumerate(summary.processes)}
     transfers = sorted(heapq.nlargest(_MOST_TRANSFERS, summary.transfers, key=lambda t: t.stop - t.start))
     bins = _MOST_SAMPLES // max(8, len(summary.memory))  # even one process needs no more than a screen can show
-    data = _columns([task.node for task in tasks]) | {
+    data = _task_facts([task.node for task in tasks]) | {
         "elapsed": summary.elapsed,
         "row": [task.row for task in tasks],
         **_spans(tasks),
@@ -126,14 +127,16 @@ def run_page(summary: Summary, filename: str | os.PathLike[str]) -> Page:
     return _write("run", filename, data, f"Run of {summary.title}", summary.verdict, **tables)
 
 
-def _columns(nodes: Sequence[Node]) -> dict[str, Any]:
-    columns = {name: [getattr(node, name) for node in nodes] for name in ("kind", "layer", "index")}
-    columns |= {name: [_rounded(getattr(node, name)) for node in nodes] for name in ("flops", "bytes")}
-    fills = {kind: colour(kind) for kind in dict.fromkeys(columns["kind"])}
-    return columns | {"colours": {"kinds": fills, "critical": CRITICAL, "transfer": TRANSFER}}
+def _task_facts(nodes: Sequence[Node]) -> dict[str, Any]:
+    """For each fact, a list with an item for each task; and the colours to draw them in."""
+    facts = {name: [getattr(node, name) for node in nodes] for name in ("kind", "layer", "index")}
+    facts |= {name: [_rounded(getattr(node, name)) for node in nodes] for name in ("flops", "bytes")}
+    fills = {kind: colour(kind) for kind in dict.fromkeys(facts["kind"])}
+    return facts | {"colours": {"kinds": fills, "critical": CRITICAL, "transfer": TRANSFER}}
 
 
 def _rounded(count: int) -> int:
+    """To a few leading digits, which compress well."""
     return round(int(count), _DIGITS - len(str(count)))
 
 
@@ -152,7 +155,7 @@ def _spans(spans: Sequence[Any]) -> dict[str, list[int]]:
 
 def _peaks(samples: Sequence[Sample], most: int) -> list[list[int]]:
     """At most so many samples, each the highest of those it stands for, in microseconds and kilobytes."""
-    step = -(-len(samples) // max(2, most))
+    step = math.ceil(len(samples) / max(2, most))
     merged = (map(max, zip(*samples[at : at + step], strict=True)) for at in range(0, len(samples), step))
     return [[round(time * 1e6), round(resident / 1e3), round(managed / 1e3)] for time, resident, managed in merged]
 
