@@ -10,12 +10,12 @@ import click
 import numpy as np
 
 import blocktensor as bt
+from blocksched.units import counted
 from blocktensor._cli import options
 from blocktensor._cli.inputs import read_array, read_table
 from blocktensor._cli.options import RUN, TABLE, pick
 from blocktensor._cli.outputs import Output, summary
 from blocktensor._files import arrays
-from blocktensor._files.tables.notes import counted
 from blocktensor._files.tables.options import TableOptions
 from blocktensor._storage.packed import PACKED_ORDERS
 

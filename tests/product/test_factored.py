@@ -60,7 +60,7 @@ def test_whitening_variables_in_mixed_units():
 
 
 def test_threads_give_the_bits_of_one_core_with_fewer_flops_than_packed(monkeypatch):
-    monkeypatch.setattr(tasks, "_TASK_SECONDS", 1e-6)
+    monkeypatch.setattr(tasks, "_LEAST_TASK_SECONDS", 1e-6)
     monkeypatch.setattr("blocktensor._product.factored.steps._PIECE_BYTES", 1 << 12)
     A, X = bt.random(4, 32, seed=0), normal((32, 32))
     C = factored(A, X, scheduler="threads", workers=4, verify=True)
