@@ -75,10 +75,10 @@ class TaskBox:
         return self.width == _WHOLE_WIDTH.width
 
     def label(self, among_merged: bool) -> str:
-        """A single task gives its blocks, unless it stands for a worker among boxes that give their counts."""
+        """A single task gives its blocks, unless the boxes around it give their counts."""
         if self.spans_the_picture:
             return counted(len(self.nodes), "task")
-        if len(self.nodes) > 1 or (among_merged and self.nodes[0].worker is not None):
+        if among_merged:
             return counted(len(self.nodes), "task").replace(" ", "\n")
         return self.nodes[0].index.replace(" ", "\n")
 
@@ -179,8 +179,10 @@ def _draw_box(axes: Axes, box: TaskBox, label: str, is_critical: bool) -> None:
     else:
         looks |= {"edgecolor": _INK, "linewidth": 0.6}
     axes.add_patch(FancyBboxPatch(corner, box.width, 2 * _HALF_HEIGHT, facecolor=colour(box.nodes[0].kind), **looks))
-    longest_line = max(1, *map(len, label.split("\n")))
-    size = min(8.5, 1050 * box.width / longest_line)
+    lines = label.split("\n")
+    size_to_fit_width = 1000 * box.width / max(1, *map(len, lines))
+    size_to_fit_height = 21 / len(lines)
+    size = min(8.5, size_to_fit_width, size_to_fit_height)
     axes.text(box.x, box.y, label, ha="center", va="center", fontsize=size, parse_math=False)
 
 
