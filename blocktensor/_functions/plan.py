@@ -6,8 +6,8 @@ import dataclasses
 import functools
 import itertools
 import os
-from collections.abc import Callable
 from collections import Counter
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -287,36 +287,56 @@ def _like(worker: Worker, threads: int | None, memory: int | None) -> Worker:
     return dataclasses.replace(worker.imagined, threads=threads or worker.threads, memory=memory or worker.memory)
 
 
-def _resources(options: RunOptions, worker_memory: Any, threads: int | None) -> Resources:
-    memory, named = None, isinstance(options.scheduler, str)
-    if worker_memory is not None:
-        try:
-            memory = RunOptions.checked(None, None, worker_memory, None).memory_limit
-        except ValueError:
-            wrong = f' must be a positive number of bytes or a size such as "32GB", not {worker_memory!r}'
-            raise ValueError(advice(option("worker_memory"), wrong)) from None
-    # An address is not connected to: it stands for processes.
+def _worker_bytes(worker_memory: Any) -> int | None:
+    try:
+        return RunOptions.checked(None, None, worker_memory, None).memory_limit
+    except ValueError:
+        wrong = f' must be a positive number of bytes or a size such as "32GB", not {worker_memory!r}'
+        raise ValueError(advice(option("worker_memory"), wrong)) from None
+
+
+def _known_resources(options: RunOptions) -> Resources | None:
+    """An address is not connected to: it stands for processes."""
     known = running.known_resources(None, dataclasses.replace(options, scheduler=describe_only(options.scheduler)))
-    if options.scheduler is None and options.workers not in (None, known and known.workers):
-        known = running.expected_resources(None, dataclasses.replace(options, scheduler="threads"))  # not that cluster
-    if memory or threads:
-        if named and known and not known.remote:
-            wrong = advice(option("worker_memory"), " and ", option("threads_per_worker"), " describe a cluster; use ")
-            raise ValueError(advice(wrong, option("memory_limit"), " with ", option("scheduler", options.scheduler)))
-        if known and known.cluster and not named and options.workers is None:
-            return Resources.of(tuple(_like(worker, threads, memory) for worker in known.cluster))
-        if known or options.workers:
-            return Resources.of(
-                (Worker(threads or 1, memory or _AMPLE, "", *memory_shares()),) * (options.workers or cores())
-            )
+    asks_for_other_workers = options.workers is not None and (known is None or known.workers != options.workers)
+    if options.scheduler is None and asks_for_other_workers:  # so the default client's cluster is not meant
+        return running.expected_resources(None, dataclasses.replace(options, scheduler="threads"))
+    return known
+
+
+def _described_cluster(
+    options: RunOptions, known: Resources | None, memory: int | None, threads: int | None
+) -> Resources | None:
+    is_named = isinstance(options.scheduler, str)
+    if is_named and known and not known.remote:
+        wrong = advice(option("worker_memory"), " and ", option("threads_per_worker"), " describe a cluster; use ")
+        raise ValueError(advice(wrong, option("memory_limit"), " with ", option("scheduler", options.scheduler)))
+    if known and known.cluster and not is_named and options.workers is None:
+        return Resources.of(tuple(_like(worker, threads, memory) for worker in known.cluster))
+    if known or options.workers:
+        worker = Worker(threads or 1, memory or _AMPLE, "", *memory_shares())
+        return Resources.of((worker,) * (options.workers or cores()))
+    return None
+
+
+def _on_a_larger_machine(known: Resources, options: RunOptions) -> Resources:
+    """With more workers than there are cores here, each is to have as much memory as a core here."""
+    if not known.cluster:
+        return dataclasses.replace(known, memory=known.memory * known.workers // cores())
+    each = _AMPLE if options.memory_limit else known.memory // cores()
+    return Resources.of((Worker(1, each),) * known.workers)
+
+
+def _resources(options: RunOptions, worker_memory: Any, threads: int | None) -> Resources:
+    memory, known = _worker_bytes(worker_memory), _known_resources(options)
+    if (memory or threads) and (described := _described_cluster(options, known, memory, threads)):
+        return described
     if known is None:
         unknown = advice("the cluster has no workers yet; wait for them, or describe them with ", option("workers"))
         raise ValueError(advice(unknown, ", ", option("worker_memory"), " and ", option("threads_per_worker")))
-    if (named or not known.cluster) and known.workers > cores():  # each is to have as much memory as a core here
-        if known.cluster:
-            each = _AMPLE if options.memory_limit else known.memory // cores()
-            return Resources.of((Worker(1, each),) * known.workers)
-        return dataclasses.replace(known, memory=known.memory * known.workers // cores())
+    is_this_machine = isinstance(options.scheduler, str) or not known.cluster
+    if is_this_machine and known.workers > cores():
+        return _on_a_larger_machine(known, options)
     return known
 
 

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from blocksched.units import counted
 from blocktensor._advice import advice, keyword, option
-from blocktensor._files.tables.notes import Concern, Notes, counted
+from blocktensor._files.tables.notes import Concern, Notes
 from blocktensor._files.tables.rows import RowReader
 
 _NINES = [float("9" * whole + "." + "9" * places) for whole in range(1, 10) for places in range(5)]

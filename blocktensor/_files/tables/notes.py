@@ -30,7 +30,3 @@ class Notes:
 
     def at_least(self, concern: Concern) -> list[str]:
         return [note for own, note in self.said if own >= concern]
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

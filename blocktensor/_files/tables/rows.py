@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blocksched.units import counted
 from blocktensor._advice import advice, keyword
 from blocktensor._files import text
 from blocktensor._files.tables.columns import Columns
 from blocktensor._files.tables.header import LabelPattern, Row
 from blocktensor._files.tables.lines import LONG_LINE, Batch, Dialect, Lines
-from blocktensor._files.tables.notes import counted
 from blocktensor._files.tables.options import TableOptions
 
 _TAIL_ROWS = 12

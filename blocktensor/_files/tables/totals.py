@@ -9,9 +9,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from blocksched.units import counted
 from blocktensor._advice import advice, option
 from blocktensor._files.tables.calendars import ENOUGH_ROWS, Verdict
-from blocktensor._files.tables.notes import Concern, Notes, counted
+from blocktensor._files.tables.notes import Concern, Notes
 from blocktensor._files.tables.rows import RowReader
 
 _TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|mean|average):?", re.I)
