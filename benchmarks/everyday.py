@@ -1,6 +1,7 @@
 """What a user of NumPy meets first: dense arrays in and out, and small problems called again and again."""
 
 import functools
+import operator
 import statistics
 import subprocess
 import sys
@@ -116,7 +117,7 @@ def _everyday_calls(A: bt.BlockTensor, folder: Path) -> dict[str, tuple[Run, Run
         "contract with a vector": (lambda: bt.contract(A, x), lambda: dense.reshape(-1, n) @ x),
         "contract with a matrix": (lambda: bt.contract(A, S), lambda: dense.reshape(-1, n * n) @ S.ravel()),
         "evaluate at one point": (lambda: bt.evaluate(A, x[None]), form),
-        "A == dense": (lambda: A == dense, lambda: np.array_equal(twin, dense)),
+        "A == dense": (functools.partial(operator.eq, A, dense), lambda: np.array_equal(twin, dense)),
         "save to .npy": (lambda: A.save(folder / "A.npy", True), lambda: np.save(folder / "dense.npy", dense)),
         "trace": (A.trace, dense.trace),
         "one entry, against ravel_multi_index": (lambda: A[entry], lambda: np.ravel_multi_index(entry, dense.shape)),

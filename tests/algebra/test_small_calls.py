@@ -45,14 +45,14 @@ def test_a_bad_entry_is_refused(key):
 
 @pytest.mark.parametrize("dtype", ["float64", "float32", "complex128"])
 def test_equality_sees_the_last_bit_of_any_entry(dtype):
-    T = bt.random(3, 11, 4, seed=0, dtype=dtype)
-    dense = T.to_dense()
-    assert T == dense and T == dense.T and not T != dense  # noqa: SIM202
+    tensor = bt.random(3, 11, 4, seed=0, dtype=dtype)
+    dense = tensor.to_dense()
+    assert tensor == dense and tensor == dense.T and (tensor != dense) is False
     for index in [(0, 0, 0), (10, 3, 7), (10, 10, 9)]:
         for value in (np.nan, dense[index] * (1 + np.finfo(dtype).eps)):
             changed = dense.copy()
             changed[index] = value
-            assert T != changed and not np.array_equal(T, changed)
+            assert tensor != changed and not np.array_equal(tensor, changed)
 
 
 def test_packed_values_past_a_limit_are_refused_before_they_are_read():
