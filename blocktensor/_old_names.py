@@ -11,7 +11,7 @@ forward(
     {
         "_jobs.integrals": "_functions.integrals",
         "_jobs.plan": "_functions.plan",
-        "_kernels.algebra": "_algebra.kernels",
+        "_kernels.algebra": "_old_objects _algebra.kernels",
         "_kernels.entrywise": "_algebra.entrywise",
         "_kernels.generate": "_storage.generating",
         "_kernels.moments": "_old_objects _stats.kernels",

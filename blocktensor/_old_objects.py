@@ -5,12 +5,14 @@ Each has its old name, by which `_old_names` finds it.
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from blocktensor._algebra import entrywise
+from blocktensor._algebra.tensordot import Tensordot
 from blocktensor._graph import reductions
 from blocktensor._stats import kernels as moments
 from blocktensor._storage.blocks import Blocks, Fetch, Spans
@@ -55,6 +57,32 @@ def _entries(layout: Layout, index: np.ndarray, spans: Spans, fetch: Fetch) -> A
     blocks = flat // layout.block_size
     places = layout.address(list(flat.T)) - layout.offset(blocks) + held.locate(blocks)[1]
     return held.buffers[0][places].reshape(index.shape[:-1])[()]
+
+
+class Contraction:
+    """A share of a contraction or a trace. It listed the blocks to sum over, which are a range of today's."""
+
+    source: Layout
+    modes: tuple[int, ...]
+    target: Layout
+    summed: np.ndarray
+
+    def _today(self, factor: Layout | None) -> Tensordot:
+        if factor is None:
+            whole = Tensordot.trace(self.source, (self.modes[0], self.modes[1]))
+            first = int(self.summed[0, 0])
+        else:
+            whole = Tensordot.of(self.source, self.modes, factor, tuple(range(factor.order)))
+            first = int(whole.summed.rank(self.summed[0]))
+        return dataclasses.replace(whole, terms=range(first, first + len(self.summed)))
+
+    def needs(self, factor: Layout | None, spans: Spans) -> list[Spans]:
+        today = self._today(factor)
+        return today.needs(today.tile_of(spans))
+
+    def fill(self, source: Blocks, *tensors: Blocks) -> None:
+        *factors, _ = tensors
+        self._today(factors[0].layout if factors else None).fill(source, *tensors)
 
 
 class Schedule:

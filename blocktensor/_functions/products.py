@@ -12,8 +12,6 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack, overload
 import numpy as np
 
 from blocksched.blas import one_blas_thread
-from blocksched.report import tracing
-from blocksched.run.choose import may_stay_in_thread
 from blocktensor import _checks as check
 from blocktensor import _native as native
 from blocktensor._functions.matrices import checked_matrix as checked_matrix
@@ -21,6 +19,7 @@ from blocktensor._functions.matrices import for_every_mode, one_matrix
 from blocktensor._graph import running
 from blocktensor._graph.filled import Filled
 from blocktensor._graph.recipes import copy_blocks
+from blocktensor._graph.small_calls import may_skip_graph
 from blocktensor._names import token
 from blocktensor._options import Run, RunOptions
 from blocktensor._product.factored.recipe import factored_or_packed
@@ -67,7 +66,7 @@ def _problem(source: Layout, rows: tuple[tuple[int, int], ...], block_size: int 
 def _needs_no_graph(problem: Problem, method: str, options: RunOptions) -> bool:
     """Whether the plan is one task in this thread, which neither a trace nor a progress bar would show."""
     one_task = small.chosen(problem, method, options.memory_limit) is not None
-    return one_task and not (options.progress or tracing.active()) and may_stay_in_thread(options.scheduler)
+    return one_task and may_skip_graph(options)
 
 
 @np.errstate(all="ignore")
