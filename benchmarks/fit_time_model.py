@@ -16,11 +16,14 @@ from threadpoolctl import threadpool_limits
 from timing import Case, Run, digits, gemm, machine, problem, seconds, table
 
 from blocktensor._graph.costs import FLOPS_PER_SECOND, Cost
-from blocktensor._product.methods.method import Rows, Unit
+from blocktensor._product.methods import units
+from blocktensor._product.methods.method import Method, Source
 from blocktensor._product.methods.onepass import OnePass
 from blocktensor._product.methods.packed import Packed
 from blocktensor._product.methods.panels import Panels
-from blocktensor._product.problem import Problem
+from blocktensor._product.methods.units import Rows, Temporary, Unit
+from blocktensor._product.problem import Matrices, Problem
+from blocktensor._storage.alignment import aligned
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.symmetry import mirror
 
@@ -45,20 +48,30 @@ def tree_tasks(case: Case) -> Iterator[tuple[Cost, Run]]:
             form = functools.partial(method.form, (first,), panels, A._blocks, xs)
             yield method.form_cost(width, panels), form
             (formed,) = method.by_range((first,), form())
-            for unit in {Unit(first, Rows(0, b)), Unit(first, Rows(0, first.stop))}:
-                reduce = functools.partial(method.reduce, unit, [formed], xs)
-                out = Blocks.empty(shapes.target, method.spans(unit), A.dtype)
-                write = functools.partial(finish, functools.partial(method.write, unit, reduce(), xs, out), out)
-                yield from zip(method.unit_cost(unit), (reduce, write), strict=True)
+            source = Source([formed], None)
+            for unit in {(first, Rows(0, b)), (first, Rows(0, first.stop))}:
+                yield from unit_tasks(method, unit, source, xs)
+
+
+def unit_tasks(method: Method, unit: Unit, source: Source, xs: Matrices) -> Iterator[tuple[Cost, Run]]:
+    shapes = method.problem
+    if len(shapes.modes) > 2:
+        temporary = Temporary(unit, unit[-1:], 1, may_have_gaps=False)
+        reduce = functools.partial(method.reduce, temporary, 0, source, xs, aligned)
+        yield method.reduce_cost(temporary, 0), reduce
+        unit, source = units.extended(shapes, unit), Source([reduce()], temporary)
+    out = Blocks.empty(shapes.target, units.spans(shapes, unit), shapes.dtype)
+    write = functools.partial(method.write, unit, source, xs, out, aligned)
+    yield method.write_cost(unit), functools.partial(finish, write, out)
 
 
 def onepass_tasks(case: Case) -> Iterator[tuple[Cost, Run]]:
     (A, X), (order, _, p) = problem(*case), case
     method = OnePass(Problem.of(A._layout, dict.fromkeys(range(order), p), None, A.dtype, A.dtype))
-    form, target = functools.partial(method.form, (0, A.n_blocks), A._blocks, (X,)), method.problem.target
-    yield method.form_cost((0, A.n_blocks)), form
-    write = functools.partial(method.write, form(), (X,), Blocks.empty(target, ((0, target.n_blocks),), A.dtype))
-    yield method.unit_cost(1)[1], write
+    form, target = functools.partial(method.form, (), method.children(()), A._blocks, (X,)), method.problem.target
+    yield method.form_cost((), method.children(())), form
+    out = Blocks.empty(target, ((0, target.n_blocks),), A.dtype)
+    yield method.write_cost(), functools.partial(method.write, method.reduce((), [form()], (X,)), (X,), out)
 
 
 def main() -> None:

@@ -13,7 +13,12 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-TESTS = ["product/test_kernels.py", "product/test_methods.py", "storage/test_conversions.py"]
+TESTS = [
+    "product/test_kernels.py",
+    "product/test_methods.py",
+    "storage/test_conversions.py",
+    "algebra/test_tensordot.py",
+]
 FLAGS = [
     "-O1",
     "-g1",

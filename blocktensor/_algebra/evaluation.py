@@ -17,7 +17,7 @@ from blocktensor._graph.recipes import Recipe
 from blocktensor._storage.blocks import Spans
 
 
-class Passes(NamedTuple):
+class PointPasses(NamedTuple):
     """A pass goes over all `parts` of the tensor for up to `points` points. `at_once` passes may be under way."""
 
     parts: Sequence[Spans]
@@ -25,7 +25,9 @@ class Passes(NamedTuple):
     at_once: int
 
 
-def fitted_passes(build: Build, recipe: Recipe, columns: Sequence[np.ndarray], keep: int) -> tuple[Passes, Placement]:
+def fitted_passes(
+    build: Build, recipe: Recipe, columns: Sequence[np.ndarray], keep: int
+) -> tuple[PointPasses, Placement]:
     """The passes, and the places of the tasks of one."""
     layout, feeds = recipe.layout, build.feeds([recipe])
     itemsize = np.promote_types(columns[0].dtype, float).itemsize
@@ -38,13 +40,13 @@ def fitted_passes(build: Build, recipe: Recipe, columns: Sequence[np.ndarray], k
         """Of one pass: a share of the values from each part, two more while those are added, and the points."""
         return points * ((len(parts) + 2) * value_bytes + layout.shape[-1] * itemsize)
 
-    def cuts() -> Iterator[Passes]:
+    def cuts() -> Iterator[PointPasses]:
         halvings = budget.halvings(reductions.usual_parts(build, recipe, feeds))
         parts, points = next(halvings), columns[0].shape[1]
         enough_for_all_threads = math.ceil(build.resources.workers / len(parts)) + 1
-        yield Passes(parts, points, min(len(columns), enough_for_all_threads))
+        yield PointPasses(parts, points, min(len(columns), enough_for_all_threads))
         while True:  # halve whichever takes more memory, the points or the blocks
-            yield Passes(parts, points, 1)
+            yield PointPasses(parts, points, 1)
             for_points = partial_sums(parts, points) + scratch(points) - scratch(0)
             for_blocks = max(placing.sizes_of(layout, recipe.dtype, parts))
             if points > 1 and for_points > for_blocks:
@@ -52,7 +54,7 @@ def fitted_passes(build: Build, recipe: Recipe, columns: Sequence[np.ndarray], k
             elif not (parts := next(halvings, [])):
                 return
 
-    def demand(passes: Passes) -> budget.Demand:
+    def demand(passes: PointPasses) -> budget.Demand:
         each_task = scratch(passes.points) + budget.joining_bytes(feeds, passes.parts)
         waiting = passes.at_once * partial_sums(passes.parts, passes.points)
         values_and_copy = 2 * value_bytes * sum(some.shape[1] for some in columns)

@@ -119,8 +119,8 @@ tensor_input = together(
         "--format", type=click.Choice(FORMATS), help="Of the tensor.  [default: from its name or first lines]"
     ),
     variable,
-    count("-m", "--order", help="The number of modes. Packed text needs it."),
-    click.option("--layout", type=click.Choice(PACKINGS), help="The order of entries. Packed text needs it."),
+    count("-m", "--order", help="The number of modes. PackedEntries text needs it."),
+    click.option("--layout", type=click.Choice(PACKINGS), help="The order of entries. PackedEntries text needs it."),
     click.option(
         "--symmetry", metavar="GROUPS", callback=_groups, help="Mode groups of a dense tensor, as in 0,1:2,3."
     ),

@@ -65,7 +65,7 @@ class Dense:
 
 
 @dataclass(frozen=True)
-class Packed:
+class PackedEntries:
     """Each unique entry once."""
 
     entries: np.ndarray
@@ -85,7 +85,7 @@ class Compact:
     notes: Sequence[str] = ()
 
 
-Contents = Dense | Packed | Compact
+Contents = Dense | PackedEntries | Compact
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from typing import TextIO
 import numpy as np
 
 from blocktensor._files import text, values
-from blocktensor._files.contents import Export, Packed, ReadOptions, loose_rtol
+from blocktensor._files.contents import Export, PackedEntries, ReadOptions, loose_rtol
 from blocktensor._files.fcidump_rows import Listing, RowNumber
 from blocktensor._storage import tuples
 
@@ -256,10 +256,10 @@ def read_dump(path: Path, options: ReadOptions) -> tuple[Dump, list[str]]:
     return dump, notes
 
 
-def read(path: Path, options: ReadOptions) -> Packed:
+def read(path: Path, options: ReadOptions) -> PackedEntries:
     """As a tensor, a FCIDUMP stands for its two-electron integrals."""
     dump, notes = read_dump(path, options)
-    return Packed(dump.two_electron, 4, "s8", notes, lists_equal_entries=True)
+    return PackedEntries(dump.two_electron, 4, "s8", notes, lists_equal_entries=True)
 
 
 def refuse_a_tensor(export: Export) -> None:

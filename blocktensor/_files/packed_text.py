@@ -13,7 +13,7 @@ import numpy as np
 from blocktensor._advice import advice, option
 from blocktensor._checks import MAX_ORDER, one_of
 from blocktensor._files import text, values
-from blocktensor._files.contents import Export, Packed, ReadOptions, Traits, new_text
+from blocktensor._files.contents import Export, PackedEntries, ReadOptions, Traits, new_text
 from blocktensor._storage import pairs
 from blocktensor._storage.layout import Layout
 
@@ -147,7 +147,7 @@ def _order_and_packing(path: Path, header: Header | None, options: ReadOptions) 
     raise ValueError(advice(f"{path} is packed text, so pass ", option("order"), ", the number of modes"))
 
 
-def read(path: Path, options: ReadOptions) -> Packed:
+def read(path: Path, options: ReadOptions) -> PackedEntries:
     header = declared(path)
     order, packing = _order_and_packing(path, header, options)
     may_be_dense = header is None and options.format is None and packing not in pairs.PAIR_PACKINGS
@@ -157,4 +157,4 @@ def read(path: Path, options: ReadOptions) -> Packed:
             _check_not_dense(entries, dense_order)
     if header is not None:
         notes += _check_whole(path, len(entries), header)
-    return Packed(entries, order, packing, notes)
+    return PackedEntries(entries, order, packing, notes)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from blocktensor._advice import advice, option
 from blocktensor._files import packed_text, text, values
-from blocktensor._files.contents import Contents, Dense, Export, Packed, ReadOptions, Traits, new_text
+from blocktensor._files.contents import Contents, Dense, Export, PackedEntries, ReadOptions, Traits, new_text
 from blocktensor._storage import tuples
 
 _ORDERS = {"15": 2, "30": 3, "40": 4}
@@ -90,7 +90,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
     if options.layout not in (None, "colex"):
         said = f"{path} is SPECTRO's by its name or its first row, so its layout is colex; leave out "
         raise ValueError(advice(said, option("layout"), ", or pass ", option("format", "text")))
-    return Packed(found, order, "colex", notes)
+    return PackedEntries(found, order, "colex", notes)
 
 
 def _field(value: float) -> str:

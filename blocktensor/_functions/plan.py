@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import itertools
+import math
 import os
 from collections import Counter
 from collections.abc import Callable
@@ -244,7 +245,7 @@ class Plan:
         source, target, size = self._problem.source, self._problem.target, self._problem.dtype.itemsize
         m, n, p = source.order, source.shape[0], target.shape[0]
         table = [
-            ("flops", format_flops, self.flops, cost.dense_flops(m, n, p), cost.minimum_flops(m, n, p)),
+            ("flops", format_flops, self.flops, cost.dense_flops(m, n, p), _least_flops(m, n, p)),
             ("storage of A", format_bytes, source.n_entries * size, n**m * size, source.n_unique * size),
             ("storage of C", format_bytes, target.n_entries * size, p**m * size, target.n_unique * size),
         ]
@@ -260,6 +261,12 @@ class Plan:
 
     def _repr_html_(self) -> str:
         return cards.card(self._heading, cards.facts(self._facts), cards.table(_COLUMNS, self._savings))
+
+
+def _least_flops(order: int, n: int, p: int) -> int:
+    """On unique entries alone: with packed temporaries, or in one pass, which needs fewer if p is small."""
+    one_pass = sum(2 * p ** (k + 1) * math.comb(n + order - k - 1, order - k) for k in range(order))
+    return min(cost.minimum_flops(order, n, p), one_pass)
 
 
 def _from_to(values: list[int], show: Callable[[int], str]) -> str:

@@ -47,18 +47,18 @@ _WAYS_ON_BLOCKS = {
 
 
 @dataclass
-class _Call:
+class _DenseCall:
     function: Any
     has_warned: bool = False
 
 
-_current: contextvars.ContextVar[_Call | None] = contextvars.ContextVar("numpy_call", default=None)
+_current: contextvars.ContextVar[_DenseCall | None] = contextvars.ContextVar("numpy_call", default=None)
 
 
 @contextlib.contextmanager
 def inside(function: Any) -> Iterator[None]:
     """Surrounds a call of a NumPy function. One that calls others warns once, under its own name."""
-    reset = _current.set(_current.get() or _Call(function))
+    reset = _current.set(_current.get() or _DenseCall(function))
     try:
         yield
     finally:

@@ -14,7 +14,7 @@ from blocktensor import _checks as check
 from blocktensor._advice import advice, option
 from blocktensor._files import arrays, formats, hdf5, store, values
 from blocktensor._files import cell as cells
-from blocktensor._files.contents import Compact, Contents, Dense, Packed, ReadOptions, loose_rtol
+from blocktensor._files.contents import Compact, Contents, Dense, PackedEntries, ReadOptions, loose_rtol
 from blocktensor._files.place import without_secrets
 from blocktensor._graph.filled import Filled
 from blocktensor._graph.recipes import read_seconds
@@ -152,7 +152,9 @@ class Loader:
             return self._from_dense(entries.ravel(), options.symmetry, options.rtol)
         if options.layout is None:
             raise ValueError(advice(f"{path} holds a vector; for unique entries pass ", option("layout")))
-        return self._from_contents(path, Packed(entries.ravel() if is_vector else entries, order, options.layout))
+        return self._from_contents(
+            path, PackedEntries(entries.ravel() if is_vector else entries, order, options.layout)
+        )
 
     def _from_dense_file(self, path: Path, format: str, array: np.ndarray | hdf5.Dataset) -> AnyTensor:
         options, dtype = self.options, check.working_dtype(array.dtype, str(path))

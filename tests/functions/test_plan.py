@@ -12,6 +12,7 @@ from blocksched.report.analysis import critical_path
 from blocksched.report.export import export
 from blocksched.report.figures import CRITICAL
 from blocksched.report.simulate import Machine, simulate
+from blocktensor._functions.plan import _least_flops
 
 
 def diamond():
@@ -133,3 +134,21 @@ def test_edges_have_heads_and_gates_stay_dashed_on_the_critical_path():
     assert [to_hex(lines.get_color()[0]) for lines in (data, gate)] == [CRITICAL, CRITICAL]
     assert [lines.get_linestyle()[0][1] is None for lines in (data, gate)] == [True, False]
     assert down.V[0] > 0 > up.V[0]
+
+
+@pytest.mark.parametrize("p", [1, 8, 64])
+def test_no_plan_has_fewer_flops_than_its_minimum(p):
+    assert bt.plan(4, 64, p, block_size=4, scheduler="sync").flops >= _least_flops(4, 64, p)
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "limit"),
+    [
+        ((4, 128, 128), {"scheduler": "threads", "workers": 4}, "4 of 4 busy, limited by the number of threads"),
+        ((4, 24, 24), {"scheduler": "threads", "workers": 64}, "1 of 64 busy, limited by the critical path"),
+        ((4, 128, 128), {"scheduler": "threads", "workers": 32, "memory_limit": "150MB"}, "memory stays low"),
+        ((4, 64, 64), {"workers": 16, "worker_memory": "500MB"}, "the scheduler's time for each task"),
+    ],
+)
+def test_a_plan_says_how_many_cores_it_keeps_busy_and_why(shape, options, limit):
+    assert limit in str(bt.plan(*shape, **options))

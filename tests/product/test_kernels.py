@@ -6,19 +6,21 @@ and what a kernel must not write holds a marker.
 
 import ctypes
 import itertools
+import re
 
 import numpy as np
 import pytest
-from helpers import sorted_twin
+from helpers import ROOT, sorted_twin
 from hypothesis import given
 from hypothesis import strategies as st
 
 import blocktensor as bt
 from blocktensor import _native as native
-from blocktensor._product.kernels.descend import Product, Step, descend
+from blocktensor._product.kernels.descend import Stairs, Step, descend
 from blocktensor._product.kernels.form import form
 from blocktensor._product.kernels.panel import panels_within, whole_panels
 from blocktensor._product.kernels.staircase import staircase, steps_for
+from blocktensor._product.methods import packed_costs
 from blocktensor._product.methods.packed_tables import tables_for
 from blocktensor._storage import tuples
 from blocktensor._storage.blocks import Blocks
@@ -113,7 +115,7 @@ def test_descend(kernel, data, dtype, n, p, block_size):
     layout = Layout.of((p,) * 3, block_size=block_size)
     out = Blocks.within(layout, np.full(layout.n_entries, MARKER, dtype))
     values = in_lines(values) if kernel != "numpy" and data.draw(st.booleans()) else values
-    descend(Product([values], 2, nothing, 0, *steps_for(np.zeros(1), 0, p, tied=False)), steps, nothing, out)
+    descend(Stairs([values], 2, nothing, 0, *steps_for(np.zeros(1), 0, p, tied=False)), steps, nothing, out)
     index = tuple(np.array(list(itertools.combinations_with_replacement(range(p), 3))).T)
     expected = np.full(layout.n_entries, MARKER, dtype)
     expected[layout.address(index)] = np.einsum("abc,ia,jb,kc->ijk", dense, x, x, x, optimize=True)[index]
@@ -141,7 +143,7 @@ def test_a_block_that_was_not_given_is_an_error(kernel):
     tables, some = tables_for(layout, (1,)), Blocks.wrap(layout, ((0, 2), (3, 6)), np.ones(20))
     with pytest.raises(KeyError, match="not given"):
         form(some, 1, whole_panels(layout, 1, 0, 3), tables.rows, x, [np.empty((6, 6))], 0, add=False)
-    product = Product([x], 1, np.zeros((1, 2), np.int32), 0, *steps_for(np.zeros(1), 0, 6, tied=False))
+    product = Stairs([x], 1, np.zeros((1, 2), np.int32), 0, *steps_for(np.zeros(1), 0, 6, tied=False))
     with pytest.raises(KeyError, match="not given"):
         descend(product, [], tables.kept, Blocks.empty(Layout((6, 6), ((0,), (1,)), 2), ((1, 9),), x.dtype))
     with pytest.raises(ValueError, match="consecutive"):
@@ -180,3 +182,19 @@ def test_a_pool_lends_memory_again_only_when_no_view_is_left():
     del view
     assert lend(50, dtype).ctypes.data == address
     assert len(lend(500, dtype)) == 500
+
+
+@pytest.mark.parametrize("name", ["SLICE", "PATCH_LINES", "PATCH_STRIPS", "FORM_ROWS", "FORM_TERMS", "QUEUE_LINES"])
+def test_the_bounds_on_memory_use_the_constants_of_the_c_files(name):
+    assert getattr(packed_costs, name) == constant_in_c(name)
+
+
+def test_constants_that_have_other_names_in_c():
+    assert constant_in_c("MOST_AT_ONCE") == packed_costs.QUEUED_A_LINE
+    assert constant_in_c("LINE_BYTES") == packed_costs.LINE
+
+
+def constant_in_c(name):
+    text = "".join(file.read_text() for file in (ROOT / "blocktensor/_product/kernels").glob("*.[ch]"))
+    (value,) = re.findall(rf"^ +{name} = (\d+)", text, re.M)
+    return int(value)

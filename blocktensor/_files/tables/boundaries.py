@@ -12,7 +12,7 @@ import numpy as np
 from blocktensor._advice import advice, keyword, option
 from blocktensor._files import text
 from blocktensor._files.tables.columns import Columns
-from blocktensor._files.tables.header import NUMBER, WORD, Outline, Row, find_outline
+from blocktensor._files.tables.header import NUMBER, WORD, Outline, TableRow, find_outline
 from blocktensor._files.tables.lines import LONG_LINE, Dialect, Lines, find_decimal, find_delimiter
 from blocktensor._files.tables.notes import Concern, Notes
 from blocktensor._files.tables.options import TableOptions
@@ -44,13 +44,13 @@ class Form:
         return f"{title[:80]!r} {start}"
 
 
-def _rows(lines: Lines, head: dict[int, str], dialect: Dialect, options: TableOptions) -> Iterator[Row]:
+def _rows(lines: Lines, head: dict[int, str], dialect: Dialect, options: TableOptions) -> Iterator[TableRow]:
     """Those of these lines that are not empty. If any line is long, each row has only its first cells."""
     has_long_lines = max(map(len, head.values())) > LONG_LINE
     for number, line in head.items():
         cells = dialect.cells(line[: LONG_LINE // 4])[:_HEAD_CELLS] if has_long_lines else dialect.cells(line)
         if any(cells) and not lines.is_between_sheets(number):
-            yield Row(number, lines.name_of_row(number), cells, options.gap_words)
+            yield TableRow(number, lines.name_of_row(number), cells, options.gap_words)
 
 
 def _head(lines: Lines) -> dict[int, str]:
@@ -111,7 +111,7 @@ def _skip_table(lines: Lines, options: TableOptions) -> str:
     def ends_table(number: int, line: str) -> bool:
         if len(line) > LONG_LINE:
             return False
-        row = Row(number, "", form.dialect.cells(line), options.gap_words)
+        row = TableRow(number, "", form.dialect.cells(line), options.gap_words)
         return lines.is_between_sheets(number) or form.columns.is_prose(row)
 
     lines.skip_to(ends_table)
@@ -134,7 +134,7 @@ def skip_earlier_tables(lines: Lines, options: TableOptions) -> None:
             raise ValueError(f"there is no table {options.table}: the file holds {len(skipped)} ({_listed(skipped)})")
 
 
-def _several_tables(lines: Lines, form: Form, start: Row, options: TableOptions) -> ValueError:
+def _several_tables(lines: Lines, form: Form, start: TableRow, options: TableOptions) -> ValueError:
     tables = [form.description]
     try:
         while len(tables) <= _MOST_LISTED and (len(tables) == 1 or _has_more_numbers(lines)):
@@ -171,13 +171,13 @@ def check_rest_of_file(lines: Lines, form: Form, options: TableOptions, notes: N
         notes.add(Concern.ROUTINE, f"skipped the text from {start.name} on as a footer")
 
 
-def _is_numeric(row: Row, form: Form) -> bool:
+def _is_numeric(row: TableRow, form: Form) -> bool:
     """Whether a row outside the table is mostly numbers, or has the table's width and a number."""
     numbers = row.kinds.count(NUMBER)
     return numbers > max(1, row.kinds.count(WORD)) or (numbers > 0 and row.filled_width == form.outline.width > 2)
 
 
-def _note_skipped_numbers(row: Row, what: str, notes: Notes) -> None:
+def _note_skipped_numbers(row: TableRow, what: str, notes: Notes) -> None:
     remedy = "if it is data, correct it, or list its words for gaps in "
     notes.add(
         Concern.MATTERS, f"skipped {row.name} as a {what}, though it holds numbers; ", remedy, keyword("na_values")
@@ -209,7 +209,7 @@ def check_comments(lines: Lines, form: Form, notes: Notes) -> None:
         return
     pattern = form.columns.pattern
     for number, line in lines.tight_comments:
-        row = Row(number, lines.name_of_row(number), form.dialect.cells(line[1:LONG_LINE]), ())
+        row = TableRow(number, lines.name_of_row(number), form.dialect.cells(line[1:LONG_LINE]), ())
         commented_out = pattern and pattern.fits(row.cells)  # a label like the others follows the #
         if row.kinds[1:] == form.outline.body[0].kinds[1:] and not commented_out:
             found = f"skipped {row.name} as a comment"

@@ -26,7 +26,7 @@ _DAYS_BETWEEN_ROWS = ((1, 6), (7, 7), (26, 35), (88, 94), (362, 368))  # trading
 _LAST_OF_A_CYCLE = (4, 12, 23, 24, 28, 29, 30, 31, 52, 53, 365, 366)  # the last quarter, month, hour, day or week
 
 
-class Verdict(NamedTuple):
+class DateVerdict(NamedTuple):
     """What a column or row seems to hold, in words for a message."""
 
     what: str
@@ -58,7 +58,7 @@ def _is_spreadsheet_date(x: np.ndarray) -> bool:
     return regular and not skips_most_days and _within(x, *_SPREADSHEET_DAYS)
 
 
-def _unix_times(x: np.ndarray) -> Verdict | None:
+def _unix_times(x: np.ndarray) -> DateVerdict | None:
     seconds = x
     for _ in "ms", "us", "ns":
         if seconds[0] >= 1000 * _UNIX_SECONDS[0]:
@@ -68,13 +68,13 @@ def _unix_times(x: np.ndarray) -> Verdict | None:
         return None
     regular = not np.ptp(steps) or not (np.diff(seconds) % 3600).any()
     slow = np.ptp(seconds) / len(x) < 1e-4 * seconds[0]  # rows under two days apart; amounts of money grow faster
-    return Verdict("Unix times", regular) if regular or slow else None
+    return DateVerdict("Unix times", regular) if regular or slow else None
 
 
-def _axis(x: np.ndarray) -> Verdict | None:
+def _axis(x: np.ndarray) -> DateVerdict | None:
     """For a column that counts the rows, or gives each its time or place."""
     if _is_whole(x) and _is_spreadsheet_date(x):
-        return Verdict("a spreadsheet's dates", True)
+        return DateVerdict("a spreadsheet's dates", True)
     if times := _unix_times(x):
         return times
     steps = _steps(x)
@@ -82,17 +82,17 @@ def _axis(x: np.ndarray) -> Verdict | None:
     if usual <= 0:
         return None
     if (steps == 1).all() and x.min() in (0, 1):
-        return Verdict("a count of the rows", True)
+        return DateVerdict("a count of the rows", True)
     from_zero = abs(x[0]) <= 1.5 * usual
     if np.ptp(steps) <= 0.01 * usual:
-        return Verdict(EVEN_AXIS, from_zero)
+        return DateVerdict(EVEN_AXIS, from_zero)
     nearly_even = (from_zero or _within(x, *_YEARS)) and _within(steps, 0.7 * usual, 1.3 * usual)
     mostly_even = np.mean(abs(steps / usual - 1) <= 1e-3) >= 0.75
     even_with_holes = mostly_even and len(set(x)) > 6 and (_is_whole(x) or steps.min() >= 0)
-    return Verdict(ROUGH_AXIS, False) if nearly_even or even_with_holes else None
+    return DateVerdict(ROUGH_AXIS, False) if nearly_even or even_with_holes else None
 
 
-def _axes(columns: Mapping[int, np.ndarray], has_names: bool, is_tall: bool) -> dict[int, Verdict]:
+def _axes(columns: Mapping[int, np.ndarray], has_names: bool, is_tall: bool) -> dict[int, DateVerdict]:
     """A matrix may have such columns by design, so they count only beside columns that look like samples."""
     found = {k: verdict for k, x in columns.items() if (verdict := _axis(x))}
     others = [x for k, x in columns.items() if k not in found]
@@ -102,15 +102,15 @@ def _axes(columns: Mapping[int, np.ndarray], has_names: bool, is_tall: bool) -> 
     verdicts = {}
     for k, (what, certain) in found.items():
         if what not in (EVEN_AXIS, ROUGH_AXIS):
-            verdicts[k] = Verdict(what, certain and has_names)
+            verdicts[k] = DateVerdict(what, certain and has_names)
         elif others_go_up_and_down:
-            verdicts[k] = Verdict(what, certain and has_names and is_tall and k == 0)
+            verdicts[k] = DateVerdict(what, certain and has_names and is_tall and k == 0)
         elif k == 0:
-            verdicts[k] = Verdict(what, False)
+            verdicts[k] = DateVerdict(what, False)
     return verdicts
 
 
-def _calendar(columns: Mapping[int, np.ndarray], year: int) -> dict[int, Verdict]:
+def _calendar(columns: Mapping[int, np.ndarray], year: int) -> dict[int, DateVerdict]:
     """If column `year` holds years: that, and the columns near it that hold months, days or hours."""
     years, year_steps = columns[year], _steps(columns[year])
     in_order = np.isin(year_steps, (0, 1)) | (years[1:] == years[0])  # a panel goes back to its first year
@@ -135,8 +135,8 @@ def _calendar(columns: Mapping[int, np.ndarray], year: int) -> dict[int, Verdict
         return {}
     # Rows sorted by year and then by a rating look much the same, but some stay tied.
     certain = not (parts and tied.any()) or columns[parts[-1]].max() in _LAST_OF_A_CYCLE
-    verdicts = dict.fromkeys(parts, Verdict("a calendar", certain))
-    verdicts[year] = Verdict("a calendar", certain or bool(year_steps.any()))
+    verdicts = dict.fromkeys(parts, DateVerdict("a calendar", certain))
+    verdicts[year] = DateVerdict("a calendar", certain or bool(year_steps.any()))
     return verdicts
 
 
@@ -149,7 +149,7 @@ def _is_named_as_labels(x: np.ndarray, name: str, is_first: bool) -> bool:
     return is_time_axis or _is_whole(x) or name.startswith("dat")
 
 
-def find_labels(columns: Mapping[int, np.ndarray], names: Sequence[str] | None, width: int) -> dict[int, Verdict]:
+def find_labels(columns: Mapping[int, np.ndarray], names: Sequence[str] | None, width: int) -> dict[int, DateVerdict]:
     """Those of these columns that seem not to be variables."""
     if width < 2:
         return {}
@@ -160,9 +160,9 @@ def find_labels(columns: Mapping[int, np.ndarray], names: Sequence[str] | None, 
         if enough and (parts := _calendar(columns, k)) and (names or len(parts) > 1):
             found |= parts
         if (enough or (k == 0 and rows > 2)) and np.ptp(x) and all(COMPACT_DATE.fullmatch(f"{v:.15g}") for v in x):
-            found[k] = Verdict("dates", True)
+            found[k] = DateVerdict("dates", True)
         if names and _is_named_as_labels(x, names[k].lower(), k == 0) and not (k in found and found[k].certain):
-            found[k] = Verdict(NAMED, True)
+            found[k] = DateVerdict(NAMED, True)
     return found
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from blocktensor._advice import advice, keyword, option
 from blocktensor._files import text
 from blocktensor._files.tables import calendars
-from blocktensor._files.tables.calendars import Verdict
-from blocktensor._files.tables.header import NUMBER, LabelPattern, Outline, Row
+from blocktensor._files.tables.calendars import DateVerdict
+from blocktensor._files.tables.header import NUMBER, LabelPattern, Outline, TableRow
 from blocktensor._files.tables.notes import Concern, Notes
 from blocktensor._files.tables.options import Column, TableOptions
 
@@ -36,7 +36,7 @@ class Columns:
     """The rows of names, if there are any."""
     labels: list[int]
     """The columns that are left out as labels. Before `choose`, those of text."""
-    verdicts: dict[int, Verdict] = field(default_factory=dict)
+    verdicts: dict[int, DateVerdict] = field(default_factory=dict)
     """The columns of numbers that look like labels, whether or not they are read."""
     guessed_labels: list[int] = field(default_factory=list)
     """What `labels` would be with no options."""
@@ -51,7 +51,7 @@ class Columns:
         parts = [names[column] for names in self.header if names[column]]
         return " ".join(parts[-1:] if column in self.labels else parts)
 
-    def is_prose(self, row: Row) -> bool:
+    def is_prose(self, row: TableRow) -> bool:
         return row.is_prose(len(self.used), self.labels)
 
     def describe(self, column: int) -> str:

@@ -30,7 +30,7 @@ def _kind(cell: str, gap_words: Collection[str]) -> str:
     return WORD if text.is_word(cell) else NUMBER
 
 
-class Row:
+class TableRow:
     """`kinds` has a letter for each cell: "wng" for the cells Jan, 0.5 and NA. `name` is for messages."""
 
     def __init__(self, number: int, name: str, cells: list[str], gap_words: Collection[str]) -> None:
@@ -82,7 +82,7 @@ class LabelPattern(NamedTuple):
         return re.sub(r"[^\W\d]+", "a", found[0][:-1]) + "0" if found else ""
 
     @classmethod
-    def find(cls, rows: Sequence[Row], columns: Sequence[int]) -> LabelPattern | None:
+    def find(cls, rows: Sequence[TableRow], columns: Sequence[int]) -> LabelPattern | None:
         """That of the first of these columns to have one."""
         for column in columns:
             start, count = Counter(cls.start_of(row.cell(column)) for row in rows).most_common(1)[0]
@@ -99,9 +99,9 @@ class LabelPattern(NamedTuple):
 class Outline:
     """The parts of the first table among some rows. Columns count from 0."""
 
-    titles: Sequence[Row]
-    header: Sequence[Row]
-    body: Sequence[Row]
+    titles: Sequence[TableRow]
+    header: Sequence[TableRow]
+    body: Sequence[TableRow]
     width: int
     text_columns: list[int]
     has_index: bool
@@ -112,7 +112,7 @@ def _counts_up(cells: Sequence[str]) -> bool:
     return all(map(text.is_whole, cells)) and all(int(b) - int(a) == 1 for a, b in itertools.pairwise(cells))
 
 
-def _is_header(row: Row, below: Sequence[Row], labels: list[int], pattern: LabelPattern | None) -> bool:
+def _is_header(row: TableRow, below: Sequence[TableRow], labels: list[int], pattern: LabelPattern | None) -> bool:
     """Whether a first row of numbers names the columns, as `Date,2001,2002` does. Its first cell is the corner."""
     corner, corner_is_number = row.cells[0], row.kinds[0] == NUMBER
     names = [row.cells[k] for k in range(0 if corner_is_number else 1, row.filled_width) if k not in labels]
@@ -150,7 +150,7 @@ def _is_header(row: Row, below: Sequence[Row], labels: list[int], pattern: Label
     return False
 
 
-def _typical_row(rows: Sequence[Row]) -> int:
+def _typical_row(rows: Sequence[TableRow]) -> int:
     """The first row of the commonest form, unless a smaller table with a header of its own comes before it."""
     forms = [row.kinds.replace(GAP, NUMBER) if NUMBER in row.kinds else "" for row in rows]
     counts = Counter(form for form in forms if form)
@@ -166,7 +166,7 @@ def _typical_row(rows: Sequence[Row]) -> int:
     return commonest
 
 
-def _is_text(rows: Sequence[Row], column: int, starts_with_label: bool) -> bool:
+def _is_text(rows: Sequence[TableRow], column: int, starts_with_label: bool) -> bool:
     """Names such as 626 may stand among words. But a few words among numbers are slips, to be reported."""
     words = {row.cells[column] for row in rows if row.kinds[column] == WORD}
     numbers = {row.cells[column] for row in rows if row.kinds[column] == NUMBER}
@@ -175,7 +175,7 @@ def _is_text(rows: Sequence[Row], column: int, starts_with_label: bool) -> bool:
     return len(words) > len(numbers)
 
 
-def find_outline(rows: Sequence[Row], header: bool | None, may_have_levels: bool) -> Outline:
+def find_outline(rows: Sequence[TableRow], header: bool | None, may_have_levels: bool) -> Outline:
     """The body is `rows[first:stop]`, and the header `rows[top:first]`. With levels, a header has several rows."""
     first = _typical_row(rows)
     width = len(rows[first].cells)

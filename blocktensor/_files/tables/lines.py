@@ -30,14 +30,14 @@ _NUMBER_IN_A_CELL = re.compile(r"[0-9][.,][0-9]+|[0-9][\s;|]+[-+]?[0-9]+$")
 """Two matches in one cell show that it was not split where it should have been."""
 
 
-class Batch(NamedTuple):
+class LineBatch(NamedTuple):
     """Some lines and their numbers in the file. Only the last may be longer than `LONG_LINE`."""
 
     numbers: Sequence[int]
     lines: list[str]
 
-    def starting_at(self, position: int) -> Batch:
-        return Batch(self.numbers[position:], self.lines[position:])
+    def starting_at(self, position: int) -> LineBatch:
+        return LineBatch(self.numbers[position:], self.lines[position:])
 
 
 class Lines:
@@ -48,18 +48,18 @@ class Lines:
         self._has_comments = has_comments
         self._sheets = text.sheets_of(file)
         self._count = 0
-        self._unread: list[Batch] = []
+        self._unread: list[LineBatch] = []
         self.comment_numbers: list[int] = []
         self.tight_comments: list[text.Line] = []
         """The first comments with no space after the #. They may be rows with a label such as #1."""
 
-    def batches(self) -> Iterator[Batch]:
+    def batches(self) -> Iterator[LineBatch]:
         while self._unread or self._read():
             batch = self._unread.pop()
             if batch.lines:
                 yield batch
 
-    def put_back(self, batch: Batch) -> None:
+    def put_back(self, batch: LineBatch) -> None:
         self._unread.append(batch)
 
     def skip_to(self, is_wanted: Callable[[int, str], bool]) -> None:
@@ -106,14 +106,14 @@ class Lines:
         lines = piece.split("\n")
         if piece.endswith("\n"):
             lines.pop()
-        batch = Batch(range(self._count + 1, self._count + 1 + len(lines)), lines)
+        batch = LineBatch(range(self._count + 1, self._count + 1 + len(lines)), lines)
         self._count += len(lines)
         has_marks = any(mark in piece for mark in "#" + text.INVISIBLE)
         has_open_quote = '"' in piece and any(line.count('"') % 2 for line in lines)
         self.put_back(self._cleaned(batch) if has_marks or has_open_quote or not all(lines) else batch)
         return True
 
-    def _cleaned(self, batch: Batch) -> Batch:
+    def _cleaned(self, batch: LineBatch) -> LineBatch:
         """Without blank lines and comments, and with the two lines of a quoted cell joined."""
         numbers: list[int] = []
         kept: list[str] = []
@@ -128,7 +128,7 @@ class Lines:
             elif line.strip(" "):
                 numbers.append(number)
                 kept.append(line)
-        return Batch(numbers, kept)
+        return LineBatch(numbers, kept)
 
 
 @dataclass(frozen=True)

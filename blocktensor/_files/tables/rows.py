@@ -14,8 +14,8 @@ from blocksched.units import counted
 from blocktensor._advice import advice, keyword
 from blocktensor._files import text
 from blocktensor._files.tables.columns import Columns
-from blocktensor._files.tables.header import LabelPattern, Row
-from blocktensor._files.tables.lines import LONG_LINE, Batch, Dialect, Lines
+from blocktensor._files.tables.header import LabelPattern, TableRow
+from blocktensor._files.tables.lines import LONG_LINE, Dialect, LineBatch, Lines
 from blocktensor._files.tables.options import TableOptions
 
 _TAIL_ROWS = 12
@@ -89,7 +89,7 @@ class RowReader:
             self._bytes = bytearray(np.frombuffer(self._bytes).astype(complex).data)
         self._bytes += np.ascontiguousarray(values, self._dtype).reshape(-1).data
 
-    def _finish_rows(self, batch: Batch, labels: Sequence[Sequence[str]]) -> None:
+    def _finish_rows(self, batch: LineBatch, labels: Sequence[Sequence[str]]) -> None:
         """`labels` has the cells of each column of labels."""
         numbers, lines = batch
         is_compact = isinstance(numbers, range) or len(numbers) == 1
@@ -147,7 +147,7 @@ class RowReader:
         unused = (run for run in runs if not used[run.start])
         return values, {k: records[str(run.start)][:, k - run.start] for run in unused for k in run}
 
-    def _add_batch(self, batch: Batch) -> bool:
+    def _add_batch(self, batch: LineBatch) -> bool:
         """Add all the rows, or none."""
         lines, used = batch.lines, self.columns.used
         if len(lines[-1]) > LONG_LINE:
@@ -178,7 +178,7 @@ class RowReader:
         if self.lines.is_between_sheets(number):
             return False
         cells = self.dialect.cells(next(self.dialect.pieces(line)))
-        row = Row(
+        row = TableRow(
             number, self.lines.name_of_row(number), cells if len(line) <= LONG_LINE else [], self.options.gap_words
         )
         if not any(cells) and len(line) <= LONG_LINE:  # a spreadsheet saves a blank line as bare delimiters
@@ -193,7 +193,7 @@ class RowReader:
         self._check_label(self._count, cells)
         self._store_cells(row.name, line)
         labels = [[cells[k] if k < len(cells) else ""] for k in self._label_columns]
-        self._finish_rows(Batch([number], [line]), labels)
+        self._finish_rows(LineBatch([number], [line]), labels)
         return True
 
     def _store_cells(self, row: str, line: str) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from blocksched.units import counted
 from blocktensor._advice import advice, option
-from blocktensor._files.tables.calendars import ENOUGH_ROWS, Verdict
+from blocktensor._files.tables.calendars import ENOUGH_ROWS, DateVerdict
 from blocktensor._files.tables.notes import Concern, Notes
 from blocktensor._files.tables.rows import RowReader
 
@@ -24,7 +24,7 @@ _SPREAD_ROWS = 200
 # The chance that a row of data equals the sum or the mean: below the first it is suspect, and below the second no data.
 _UNLIKELY, _IMPOSSIBLE = 1e-3, 1e-6
 
-Footer = tuple[int, Verdict]
+Footer = tuple[int, DateVerdict]
 """The position of its first row, and what that row seems to hold."""
 
 
@@ -37,7 +37,7 @@ def _last_place(cells: Sequence[str]) -> float:
     return 10.0 ** -min(300, places)
 
 
-def _sum_or_mean(row: np.ndarray, total: np.ndarray, count: int, above: np.ndarray, unit: float) -> Verdict | None:
+def _sum_or_mean(row: np.ndarray, total: np.ndarray, count: int, above: np.ndarray, unit: float) -> DateVerdict | None:
     """Whether `row` is the `total` or the mean of `count` rows, all rounded to `unit`. `above` are the last of them."""
     sum_error = mean_error = 0.51 * unit
     if unit < 1:  # the rows above were rounded too, perhaps after they were summed
@@ -51,7 +51,7 @@ def _sum_or_mean(row: np.ndarray, total: np.ndarray, count: int, above: np.ndarr
         chance = np.prod(np.minimum(1, 2 * error / spread))
         sums_amounts = what == "sum" and count >= ENOUGH_ROWS and (above > 0).all()
         if chance < _UNLIKELY or sums_amounts:
-            return Verdict(f"the {what} of the rows above", what == "sum" or chance < _IMPOSSIBLE)
+            return DateVerdict(f"the {what} of the rows above", what == "sum" or chance < _IMPOSSIBLE)
     return None
 
 
@@ -67,7 +67,7 @@ def _by_values(values: np.ndarray, reader: RowReader, tail: Mapping[int, list[st
             total += np.nan_to_num(part[k])
         if verdict:
             few_follow = len(values) - k <= max(1, k // 2)
-            return k, Verdict(verdict.what, verdict.certain and has_labels and few_follow)
+            return k, DateVerdict(verdict.what, verdict.certain and has_labels and few_follow)
     return None
 
 
@@ -81,7 +81,7 @@ def _by_labels(values: np.ndarray, reader: RowReader, labels: Mapping[int, str])
         return None
     follows_names = pattern and pattern.start in ("a0", "a 0")  # such as s1 and s2, beside which "control" is no total
     may_be_sample = any(map(str.isdigit, labels[start])) or (follows_names and labels[start])
-    return start, Verdict("a label unlike those above", not may_be_sample or bool(np.isnan(values[start:]).all()))
+    return start, DateVerdict("a label unlike those above", not may_be_sample or bool(np.isnan(values[start:]).all()))
 
 
 def _find_footer(values: np.ndarray, reader: RowReader, notes: Notes) -> int:

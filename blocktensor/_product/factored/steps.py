@@ -18,7 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from blocktensor._product.factored.elimination import Factors
-from blocktensor._product.kernels.descend import Product, descend
+from blocktensor._product.kernels.descend import Stairs, descend
 from blocktensor._product.kernels.form import form
 from blocktensor._product.kernels.panel import whole_panels
 from blocktensor._product.kernels.staircase import staircase, steps_for
@@ -182,7 +182,7 @@ class FactorStep:
         kept, parents = (np.zeros((len(own), len(self.levels)), np.int32) for own in (index, self.parents[k]))
         kept[:, :below], kept[:, below + k + 1 :] = index[:, :below], index[:, below:]
         parents[:, below + 1 : below + k + 1] = self.parents[k]
-        descend(Product([values], below, parents, self.span.start, *self.stairs[k]), [], kept, self.work)
+        descend(Stairs([values], below, parents, self.span.start, *self.stairs[k]), [], kept, self.work)
 
 
 def steps_on(work: Blocks, factors: Factors) -> list[FactorStep]:

@@ -60,9 +60,9 @@ enum {
     PATCH_STRIPS = 12,  /* the fewest in a patch: they share what it reads of X */
     ROW_LINES = 8,      /* read at once where a row's lines are adjacent, since finding a page costs as much as a few */
     BAND_LINES = 24,    /* the most across a patch of `staircase` */
-    SLAB_ROWS = 256,    /* in a patch of `form`: many, since neighbouring rows are what lies together in A */
-    SLAB_TERMS = 64,    /* and so it has few terms */
-    SLAB_SUMS = 4096,   /* lines of its unfinished sums, which stay in cache; a wide result gets fewer rows */
+    FORM_ROWS = 256,    /* in a patch of `form`: many, since neighbouring rows are what lies together in A */
+    FORM_TERMS = 64,    /* and so it has few terms */
+    FORM_SUMS = 4096,   /* lines of its unfinished sums, which stay in cache; a wide result gets fewer rows */
     DENSE_ENOUGH = 2,   /* if it needs one in so many bytes of a stretch of A, it asks for them all */
     WAITING_MOVES = 32  /* into C: enough to hide the memory's latency, and a power of two */
 };

@@ -16,7 +16,7 @@ typedef struct {
     const int32_t *kept; /* the index of each row of the last product */
     Pieces first;        /* the first product, which other tasks made */
     idx *addresses;      /* of a chunk of it, in each piece */
-    NAME(Desk) *desk;
+    NAME(Scratch) *scratch;
     Storage out;
     int finite;
 } NAME(Descent);
@@ -71,7 +71,7 @@ TARGET static idx NAME(finish)(NAME(Descent) *d, idx k, const NAME(Product) *pro
             const REAL *left = level->left + (low - step->low) * step->n * parts;
             const int32_t *table = (const int32_t *)(intptr_t)step->table;
             const NAME(Job) job = {&source, table, step->rows, step->n, parts, left, made};
-            NAME(stairs)(d->desk, &job, near);
+            NAME(stairs)(d->scratch, &job, near);
             const idx status = NAME(finish)(d, k + 1, &(NAME(Product)){made, level->parents, low});
             if (status) return status;
         }
@@ -106,7 +106,7 @@ TARGET idx NAME(descend)(const Step *steps, idx count, idx parts, idx pieces, co
         else NAME(pack_left)((const REAL *)(intptr_t)step->x, p, step->n * parts, level->left);
         longest = MAX(longest, step->n), tallest = MAX(tallest, step->rows);
     }
-    if (status || !scaled || !(d.desk = NAME(new_desk)(tallest, longest, parts))) {
+    if (status || !scaled || !(d.scratch = NAME(new_scratch)(tallest, longest, parts))) {
         status = NO_MEMORY;
     } else {
         for (idx j = 0; j < rows; j++) scaled[j] = width[j] * parts, scaled[rows + j] = start[j] * parts;
@@ -116,6 +116,6 @@ TARGET idx NAME(descend)(const Step *steps, idx count, idx parts, idx pieces, co
         status = NAME(finish)(&d, 1, &t);
     }
     for (idx k = 0; k < count; k++) free(memory[k]);
-    free(d.desk);
+    free(d.scratch);
     return status || d.finite ? status : NOT_FINITE;
 }

@@ -39,7 +39,7 @@ _DESCEND = native.Function(
 )
 
 
-class Product(NamedTuple):
+class Stairs(NamedTuple):
     """The rows of X from `low` on, applied in `mode` to some columns, as `staircase` leaves them.
 
     Its rows are those of `pieces`, stacked. parents[c] is the index in C of column c, with 0 in the modes that are not
@@ -71,7 +71,7 @@ class Step(NamedTuple):
     buffer: np.ndarray
 
 
-def descend(product: Product, steps: Sequence[Step], kept: np.ndarray, out: Blocks) -> bool | None:
+def descend(product: Stairs, steps: Sequence[Step], kept: np.ndarray, out: Blocks) -> bool | None:
     """Take `product` through the steps, and write the result to `out`. C says whether that is finite.
 
     kept[r] is the index in C of row r of the last product, with 0 in the contracted modes.
@@ -93,7 +93,7 @@ def descend(product: Product, steps: Sequence[Step], kept: np.ndarray, out: Bloc
     return succeed(compiled(*plan, *made, product.width, product.start, kept, *storage(out, written=True)))
 
 
-def _finish(product: Product, steps: Sequence[Step], kept: np.ndarray, out: Blocks) -> None:
+def _finish(product: Stairs, steps: Sequence[Step], kept: np.ndarray, out: Blocks) -> None:
     """The product is in rows, with no gap between its steps."""
     if not steps:
         _scatter(product, kept, out)
@@ -116,12 +116,12 @@ def _finish(product: Product, steps: Sequence[Step], kept: np.ndarray, out: Bloc
             values = padded_matrix(step.buffer, len(step.table), start[0] + width[0])
             x = step.x[low - step.low :][: len(width)]
             staircase([piece[:, at:] for piece in product.pieces], step.table, x, width, start, values)
-            _finish(Product([values], step.mode, parents, low, width, start), steps[1:], kept, out)
+            _finish(Stairs([values], step.mode, parents, low, width, start), steps[1:], kept, out)
         at = own.stop
 
 
 # C[kept[r] + parents[c] + (low + j) along the mode] = values[r, start[j] + c], for c < width[j]
-def _scatter(product: Product, kept: np.ndarray, out: Blocks) -> None:
+def _scatter(product: Stairs, kept: np.ndarray, out: Blocks) -> None:
     layout, mode, (data,) = out.layout, product.mode, out.buffers
     widths, starts = product.width.tolist(), product.start.tolist()
     down = max(1, SCATTER_ITEMS // widths[0])

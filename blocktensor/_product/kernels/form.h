@@ -31,9 +31,9 @@ TARGET INLINE void NAME(add_in_place)(VECTOR sum[][STRIPS], const REAL **term, c
     *term += step, *right += strips;
 }
 
-/* The tile is `row` rows into its slab. Its factors are `packed` in `left`, or real and read where they lie.
+/* The tile is `row` rows into its patch. Its factors are `packed` in `left`, or real and read where they lie.
  * `right` has the strips of x side by side for each term. */
-TARGET INLINE void NAME(form_tile)(const NAME(Slab) *p, idx row, const NAME(Column) *columns, const REAL *left,
+TARGET INLINE void NAME(form_tile)(const NAME(FormPatch) *p, idx row, const NAME(Column) *columns, const REAL *left,
                                    const VECTOR *right, Queue *queue, const int strips, const int packed) {
     const int rows = TILE_ROWS, whole = row + rows <= p->rows && columns[strips - 1].lanes >= LANES;
     const idx top = p->top + row, terms = p->terms;
@@ -75,8 +75,8 @@ TARGET INLINE void NAME(form_tile)(const NAME(Slab) *p, idx row, const NAME(Colu
     }
 }
 
-TARGET OUTLINE void NAME(form_any_tile)(const NAME(Slab) *p, idx row, const NAME(Column) *columns, const REAL *left,
-                                        const VECTOR *right, Queue *queue, idx strips) {
+TARGET OUTLINE void NAME(form_any_tile)(const NAME(FormPatch) *p, idx row, const NAME(Column) *columns,
+                                        const REAL *left, const VECTOR *right, Queue *queue, idx strips) {
 #define CASE(s, packed) \
     if (strips == s && !left == !packed) NAME(form_tile)(p, row, columns, left, right, queue, s, packed); else
     CASE(3, 1) CASE(2, 1) CASE(1, 1) CASE(3, 0) CASE(2, 0) CASE(1, 0) {}
@@ -116,14 +116,14 @@ typedef struct {
     idx vectors, terms, parts;
 } NAME(Forming);
 
-/* The slab's rows of each matrix of the result are one stretch. */
-TARGET INLINE void NAME(enqueue_sums)(const NAME(Forming) *f, const NAME(Slab) *p) {
+/* The patch's rows of each matrix of the result are one stretch. */
+TARGET INLINE void NAME(enqueue_sums)(const NAME(Forming) *f, const NAME(FormPatch) *p) {
     for (const NAME(Column) *c = f->columns; c < f->columns + f->vectors; c += ceiling(c->lanes, LANES))
         enqueue(f->queue, (uintptr_t)(c->out + p->top * c->stride), p->rows * c->stride / LINE_REALS, LINE_BYTES);
 }
 
 /* Meanwhile the lines in the queue are fetched. */
-TARGET INLINE void NAME(form_slab)(const NAME(Forming) *f, const NAME(Slab) *p) {
+TARGET INLINE void NAME(form_patch)(const NAME(Forming) *f, const NAME(FormPatch) *p) {
     const int packs = f->vectors > STRIPS || f->parts == 2; /* it pays if a second tile reads the same entries */
     const idx tiles = ceiling(p->rows, TILE_ROWS) * ceiling(f->vectors, STRIPS);
     pace_over(f->queue, tiles * (packs ? p->terms / 2 : p->pairs));
@@ -149,14 +149,14 @@ TARGET idx NAME(form)(const idx *layout, const Span *held, idx spans, idx parts,
     Storage storage = storage_of(layout, held, spans, parts * sizeof(REAL));
     const idx n = storage.shape[low], grid = ceiling(n, storage.block_size), vectors = ceiling(x_rows * x_parts, LANES);
     const idx kinds = high - low + 1; /* of block: one for each axis that i may lie on, and a short one */
-    const idx slice = ceiling(grid, ceiling(n * parts, SLAB_TERMS));
+    const idx slice = ceiling(grid, ceiling(n * parts, FORM_TERMS));
     const idx depth = MIN(n, slice * storage.block_size) * parts;
     const idx lines = ceiling(x_rows * x_parts, LINE_REALS);
-    const idx band = MIN(SLAB_ROWS, ceiling(SLAB_SUMS, lines * TILE_ROWS) * TILE_ROWS);
-    const idx entries = queue_entries(ceiling(band, LINE_REALS) * depth);
+    const idx patch_rows = MIN(FORM_ROWS, ceiling(FORM_SUMS, lines * TILE_ROWS) * TILE_ROWS);
+    const idx entries = queue_entries(ceiling(patch_rows, LINE_REALS) * depth);
     void *memory = malloc(LINE_BYTES + n * parts * vectors * VECTOR_BYTES + depth * sizeof(NAME(Factors)) +
                           entries * ENTRY + (grid + 2 * slice) * sizeof(Run) + vectors * sizeof(NAME(Column)) +
-                          2 * kinds * SLAB_ROWS * sizeof(idx));
+                          2 * kinds * FORM_ROWS * sizeof(idx));
     if (!memory) return NO_MEMORY;
     VECTOR *right = line_aligned(memory);
     NAME(Factors) *left = (NAME(Factors) *)(right + n * parts * vectors);
@@ -164,7 +164,8 @@ TARGET idx NAME(form)(const idx *layout, const Span *held, idx spans, idx parts,
     Run *runs = (Run *)(queue.lines + entries);
     NAME(Column) *columns = (NAME(Column) *)(runs + grid + 2 * slice);
     idx *lists = (idx *)(columns + vectors);
-    NAME(Slab) now = {runs + grid, .lists = lists}, next = {runs + grid + slice, .lists = lists + kinds * SLAB_ROWS};
+    NAME(FormPatch) now = {runs + grid, .lists = lists};
+    NAME(FormPatch) next = {runs + grid + slice, .lists = lists + kinds * FORM_ROWS};
     const NAME(Forming) forming = {columns, right, left, &queue, vectors, n * parts, parts};
     NAME(pack_right)(x, n, x_rows * x_parts, x_parts, parts, right);
     for (idx v = 0, c = 0; v < vectors; v++, c += LANES) {
@@ -178,20 +179,20 @@ TARGET idx NAME(form)(const idx *layout, const Span *held, idx spans, idx parts,
             runs[k] = run_of(&storage, others + q * (storage.order - 1), chosen[1] + k, low, high);
             if (!runs[k].address) return free(memory), NO_BLOCK;
         }
-        for (idx r = first[q]; r < first[q + 1]; r += band) {
+        for (idx r = first[q]; r < first[q + 1]; r += patch_rows) {
             for (idx k = 0; k < blocks; k += slice) {
                 next.count = MIN(slice, blocks - k), next.resume = resume || k;
-                next.top = r - top, next.rows = MIN(band, first[q + 1] - r);
+                next.top = r - top, next.rows = MIN(patch_rows, first[q + 1] - r);
                 memcpy(next.runs, runs + k, next.count * sizeof(Run));
-                NAME(find_slab)(&next, inner + r, parts, &queue);
+                NAME(find_form_patch)(&next, inner + r, parts, &queue);
                 if (k == 0) NAME(enqueue_sums)(&forming, &next);
-                NAME(form_slab)(&forming, &now);
-                const NAME(Slab) done = now;
+                NAME(form_patch)(&forming, &now);
+                const NAME(FormPatch) done = now;
                 now = next, next = done;
             }
         }
     }
-    NAME(form_slab)(&forming, &now);
+    NAME(form_patch)(&forming, &now);
     free(memory);
     return DONE;
 }

@@ -16,7 +16,7 @@ typedef struct {
     idx count, top, rows, resume;
     idx terms, pairs; /* in all, and pairs of them within a block */
     idx *lists; /* for the runs' `at` */
-} NAME(Slab);
+} NAME(FormPatch);
 
 /* Where the rows `inner` lie in a block, counted in parts. The last fills its tile, and those sums are dropped. */
 TARGET INLINE void NAME(place_rows)(const Run *run, const int32_t *inner, idx rows, idx parts, idx *at) {
@@ -26,14 +26,14 @@ TARGET INLINE void NAME(place_rows)(const Run *run, const int32_t *inner, idx ro
     for (idx r = rows; r % TILE_ROWS; r++) at[r] = at[rows - 1];
 }
 
-/* Find the slab's entries, and list their lines. Like blocks share their rows' places, and the lines of one term. */
-TARGET INLINE void NAME(find_slab)(NAME(Slab) *p, const int32_t *inner, idx parts, Queue *queue) {
-    uintptr_t lines[SLAB_ROWS + 1];
+/* Find the patch's entries, and list their lines. Like blocks share their rows' places, and the lines of one term. */
+TARGET INLINE void NAME(find_form_patch)(NAME(FormPatch) *p, const int32_t *inner, idx parts, Queue *queue) {
+    uintptr_t lines[FORM_ROWS + 1];
     idx *at = NULL, count = 0;
     p->terms = p->pairs = 0;
     for (Run *run = p->runs; run < p->runs + p->count; p->terms += run++->extent * parts) {
         if (!at || run->step != run[-1].step || run->extent != run[-1].extent)
-            NAME(place_rows)(run, inner, p->rows, parts, at = at ? at + SLAB_ROWS : p->lists), count = 0;
+            NAME(place_rows)(run, inner, p->rows, parts, at = at ? at + FORM_ROWS : p->lists), count = 0;
         run->at = at, p->pairs += run->extent / 2;
         const idx number = parts * sizeof(REAL), step = run->step * number;
         const idx stretch = (at[p->rows - 1] - at[0]) * sizeof(REAL) + (run->extent - 1) * step + number;
@@ -65,8 +65,8 @@ TARGET INLINE void NAME(transpose)(const REAL *from, const idx *at, NAME(Factors
     UNROLL for (int r = 0; r < TILE_ROWS; r++) to[r] = new[r];
 }
 
-/* For the tile that is `row` rows into the slab. Each part of an entry is a term. */
-TARGET OUTLINE void NAME(pack_factors)(const NAME(Slab) *p, idx row, idx parts, NAME(Factors) *to) {
+/* For the tile that is `row` rows into the patch. Each part of an entry is a term. */
+TARGET OUTLINE void NAME(pack_factors)(const NAME(FormPatch) *p, idx row, idx parts, NAME(Factors) *to) {
     for (const Run *run = p->runs, *end = run + p->count; run < end; to += run++->extent * parts) {
         const REAL *from = (const REAL *)run->address;
         const idx step = run->step, terms = run->extent * parts;

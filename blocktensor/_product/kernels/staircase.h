@@ -41,20 +41,20 @@ typedef struct {
     void *latest;
     Queue queue;
     NAME(Strips) band[BAND_LINES * LINE_REALS / LANES];
-} NAME(Desk);
+} NAME(Scratch);
 
 /* For up to so many rows, with sums of up to n numbers. It is freed as one. packed_costs.py has its bytes. */
-TARGET static NAME(Desk) *NAME(new_desk)(idx rows, idx n, idx parts) {
+TARGET static NAME(Scratch) *NAME(new_scratch)(idx rows, idx n, idx parts) {
     const idx depth = MIN(n, SLICE / parts), right = depth * parts * STRIPS;
     const idx sources = MIN(rows * depth, MAX(PATCH_LINES, PATCH_STRIPS * depth)) + TERMS_AHEAD;
     const idx queue = queue_entries(sources);
-    NAME(Desk) *desk = malloc(sizeof(NAME(Desk)) + LINE_BYTES + right * VECTOR_BYTES + (2 * sources + queue) * ENTRY +
-                              n * LATEST_BYTES);
-    if (!desk) return NULL;
-    desk->right = line_aligned(desk + 1);
-    desk->sources[0] = (uintptr_t *)(desk->right + right), desk->sources[1] = desk->sources[0] + sources;
-    desk->queue = new_queue(desk->sources[1] + sources, queue), desk->latest = desk->queue.lines + queue;
-    return desk;
+    const idx lists = (2 * sources + queue) * ENTRY + n * LATEST_BYTES;
+    NAME(Scratch) *scratch = malloc(sizeof(NAME(Scratch)) + LINE_BYTES + right * VECTOR_BYTES + lists);
+    if (!scratch) return NULL;
+    scratch->right = line_aligned(scratch + 1);
+    scratch->sources[0] = (uintptr_t *)(scratch->right + right), scratch->sources[1] = scratch->sources[0] + sources;
+    scratch->queue = new_queue(scratch->sources[1] + sources, queue), scratch->latest = scratch->queue.lines + queue;
+    return scratch;
 }
 
 /* Rows of x, TILE_ROWS side by side for each term. */
@@ -119,71 +119,88 @@ TARGET INLINE NAME(Strips) *NAME(list_band)(const NAME(Job) *job, const NAME(Pat
 }
 
 /* Meanwhile the lines in the queue are fetched. */
-TARGET INLINE void NAME(stair_patch)(NAME(Desk) *desk, const NAME(Job) *job, const NAME(Patch) *p, idx aligned) {
+TARGET OUTLINE void NAME(stair_patch)(NAME(Scratch) *scratch, const NAME(Job) *job, const NAME(Patch) *p, idx aligned) {
     const NAME(Stairs) *out = &job->out;
     const idx parts = job->parts, triples = ceiling(p->rows * ceiling(p->end - p->column, LANES), STRIPS);
     const REAL *left = job->left + p->term * parts * TILE_ROWS;
     const NAME(Shared) shared = {out->width,  out->start, out->spread,    parts,       p->terms * parts,
-                                 p->term > 0, left,       job->n * parts, desk->right, &desk->queue};
-    pace_over(&desk->queue, triples * ceiling(p->full, TILE_ROWS) * (shared.terms / 2));
+                                 p->term > 0, left,       job->n * parts, scratch->right, &scratch->queue};
+    pace_over(&scratch->queue, triples * ceiling(p->full, TILE_ROWS) * (shared.terms / 2));
     NAME(Strips) *end = NULL;
     for (idx top = 0; top < p->rows; top += STRIPS) {
-        if (top == 0 || top + STRIPS > p->rows) end = NAME(list_band)(job, p, top, aligned, desk->band);
-        for (NAME(Strips) *t = desk->band; t < end; t++) {
+        if (top == 0 || top + STRIPS > p->rows) end = NAME(list_band)(job, p, top, aligned, scratch->band);
+        for (NAME(Strips) *t = scratch->band; t < end; t++) {
             NAME(stair_tiles)(&shared, t);
             for (int s = 0; s < STRIPS && top + 2 * STRIPS <= p->rows; s++)
                 t->source[s] += STRIPS * p->terms, t->out[s] += STRIPS * out->stride;
         }
     }
-    desk->queue.count = 0;
+    scratch->queue.count = 0;
 }
 
-/* T is `near` if it is known to be in cache. A patch's terms go fastest, and then its rows. */
-TARGET OUTLINE void NAME(stairs)(NAME(Desk) *desk, const NAME(Job) *job, int near) {
+/* The most terms, rows and lines of columns in a patch. */
+typedef struct {
+    idx terms, rows, lines;
+} NAME(PatchShape);
+
+TARGET INLINE NAME(PatchShape) NAME(patch_shape)(const NAME(Job) *job) {
+    const idx terms = ceiling(job->n, ceiling(job->n, SLICE / job->parts));
+    const idx strips = MAX(PATCH_STRIPS, PATCH_LINES / terms); /* its rows times its lines */
+    const idx least_lines = job->t->spread == 1 ? ROW_LINES : 1;
+    const idx most_lines = MIN(BAND_LINES, MAX(least_lines, strips / job->rows));
+    const idx all_lines = ceiling(job->out.width[0], LINE_REALS);
+    const idx even_lines = ceiling(all_lines, ceiling(all_lines, most_lines));
+    const idx lines = job->rows < STRIPS ? most_lines - most_lines % STRIPS : even_lines;
+    return (NAME(PatchShape)){terms, MAX(1, strips / lines / STRIPS) * STRIPS, lines};
+}
+
+/* Each patch is found and asked for, and then the one before it is computed. T is `near` if it is in cache. */
+TARGET OUTLINE void NAME(stairs)(NAME(Scratch) *scratch, const NAME(Job) *job, int near) {
     const NAME(Stairs) *out = &job->out;
-    const idx *width = out->width, rows = job->rows, n = job->n, wide = ceiling(width[0], LINE_REALS);
-    const idx depth = ceiling(n, ceiling(n, SLICE / job->parts)), lines = MAX(PATCH_STRIPS, PATCH_LINES / depth);
-    const idx most = MIN(BAND_LINES, MAX(job->t->spread == 1 ? ROW_LINES : 1, lines / rows));
-    const idx across = rows < STRIPS ? most - most % STRIPS : ceiling(wide, ceiling(wide, most));
-    const idx down = MAX(1, lines / across / STRIPS) * STRIPS;
-    const int near_result = rows * (out->start[0] + width[0]) * (idx)sizeof(REAL) <= NEAR_BYTES;
-    const Latest latest = latest_in(desk->latest, n, job->t);
+    const idx *width = out->width;
+    const NAME(PatchShape) shape = NAME(patch_shape)(job);
+    const int near_result = job->rows * (out->start[0] + width[0]) * (idx)sizeof(REAL) <= NEAR_BYTES;
+    const Latest latest = latest_in(scratch->latest, job->n, job->t);
     idx aligned = 0;
     while (aligned < out->steps && (out->spread == 1 || out->start[aligned] % LINE_REALS == 0)) aligned++;
-    NAME(Patch) now = {0}, next = {.steps = out->steps, .full = out->steps, .sources = desk->sources[0]};
-    do {
-        if (next.column < width[0]) {
-            next.rows = MIN(down, rows - next.row), next.terms = MIN(depth, n - next.term);
-            next.end = MIN(width[0], next.column + across * LINE_REALS);
-            while (width[next.steps - 1] <= next.column) next.steps--;
-            while (width[next.full - 1] <= ((next.end - 1) & -LANES)) next.full--;
-            NAME(find_patch)(job, &next, latest);
-            if (!near) NAME(enqueue_operand)(&desk->queue, job, &next);
-            if (!near_result) NAME(enqueue_result)(&desk->queue, out, &next);
+
+    NAME(Patch) now = {0}, next = {.steps = out->steps, .full = out->steps};
+    for (next.column = 0; next.column < width[0]; next.column = next.end) {
+        next.end = MIN(width[0], next.column + shape.lines * LINE_REALS);
+        while (width[next.steps - 1] <= next.column) next.steps--;
+        while (width[next.full - 1] <= ((next.end - 1) & -LANES)) next.full--;
+        for (next.row = 0; next.row < job->rows; next.row += shape.rows) {
+            next.rows = MIN(shape.rows, job->rows - next.row);
+            for (next.term = 0; next.term < job->n; next.term += shape.terms) {
+                next.terms = MIN(shape.terms, job->n - next.term);
+                next.sources = now.sources == scratch->sources[0] ? scratch->sources[1] : scratch->sources[0];
+                NAME(find_patch)(job, &next, latest);
+                if (!near) NAME(enqueue_operand)(&scratch->queue, job, &next);
+                if (!near_result) NAME(enqueue_result)(&scratch->queue, out, &next);
+                NAME(stair_patch)(scratch, job, &now, aligned);
+                now = next;
+            }
         }
-        NAME(stair_patch)(desk, job, &now, aligned);
-        now = next, next.sources = desk->sources[now.sources == desk->sources[0]];
-        if ((next.term += depth) >= n) next.term = 0, next.row += down;
-        if (next.row >= rows) next.row = 0, next.column = next.end;
-    } while (now.column < width[0]);
+    }
+    NAME(stair_patch)(scratch, job, &now, aligned);
 }
 
 /* T is in pieces, as in `Pieces`, and `out` is laid out like one. Strides count numbers. */
 TARGET idx NAME(staircase)(idx pieces, const idx *first, const idx *address, idx stride, idx spread,
                            const int32_t *table, idx rows, idx n, idx parts, const REAL *x, idx steps, const idx *width,
                            const idx *start, REAL *out, idx out_stride, idx out_spread) {
-    NAME(Desk) *desk = NAME(new_desk)(rows, n, parts);
+    NAME(Scratch) *scratch = NAME(new_scratch)(rows, n, parts);
     idx *scaled = malloc(2 * steps * sizeof(idx) + (steps + TILE_ROWS) * n * parts * sizeof(REAL));
-    if (desk && scaled && rows) {
+    if (scratch && scaled && rows) {
         REAL *left = (REAL *)(scaled + 2 * steps);
         for (idx j = 0; j < steps; j++) scaled[j] = width[j] * parts, scaled[steps + j] = start[j] * parts;
         NAME(pack_left)(x, steps, n * parts, left);
         const Pieces t = {pieces, stride * parts * (idx)sizeof(REAL), spread, first, address};
         const NAME(Stairs) result = {out, out_stride * parts, out_spread, steps, scaled, scaled + steps};
         const int near = first[pieces] * width[0] * parts * (idx)sizeof(REAL) <= NEAR_BYTES;
-        NAME(stairs)(desk, &(NAME(Job)){&t, table, rows, n, parts, left, result}, near);
+        NAME(stairs)(scratch, &(NAME(Job)){&t, table, rows, n, parts, left, result}, near);
     }
-    const idx status = desk && scaled ? DONE : NO_MEMORY;
-    free(desk), free(scaled);
+    const idx status = scratch && scaled ? DONE : NO_MEMORY;
+    free(scratch), free(scaled);
     return status;
 }

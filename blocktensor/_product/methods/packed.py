@@ -21,7 +21,7 @@ import numpy as np
 
 from blocktensor import _native as native
 from blocktensor._graph.costs import Cost
-from blocktensor._product.kernels.descend import TILE_ROWS, Product, Step, descend
+from blocktensor._product.kernels.descend import TILE_ROWS, Stairs, Step, descend
 from blocktensor._product.kernels.form import form
 from blocktensor._product.kernels.panel import panels_within, whole_panels
 from blocktensor._product.kernels.staircase import staircase, steps_for
@@ -187,14 +187,14 @@ class Packed(Method):
             )
         pieces, start = self._source_columns(unit, source)
         parents, width = columns.indices(problem, unit[:-2]), columns.widths(problem, unit[:-1])
-        product = Product(pieces, problem.modes[done - 1], parents, unit[-2].start, width, start)
+        product = Stairs(pieces, problem.modes[done - 1], parents, unit[-2].start, width, start)
         return descend(product, steps, tables.kept, out)
 
     # With one contracted mode there is nothing to reduce: a piece of T^(m-1) is already part of C.
     def write_formed(self, blocks: Range, formed: Formed, xs: Matrices, out: Blocks) -> bool | None:
         tables, p = self._tables, len(xs[0])
         nothing = np.zeros((1, out.layout.order), np.int32)
-        product = Product(formed[:1], self.problem.modes[0], nothing, 0, *steps_for(nothing[0, :1], 0, p, tied=False))
+        product = Stairs(formed[:1], self.problem.modes[0], nothing, 0, *steps_for(nothing[0, :1], 0, p, tied=False))
         return descend(product, [], tables.kept[tables.rows.first[blocks[0]] : tables.rows.first[blocks[1]]], out)
 
     def formed_spans(self, blocks: Range) -> Spans:

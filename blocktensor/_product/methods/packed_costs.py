@@ -25,11 +25,11 @@ from blocktensor._storage.tuples import count
 
 WORD = 8
 """Bytes of an address or of a NumPy index."""
-# As in compiled.c and prefetch.h.
+# As in compiled.c and prefetch.h; a test ties them.
 SLICE, PATCH_LINES, PATCH_STRIPS = 256, 1536, 12
-SLAB_ROWS, SLAB_TERMS = 256, 64
+FORM_ROWS, FORM_TERMS = 256, 64
 QUEUE_LINES, QUEUED_A_LINE = 6144, 8
-DESK_BYTES = 12 << 10
+FIXED_SCRATCH_BYTES = 12 << 10
 """The part of a kernel's working memory that does not depend on the problem."""
 SCATTER_ARRAYS = 8
 """Arrays of block indices that NumPy's scatter and `Blocks.locate` hold at once."""
@@ -168,7 +168,7 @@ class PackedCosts:
         source, mode = self.problem.source, self.problem.modes[0]
         x = self._n * (columns * self._size + LINE)
         copies_of_x = 4 * x  # its rows in order, a range of its columns, and the kernel's strips, twice if complex
-        lookups = lookup_bytes(source, mode, panels) + self._slab_bytes * self.compiled
+        lookups = lookup_bytes(source, mode, panels) + (self._form_patch_bytes if self.compiled else 0)
         if self._in_place:
             return copies_of_x + lookups
         panel = self._n * self.rest.block_entries * self._size
@@ -177,16 +177,16 @@ class PackedCosts:
         return copies_of_x + lookups + panel + (0 if self.compiled else unique_part + product)
 
     @property
-    def _slab_bytes(self) -> int:
+    def _form_patch_bytes(self) -> int:
         """form.h keeps the factors of a tile, the places of two patches' rows in each kind of block, and a queue."""
         source = self.problem.source
-        terms = 2 * min(self._n, SLAB_TERMS + source.block_size)
-        return terms * LINE + WORD * (2 * (source.order + 1) * SLAB_ROWS + min(QUEUE_LINES, SLAB_ROWS * terms))
+        terms = 2 * min(self._n, FORM_TERMS + source.block_size)
+        return terms * LINE + WORD * (2 * (source.order + 1) * FORM_ROWS + min(QUEUE_LINES, FORM_ROWS * terms))
 
     def _staircase_scratch(self, level: Level, source_rows: int, columns: int, steps: int) -> int:
         if self.compiled:
             packed_x = (steps + LINE // WORD) * level.n * self._size
-            return packed_x + _desk_bytes(level) + _step_bytes(steps)
+            return packed_x + _scratch_bytes(level) + _step_bytes(steps)
         contiguous_source = source_rows * columns
         gathered = max(min(GATHER_ENTRIES, level.n * level.rows * columns), level.n * columns)
         product = math.ceil(gathered * steps / level.n)
@@ -273,12 +273,12 @@ class PackedCosts:
         }
 
 
-def _desk_bytes(level: Level) -> int:
+def _scratch_bytes(level: Level) -> int:
     """staircase.h keeps three strips, the addresses that two patches gather, a queue, and a piece for each term."""
     depth = min(level.n, SLICE)
     addresses = min(level.rows * depth, max(PATCH_LINES, PATCH_STRIPS * depth))
     queue = min(QUEUE_LINES, QUEUED_A_LINE * addresses)
-    return DESK_BYTES + 3 * min(2 * level.n, SLICE) * LINE + WORD * (2 * addresses + queue + 2 * level.n)
+    return FIXED_SCRATCH_BYTES + 3 * min(2 * level.n, SLICE) * LINE + WORD * (2 * addresses + queue + 2 * level.n)
 
 
 def _step_bytes(steps: int) -> int:

@@ -21,7 +21,7 @@ KEPT_BYTES = 64 << 20
 KEPT_TABLES = 16
 _STEP = 1 << 16
 """Entries of a table that are worked out at a time."""
-_SLABS = 8
+_PARTS = 8
 """A table's rows are put in order in place, in so many ranges of columns."""
 
 
@@ -65,13 +65,13 @@ def table_bytes(source: Layout, modes: Sequence[int]) -> int:
     panel_rows = entry * rows[0] + (wide + entry * rest.order) * (rest.n_blocks + 1)
     kept = entry * source.order * rows[-1]
     ranks = entry * (rows[0] + 2 * rows[1]) if len(modes) > 1 else 0
-    slabs = (
-        2 * entry * -(-source.shape[mode] // _SLABS) * count for mode, count in zip(modes[1:], rows[1:], strict=True)
+    parts = (
+        2 * entry * -(-source.shape[mode] // _PARTS) * count for mode, count in zip(modes[1:], rows[1:], strict=True)
     )
     insertions = gather if len(source.groups) > 1 else 0
     one_step = wide * (rest.order + 5) * min(rows[0], max(_STEP, rest.block_entries))
     one_block = 2 * rest.block_entries + wide * rest.order * min(rows[0], rest.block_entries)
-    return gather + panel_rows + kept + ranks + insertions + max(one_step + one_block, *slabs, 0)
+    return gather + panel_rows + kept + ranks + insertions + max(one_step + one_block, *parts, 0)
 
 
 _lock = threading.Lock()
@@ -136,7 +136,7 @@ def _listed(source: Layout, done: Sequence[int], kept: np.ndarray | None) -> tup
     layout, left = functools.reduce(Layout.without, sorted(done, reverse=True), source), _left(source, done)
     rows, modes = _new_rows(layout), sorted(mode for group in left for mode in group)
     ranked = kept is None or len(done) > 1  # a product in one mode gathers nothing
-    row_of = np.zeros(layout.n_unique * ranked, np.int32)
+    row_of = np.zeros(layout.n_unique if ranked else 0, np.int32)
     for own, index in _by_block(layout, rows) if modes else ():
         by_mode, ranks = dict(zip(modes, index, strict=True)), np.zeros(own.shape, np.int64)
         if ranked:
@@ -172,7 +172,7 @@ def _build(source: Layout, modes: tuple[int, ...]) -> Tables:
     levels = (_listed(source, modes[:k], kept if k == len(modes) else None) for k in range(1, len(modes) + 1))
     (rows, before), gather = next(levels), _gather_tables(source, modes)
     for table, (_, row_of) in zip(gather, levels, strict=True):
-        for slab in np.array_split(table, _SLABS, axis=1):
-            slab[row_of] = before[slab]
+        for part in np.array_split(table, _PARTS, axis=1):
+            part[row_of] = before[part]
         before = row_of
     return Tables(rows, gather, kept)

@@ -49,7 +49,7 @@ _LOOK_UP = native.Function(
 
 
 @dataclass(frozen=True)
-class Step:
+class SmallStep:
     """The arguments of `staircase` that follow from the shapes, and those of its result."""
 
     table: np.ndarray
@@ -59,14 +59,14 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Tables:
+class SmallTables:
     """`panel` has the place in A of each entry of the first step's operand, and `result` that of each entry of C."""
 
     panel: np.ndarray
-    steps: list[Step]
+    steps: list[SmallStep]
     result: np.ndarray
     room: int
-    idle: dict[str, Workspace] = field(default_factory=dict)
+    idle: dict[str, SmallWorkspace] = field(default_factory=dict)
     """By kernel. A call takes it out, so that no two threads share it."""
 
 
@@ -130,10 +130,10 @@ def _insertions(lengths: list[int], left: list[int], g: int) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=KEPT_PROBLEMS)
-def _tables(problem: Problem) -> Tables:
+def _tables(problem: Problem) -> SmallTables:
     source, target = problem.source, problem.target
     lengths, left = [source.shape[group[0]] for group in source.groups], [len(group) for group in source.groups]
-    steps: list[Step] = []
+    steps: list[SmallStep] = []
     finished: dict[int, np.ndarray] = {}  # each mode's index in each column
     latest, previous = np.zeros(1, np.int64), -1
     for mode in problem.modes:
@@ -145,15 +145,15 @@ def _tables(problem: Problem) -> Tables:
         parent = np.arange(columns) - start[::-1].repeat(width[::-1])
         finished = {k: index[parent] for k, index in finished.items()} | {mode: latest}
         table = _insertions(lengths, left, g)
-        steps.append(Step(table, width, start, (len(table), padded_width(columns, problem.dtype.itemsize))))
+        steps.append(SmallStep(table, width, start, (len(table), padded_width(columns, problem.dtype.itemsize))))
 
     # The first step has one column, which would waste the vector lanes. So there X and A change places.
     unique = packed.pack(Blocks.within(source, np.arange(source.n_entries)), "colex")
     rows, p, panel = len(steps[0].table), len(steps[0].width), unique[steps[0].table[::-1]]
     everything = np.arange(panel.shape[1], dtype=np.int32)[None]
-    steps[0] = Step(everything, np.full(rows, p), np.arange(rows - 1, -1, -1) * p, (rows, p))
+    steps[0] = SmallStep(everything, np.full(rows, p), np.arange(rows - 1, -1, -1) * p, (rows, p))
     result = _result_places(problem, finished, steps[-1].shape)
-    return Tables(panel.astype(np.int32, order="C"), steps, result.astype(np.int32), _room(problem))
+    return SmallTables(panel.astype(np.int32, order="C"), steps, result.astype(np.int32), _room(problem))
 
 
 def _result_places(problem: Problem, finished: dict[int, np.ndarray], shape: tuple[int, int]) -> np.ndarray:
@@ -171,10 +171,10 @@ def _result_places(problem: Problem, finished: dict[int, np.ndarray], shape: tup
     return places
 
 
-class Workspace:
+class SmallWorkspace:
     """Room for the matrices and temporaries, and each step's call on it."""
 
-    def __init__(self, problem: Problem, tables: Tables) -> None:
+    def __init__(self, problem: Problem, tables: SmallTables) -> None:
         free, used = aligned(2 * tables.room, problem.dtype).reshape(2, -1)
         shapes = [(problem.target.shape[mode], problem.source.shape[mode]) for mode in problem.modes]
         transposed, *later = (np.empty(shape, problem.dtype) for shape in (shapes[0][::-1], *shapes[1:]))
@@ -203,7 +203,7 @@ def _look_up(source: np.ndarray, places: np.ndarray, out: np.ndarray) -> np.ndar
 def multiply(problem: Problem, data: np.ndarray, xs: Matrices) -> np.ndarray:
     """The stored entries of C from those of A. Mirror images are read from one place, so they are equal."""
     tables, kernel = _tables(problem), native.kernel_for(problem.dtype)
-    space = tables.idle.pop(kernel, None) or Workspace(problem, tables)
+    space = tables.idle.pop(kernel, None) or SmallWorkspace(problem, tables)
     _look_up(data.astype(problem.dtype, order="C", copy=False), tables.panel, space.panel)
     for call, own, x in zip(space.calls, space.matrices, xs, strict=True):
         own[...] = x

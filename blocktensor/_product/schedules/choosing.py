@@ -39,7 +39,7 @@ AS_FAST = 1.02
 """A schedule that is slower by no more than this is better if it needs less memory."""
 
 Search = Callable[[Any, Conditions, float], Iterator[list[Schedule]]]
-"""For a method, a conditions and a limit: lists of schedules that are alike. The first list has the fastest."""
+"""For a method, the conditions and a limit: lists of schedules that are alike. The first list has the fastest."""
 
 _log = logging.getLogger("blocktensor.plan")
 _METHOD_CLASSES: dict[str, Any] = {kind.name: kind for kind in (Panels, Packed, OnePass)}
@@ -88,7 +88,7 @@ def _reject(schedule: Schedule, reason: str) -> None:
 
 @dataclass
 class _Choice:
-    """The best so far among schedules for one conditions."""
+    """The best so far among the schedules that were offered."""
 
     limit: int
     modest_memory: float

@@ -29,7 +29,7 @@ from blocktensor._product.methods.method import Method
 from blocktensor._product.methods.units import Rows
 from blocktensor._product.schedules import cutting, tasks
 from blocktensor._product.schedules.branches import BranchTasks, longest_first
-from blocktensor._product.schedules.exchange_costs import Arrangement, firsts_of
+from blocktensor._product.schedules.exchange_costs import Assignment, firsts_of
 from blocktensor._product.schedules.rounds import Rounds
 from blocktensor._product.schedules.schedule import Costs, Schedule
 from blocktensor._product.schedules.tasks import Tasks
@@ -46,7 +46,7 @@ OTHER_BITS = 1.5
 
 @dataclass(frozen=True, eq=False)
 class Exchange(Schedule):
-    arrangement: Arrangement
+    assignment: Assignment
     batches: list[Batches]
     """For each pass."""
     rounds: Rounds
@@ -59,12 +59,12 @@ class Exchange(Schedule):
 
     @property
     def choices(self) -> tuple[Any, ...]:
-        arrangement = self.arrangement
-        cut, rounds = arrangement.sizes.cut, (self.rounds.count, self.rounds_at_once)
+        assignment = self.assignment
+        cut, rounds = assignment.sizes.cut, (self.rounds.count, self.rounds_at_once)
         return (
             cut.method.problem.target.block_size,
             cut.limits,
-            arrangement.pacing,
+            assignment.pacing,
             self.n_passes,
             rounds,
             self.costs[0],
@@ -75,20 +75,20 @@ class Exchange(Schedule):
         verb = "spread over"
         if self.streams:
             verb = "read in panels by"
-        elif self.arrangement.stays:
+        elif self.assignment.stays:
             verb = "left in place on"
         rounds = "1 round" if self.rounds.count == 1 else f"{self.rounds.count} rounds"
         first = f"T^({self.method.problem.source.order - 1})"
         return f"{verb} the {len(self.conditions.cluster)} workers, with {first} exchanged in {rounds} a pass"
 
     def work_out_costs(self) -> Costs:
-        costs = self.arrangement.costs(self.rounds, self.rounds_at_once)
+        costs = self.assignment.costs(self.rounds, self.rounds_at_once)
         return costs._replace(seconds=OTHER_BITS * costs.seconds) if self.has_other_bits else costs
 
     def emit(self, out: Tasks) -> list[Shard]:
-        if not self.arrangement.is_thin:
+        if not self.assignment.is_thin:
             return self._add_passes(out)
-        thin = self.arrangement.sizes.cut.method.problem
+        thin = self.assignment.sizes.cut.method.problem
         shards = self._add_passes(dataclasses.replace(out, problem=thin, sink=Sink(thin.target, thin.dtype)))
         after = gate(out.graph, out.name("gate", "thin"), [shard.key for shard in shards])
         feed = Feed(thin.target, thin.dtype, shards)
@@ -106,7 +106,7 @@ class Exchange(Schedule):
     def _add_rounds(self, out: Tasks, number: int, after: Waits) -> tuple[dict[int, list[Key]], list[int]]:
         """Returns each worker's receive tasks, and the chunks in the order in which they arrive."""
         rounds = self.rounds
-        wants = {worker: firsts_of(own) for worker, own in enumerate(self.arrangement.passes[number]) if own}
+        wants = {worker: firsts_of(own) for worker, own in enumerate(self.assignment.passes[number]) if own}
         window = out.window(self.rounds_at_once, number, "rounds", after=after)
         received: dict[int, list[Key]] = {worker: [] for worker in wants}
         arrivals = []
@@ -141,10 +141,10 @@ class Exchange(Schedule):
     def _add_branches(
         self, out: Tasks, number: int, received: dict[int, list[Key]], arrivals: list[int]
     ) -> list[Shard]:
-        arrangement, pool, shards = self.arrangement, out.pool(number), []
+        assignment, pool, shards = self.assignment, out.pool(number), []
         for worker, keys in received.items():
-            portions, threads = arrangement.passes[number][worker], self.conditions.cluster[worker].threads
-            branch_tasks = BranchTasks(out, arrangement.sizes, arrangement.pacing, threads, worker, pool)
+            portions, threads = assignment.passes[number][worker], self.conditions.cluster[worker].threads
+            branch_tasks = BranchTasks(out, assignment.sizes, assignment.pacing, threads, worker, pool)
             firsts = firsts_of(portions)
             selects = {
                 first: functools.partial(_pieces_at, np.argsort(arrivals) * len(firsts) + k)
@@ -179,7 +179,7 @@ class Exchange(Schedule):
     def _add_forms(self, out: Tasks, number: int, chunk: int, after: Waits) -> list[Key]:
         """The tasks whose results, one after another, are this chunk of T^(m-1)."""
         (start, stop), worker = self.rounds.panels[chunk], int(self.rounds.workers[chunk])
-        if self.arrangement.stays:
+        if self.assignment.stays:
             return [self._add_terms(out, number, chunk, after)]
         source: Any = out.feed.reader
         if source is None:

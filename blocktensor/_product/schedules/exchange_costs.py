@@ -34,7 +34,7 @@ def firsts_of(portions: list[Portion]) -> tuple[Rows, ...]:
 
 
 @dataclass(frozen=True, eq=False)
-class Arrangement:
+class Assignment:
     """An exchange but for its rounds: how C is cut, and who reduces what in each pass."""
 
     method: Method

@@ -18,7 +18,7 @@ from blocktensor._product.methods.method import Method
 from blocktensor._product.schedules import cutting, passes
 from blocktensor._product.schedules.branches import ONE_AT_A_TIME, PACINGS, Pacing, Sizes
 from blocktensor._product.schedules.exchange import Batches, Exchange
-from blocktensor._product.schedules.exchange_costs import Arrangement, firsts_of
+from blocktensor._product.schedules.exchange_costs import Assignment, firsts_of
 from blocktensor._product.schedules.rounds import Rounds
 from blocktensor._product.schedules.schedule import Conditions, Schedule, fits
 from blocktensor._product.schedules.teams import Pass, Teams
@@ -73,7 +73,7 @@ def _in_batches(one: Pass) -> Batches:
 
 
 @dataclass
-class Search:
+class ExchangeSearch:
     """Schedules that are sure to be slower than one found already with modest traffic are passed over."""
 
     method: Method
@@ -151,15 +151,15 @@ class Search:
         """With `batches` there is one pass."""
         method, conditions = self.method, self.conditions
         for dealt, shares in self._ways_to_deal(Teams(sizes.cut, sizes.keeps), one_pass=batches is not None):
-            arrangement = Arrangement(method, conditions, self.streams, sizes, pacing, dealt)
-            if not fits(*arrangement.memory_bounds(), conditions, self.limit):
+            assignment = Assignment(method, conditions, self.streams, sizes, pacing, dealt)
+            if not fits(*assignment.memory_bounds(), conditions, self.limit):
                 continue
             batched = [batches] if batches else list(map(_in_batches, dealt))
             other_bits = batches is None and not method.split_invariant
             for at_once in (1, 2):
-                if rounds := self._fewest_rounds(arrangement, shares, at_once):
+                if rounds := self._fewest_rounds(assignment, shares, at_once):
                     schedule = Exchange(
-                        method, conditions, self.streams, arrangement, batched, rounds, at_once, other_bits
+                        method, conditions, self.streams, assignment, batched, rounds, at_once, other_bits
                     )
                     self.found.append(schedule)
 
@@ -184,18 +184,18 @@ class Search:
                     seen.add(shape)
                     yield dealt, tuple(shares.tolist())
 
-    def _fewest_rounds(self, arrangement: Arrangement, shares: tuple[float, ...], at_once: int) -> Rounds | None:
+    def _fewest_rounds(self, assignment: Assignment, shares: tuple[float, ...], at_once: int) -> Rounds | None:
         modest = (own.costs.seconds for own in self.found if own.costs.bytes_moved <= self.modest_traffic)
         quickest = min(modest, default=math.inf)
-        least = max(at_once * arrangement.fewest_rounds(self.limit), at_once * at_once)  # so that overlapping pays
+        least = max(at_once * assignment.fewest_rounds(self.limit), at_once * at_once)  # so that overlapping pays
         for count in (count for count in ROUNDS if count >= least):
-            if arrangement.least_tasks(count) > MOST_TASKS or arrangement.least_seconds(count) > quickest:
+            if assignment.least_tasks(count) > MOST_TASKS or assignment.least_seconds(count) > quickest:
                 break
             if (shares, count) not in self.rounds:
                 feed = None if self.streams else self.conditions.feed
                 self.rounds[shares, count] = Rounds.of(self.method, feed, shares, count)
             rounds = self.rounds[shares, count]
-            if fits(*arrangement.memory_bounds(rounds, at_once), self.conditions, self.limit):
+            if fits(*assignment.memory_bounds(rounds, at_once), self.conditions, self.limit):
                 return rounds
             if count * len(shares) >= 2 * self.method.rest.n_blocks:  # a round has half the workers idle already
                 break
@@ -205,7 +205,7 @@ class Search:
 def schedules(method: Method, conditions: Conditions, limit: int, modest_traffic: float) -> list[Schedule]:
     source, found = method.problem.source, []
     for streams in conditions.ways_to_read:
-        search = Search(method, conditions, limit, modest_traffic, streams)
+        search = ExchangeSearch(method, conditions, limit, modest_traffic, streams)
         if (search.spare > 0).any() and (streams or source.n_blocks * source.order <= MOST_LISTED):
             found += search.run()
     return found

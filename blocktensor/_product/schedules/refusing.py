@@ -7,10 +7,10 @@ import math
 from collections.abc import Callable, Iterator
 
 from blocksched.run.resources import Worker
-from blocksched.units import format_bytes
+from blocksched.units import counted, format_bytes
 from blocktensor._advice import advice, option
 from blocktensor._checks import MAX_BYTES, TooLargeError, exact_bytes
-from blocktensor._graph import memory, placing
+from blocktensor._graph import placing
 from blocktensor._product.problem import Problem
 from blocktensor._product.schedules import choosing
 from blocktensor._product.schedules.schedule import Conditions, Schedule
@@ -56,7 +56,7 @@ def refusal(
     if conditions.cluster:
         least = next(size for size in _growing(limit) if fits(conditions, size))
     cause = advice(option("memory_limit"), f" is {format_bytes(limit)}")
-    others = advice("a smaller block size", " or fewer workers" * (conditions.threads > 1))
+    others = "a smaller block size or fewer workers" if conditions.threads > 1 else "a smaller block size"
     return TooLargeError(
         advice(
             f"this product needs {'about' if conditions.cluster else 'at least'} {exact_bytes(int(least))} of working "
@@ -81,21 +81,29 @@ def _too_small(problem: Problem, conditions: Conditions, fits: Callable[[Conditi
         )
 
     count, largest = len(conditions.cluster), max(conditions.cluster, key=lambda worker: worker.memory)
-    source = memory.stored_bytes(problem.source, problem.source_dtype)
-    target = memory.stored_bytes(problem.target, problem.dtype)
-    held = (source * (not conditions.can_stream) + target * conditions.keeps) / largest.results_share
-    sizes = _growing(max(held / count, min(worker.memory for worker in conditions.cluster)))
+    held = 0 if conditions.can_stream else problem.source_bytes
+    if conditions.keeps:
+        held += problem.target_bytes
+    least_in_all = held / largest.results_share
+    memories = sorted(worker.memory for worker in conditions.cluster)
+    sizes = _growing(max(least_in_all / count, memories[0]))
     size = next(size for size in sizes if fits(having(count, dataclasses.replace(largest, memory=size))))
-    counts = (math.ceil(factor * max(count + 1, held / max(1, largest.memory))) for factor in MORE_WORKERS)
+    least_count = max(count + 1, least_in_all / max(1, largest.memory))
+    counts = (math.ceil(factor * least_count) for factor in MORE_WORKERS)
     more = next((more for more in counts if more <= MOST_WORKERS and fits(having(more, largest))), None)
-    others = sum(conditions.others)
-    memories = " to ".join(dict.fromkeys(format_bytes(f(w.memory for w in conditions.cluster)) for f in (min, max)))
-    return TooLargeError(
-        f"this product does not fit on {count} worker{'s' * (count > 1)} of {memories}: A has {format_bytes(source)} "
-        f"and C {format_bytes(target)}, and Dask spills from {largest.results_share:.0%} of a worker's memory. "
-        f"{count} worker{'s' * (count > 1)} of {_size(size)} would do"
-        + (f", and so would {more} workers of {_size(_rounded_up(largest.memory))}" if more else "")
-        + ("; it needs less if A is loaded lazily and C is saved" if held else "")
-        + (f". Other tensors of this computation take {format_bytes(others)}" if others else "")
-        + (HOLD_THE_WORKERS.format(count=more or "N") if largest.address else "")
+
+    workers, each = counted(count, "worker"), " to ".join(dict.fromkeys(map(format_bytes, (memories[0], memories[-1]))))
+    message = (
+        f"this product does not fit on {workers} of {each}: A has {format_bytes(problem.source_bytes)} and C "
+        f"{format_bytes(problem.target_bytes)}, and Dask spills from {largest.results_share:.0%} of a worker's memory. "
+        f"{workers} of {_size(size)} would do"
     )
+    if more:
+        message += f", and so would {more} workers of {_size(_rounded_up(largest.memory))}"
+    if held:
+        message += "; it needs less if A is loaded lazily and C is saved"
+    if others := sum(conditions.others):
+        message += f". Other tensors of this computation take {format_bytes(others)}"
+    if largest.address:
+        message += HOLD_THE_WORKERS.format(count=more or "N")
+    return TooLargeError(message)
