@@ -1,7 +1,7 @@
-"""Moments of samples in a Dask array, which is read a few pieces at a time.
+"""Samples in a Dask array, which is read a few pieces at a time.
 
-The array's tasks are copied into our graph under keys of their own, so that a gate can hold each piece back until an
-earlier one is used up. Left to itself, Dask would read ahead whenever a worker is idle.
+A *piece* is a chunk of whole rows. The array's tasks are copied into our graph under keys of their own, so that each
+piece can wait until an earlier one is used up. Left to itself, Dask would read ahead whenever a worker is idle.
 """
 
 from __future__ import annotations
@@ -9,35 +9,38 @@ from __future__ import annotations
 import functools
 import itertools
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from blocksched.graph import Key, Node, Ref, Refs, TaskGraph, is_future, task_name
+from blocksched.run.pacing import Waits, Window
 from blocktensor import _checks as check
-from blocktensor._graph.build import Build
-from blocktensor._graph.costs import BYTES_PER_SECOND, FLOPS_PER_SECOND
-from blocktensor._graph.feed import Shard
-from blocktensor._graph.placing import sizes_of, spread_evenly
-from blocktensor._graph.recipes import Recipe
-from blocktensor._names import token
+from blocktensor._graph.costs import BYTES_PER_SECOND
 from blocktensor._options import RunOptions
 from blocktensor._stats import kernels
-from blocktensor._storage.blocks import Blocks, Spans
-from blocktensor._storage.layout import Layout
-from blocktensor._storage.sink import Sink
 
-_SUMS_SIDE_BY_SIDE = 32
-"""With fewer shards than this, each has several running sums. The workers have no say, so that the bits are fixed."""
 _COPIES_OF_A_PIECE = 2
-"""While it is read, its inputs are held too."""
+"""While a piece is read, the inputs of its task are held too."""
 
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
-    """Each of `keys` gives the samples in one of `rows`. Pieces with no weight are left out."""
+    """The pieces of a Dask array. Those that are empty, or whose samples all have no weight, are left out.
+
+    Attributes
+    ----------
+    tasks
+        The array's graph.
+    keys, rows
+        For each piece, its key in `tasks` and the rows of the array that it holds.
+    width, dtype
+        The number of variables and their type.
+    weights
+        For all rows of the array, or empty if they count alike.
+    """
 
     tasks: Mapping[Key, Any]
     keys: Sequence[Key]
@@ -49,90 +52,111 @@ class Pieces:
     @classmethod
     def of(cls, samples: Any, weights: np.ndarray) -> Pieces:
         samples = samples.rechunk({1: -1})
-        keys = [key for (key,) in samples.__dask_keys__()]
-        graph = dict(samples.__dask_optimize__(samples.__dask_graph__(), keys))
-        graph |= {key: value for key, value in samples.dask.items() if is_future(value)}  # optimizing drops them
-        rows = itertools.starmap(range, itertools.pairwise([0, *itertools.accumulate(samples.chunks[0])]))
-        kept = [
-            (key, own)
-            for key, own in zip(keys, rows, strict=True)
-            if own and (not weights.size or weights[own.start : own.stop].any())
-        ]
-        return cls(graph, [key for key, _ in kept], [own for _, own in kept], samples.shape[1], samples.dtype, weights)
+        all_keys = [key for (key,) in samples.__dask_keys__()]
+        tasks = dict(samples.__dask_optimize__(samples.__dask_graph__(), all_keys))
+        tasks |= {key: value for key, value in samples.dask.items() if is_future(value)}  # optimizing drops them
 
-    @property
-    def most_rows(self) -> int:
-        return max(map(len, self.rows))
+        keys, rows = [], []
+        bounds = itertools.pairwise([0, *itertools.accumulate(samples.chunks[0])])
+        for key, (start, stop) in zip(all_keys, bounds, strict=True):
+            has_weight = not weights.size or weights[start:stop].any()
+            if stop > start and has_weight:
+                keys.append(key)
+                rows.append(range(start, stop))
+        return cls(tasks, keys, rows, samples.shape[1], samples.dtype, weights)
 
     @property
     def client(self) -> Any:
+        """The client of the cluster that holds some of the array, if one does."""
         return next((value.client for value in self.tasks.values() if is_future(value)), None)
 
-    def chains(self, parts: Sequence[Spans]) -> int:
-        return min(len(self.keys), max(1, _SUMS_SIDE_BY_SIDE // len(parts)))
+    @property
+    def bytes_per_piece(self) -> int:
+        """A bound on the memory that one piece takes, from when it is read until it is used up."""
+        most_rows = max(map(len, self.rows))
+        return _COPIES_OF_A_PIECE * most_rows * self.width * self.dtype.itemsize
 
-    def window(self, parts: Sequence[Spans], workers: int) -> int:
-        """How many pieces are in memory at once: those that keep the workers busy, and the next."""
-        return min(len(self.keys), 1 + min(self.chains(parts), -(-workers // len(parts))))
-
-    def held(self, parts: Sequence[Spans], result_bytes: int, workers: int) -> int:
-        piece = self.most_rows * self.width * self.dtype.itemsize
-        return _COPIES_OF_A_PIECE * self.window(parts, workers) * piece + self.chains(parts) * result_bytes
-
-    def added(self, graph: TaskGraph, name: str, window: int, users: list[list[Key]]) -> Iterator[tuple[Ref, Ref]]:
-        """Each piece and its weights. The caller appends the tasks that use it to `users` before it takes the next."""
-        from dask.core import get_dependencies
-        from dask.task_spec import DataNode
-
-        own: dict[Key, Key] = {}
-        for k, (key, rows) in enumerate(zip(self.keys, self.rows, strict=True)):
-            after = (graph.add_gate((task_name("gate", name), k), users[k - window]),) if k >= window else ()
-            size, stack = len(rows) * self.width * self.dtype.itemsize, [key]
-            while stack:
-                task = self.tasks[top := stack[-1]]
-                if top in own:
-                    stack.pop()
-                elif is_future(task):
-                    own[top] = graph.add_constant(top, task).key
-                elif isinstance(value := task.value if isinstance(task, DataNode) else task, np.ndarray):
-                    own[top] = graph.add_constant((task_name("samples", name), len(own)), value).key
-                elif not all(need in own for need in get_dependencies(self.tasks, top)):
-                    stack += sorted(get_dependencies(self.tasks, top), key=str)
-                else:
-                    needs, node = (
-                        sorted(get_dependencies(self.tasks, top), key=str),
-                        Node((task_name("read", name), len(own)), "input", "samples", after=after),
-                    )
-                    node.bytes, node.seconds = size, size / BYTES_PER_SECOND
-                    own[top] = graph.add(
-                        node, functools.partial(_run, top, task, needs), Refs(tuple(map(own.get, needs)))
-                    )
-            yield (
-                Ref(own[key]),
-                graph.add_constant((task_name("weights", name), k), self.weights[rows.start : rows.stop]),
-            )
+    def weights_of(self, piece: int) -> np.ndarray:
+        rows = self.rows[piece]
+        return self.weights[rows.start : rows.stop]
 
     def mean_parts(self, wide: np.dtype, options: RunOptions) -> list[np.ndarray]:
-        """One pass, which also checks every sample."""
+        """As `kernels.mean_parts`. It takes one pass over the array, which also checks every sample."""
         graph, name = TaskGraph(), uuid.uuid4().hex
-        users: list[list[Key]] = []
         with options.over(RunOptions(self.client)).runner() as runner:
-            window = runner.resources().workers + 1
-            piece = _COPIES_OF_A_PIECE * self.most_rows * self.width * self.dtype.itemsize
-            window = max(1, min(window, (options.memory_limit or window * piece) // piece))
-            for rows, arguments in zip(self.rows, self.added(graph, name, window, users), strict=True):
-                node = Node(
-                    (task_name("mean", name), rows.start), "reduce", "samples", seconds=piece / BYTES_PER_SECOND
-                )
-                users.append(
-                    [graph.add(node, functools.partial(_mean, rows, self.width, self.dtype, wide), *arguments)]
-                )
-            means = runner.compute(graph, [key for (key,) in users])
-        shares = np.array([self.weights[r.start : r.stop].sum() if self.weights.size else len(r) for r in self.rows])
+            pieces_at_once = runner.resources().workers + 1
+            if options.memory_limit:
+                pieces_that_fit = options.memory_limit // self.bytes_per_piece
+                pieces_at_once = max(1, min(pieces_at_once, pieces_that_fit))
+            window = Window(graph, (task_name("gate", name),), pieces_at_once)
+            reader = PieceReader(self, graph, name)
+            keys = []
+            for piece, rows in enumerate(self.rows):
+                samples, weights = reader.add(piece, window.wait())
+                node = Node((task_name("mean", name), rows.start), "reduce", "samples")
+                node.seconds = self.bytes_per_piece / BYTES_PER_SECOND
+                mean = functools.partial(_checked_mean, rows, self.width, self.dtype, wide)
+                keys.append(graph.add(node, mean, samples, weights))
+                window.add([node.key])
+            means = runner.compute(graph, keys)
+
+        if self.weights.size:
+            shares = np.array([self.weights_of(piece).sum() for piece in range(len(self.rows))])
+        else:
+            shares = np.array([len(rows) for rows in self.rows])
         return kernels.join_means(means, shares / shares.sum(), wide)
 
 
-def _run(key: Key, task: Any, needs: Sequence[Key], values: Sequence[Any]) -> Any:
+class PieceReader:
+    """Copies the tasks that make each piece into a graph. A task that several pieces need is copied once."""
+
+    def __init__(self, pieces: Pieces, graph: TaskGraph, name: str) -> None:
+        self._pieces, self._graph, self._name = pieces, graph, name
+        self._copies: dict[Key, Key] = {}
+        """For a key of the array's graph, the key in ours."""
+
+    def add(self, piece: int, after: Waits) -> tuple[Ref, Ref]:
+        """The samples and the weights of a piece, whose tasks start only after these keys."""
+        from dask.core import get_dependencies
+
+        pieces = self._pieces
+        size = len(pieces.rows[piece]) * pieces.width * pieces.dtype.itemsize
+        pending = [pieces.keys[piece]]  # a loop, since the array's graph may be too deep for recursion
+        while pending:
+            key = pending.pop()
+            if key in self._copies or self._add_if_data(key):
+                continue
+            needs = sorted(get_dependencies(pieces.tasks, key), key=str)
+            missing = [need for need in needs if need not in self._copies]
+            if missing:
+                pending += [key, *missing]
+            else:
+                self._add_task(key, needs, size, after)
+        weights = self._graph.add_constant((task_name("weights", self._name), piece), pieces.weights_of(piece))
+        return Ref(self._copies[pieces.keys[piece]]), weights
+
+    def _add_if_data(self, key: Key) -> bool:
+        """Add a future or an array as a constant. False if the key stands for a task."""
+        from dask.task_spec import DataNode
+
+        task = self._pieces.tasks[key]
+        value = task.value if isinstance(task, DataNode) else task
+        if is_future(task):
+            self._copies[key] = self._graph.add_constant(key, task).key
+        elif isinstance(value, np.ndarray):
+            new_key = (task_name("samples", self._name), len(self._copies))
+            self._copies[key] = self._graph.add_constant(new_key, value).key
+        return key in self._copies
+
+    def _add_task(self, key: Key, needs: Sequence[Key], size: int, after: Waits) -> None:
+        node = Node((task_name("read", self._name), len(self._copies)), "input", "samples", bytes=size, after=after)
+        node.seconds = size / BYTES_PER_SECOND
+        run = functools.partial(_run_task, key, self._pieces.tasks[key], needs)
+        self._copies[key] = self._graph.add(node, run, Refs(tuple(self._copies[need] for need in needs)))
+
+
+def _run_task(key: Key, task: Any, needs: Sequence[Key], values: Sequence[Any]) -> Any:
+    """Run one of the array's tasks, given the values of the keys that it needs."""
     from dask.core import get
     from dask.task_spec import DataNode
 
@@ -140,7 +164,14 @@ def _run(key: Key, task: Any, needs: Sequence[Key], values: Sequence[Any]) -> An
     return get(known | {key: task}, [key])[0]
 
 
-def _checked(piece: Any, rows: range, width: int, dtype: np.dtype) -> np.ndarray:
+def as_array(dtype: np.dtype, piece: Any) -> np.ndarray:
+    """A piece that has been checked before."""
+    return check.numbers(piece, "samples").astype(dtype, copy=False)
+
+
+def _checked_mean(
+    rows: range, width: int, dtype: np.dtype, wide: np.dtype, piece: Any, weights: np.ndarray
+) -> list[np.ndarray]:
     name = f"samples[{rows.start}:{rows.stop}]"
     array = check.numbers(piece, name)
     if array.shape != (len(rows), width) or not np.can_cast(array.dtype, dtype):
@@ -148,81 +179,5 @@ def _checked(piece: Any, rows: range, width: int, dtype: np.dtype) -> np.ndarray
             f"{name} is {array.dtype} of shape {array.shape}, but the Dask array promises {dtype} of shape "
             f"{(len(rows), width)}; correct its dtype or its chunks"
         )
-    return check.finite(array, name).astype(dtype, copy=False)
-
-
-def _mean(
-    rows: range, width: int, dtype: np.dtype, wide: np.dtype, piece: Any, weights: np.ndarray
-) -> list[np.ndarray]:
-    return kernels.mean_parts(_checked(piece, rows, width, dtype), weights, wide)
-
-
-@dataclass(frozen=True, eq=False)
-class Sums(Recipe):
-    """Weighted sums of products, not yet mirrored. Only other recipes use them."""
-
-    pieces: Pieces
-    shifts: Sequence[np.ndarray]
-    chunk: int
-    parts: Sequence[Spans]
-    scratch: int
-
-    @property
-    def client(self) -> Any:
-        return self.pieces.client
-
-    def emit(self, build: Build, sink: Sink) -> list[Shard]:
-        pieces, name, graph = self.pieces, token(self.name, build.mark), build.graph
-        chains, divisor = pieces.chains(self.parts), 1 if pieces.weights.size else pieces.rows[-1].stop
-        window = pieces.window(self.parts, build.resources.workers)
-        workers = spread_evenly(sizes_of(self.layout, self.dtype, self.parts), build.cluster)
-        users: list[list[Key]] = []
-        for k, arguments in enumerate(pieces.added(graph, name, window, users)):
-            users.append([])
-            for part, node in enumerate(self.nodes("reduce", name, self.parts)):
-                node.key, node.scratch = (task_name("reduce", name), k, part), self.scratch
-                node.flops = 2 * len(pieces.rows[k]) * node.bytes // self.dtype.itemsize
-                # A large result stays where it is summed. Sums of a small one go to the pieces.
-                node.seconds, node.worker = node.flops / FLOPS_PER_SECOND, workers[part] if chains == 1 else None
-                how = self.layout, self.parts[part], self.dtype, pieces.dtype, self.shifts, self.chunk, divisor
-                earlier = Refs((users[k - chains][part],) if k >= chains else ())
-                users[k].append(graph.add(node, functools.partial(_add, *how), *arguments, earlier))
-        shards = []
-        for part, node in enumerate(self.nodes("reduce", token(name, "total"), self.parts)):
-            node.worker, last = workers[part], Refs(tuple(keys[part] for keys in users[-chains:]))
-            shards.append(Shard(graph.add(node, _total, last), self.parts[part], node.worker))
-        return shards
-
-
-@np.errstate(all="ignore")
-def _accumulate(out: Blocks, others: Sequence[Blocks]) -> Blocks:
-    for other in others:
-        for values, more in zip(out.runs(out.spans), other.runs(out.spans), strict=True):
-            values += more
-    return out
-
-
-def _add(
-    layout: Layout,
-    spans: Spans,
-    wide: np.dtype,
-    dtype: np.dtype,
-    shifts: Sequence[np.ndarray],
-    chunk: int,
-    divisor: int,
-    piece: Any,
-    weights: np.ndarray,
-    earlier: Sequence[Blocks],
-) -> Blocks:
-    out = Blocks.empty(layout, spans, wide)
-    kernels.write_sums(shifts, chunk, check.numbers(piece, "samples").astype(dtype, copy=False), weights, divisor, out)
-    return _accumulate(out, earlier)
-
-
-def _total(sums: Sequence[Blocks]) -> Blocks:
-    first, *others = sums
-    if not others:
-        return first
-    out = Blocks.empty(first.layout, first.spans, first.dtype)
-    out.copy_from(first)
-    return _accumulate(out, others)
+    samples = check.finite(array, name).astype(dtype, copy=False)
+    return kernels.mean_parts(samples, weights, wide)

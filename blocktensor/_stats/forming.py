@@ -1,7 +1,8 @@
-"""The recipe that forms every block of a moment or a cumulant."""
+"""The recipe that forms every block of a moment or a cumulant, with tasks that fit the memory limit."""
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,23 +11,28 @@ import numpy as np
 
 from blocktensor import _checks as check
 from blocktensor._advice import advice, option
-from blocktensor._graph import running
-from blocktensor._graph.costs import FLOPS_PER_SECOND
-from blocktensor._graph.filled import Filled
 from blocktensor._graph.recipes import Recipe
 from blocktensor._names import token
 from blocktensor._options import RunOptions
 from blocktensor._stats import dask_samples, kernels
-from blocktensor._stats import samples as inputs
-from blocktensor._storage.blocks import Spans
+from blocktensor._stats.patches import halves
+from blocktensor._stats.tasks import PIECES_IN_TURN, Formed, Samples, Sizes
 from blocktensor._storage.layout import Layout, stored_entries
+from blocktensor._storage.sink import SHARD_BYTES
 
-# Samples are taken in chunks. One of about this many bytes stays in the cache, and these lengths suit a GEMM.
+# Samples are converted in chunks. One of about this many bytes stays in the cache, and these lengths suit a GEMM.
 _CHUNK_BYTES = 4 << 20
 _SHORTEST_FAST_CHUNK, _LONGEST_CHUNK = 128, 1024
 _SHORTEST_CHUNK = 16
 """Under a memory limit."""
-_MOST_RIGHTS = 1 << 20
+_MOST_PARTS = 4096
+"""Larger tensors get larger parts, since a scheduler handles a few thousand tasks a second."""
+_MOST_PARTS_UNDER_A_LIMIT = 1 << 16
+_FEWEST_STORED = 1 << 12
+"""A smaller part would save next to no memory."""
+_NARROW_PARTS = 4
+"""Blocks in single precision are first made in double. Their parts are this much smaller, to keep that copy small."""
+_MOST_COLUMN_BLOCKS = 1 << 20
 """Blocks of half the order. They are listed to cut the work, and a tensor with this many has over 10^10 blocks."""
 _FREE_CUMULANT_ORDER = 8
 _MOST_CUMULANT_TERMS = 1 << 26
@@ -36,7 +42,8 @@ _ENTRIES_PER_SUBSET = 1000
 
 
 def check_size(layout: Layout, kind: str) -> None:
-    if kernels.count_rights(layout) > _MOST_RIGHTS:
+    _, column_layout = halves(layout)
+    if column_layout.n_blocks > _MOST_COLUMN_BLOCKS:
         raise check.TooLargeError(
             f"{check.describe(layout)} has {layout.n_blocks:,} blocks, too many to compute; "
             "lower the order, use fewer variables, or raise the block size"
@@ -50,23 +57,42 @@ def check_size(layout: Layout, kind: str) -> None:
         )
 
 
-def _chunk(layout: Layout, shard_entries: int, workers: int, held: int, limit: int | None) -> tuple[int, int]:
-    """How many samples a task takes at a time, and its bytes. `held` bytes of the limit are in use besides."""
-    per_sample = 8 * kernels.entries_per_sample(layout)
-    sums = 4 * 8 * shard_entries
-    indices = 64 * min(layout.n_entries, 1 << 16)
-    small_objects = 64 << 10
-    fixed = sums + indices + small_objects
+def _fitted(layout: Layout, dtype: np.dtype, is_dask: bool, held_bytes: int, limit: int | None) -> tuple[Sizes, int]:
+    """The sizes of a task, and the length of its chunks. Under a limit they are such that one task fits.
+
+    The workers have no say in this, so that the bits do not depend on them. They run as many tasks at once as fit.
+    """
+    wide = np.promote_types(dtype, float)
+    per_sample = kernels.bytes_per_sample(layout, wide)
+
+    def task_bytes(most_stored: int, chunk: int) -> int:
+        stored = min(layout.n_entries, max(most_stored, layout.block_entries))
+        blocks = stored * dtype.itemsize
+        wide_blocks = 0 if dtype == wide else stored * wide.itemsize
+        new_running_sums = min(stored, layout.n_unique) * wide.itemsize if is_dask else 0
+        return blocks + wide_blocks + new_running_sums + kernels.fixed_bytes(layout, wide, stored) + chunk * per_sample
+
+    most_stored = SHARD_BYTES // wide.itemsize
+    if dtype != wide:
+        most_stored //= _NARROW_PARTS
+    most_stored = max(most_stored, layout.n_entries // _MOST_PARTS)
     chunk = min(_LONGEST_CHUNK, max(_SHORTEST_FAST_CHUNK, _CHUNK_BYTES // per_sample))
-    if limit is not None:
-        chunk = min(chunk, ((limit - held) // workers - fixed) // per_sample)
-    if chunk < _SHORTEST_CHUNK:
-        least = check.exact_bytes(held + workers * (fixed + _SHORTEST_CHUNK * per_sample))
-        remedy = "; raise it, or use fewer workers, a smaller block size or smaller Dask chunks"
-        raise check.TooLargeError(
-            advice(f"this needs at least {least} of working memory, more than ", option("memory_limit"), remedy)
-        )
-    return chunk, fixed + chunk * per_sample
+
+    fewest_stored = max(_FEWEST_STORED, layout.n_entries // _MOST_PARTS_UNDER_A_LIMIT)
+    while limit is not None and held_bytes + task_bytes(most_stored, chunk) > limit:
+        if chunk > _SHORTEST_FAST_CHUNK:
+            chunk = max(_SHORTEST_FAST_CHUNK, chunk // 2)
+        elif most_stored > fewest_stored:
+            most_stored = max(fewest_stored, most_stored // 2)
+        elif chunk > _SHORTEST_CHUNK:
+            chunk //= 2
+        else:
+            least = check.exact_bytes(held_bytes + task_bytes(most_stored, chunk))
+            remedy = "; raise it, or use a smaller block size or smaller Dask chunks"
+            raise check.TooLargeError(
+                advice(f"this needs at least {least} of working memory, more than ", option("memory_limit"), remedy)
+            )
+    return Sizes(most_stored, task_bytes(most_stored, chunk), held_bytes, limit is not None), chunk
 
 
 def _lower_tensors(order: int) -> list[tuple[int, bool]]:
@@ -76,11 +102,6 @@ def _lower_tensors(order: int) -> list[tuple[int, bool]]:
         tensors.append((lower, False))
         tensors.append((lower, lower > 3))  # up to order 3, the cumulant is the central moment
     return tensors
-
-
-def _needs(lower: Sequence[Filled], spans: Spans) -> list[Spans]:
-    """Some blocks of the result need the same blocks of the sums, and all of each lower tensor."""
-    return [spans, *(((0, recipe.layout.n_blocks),) for recipe in lower)]
 
 
 def formed(
@@ -101,39 +122,26 @@ def formed(
     """
     count, dimension = samples.shape
     wide = np.promote_types(dtype, float)  # sums are in double precision
+    source = pieces or Samples(samples, weights, key)
+    divisor = 1 if weights.size else count
+    all_lower = set(_lower_tensors(layout.order)) if kind == "cumulant" else set()
+    all_lower_bytes = sum(stored_entries(dimension, order, layout.block_size) * wide.itemsize for order, _ in all_lower)
 
     @functools.cache
-    def recipe(own_order: int, cumulant: bool, stored: np.dtype) -> Filled:
+    def recipe(own_order: int, cumulant: bool, stored: np.dtype) -> Formed:
         """For the result, or for one of the lower tensors that it needs."""
         own = Layout(layout.shape[:own_order], (tuple(range(own_order)),), layout.block_size)
-        parts, largest = kernels.shards(own, pieces.most_rows if pieces else count)
         lower_tensors = _lower_tensors(own_order) if cumulant else []
-
-        resources = running.known_resources(None, options) if options.memory_limit else None
-        tasks_at_once = len(parts) * pieces.chains(parts) if pieces else len(parts)
-        workers = min(resources.workers if resources else 1, tasks_at_once)
-        held = sum(stored_entries(dimension, k, layout.block_size) * wide.itemsize for k, _ in lower_tensors)
+        held_bytes = all_lower_bytes
         if pieces:
-            held += pieces.held(parts, own.n_entries * wide.itemsize, workers)
-        floats_per_entry = wide.itemsize // 8
+            running_sums = own.n_unique * wide.itemsize
+            held_bytes += running_sums + min(PIECES_IN_TURN, len(pieces.rows)) * pieces.bytes_per_piece
         # Before the lower tensors are planned, so that a refusal names the largest need.
-        chunk, scratch = _chunk(own, largest, workers * floats_per_entry, held, options.memory_limit)
-        scratch *= floats_per_entry
+        sizes, chunk = _fitted(own, stored, pieces is not None, held_bytes, options.memory_limit)
 
         lower = tuple(recipe(*tensor, wide) for tensor in lower_tensors)
-        name = f"{kind}-{token(key, own, cumulant, stored, chunk, shifts())}"
-        if pieces:
-            sums = dask_samples.Sums(own, wide, f"sums-{name}", pieces, shifts(), chunk, parts, scratch)
-            needs = functools.partial(_needs, lower)
-            return Filled(
-                own, stored, name, kernels.fill_from_sums, "write", operands=(sums, *lower), parts=parts, needs=needs
-            )
-        fill, array = functools.partial(kernels.fill, shifts(), chunk), samples
-        if isinstance(samples, inputs.WithoutColumn):
-            fill, array = functools.partial(inputs.call_without_column, fill, samples.column), samples.array
-        constants = {key: array, f"weights-{key}": weights}
-        flops = 2 * count  # for each entry
-        seconds = flops / FLOPS_PER_SECOND
-        return Filled(own, stored, name, fill, "write", seconds, flops, constants, lower, True, parts, scratch=scratch)
+        summing = kernels.Summing(shifts(), chunk, wide, divisor)
+        name = f"{kind}-{token(key, own, cumulant, stored, chunk, dataclasses.astuple(sizes), shifts())}"
+        return Formed(own, stored, name, source, summing, sizes, lower)
 
     return recipe(layout.order, kind == "cumulant", dtype)

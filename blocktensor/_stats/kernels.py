@@ -1,103 +1,137 @@
-"""Blocks of a moment tensor by GEMM.
+"""The arithmetic of a moment: the mean, the sums of products over the samples, and the step to a cumulant.
 
-Split the modes into a left half L and a right half R. With the Khatri-Rao products of the samples
-over each half as rows,
+Only unique entries are summed, a patch at a time (see `patches`). With the Khatri-Rao products of the centred samples
+over a patch's rows and over its columns,
 
-    M[L, R] = products(L) diag(weights) products(R)^T.
+    sums[row, column] = sum over samples s of  weights[s] products[row, s] products[column, s]
 
-The blocks that share R lie back to back, and their L are a prefix of the left half's stored blocks.
+Real samples go through moment_sums.c. Complex ones, and all if there is no C kernel, go through matrix products.
 """
 
 from __future__ import annotations
 
 import functools
 import itertools
-import math
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from blocktensor._algebra.sums import khatri_rao
+from blocktensor import _native as native
 from blocktensor._checks import no_overflow
-from blocktensor._storage import tuples
-from blocktensor._storage.batches import batches
+from blocktensor._stats.patches import PATCH_COLUMNS, PATCH_ROWS, Patch, halves, patches
+from blocktensor._storage.batches import BATCH_ENTRIES, batches
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.symmetry import mirror
 
-_RIGHT_ENTRIES = 2048
-"""The most rows of products that a task forms for R, unless one block has more."""
-_TERMS_A_CALL = 1 << 12
 EQUAL = np.empty(0)
 """For `weights`, where all samples count alike."""
 
+_MEAN_CHUNK_ENTRIES = 1 << 15
+"""They stay in the cache while they are shifted and added up."""
+_LONG_ROW = 32
+"""With this many variables, NumPy adds whole samples quickly. With fewer it must run along each variable."""
+_SAMPLES_A_CALL = 4096
+"""Where C reads the samples in place. A call then takes a fraction of a second, so that it can be interrupted."""
+_LOWEST_BAND = 16
+"""A matrix product of fewer rows is slow."""
+_SHORTEST_IN_BAND = 0.8
+"""Beyond its lowest height, a band ends where the rows get shorter than this share of its first."""
+_TERMS_A_CALL = 1 << 12
+"""Of a cumulant's products: enough to outweigh the cost of a NumPy call."""
 
-def _halves(layout: Layout) -> tuple[Layout, Layout]:
-    sizes = (layout.order // 2, layout.order - layout.order // 2)
-    left, right = (Layout(layout.shape[:k], (tuple(range(k)),) if k else (), layout.block_size) for k in sizes)
-    return left, right
+_INDICES = native.Array(np.int64)
+_DOUBLES = native.Array(np.float64)
+_WRITTEN = native.Array(np.float64, written=True)
+_SLICE = native.Function("moment_slice", int)
+_SCRATCH = native.Function("moment_scratch", int, variables=int, rows=int)
+_ADD_PRODUCTS = native.Function(
+    "add_products",
+    samples=native.Array(np.float64, strided=True),
+    stride=int,
+    count=int,
+    weights=native.Array(np.float64, optional=True),
+    variables=_INDICES,
+    n=int,
+    shifts=_DOUBLES,
+    row_variables=_INDICES,
+    row_order=int,
+    n_rows=int,
+    column_variables=_INDICES,
+    column_order=int,
+    n_columns=int,
+    starts=_INDICES,
+    sums=_WRITTEN,
+    scratch=_WRITTEN,
+)
+_PLACE_SUMS = native.Function(
+    "place_sums",
+    sums=_DOUBLES,
+    starts=_INDICES,
+    rows=int,
+    offsets=_INDICES,
+    bases=_INDICES,
+    widths=_INDICES,
+    divisor=float,
+    out=_WRITTEN,
+)
 
 
-def count_rights(layout: Layout) -> int:
-    return _halves(layout)[1].n_blocks
+def is_compiled(wide: np.dtype) -> bool:
+    """Whether C forms sums of this type. Their bits then do not depend on how the tensor is cut."""
+    return wide == np.float64 and native.kernel() != "numpy"
 
 
-def entries_per_sample(layout: Layout) -> int:
-    left, right = _halves(layout)
-    return left.n_entries + min(right.n_entries, _RIGHT_ENTRIES) + 3 * right.block_entries + 3 * layout.shape[0]
+def _chunks(rows: range, length: int) -> Iterator[slice]:
+    for start in range(rows.start, rows.stop, length):
+        yield slice(start, min(start + length, rows.stop))
 
 
-def shards(layout: Layout, samples: int) -> tuple[list[Spans], int]:
-    """Sets of blocks whose R mostly begin alike, so that GEMMs are wide; and the entries in the largest."""
-    left, right = _halves(layout)
-    index = right.indices()
-    index = index[np.argsort(-index[:, 0], kind="stable")]
-    starts = layout.rank(np.pad(index, ((0, 0), (left.order, 0))))
-    stops = starts + tuples.counts(layout.grid[0], left.order)[index[:, 0] + 1]
-    sizes, widths = layout.rank_offset(stops) - layout.rank_offset(starts), right.extents(index).prod(axis=1)
-    wanted = min(1 << 20, max(layout.n_entries // 8, (1 << 27) // samples))
-    parts: list[list[tuple[int, int]]] = [[]]
-    entries = rows = largest = 0
-    for start, stop, size, width in zip(*(a.tolist() for a in (starts, stops, sizes, widths)), strict=True):
-        if parts[-1] and ((entries >= wanted and rows >= 128) or rows + width > _RIGHT_ENTRIES):
-            parts.append([])
-            entries = rows = 0
-        parts[-1].append((start, stop))
-        entries, rows = entries + size, rows + width
-        largest = max(largest, entries)
-    return [tuple(sorted(spans)) for spans in parts], largest
+def _is_integer_shift(shift: np.ndarray) -> bool:
+    """Long integers lose digits as floats, so their first shift is the least sample, and is subtracted exactly."""
+    return shift.dtype.kind in "iu"
 
 
-def _chunks(
-    samples: np.ndarray, weights: np.ndarray, shifts: Sequence[np.ndarray], dtype: np.dtype, size: int
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Shifted samples, with a row for each variable, and their weights."""
-    for start in range(0, len(samples), size):
-        chunk, own, rest = samples[start : start + size], weights[start : start + size], shifts
-        if not own.all():  # a sample with no weight must not overflow
-            chunk, own = chunk[own > 0], own[own > 0]
-        if shifts and shifts[0].dtype.kind in "iu":  # the difference from the least is exact, also where it wraps
-            chunk, rest = (chunk - shifts[0]).astype(np.uint64), shifts[1:]
-        chunk = chunk.T.astype(dtype, order="C")
-        for shift in rest:
-            chunk -= shift[:, None]
-        if chunk.size:
-            yield chunk, own
+def _less_integer_shift(chunk: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """A difference that wraps around is right again as an unsigned number."""
+    return (chunk - least).astype(np.uint64)
+
+
+def _shifted(
+    chunk: np.ndarray, weights: np.ndarray, shifts: Sequence[np.ndarray], wide: np.dtype, by_variable: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The samples that have any weight, less the shifts, and their weights.
+
+    With `by_variable` each variable's values are adjacent in memory, and without it each sample's.
+    """
+    if not weights.all():  # a sample with no weight must not overflow
+        chunk, weights = chunk[weights != 0], weights[weights != 0]
+    if shifts and _is_integer_shift(shifts[0]):
+        chunk, shifts = _less_integer_shift(chunk, shifts[0]), shifts[1:]
+    chunk = np.asarray(chunk, wide, order="F" if by_variable else "C")
+    for shift in shifts:
+        chunk = chunk - shift
+    return chunk, weights
 
 
 @np.errstate(all="ignore")
 def mean_parts(samples: np.ndarray, weights: np.ndarray, dtype: np.dtype) -> list[np.ndarray]:
     """The mean, and what rounding left of it: that matters when the mean is huge beside the spread."""
+    count, dimension = samples.shape
     parts: list[np.ndarray] = []
     if samples.dtype.kind in "iu" and samples.itemsize == 8:  # too long for floats
         counts = weights[:, None] > 0 if weights.size else True
         parts.append(samples.min(axis=0, where=counts, initial=np.iinfo(samples.dtype).max))
-    total = weights.sum() if weights.size else len(samples)
+    total_weight = weights.sum() if weights.size else count
     for _ in range(2):
-        chunks = _chunks(samples, weights, tuple(parts), dtype, max(1, (1 << 14) // samples.shape[1]))
-        sums = ((chunk * own if own.size else chunk).sum(axis=1) for chunk, own in chunks)
-        parts.append(functools.reduce(np.add, sums) / total)
+        total = np.zeros(dimension, dtype)
+        for rows in _chunks(range(count), max(1, _MEAN_CHUNK_ENTRIES // dimension)):
+            chunk, own_weights = _shifted(samples[rows], weights[rows], parts, dtype, dimension < _LONG_ROW)
+            if weights.size:
+                chunk = chunk * own_weights[:, None]
+            total += chunk.sum(axis=0)
+        parts.append(total / total_weight)
     return parts
 
 
@@ -111,73 +145,218 @@ def join_means(means: Sequence[Sequence[np.ndarray]], shares: np.ndarray, dtype:
     return [*parts, last + shares @ finer[-1]]
 
 
-def _products(chunk: np.ndarray, index: list[list[int]], block_size: int, buffer: np.ndarray) -> np.ndarray:
-    out, done = buffer[: len(buffer) // chunk.shape[1] * chunk.shape[1]].reshape(-1, chunk.shape[1]), 0
-    for block in index:
-        rows = [chunk[i * block_size : (i + 1) * block_size] for i in block]
-        done += len(khatri_rao(rows, out[done : done + math.prod(map(len, rows))]))
-    return out[:done]
+@dataclass(frozen=True)
+class Summing:
+    """How the samples are summed.
+
+    Attributes
+    ----------
+    shifts
+        What to subtract from each sample, one after another: nothing, or what `mean_parts` returns.
+    chunk
+        How many samples are converted at a time.
+    wide
+        The type of the sums.
+    divisor
+        The number of samples, or 1 if they have weights.
+    """
+
+    shifts: Sequence[np.ndarray]
+    chunk: int
+    wide: np.dtype
+    divisor: int
+
+
+def _sum_compiled(how: Summing, patch: Patch, samples: np.ndarray, weights: np.ndarray, rows: range) -> np.ndarray:
+    add_products, slice_length, scratch_length = (
+        _ADD_PRODUCTS.compiled(how.wide),
+        _SLICE.compiled(),
+        _SCRATCH.compiled(),
+    )
+    assert add_products and slice_length and scratch_length
+    n = len(patch.variables)
+    shifts = [shift[patch.variables] for shift in how.shifts]
+    least = shifts.pop(0) if shifts and _is_integer_shift(shifts[0]) else None
+    two_shifts = np.zeros((2, n))
+    for position, shift in enumerate(shifts):
+        two_shifts[position] = shift
+
+    row_tuples = patch.rows
+    if weights.size or not row_tuples.size:  # the weight is variable n; at order 1 a row has no other
+        row_tuples = np.column_stack([row_tuples, np.full(len(row_tuples), n)])
+    row_arguments = row_tuples, row_tuples.shape[1], len(row_tuples)
+    column_arguments = patch.columns, patch.columns.shape[1], len(patch.columns)
+
+    in_place = _c_can_read(samples) and least is None
+    variables = patch.variables if in_place else np.arange(n)
+    # Chunks are whole slices, so that their length does not change a bit.
+    slices = max(1, (_SAMPLES_A_CALL if in_place else how.chunk) // slice_length())
+    sums = np.zeros(patch.size)
+    scratch = np.empty(scratch_length(n, len(row_tuples)))
+    for own in _chunks(rows, slices * slice_length()):
+        chunk = samples[own]
+        if not in_place:
+            chunk = _only(chunk, patch.variables)
+            if least is not None:
+                chunk = _less_integer_shift(chunk, least)
+            chunk = np.require(chunk, np.float64, "CA")
+        own_weights = np.require(weights[own], np.float64, "CA") if weights.size else None
+        sample_arguments = chunk, chunk.strides[0] // chunk.itemsize, len(chunk), own_weights, variables, n, two_shifts
+        add_products(*sample_arguments, *row_arguments, *column_arguments, patch.starts, sums, scratch)
+    return sums
+
+
+def _c_can_read(samples: np.ndarray) -> bool:
+    if not isinstance(samples, np.ndarray) or samples.dtype != np.float64:
+        return False
+    return samples.flags.aligned and samples[:1].flags.c_contiguous
+
+
+def _only(chunk: np.ndarray, variables: np.ndarray) -> np.ndarray:
+    """These columns, as a view if they are neighbours."""
+    first, last = variables[0], variables[-1]
+    if last - first + 1 == len(variables):
+        return chunk[:, first : last + 1]
+    return chunk[:, variables]
+
+
+def _bands(patch: Patch) -> Iterator[tuple[slice, np.ndarray]]:
+    """Sets of rows of about the same length, each with a mask of its entries in the rectangle around it."""
+    lengths = np.diff(patch.starts)
+    top = 0
+    while top < len(lengths):
+        long_enough = int(np.count_nonzero(lengths >= _SHORTEST_IN_BAND * lengths[top]))
+        bottom = min(len(lengths), max(top + _LOWEST_BAND, long_enough))
+        yield slice(top, bottom), np.arange(lengths[top]) < lengths[top:bottom, None]
+        top = bottom
+
+
+def _products(by_variable: np.ndarray, tuples: np.ndarray) -> np.ndarray:
+    """The Khatri-Rao product: for each tuple and sample, the product of the tuple's variables."""
+    if not tuples.size:
+        return np.ones((1, by_variable.shape[1]), by_variable.dtype)
+    products = by_variable[tuples[:, 0]]
+    for variables in tuples.T[1:]:
+        products *= by_variable[variables]
+    return products
+
+
+def _sum_by_gemm(how: Summing, patch: Patch, samples: np.ndarray, weights: np.ndarray, rows: range) -> np.ndarray:
+    shifts = [shift[patch.variables] for shift in how.shifts]
+    bands = list(_bands(patch))
+    totals = [np.zeros(mask.shape, how.wide) for _, mask in bands]
+    for own in _chunks(rows, how.chunk):
+        chunk, own_weights = _shifted(_only(samples[own], patch.variables), weights[own], shifts, how.wide, True)
+        row_products = _products(chunk.T, patch.rows)
+        column_products = _products(chunk.T, patch.columns)
+        if weights.size:
+            row_products *= own_weights
+        for (band, _), total in zip(bands, totals, strict=True):
+            total += row_products[band] @ column_products[: total.shape[1]].T
+        del chunk, row_products, column_products  # before the next ones are made
+    sums = np.empty(patch.size, how.wide)
+    for (band, mask), total in zip(bands, totals, strict=True):
+        sums[patch.starts[band.start] : patch.starts[band.stop]] = total[mask]
+    return sums
+
+
+@np.errstate(all="ignore")
+def _patch_sums(
+    how: Summing,
+    patch: Patch,
+    samples: np.ndarray,
+    weights: np.ndarray,
+    ranges: Sequence[range],
+    earlier: np.ndarray | None = None,
+) -> np.ndarray:
+    """Each range is summed by itself and then added, so that the bits are the same if it has a task of its own."""
+    if how.shifts and not patch.rows.size:  # the central moment of order 1
+        return np.zeros(patch.size, how.wide)
+    sum_range = _sum_compiled if is_compiled(how.wide) else _sum_by_gemm
+    total = earlier
+    for rows in ranges:
+        sums = sum_range(how, patch, samples, weights, rows)
+        if total is not None:
+            sums += total
+        total = sums
+    assert total is not None
+    return total
+
+
+def unique_sums(
+    how: Summing,
+    layout: Layout,
+    spans: Spans,
+    ranges: Sequence[range],
+    samples: np.ndarray,
+    weights: np.ndarray,
+    earlier: Sequence[np.ndarray] = (),
+) -> list[np.ndarray]:
+    """For each patch of these blocks, its sums over these ranges of the samples, added to any `earlier` ones."""
+    pairs = itertools.zip_longest(patches(layout, spans), earlier)
+    return [_patch_sums(how, patch, samples, weights, ranges, own_earlier) for patch, own_earlier in pairs]
+
+
+@np.errstate(all="ignore")
+def add_sums(earlier: Sequence[np.ndarray], later: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Of two results of `unique_sums`."""
+    return [first + second for first, second in zip(earlier, later, strict=True)]
+
+
+def fill_from_samples(
+    how: Summing, ranges: Sequence[range], samples: np.ndarray, weights: np.ndarray, *tensors: Blocks
+) -> None:
+    """The last of `tensors` is filled. Any others make it a cumulant; see `_subtract_products`."""
+    *lower, out = tensors
+    summed = ((patch, _patch_sums(how, patch, samples, weights, ranges)) for patch in patches(out.layout, out.spans))
+    _write(how, summed, lower, out)
+
+
+def fill_from_unique_sums(how: Summing, sums: Sequence[np.ndarray], *tensors: Blocks) -> None:
+    """As `fill_from_samples`, from what `unique_sums` returned for all samples."""
+    *lower, out = tensors
+    _write(how, zip(patches(out.layout, out.spans), sums, strict=True), lower, out)
 
 
 def fill(
     shifts: Sequence[np.ndarray], chunk_size: int, samples: np.ndarray, weights: np.ndarray, *tensors: Blocks
 ) -> None:
-    """The last of `tensors` is filled. Any others make it a cumulant."""
-    *lower, out = tensors
-    wide = np.promote_types(out.dtype, float)
-    exact = out if out.dtype == wide else Blocks.empty(out.layout, out.spans, wide)
-    write_sums(shifts, chunk_size, samples, weights, 1 if weights.size else len(samples), exact)
-    _finish(exact, lower, out)
-
-
-def fill_from_sums(sums: Blocks, *tensors: Blocks) -> None:
-    """As `fill`, from moments that are summed already."""
-    *lower, out = tensors
-    exact = out if out.dtype == sums.dtype else Blocks.empty(out.layout, out.spans, sums.dtype)
-    exact.copy_from(sums)
-    _finish(exact, lower, out)
+    """`fill_from_samples`, with the arguments that the pickles of earlier releases give it."""
+    wide = np.promote_types(tensors[-1].dtype, float)
+    how = Summing(shifts, chunk_size, wide, 1 if weights.size else len(samples))
+    fill_from_samples(how, [range(len(samples))], samples, weights, *tensors)
 
 
 @np.errstate(all="ignore")
-def write_sums(
-    shifts: Sequence[np.ndarray], chunk_size: int, samples: np.ndarray, weights: np.ndarray, divisor: int, out: Blocks
-) -> None:
-    """Each span of `out` is one R."""
-    layout, b, wide = out.layout, out.layout.block_size, out.dtype
-    if layout.order == 1 and shifts:
-        for values in out.runs(out.spans):
-            values[...] = 0
-        return
-    left, _ = _halves(layout)
-    # For each length of the prefix of L: the R that have it, and where their entries go.
-    alike: dict[int, list[tuple[list[int], np.ndarray]]] = defaultdict(list)
-    rights = layout.unrank(out.bounds[:, 0])[:, left.order :].tolist()
-    for (start, stop), right, values in zip(out.spans, rights, out.runs(out.spans), strict=True):
-        alike[stop - start].append((right, values))
-    heights = {length: int(left.rank_offset(np.array([length]))[0]) for length in alike}
-    totals = {
-        length: np.zeros((heights[length], sum(len(v) for _, v in own) // heights[length]), wide)
-        for length, own in alike.items()
-    }
-    lefts, chunk_size = left.indices(0, max(alike)).tolist(), min(chunk_size, len(samples))
-    left_buffer = np.empty(max(heights.values()) * chunk_size, wide)
-    right_buffer = np.empty(max(total.shape[1] for total in totals.values()) * chunk_size, wide)
-    for chunk, shares in _chunks(samples, weights, shifts, wide, chunk_size):
-        rows = _products(chunk, lefts, b, left_buffer)
-        if shares.size:
-            rows *= shares
-        for length, total in totals.items():
-            total += rows[: len(total)] @ _products(chunk, [right for right, _ in alike[length]], b, right_buffer).T
-    for length, total in totals.items():
-        done = 0
-        for _, values in alike[length]:
-            target = values.reshape(len(total), -1)
-            np.divide(total[:, done : done + target.shape[1]], divisor, out=target)
-            done += target.shape[1]
+def _write(how: Summing, summed: Iterable[tuple[Patch, np.ndarray]], lower: Sequence[Blocks], out: Blocks) -> None:
+    exact = out if out.dtype == how.wide else Blocks.empty(out.layout, out.spans, how.wide)
+    (data,) = exact.buffers
+    span_starts = exact.layout.rank_offset(exact.bounds[:, 0]) + exact.shift
+    place_compiled = _PLACE_SUMS.compiled() if is_compiled(how.wide) else None
+    for patch, sums in summed:
+        bases = span_starts[patch.column_spans] + patch.column_offsets
+        if place_compiled:
+            sums = np.require(sums, requirements="A")  # those from another process may not be aligned
+            rows = len(patch.rows)
+            place_compiled(sums, patch.starts, rows, patch.row_offsets, bases, patch.widths, how.divisor, data)
+        else:
+            _place_by_index(patch, sums, bases, how.divisor, data)
+        del sums  # before the next ones are made
+    finish(exact, lower, out)
+
+
+def _place_by_index(patch: Patch, sums: np.ndarray, bases: np.ndarray, divisor: int, data: np.ndarray) -> None:
+    for band, mask in _bands(patch):
+        length = mask.shape[1]
+        addresses = patch.row_offsets[band, None] * patch.widths[:length]
+        addresses += bases[:length]
+        addresses = addresses[mask]
+        data[addresses] = sums[patch.starts[band.start] : patch.starts[band.stop]] / divisor
 
 
 @np.errstate(all="ignore")
-def _finish(exact: Blocks, lower: Sequence[Blocks], out: Blocks) -> None:
+def finish(exact: Blocks, lower: Sequence[Blocks], out: Blocks) -> None:
+    """Fill `out` from the moments at the sorted indices of `exact`, which may be `out` itself."""
     if lower:
         _subtract_products(exact, lower)
     if exact is not out:
@@ -185,6 +364,50 @@ def _finish(exact: Blocks, lower: Sequence[Blocks], out: Blocks) -> None:
     mirror(out)
     for values in out.runs(out.spans):
         no_overflow(values)
+
+
+def bytes_per_sample(layout: Layout, wide: np.dtype) -> int:
+    """A bound on what a task holds for each sample of a chunk."""
+    converted = _converted_bytes(layout, wide)
+    if is_compiled(wide):
+        return converted
+    rows, columns = _largest_patch(layout)
+    products = (rows + columns) * wide.itemsize
+    next_factors = columns * wide.itemsize
+    return converted + products + next_factors
+
+
+def _converted_bytes(layout: Layout, wide: np.dtype) -> int:
+    """A sample is copied at most this often at one time: as it is read, selected, converted and shifted."""
+    return 4 * layout.shape[0] * wide.itemsize
+
+
+def _largest_patch(layout: Layout) -> tuple[int, int]:
+    row_layout, column_layout = halves(layout)
+    return min(row_layout.n_unique, PATCH_ROWS), min(column_layout.n_unique, PATCH_COLUMNS)
+
+
+def fixed_bytes(layout: Layout, wide: np.dtype, stored: int) -> int:
+    """A bound on what a task that makes `stored` entries holds beside them, whatever the length of its chunks."""
+    row_layout, column_layout = halves(layout)
+    n_tuples = min(row_layout.n_unique, stored) + min(column_layout.n_unique, stored)
+    integers_per_tuple = 2 * column_layout.order + 8  # its variables twice, and its offset, owner, order and so on
+    tables = n_tuples * integers_per_tuple * 8
+
+    rows, columns = _largest_patch(layout)
+    patch = min(rows * columns, stored, layout.n_unique) * wide.itemsize
+    sums = 2 * patch  # the total, and those of one range
+    slice_length, scratch_length = _SLICE.compiled(), _SCRATCH.compiled()
+    if is_compiled(wide) and slice_length and scratch_length:
+        n_variables = min(layout.shape[0], (rows + columns) * column_layout.order)
+        shortest_chunk = slice_length() * _converted_bytes(layout, wide)
+        kernel = scratch_length(n_variables, rows) * 8 + shortest_chunk
+    else:
+        bands = int(patch / _SHORTEST_IN_BAND) + _LOWEST_BAND * columns * wide.itemsize
+        kernel = 2 * bands  # their totals, and a product or their addresses
+    finishing = 64 * min(stored, BATCH_ENTRIES)
+    small_objects = 64 << 10
+    return tables + max(sums + kernel, finishing) + small_objects
 
 
 # kappa[I] = mu[I] - sum over subsets S of I that hold its first index, of kappa[S] mu[I - S]
