@@ -30,9 +30,13 @@ EQUAL = np.empty(0)
 
 _MEAN_CHUNK_ENTRIES = 1 << 15
 """They stay in the cache while they are shifted and added up."""
+_MEAN_ENTRIES_A_CALL = 1 << 24
+"""Where C reads the samples in place."""
+_MEAN_GROUP = 8
+"""C adds this many samples at a time. Chunks are whole groups, so that their length does not change a bit."""
 _LONG_ROW = 32
 """With this many variables, NumPy adds whole samples quickly. With fewer it must run along each variable."""
-_SAMPLES_A_CALL = 4096
+_PRODUCTS_A_CALL = 1 << 30
 """Where C reads the samples in place. A call then takes a fraction of a second, so that it can be interrupted."""
 _LOWEST_BAND = 16
 """A matrix product of fewer rows is slow."""
@@ -64,6 +68,17 @@ _ADD_PRODUCTS = native.Function(
     starts=_INDICES,
     sums=_WRITTEN,
     scratch=_WRITTEN,
+)
+_ADD_SHIFTED = native.Function(
+    "add_shifted",
+    samples=native.Array(np.float64, strided=True),
+    stride=int,
+    count=int,
+    weights=native.Array(np.float64, optional=True),
+    n=int,
+    shift=_DOUBLES,
+    total=_WRITTEN,
+    excess=_WRITTEN,
 )
 _PLACE_SUMS = native.Function(
     "place_sums",
@@ -101,7 +116,7 @@ def _less_integer_shift(chunk: np.ndarray, least: np.ndarray) -> np.ndarray:
 def _shifted(
     chunk: np.ndarray, weights: np.ndarray, shifts: Sequence[np.ndarray], wide: np.dtype, by_variable: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The samples that have any weight, less the shifts, and their weights.
+    """A copy of the samples that have any weight, less the shifts, and their weights.
 
     With `by_variable` each variable's values are adjacent in memory, and without it each sample's.
     """
@@ -109,30 +124,87 @@ def _shifted(
         chunk, weights = chunk[weights != 0], weights[weights != 0]
     if shifts and _is_integer_shift(shifts[0]):
         chunk, shifts = _less_integer_shift(chunk, shifts[0]), shifts[1:]
-    chunk = np.asarray(chunk, wide, order="F" if by_variable else "C")
+    chunk = chunk.astype(wide, order="F" if by_variable else "C")
     for shift in shifts:
-        chunk = chunk - shift
+        chunk -= shift
     return chunk, weights
+
+
+def _c_can_read(samples: np.ndarray) -> bool:
+    """Whether C can read the samples where they lie."""
+    if not isinstance(samples, np.ndarray) or samples.dtype != np.float64:
+        return False
+    return samples.flags.aligned and samples[:1].flags.c_contiguous
+
+
+def _as_doubles(chunk: np.ndarray, least: np.ndarray | None) -> np.ndarray:
+    if least is not None:
+        chunk = _less_integer_shift(chunk, least)
+    return np.require(chunk, np.float64, "CA")
+
+
+def _shifts_for_c(shifts: Sequence[np.ndarray], dimension: int) -> tuple[np.ndarray | None, np.ndarray]:
+    """The integer shift if there is one, and always two more, which are zero where they are missing."""
+    least = None
+    if shifts and _is_integer_shift(shifts[0]):
+        least, shifts = shifts[0], shifts[1:]
+    two_shifts = np.zeros((2, dimension))
+    for position, shift in enumerate(shifts):
+        two_shifts[position] = shift
+    return least, two_shifts
+
+
+def _sample_arguments(chunk: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, int, int, np.ndarray | None]:
+    """What the C functions call samples, stride, count and weights."""
+    own_weights = np.require(weights, np.float64, "CA") if weights.size else None
+    return chunk, chunk.strides[0] // chunk.itemsize, len(chunk), own_weights
 
 
 @np.errstate(all="ignore")
 def mean_parts(samples: np.ndarray, weights: np.ndarray, dtype: np.dtype) -> list[np.ndarray]:
     """The mean, and what rounding left of it: that matters when the mean is huge beside the spread."""
-    count, dimension = samples.shape
     parts: list[np.ndarray] = []
     if samples.dtype.kind in "iu" and samples.itemsize == 8:  # too long for floats
         counts = weights[:, None] > 0 if weights.size else True
         parts.append(samples.min(axis=0, where=counts, initial=np.iinfo(samples.dtype).max))
-    total_weight = weights.sum() if weights.size else count
+    total_weight = weights.sum() if weights.size else len(samples)
+    shifted_total = _shifted_total_compiled if is_compiled(dtype) else _shifted_total_by_numpy
     for _ in range(2):
-        total = np.zeros(dimension, dtype)
-        for rows in _chunks(range(count), max(1, _MEAN_CHUNK_ENTRIES // dimension)):
-            chunk, own_weights = _shifted(samples[rows], weights[rows], parts, dtype, dimension < _LONG_ROW)
-            if weights.size:
-                chunk = chunk * own_weights[:, None]
-            total += chunk.sum(axis=0)
-        parts.append(total / total_weight)
+        parts.append(shifted_total(samples, weights, parts, dtype) / total_weight)
     return parts
+
+
+def _shifted_total_by_numpy(
+    samples: np.ndarray, weights: np.ndarray, shifts: Sequence[np.ndarray], wide: np.dtype
+) -> np.ndarray:
+    """The weighted sum of the samples less the shifts."""
+    count, dimension = samples.shape
+    total = np.zeros(dimension, wide)
+    for rows in _chunks(range(count), max(1, _MEAN_CHUNK_ENTRIES // dimension)):
+        chunk, own_weights = _shifted(samples[rows], weights[rows], shifts, wide, dimension < _LONG_ROW)
+        if weights.size:
+            chunk *= own_weights[:, None]
+        total += chunk.sum(axis=0)
+    return total
+
+
+def _shifted_total_compiled(
+    samples: np.ndarray, weights: np.ndarray, shifts: Sequence[np.ndarray], wide: np.dtype
+) -> np.ndarray:
+    add_shifted = _ADD_SHIFTED.compiled()
+    assert add_shifted
+    count, dimension = samples.shape
+    least, (shift, _) = _shifts_for_c(shifts, dimension)
+    if _c_can_read(samples):
+        length = _MEAN_ENTRIES_A_CALL // dimension
+    else:
+        length = _MEAN_CHUNK_ENTRIES // dimension
+    length = _MEAN_GROUP * max(1, length // _MEAN_GROUP)
+    total, excess = np.zeros((2, dimension))
+    for rows in _chunks(range(count), length):
+        chunk = samples[rows] if _c_can_read(samples) else _as_doubles(samples[rows], least)
+        add_shifted(*_sample_arguments(chunk, weights[rows]), dimension, shift, total, excess)
+    return total
 
 
 @np.errstate(all="ignore")
@@ -175,11 +247,7 @@ def _sum_compiled(how: Summing, patch: Patch, samples: np.ndarray, weights: np.n
     )
     assert add_products and slice_length and scratch_length
     n = len(patch.variables)
-    shifts = [shift[patch.variables] for shift in how.shifts]
-    least = shifts.pop(0) if shifts and _is_integer_shift(shifts[0]) else None
-    two_shifts = np.zeros((2, n))
-    for position, shift in enumerate(shifts):
-        two_shifts[position] = shift
+    least, two_shifts = _shifts_for_c([shift[patch.variables] for shift in how.shifts], n)
 
     row_tuples = patch.rows
     if weights.size or not row_tuples.size:  # the weight is variable n; at order 1 a row has no other
@@ -187,29 +255,18 @@ def _sum_compiled(how: Summing, patch: Patch, samples: np.ndarray, weights: np.n
     row_arguments = row_tuples, row_tuples.shape[1], len(row_tuples)
     column_arguments = patch.columns, patch.columns.shape[1], len(patch.columns)
 
-    in_place = _c_can_read(samples) and least is None
+    in_place = _c_can_read(samples)
     variables = patch.variables if in_place else np.arange(n)
     # Chunks are whole slices, so that their length does not change a bit.
-    slices = max(1, (_SAMPLES_A_CALL if in_place else how.chunk) // slice_length())
+    length = _PRODUCTS_A_CALL // patch.size if in_place else how.chunk
+    slices = max(1, length // slice_length())
     sums = np.zeros(patch.size)
     scratch = np.empty(scratch_length(n, len(row_tuples)))
     for own in _chunks(rows, slices * slice_length()):
-        chunk = samples[own]
-        if not in_place:
-            chunk = _only(chunk, patch.variables)
-            if least is not None:
-                chunk = _less_integer_shift(chunk, least)
-            chunk = np.require(chunk, np.float64, "CA")
-        own_weights = np.require(weights[own], np.float64, "CA") if weights.size else None
-        sample_arguments = chunk, chunk.strides[0] // chunk.itemsize, len(chunk), own_weights, variables, n, two_shifts
+        chunk = samples[own] if in_place else _as_doubles(_only(samples[own], patch.variables), least)
+        sample_arguments = *_sample_arguments(chunk, weights[own]), variables, n, two_shifts
         add_products(*sample_arguments, *row_arguments, *column_arguments, patch.starts, sums, scratch)
     return sums
-
-
-def _c_can_read(samples: np.ndarray) -> bool:
-    if not isinstance(samples, np.ndarray) or samples.dtype != np.float64:
-        return False
-    return samples.flags.aligned and samples[:1].flags.c_contiguous
 
 
 def _only(chunk: np.ndarray, variables: np.ndarray) -> np.ndarray:
@@ -235,9 +292,9 @@ def _products(by_variable: np.ndarray, tuples: np.ndarray) -> np.ndarray:
     """The Khatri-Rao product: for each tuple and sample, the product of the tuple's variables."""
     if not tuples.size:
         return np.ones((1, by_variable.shape[1]), by_variable.dtype)
-    products = by_variable[tuples[:, 0]]
+    products = by_variable.take(tuples[:, 0], axis=0)
     for variables in tuples.T[1:]:
-        products *= by_variable[variables]
+        products *= by_variable.take(variables, axis=0)
     return products
 
 

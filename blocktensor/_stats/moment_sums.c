@@ -1,6 +1,6 @@
 /* The compiled twin of `_sum_by_gemm` in kernels.py: sums over samples of a row's product times a column's.
  *
- *     sums[row, column] += sum over samples s of  (product over i in row of z[i, s]) (product over j in column of z[j, s])
+ *     sums[row, column] += sum over samples s of  (product of z[i, s], i in row) (product of z[j, s], j in column)
  *
  * Samples are taken a slice at a time. For each slice,
  *
@@ -52,6 +52,12 @@ idx moment_scratch(idx variables, idx rows) {
     return centred + panel + strip + LINE;
 }
 
+/* `weights` is NULL if all are 1. Samples beyond the last have none. */
+INLINE double weight_of(const double *weights, idx s, idx count) {
+    if (s >= count) return 0;
+    return weights ? weights[s] : 1;
+}
+
 /* Of `count` samples, z[v, s] = (samples[s, variables[v]] - shifts[0, v]) - shifts[1, v], and then a row of their
  * weights. Samples of no weight become zeros, so that they cannot overflow. Zeros also fill up the last line. */
 INLINE void centre(const double *samples, idx stride, idx count, const double *weights, const idx *variables, idx n,
@@ -65,8 +71,7 @@ INLINE void centre(const double *samples, idx stride, idx count, const double *w
             UNROLL for (int s = 0; s < LINE; s++) z[v * PITCH + first + s] = (sample[s][column] - mean) - rest;
         }
         for (idx s = first; s < first + LINE; s++) {
-            double weight = 0;
-            if (s < count) weight = weights ? weights[s] : 1;
+            const double weight = weight_of(weights, s, count);
             z[n * PITCH + s] = weight;
             if (weight == 0)
                 for (idx v = 0; v < n; v++) z[v * PITCH + s] = 0;
@@ -116,12 +121,35 @@ INLINE void centre(const double *samples, idx stride, idx count, const double *w
 #include "moment_tiles.h"
 #endif
 
-/* As `_place_by_index` in kernels.py: out[bases[column] + offsets[row] * widths[column]] = sums[row, column] / divisor */
+/* As `_place_by_index` in kernels.py:
+ * out[bases[column] + offsets[row] * widths[column]] = sums[row, column] / divisor */
 void place_sums(const double *sums, const idx *starts, idx rows, const idx *offsets, const idx *bases,
                 const idx *widths, double divisor, double *out) {
     for (idx row = 0; row < rows; row++) {
         const idx length = starts[row + 1] - starts[row];
         for (idx column = 0; column < length; column++)
             out[bases[column] + offsets[row] * widths[column]] = sums[starts[row] + column] / divisor;
+    }
+}
+
+/* As `_shifted_total_by_numpy`: total[v] += the sum over samples s of weights[s] (samples[s, v] - shift[v]).
+ * Samples are added a line at a time, by Kahan's method: `excess` is what rounding has added to the total. */
+void add_shifted(const double *samples, idx stride, idx count, const double *weights, idx n, const double *shift,
+                 double *restrict total, double *restrict excess) {
+    for (idx first = 0; first < count; first += LINE) {
+        const double *sample[LINE];
+        double weight[LINE];
+        UNROLL for (int s = 0; s < LINE; s++) {
+            weight[s] = weight_of(weights, first + s, count);
+            sample[s] = weight[s] == 0 ? shift : samples + (first + s) * stride; /* so that it cannot overflow */
+        }
+        for (idx v = 0; v < n; v++) {
+            double sum = 0;
+            UNROLL for (int s = 0; s < LINE; s++) sum += weight[s] * (sample[s][v] - shift[v]);
+            sum -= excess[v];
+            const double rounded = total[v] + sum;
+            excess[v] = (rounded - total[v]) - sum;
+            total[v] = rounded;
+        }
     }
 }

@@ -27,10 +27,10 @@ import numpy as np
 from blocktensor._storage.blocks import Spans, even_spans, joined_ranges
 from blocktensor._storage.layout import Layout
 
-PATCH_ROWS = 384
+PATCH_ROWS = 256
 """Their products for a slice of the samples stay in the second-level cache."""
 PATCH_COLUMNS = 1024
-"""Enough that forming the rows' products is a small part of the work. A patch's sums then take 3 MB."""
+"""Enough that forming the rows' products is a small part of the work. A patch's sums then take 2 MB."""
 
 
 @dataclass(frozen=True)
