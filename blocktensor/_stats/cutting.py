@@ -131,18 +131,22 @@ class _Staircase:
             return float(self.unique(range(rows.start, middle), columns).sum()) - wanted
 
         cuts = rows[1:]
-        first_too_large = bisect.bisect(cuts, 0, key=excess)
+        first_too_large = bisect.bisect(cuts, 0.0, key=excess)
         neighbours = cuts[max(0, first_too_large - 1) : first_too_large + 1]
         return min(neighbours, key=lambda middle: abs(excess(middle)))
 
 
 @functools.lru_cache(maxsize=16)
 def cut(layout: Layout, tasks: int, most_stored: int) -> tuple[Part, ...]:
-    """Parts with at most ``1 / tasks`` of the unique entries and `most_stored` entries each, or with a single block."""
+    """Parts with at most ``1 / tasks`` of the unique entries and `most_stored` entries each, or with a single block.
+
+    The largest come first, so that threads which take them in order end at about the same time.
+    """
     staircase = _Staircase(layout)
     rows = range(staircase.n_row_blocks)
     columns = slice(0, len(staircase.heights))
-    return tuple(staircase.parts(rows, columns, layout.n_unique / tasks, most_stored))
+    parts = staircase.parts(rows, columns, layout.n_unique / tasks, most_stored)
+    return tuple(sorted(parts, key=lambda part: -part.unique))
 
 
 def most_unique_in_a_block(layout: Layout) -> int:

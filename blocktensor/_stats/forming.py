@@ -14,8 +14,9 @@ from blocktensor._advice import advice, option
 from blocktensor._graph.recipes import Recipe
 from blocktensor._names import token
 from blocktensor._options import RunOptions
-from blocktensor._stats import dask_samples, kernels
+from blocktensor._stats import dask_samples
 from blocktensor._stats.patches import halves
+from blocktensor._stats.summing import Summing, bytes_per_sample, fixed_bytes
 from blocktensor._stats.tasks import PIECES_IN_TURN, Formed, Samples, Sizes
 from blocktensor._storage.layout import Layout, stored_entries
 from blocktensor._storage.sink import SHARD_BYTES
@@ -63,14 +64,14 @@ def _fitted(layout: Layout, dtype: np.dtype, is_dask: bool, held_bytes: int, lim
     The workers have no say in this, so that the bits do not depend on them. They run as many tasks at once as fit.
     """
     wide = np.promote_types(dtype, float)
-    per_sample = kernels.bytes_per_sample(layout, wide)
+    per_sample = bytes_per_sample(layout, wide)
 
     def task_bytes(most_stored: int, chunk: int) -> int:
         stored = min(layout.n_entries, max(most_stored, layout.block_entries))
         blocks = stored * dtype.itemsize
         wide_blocks = 0 if dtype == wide else stored * wide.itemsize
         new_running_sums = min(stored, layout.n_unique) * wide.itemsize if is_dask else 0
-        return blocks + wide_blocks + new_running_sums + kernels.fixed_bytes(layout, wide, stored) + chunk * per_sample
+        return blocks + wide_blocks + new_running_sums + fixed_bytes(layout, wide, stored) + chunk * per_sample
 
     most_stored = SHARD_BYTES // wide.itemsize
     if dtype != wide:
@@ -140,7 +141,7 @@ def formed(
         sizes, chunk = _fitted(own, stored, pieces is not None, held_bytes, options.memory_limit)
 
         lower = tuple(recipe(*tensor, wide) for tensor in lower_tensors)
-        summing = kernels.Summing(shifts(), chunk, wide, divisor)
+        summing = Summing(shifts(), chunk, wide, divisor)
         name = f"{kind}-{token(key, own, cumulant, stored, chunk, dataclasses.astuple(sizes), shifts())}"
         return Formed(own, stored, name, source, summing, sizes, lower)
 

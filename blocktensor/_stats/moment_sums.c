@@ -1,4 +1,4 @@
-/* The compiled twin of `_sum_by_gemm` in kernels.py: sums over samples of a row's product times a column's.
+/* The compiled twin of `_sum_by_gemm` in summing.py: sums over samples of a row's product times a column's.
  *
  *     sums[row, column] += sum over samples s of  (product of z[i, s], i in row) (product of z[j, s], j in column)
  *
@@ -41,7 +41,7 @@ typedef struct {
     idx order, count;
 } Tuples;
 
-/* kernels.py asks for these two, so that it repeats no constant. */
+/* summing.py asks for these two, so that it repeats no constant. */
 idx moment_slice(void) { return SLICE; }
 
 /* The doubles of scratch memory that `add_products` needs. */
@@ -121,7 +121,7 @@ INLINE void centre(const double *samples, idx stride, idx count, const double *w
 #include "moment_tiles.h"
 #endif
 
-/* As `_place_by_index` in kernels.py:
+/* As `_place_by_index` in summing.py:
  * out[bases[column] + offsets[row] * widths[column]] = sums[row, column] / divisor */
 void place_sums(const double *sums, const idx *starts, idx rows, const idx *offsets, const idx *bases,
                 const idx *widths, double divisor, double *out) {
@@ -132,7 +132,8 @@ void place_sums(const double *sums, const idx *starts, idx rows, const idx *offs
     }
 }
 
-/* As `_shifted_total_by_numpy`: total[v] += the sum over samples s of weights[s] (samples[s, v] - shift[v]).
+/* As `_shifted_total_by_numpy` in kernels.py:
+ * total[v] += the sum over samples s of weights[s] (samples[s, v] - shift[v]).
  * Samples are added a line at a time, by Kahan's method: `excess` is what rounding has added to the total. */
 void add_shifted(const double *samples, idx stride, idx count, const double *weights, idx n, const double *shift,
                  double *restrict total, double *restrict excess) {

@@ -36,6 +36,7 @@ from blocktensor._stats import kernels
 from blocktensor._stats.cutting import Part, cut, most_unique_in_a_block
 from blocktensor._stats.dask_samples import PieceReader, Pieces, as_array
 from blocktensor._stats.samples import WithoutColumn
+from blocktensor._stats.summing import Summing, is_compiled
 from blocktensor._storage.blocks import even_spans
 from blocktensor._storage.sink import Sink
 
@@ -109,10 +110,10 @@ class Schedule:
 
 @dataclass(frozen=True, eq=False)
 class Formed(Recipe):
-    """A moment of the samples, or with `lower` a cumulant; `kernels._subtract_products` says what those tensors are."""
+    """A moment of the samples, or with `lower` a cumulant; see `cumulants.subtract_products`."""
 
     source: Samples | Pieces
-    summing: kernels.Summing
+    summing: Summing
     sizes: Sizes
     lower: tuple[Recipe, ...] = ()
 
@@ -159,12 +160,14 @@ class Formed(Recipe):
         return ranges
 
     def _parts(self, threads: int, cluster: Sequence[Worker]) -> Sequence[Part]:
-        if not kernels.is_compiled(self.summing.wide):  # BLAS rounds differently for different shapes
+        if not is_compiled(self.summing.wide):  # BLAS rounds differently for different shapes
             tasks = self._threads_to_serve()
         elif threads == 1:
             tasks = 1
         else:
-            tasks = max(_TASKS_A_THREAD * threads, placing.SHARDS_A_WORKER * len(cluster))
+            # No task is smaller than the fullest block, and a finer cut of the others would only make them uneven.
+            even_tasks = self.layout.n_unique // most_unique_in_a_block(self.layout)
+            tasks = max(min(_TASKS_A_THREAD * threads, even_tasks), placing.SHARDS_A_WORKER * len(cluster))
         worthwhile = self._most_tasks(max(self.piece_lengths))
         return cut(self.layout, min(tasks, worthwhile), self.sizes.most_stored)
 

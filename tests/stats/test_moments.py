@@ -11,6 +11,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import blocktensor as bt
+from blocksched.run.resources import Resources, Worker
+from blocktensor._graph import running
+from blocktensor._graph.build import Build
+from blocktensor._options import RunOptions
+from blocktensor._stats import cutting, dask_samples, forming, kernels, patches, tasks
+from blocktensor._storage.blocks import entries_in, ranks_of
+from blocktensor._storage.layout import Layout
 
 
 def dense_moment(samples, order):
@@ -252,3 +259,124 @@ def test_absurd_sizes_are_refused(statistic, n, order):
 def test_a_cumulant_of_high_order():
     """Those of a fair sign are 2^m (2^m - 1) B_m / m, with the Bernoulli number B_12 = -691/2730."""
     assert np.isclose(bt.cumulant([-1, 1], 12).to_packed()[0], 2**12 * (2**12 - 1) * -691 / 2730 / 12)
+
+
+@pytest.fixture
+def small_tasks(monkeypatch):
+    """Small problems are then cut as large ones are: into many parts, patches and ranges of samples."""
+    monkeypatch.setattr(tasks, "_LEAST_TASK_FLOPS", 1e4)
+    monkeypatch.setattr(patches, "PATCH_ROWS", 21)
+    monkeypatch.setattr(patches, "PATCH_COLUMNS", 50)
+
+
+def raw_recipe(samples, order, weights=kernels.EQUAL, dtype=float):
+    """For the sum over the samples, with weights that need not be shares. No sample is read."""
+    layout = Layout.of((samples.shape[1],) * order)
+    pieces = dask_samples.Pieces.of(samples, weights) if isinstance(samples, da.Array) else None
+    return forming.formed(layout, np.dtype(dtype), "raw", samples, weights, pieces, tuple, "samples", RunOptions())
+
+
+def graph_of(recipe, resources):
+    build = Build(resources)
+    build.shards(recipe)
+    return build.graph
+
+
+@pytest.mark.parametrize(("order", "n", "block_size"), [(1, 70, 9), (2, 61, 25), (3, 14, 4), (4, 9, 9), (7, 4, 3)])
+def test_every_kernel_sums_ragged_tiles_and_slices(kernel, small_tasks, order, n, block_size):
+    samples, weights = skewed(261, n), np.random.default_rng(1).integers(0, 3, 261)
+    expected = dense_moment(np.repeat(samples, weights, axis=0), order)
+    assert_close(bt.moment(samples, order, False, block_size, weights=weights, scheduler="sync"), expected)
+
+
+@given(st.integers(1, 6), st.integers(1, 9), st.integers(1, 5), st.integers(1, 30), st.integers(1, 5000))
+def test_parts_hold_each_block_once_and_count_their_entries(order, n, block_size, n_tasks, most_stored):
+    layout = Layout.of((n,) * order, block_size=max(block_size, n // 4))
+    parts = cutting.cut(layout, n_tasks, most_stored)
+    assert sorted(np.concatenate([ranks_of(part.spans) for part in parts])) == list(range(layout.n_blocks))
+    assert sum(part.unique for part in parts) == layout.n_unique
+    for part in parts[:5]:
+        assert part.unique == sum(patch.size for patch in patches.patches(layout, part.spans))
+        if len(ranks_of(part.spans)) > 1:
+            assert part.unique * n_tasks <= layout.n_unique
+            assert entries_in(layout, part.spans) <= most_stored
+    assert cutting.most_unique_in_a_block(layout) == cutting.cut(layout, layout.n_unique, 1)[0].unique
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
+@pytest.mark.parametrize("wrap", [np.asarray, lambda samples: da.from_array(samples, chunks=(200, -1))])
+def test_bits_do_not_depend_on_the_threads(either_kernel, small_tasks, dtype, wrap):
+    samples, weights = normal((500, 8), dtype), np.random.default_rng(1).integers(0, 3, 500)
+    kappa = bt.cumulant(wrap(samples), 4, 4, weights=weights, lazy=True)
+    alone = kappa.compute(scheduler="sync")
+    assert same_bits(alone, kappa.compute(scheduler="threads", workers=16))
+    assert_close(alone, dense_cumulant(np.repeat(samples.astype(complex), weights, axis=0), 4), 1e-5)
+
+
+def test_ranges_of_samples_summed_on_a_cluster(client, small_tasks):
+    samples = skewed(500, 6)
+    with bt.trace() as trace:
+        M = bt.moment(samples, 3, block_size=6, scheduler=client)
+    assert len({record.worker for record in trace.records if record.kind == "reduce"}) == 2
+    assert same_bits(M, bt.moment(samples, 3, block_size=6, scheduler="sync"))
+
+
+def test_bits_do_not_depend_on_how_the_samples_lie(either_kernel):
+    samples = skewed(700, 40)
+    expected = bt.moment(samples, 2)
+    with_gaps = np.repeat(samples, 2, axis=1)[:, ::2]
+    upside_down = samples[::-1].copy()[::-1]
+    for alike in np.asfortranarray(samples), with_gaps, upside_down, samples.astype(">f8"):
+        assert same_bits(bt.moment(alike, 2), expected)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+def test_sums_with_weights_of_any_sign(either_kernel, dtype):
+    samples, weights = normal((150, 5)), normal((150,), dtype)
+    weights[3] = 0
+    recipe = raw_recipe(samples, 3, weights, dtype)
+    found = bt.BlockTensor(recipe.layout, running.compute(recipe, RunOptions("sync")))
+    assert_close(found, np.einsum("s,si,sj,sk->ijk", weights, samples, samples, samples))
+
+
+@pytest.mark.parametrize(
+    ("order", "n", "count", "threads", "least"),
+    [
+        (3, 300, 2500, 16, 14),
+        (6, 20, 5000, 16, 14),
+        (2, 1000, 5000, 16, 14),
+        (4, 3, 10**8, 16, 14),
+        (4, 200, 5000, 64, 48),
+        (5, 32, 10**6, 64, 48),
+    ],
+)
+@pytest.mark.parametrize("pieces", [None, 3])
+def test_the_graph_keeps_many_threads_busy(either_kernel, order, n, count, threads, least, pieces):
+    samples = da.ones((count, n), chunks=(count // pieces, n)) if pieces else np.broadcast_to(1.0, (count, n))
+    recipe = raw_recipe(samples, order)
+    nodes = graph_of(recipe, Resources(threads, 0, 1 << 40)).nodes
+    path = {}
+    for key, node in nodes.items():
+        path[key] = node.flops + max((path[earlier] for earlier in node.waits_for), default=0)
+    flops = sum(node.flops for node in nodes.values())
+    assert flops == pytest.approx(2 * count * recipe.layout.n_unique, rel=0.01)
+    assert flops >= least * max(path.values())
+
+
+def test_work_and_blocks_lie_evenly_on_a_cluster(either_kernel):
+    recipe = raw_recipe(np.broadcast_to(1.0, (5000, 200)), 4)
+    nodes = graph_of(recipe, Resources.of((Worker(2, 1 << 32),) * 8)).nodes.values()
+    for amounts in [node.flops for node in nodes], [node.bytes for node in nodes]:
+        by_worker = np.bincount([node.worker for node in nodes], amounts)
+        assert by_worker.max() < 1.1 * by_worker.sum() / 8
+
+
+@pytest.mark.parametrize(("order", "n", "dtype"), [(2, 500, "float32"), (4, 30, "float64"), (3, 60, "complex128")])
+def test_many_threads_stay_within_the_limit(either_kernel, order, n, dtype):
+    samples = normal((600, n), dtype)
+    bt.cumulant(samples[:9, :2], order, scheduler="threads")
+    tracemalloc.start()
+    kappa = bt.cumulant(samples, order, scheduler="threads", workers=16, memory_limit="5MB")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak - kappa.nbytes < 5e6
