@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import itertools
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -80,6 +80,20 @@ class Pieces:
         rows = self.rows[piece]
         return self.weights[rows.start : rows.stop]
 
+    def added(
+        self, graph: TaskGraph, name: str, pieces_at_once: int, users: list[list[Key]]
+    ) -> Iterator[tuple[Ref, Ref]]:
+        """Add the tasks that read each piece, and yield its samples and its weights.
+
+        Before it takes the next piece, the caller appends to `users` the keys of the tasks that use this one up.
+        A piece is read only when those of the one `pieces_at_once` before it have ended.
+        """
+        reader = _PieceReader(self, graph, name)
+        window = Window(graph, (task_name("gate", name), "piece"), pieces_at_once)
+        for piece in range(len(self.rows)):
+            yield reader.add(piece, window.wait())
+            window.add(users[piece])
+
     def mean_parts(self, wide: np.dtype, options: RunOptions) -> list[np.ndarray]:
         """As `kernels.mean_parts`. It takes one pass over the array, which also checks every sample."""
         graph, name = TaskGraph(), uuid.uuid4().hex
@@ -88,17 +102,13 @@ class Pieces:
             if options.memory_limit:
                 pieces_that_fit = options.memory_limit // self.bytes_per_piece
                 pieces_at_once = max(1, min(pieces_at_once, pieces_that_fit))
-            window = Window(graph, (task_name("gate", name),), pieces_at_once)
-            reader = PieceReader(self, graph, name)
-            keys = []
-            for piece, rows in enumerate(self.rows):
-                samples, weights = reader.add(piece, window.wait())
+            users: list[list[Key]] = []
+            for rows, (samples, weights) in zip(self.rows, self.added(graph, name, pieces_at_once, users), strict=True):
                 node = Node((task_name("mean", name), rows.start), "reduce", "samples")
                 node.seconds = self.bytes_per_piece / BYTES_PER_SECOND
                 mean = functools.partial(_checked_mean, rows, self.width, self.dtype, wide)
-                keys.append(graph.add(node, mean, samples, weights))
-                window.add([node.key])
-            means = runner.compute(graph, keys)
+                users.append([graph.add(node, mean, samples, weights)])
+            means = runner.compute(graph, [key for (key,) in users])
 
         if self.weights.size:
             shares = np.array([self.weights_of(piece).sum() for piece in range(len(self.rows))])
@@ -107,7 +117,7 @@ class Pieces:
         return kernels.join_means(means, shares / shares.sum(), wide)
 
 
-class PieceReader:
+class _PieceReader:
     """Copies the tasks that make each piece into a graph. A task that several pieces need is copied once."""
 
     def __init__(self, pieces: Pieces, graph: TaskGraph, name: str) -> None:

@@ -34,7 +34,7 @@ from blocktensor._graph.recipes import Recipe
 from blocktensor._names import token
 from blocktensor._stats import kernels
 from blocktensor._stats.cutting import Part, cut, most_unique_in_a_block
-from blocktensor._stats.dask_samples import PieceReader, Pieces, as_array
+from blocktensor._stats.dask_samples import Pieces, as_array
 from blocktensor._stats.samples import WithoutColumn
 from blocktensor._stats.summing import Summing, is_compiled
 from blocktensor._storage.blocks import even_spans
@@ -252,13 +252,10 @@ class _Emitter:
         n_parts = len(self.schedule.parts)
         totals: list[Key | None] = [None] * n_parts
         if isinstance(source, Pieces):
-            reader = PieceReader(source, self.graph, self.mark)
-            window = Window(self.graph, (task_name("gate", self.mark), "piece"), self.schedule.pieces_at_once)
-            for piece in range(len(source.rows)):
-                samples = reader.add(piece, window.wait())
-                sums = [self._add_piece(piece, part, samples, totals[part]) for part in range(n_parts)]
-                window.add(sums)
-                totals = list(sums)
+            users: list[list[Key]] = []
+            for piece, samples in enumerate(source.added(self.graph, self.mark, self.schedule.pieces_at_once, users)):
+                users.append([self._add_piece(piece, part, samples, totals[part]) for part in range(n_parts)])
+                totals = list(users[-1])
         else:
             samples = self._add_constants(source)
             if not self.schedule.side_by_side:
