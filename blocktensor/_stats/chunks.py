@@ -19,7 +19,7 @@ def _is_integer_shift(shift: np.ndarray) -> bool:
 
 def _less_integer_shift(chunk: np.ndarray, least: np.ndarray) -> np.ndarray:
     """A difference that wraps around is right again as an unsigned number."""
-    return (chunk - least).astype(np.uint64)
+    return (chunk - least).view(np.uint64)
 
 
 def shifted(

@@ -4,15 +4,25 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from blocktensor._storage.batches import batches
 from blocktensor._storage.blocks import Blocks
+from blocktensor._storage.layout import Layout
 
 _TERMS_A_CALL = 1 << 12
 """Of a cumulant's products: enough to outweigh the cost of a NumPy call."""
+
+
+def bytes_of_terms(layout: Layout) -> int:
+    """A bound on what `subtract_products` holds for the terms of one call, beside a batch of entries."""
+    most_subsets_of_a_size = math.comb(layout.order - 1, layout.order // 2)
+    terms = min(_TERMS_A_CALL, most_subsets_of_a_size * layout.n_entries)
+    numbers_per_term = 3 * layout.order  # its index, its block's index, and the steps to its address
+    return terms * numbers_per_term * 8
 
 
 # kappa[I] = mu[I] - sum over subsets S of I that hold its first index, of kappa[S] mu[I - S]

@@ -14,10 +14,13 @@ from blocktensor._advice import advice, option
 from blocktensor._graph.recipes import Recipe
 from blocktensor._names import token
 from blocktensor._options import RunOptions
-from blocktensor._stats import dask_samples
+from blocktensor._stats import summing
+from blocktensor._stats.cumulants import bytes_of_terms
+from blocktensor._stats.dask_samples import Pieces
 from blocktensor._stats.patches import halves
-from blocktensor._stats.summing import Summing, bytes_per_sample, fixed_bytes
+from blocktensor._stats.samples import WithoutColumn
 from blocktensor._stats.tasks import PIECES_IN_TURN, Formed, Samples, Sizes
+from blocktensor._storage.batches import visiting_bytes
 from blocktensor._storage.layout import Layout, stored_entries
 from blocktensor._storage.sink import SHARD_BYTES
 
@@ -33,6 +36,7 @@ _FEWEST_STORED = 1 << 12
 """A smaller part would save next to no memory."""
 _NARROW_PARTS = 4
 """Blocks in single precision are first made in double. Their parts are this much smaller, to keep that copy small."""
+_SMALL_OBJECTS_BYTES = 64 << 10
 _MOST_COLUMN_BLOCKS = 1 << 20
 """Blocks of half the order. They are listed to cut the work, and a tensor with this many has over 10^10 blocks."""
 _FREE_CUMULANT_ORDER = 8
@@ -58,25 +62,43 @@ def check_size(layout: Layout, kind: str) -> None:
         )
 
 
-def _fitted(layout: Layout, dtype: np.dtype, is_dask: bool, held_bytes: int, limit: int | None) -> tuple[Sizes, int]:
+def _task_bytes(
+    layout: Layout, dtype: np.dtype, cumulant: bool, source: Samples | Pieces, most_stored: int, chunk: int
+) -> int:
+    """A bound on the working memory of a task, which first sums its entries and then finishes its blocks."""
+    wide = np.promote_types(dtype, float)
+    stored = min(layout.n_entries, max(most_stored, layout.block_entries))
+    blocks = stored * dtype.itemsize
+    if dtype != wide:
+        blocks += stored * wide.itemsize
+
+    samples = summing.samples_held(wide, chunk)
+    sums = summing.fixed_bytes(layout, wide, stored) + samples * summing.bytes_per_sample(layout, wide)
+    if isinstance(source, Pieces):  # it returns new running sums
+        sums += min(stored, layout.n_unique) * wide.itemsize
+    elif isinstance(source.values, WithoutColumn):  # it copies whole samples
+        sums += samples * layout.shape[0] * source.values.itemsize
+
+    finishing = visiting_bytes(stored * wide.itemsize)
+    if cumulant:
+        finishing += bytes_of_terms(layout)
+    return blocks + max(sums, finishing) + _SMALL_OBJECTS_BYTES
+
+
+def _fitted(
+    layout: Layout, dtype: np.dtype, cumulant: bool, source: Samples | Pieces, held_bytes: int, limit: int | None
+) -> tuple[Sizes, int]:
     """The sizes of a task, and the length of its chunks. Under a limit they are such that one task fits.
 
     The workers have no say in this, so that the bits do not depend on them. They run as many tasks at once as fit.
     """
     wide = np.promote_types(dtype, float)
-    per_sample = bytes_per_sample(layout, wide)
-
-    def task_bytes(most_stored: int, chunk: int) -> int:
-        stored = min(layout.n_entries, max(most_stored, layout.block_entries))
-        blocks = stored * dtype.itemsize
-        wide_blocks = 0 if dtype == wide else stored * wide.itemsize
-        new_running_sums = min(stored, layout.n_unique) * wide.itemsize if is_dask else 0
-        return blocks + wide_blocks + new_running_sums + fixed_bytes(layout, wide, stored) + chunk * per_sample
-
+    task_bytes = functools.partial(_task_bytes, layout, dtype, cumulant, source)
     most_stored = SHARD_BYTES // wide.itemsize
     if dtype != wide:
         most_stored //= _NARROW_PARTS
     most_stored = max(most_stored, layout.n_entries // _MOST_PARTS)
+    per_sample = summing.bytes_per_sample(layout, wide)
     chunk = min(_LONGEST_CHUNK, max(_SHORTEST_FAST_CHUNK, _CHUNK_BYTES // per_sample))
 
     fewest_stored = max(_FEWEST_STORED, layout.n_entries // _MOST_PARTS_UNDER_A_LIMIT)
@@ -111,7 +133,7 @@ def formed(
     kind: str,
     samples: Any,
     weights: np.ndarray,
-    pieces: dask_samples.Pieces | None,
+    pieces: Pieces | None,
     shifts: Callable[[], Sequence[np.ndarray]],
     key: str,
     options: RunOptions,
@@ -138,11 +160,11 @@ def formed(
             running_sums = own.n_unique * wide.itemsize
             held_bytes += running_sums + min(PIECES_IN_TURN, len(pieces.rows)) * pieces.bytes_per_piece
         # Before the lower tensors are planned, so that a refusal names the largest need.
-        sizes, chunk = _fitted(own, stored, pieces is not None, held_bytes, options.memory_limit)
+        sizes, chunk = _fitted(own, stored, bool(lower_tensors), source, held_bytes, options.memory_limit)
 
         lower = tuple(recipe(*tensor, wide) for tensor in lower_tensors)
-        summing = Summing(shifts(), chunk, wide, divisor)
+        how = summing.Summing(shifts(), chunk, wide, divisor)
         name = f"{kind}-{token(key, own, cumulant, stored, chunk, dataclasses.astuple(sizes), shifts())}"
-        return Formed(own, stored, name, source, summing, sizes, lower)
+        return Formed(own, stored, name, source, how, sizes, lower)
 
     return recipe(layout.order, kind == "cumulant", dtype)

@@ -68,6 +68,7 @@ def _shifted_total_by_numpy(
         if weights.size:
             chunk *= own_weights[:, None]
         total += chunk.sum(axis=0)
+        del chunk  # before the next is made
     return total
 
 
@@ -85,6 +86,7 @@ def _shifted_total_compiled(
     for rows in chunks.cut(range(count), groups * _MEAN_GROUP):
         chunk = samples[rows] if in_place else chunks.as_doubles(samples[rows], least)
         add_shifted(*chunks.sample_arguments(chunk, weights[rows]), dimension, shift, total, excess)
+        del chunk  # before the next is made
     return total
 
 

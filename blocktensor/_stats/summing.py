@@ -17,11 +17,12 @@ import numpy as np
 from blocktensor import _native as native
 from blocktensor._stats import chunks
 from blocktensor._stats.patches import PATCH_COLUMNS, PATCH_ROWS, Patch, halves
-from blocktensor._storage.batches import BATCH_ENTRIES
 from blocktensor._storage.layout import Layout
 
 _PRODUCTS_A_CALL = 1 << 30
 """Where C reads the samples in place. A call then takes a fraction of a second, so that it can be interrupted."""
+_COPIES_OF_A_CHUNK = 3
+"""The most that are held at once, while its variables are selected, converted and shifted."""
 _LOWEST_BAND = 16
 """A matrix product of fewer rows is slow."""
 _SHORTEST_IN_BAND = 0.8
@@ -115,6 +116,7 @@ def _sum_compiled(how: Summing, patch: Patch, samples: np.ndarray, weights: np.n
         chunk = samples[own] if in_place else chunks.as_doubles(chunks.only(samples[own], patch.variables), least)
         sample_arguments = *chunks.sample_arguments(chunk, weights[own]), variables, n, two_shifts
         add_products(*sample_arguments, *row_arguments, *column_arguments, patch.starts, sums, scratch)
+        del chunk, sample_arguments  # before the next is made
     return sums
 
 
@@ -202,45 +204,44 @@ def _place_by_index(patch: Patch, sums: np.ndarray, bases: np.ndarray, divisor: 
         data[addresses] = sums[patch.starts[band.start] : patch.starts[band.stop]] / divisor
 
 
+def _largest_patch(layout: Layout) -> tuple[int, int, int]:
+    """The most rows, columns and variables that a patch has."""
+    row_layout, column_layout = halves(layout)
+    rows = min(row_layout.n_unique, PATCH_ROWS)
+    columns = min(column_layout.n_unique, PATCH_COLUMNS)
+    variables = min(layout.shape[0], rows * row_layout.order + columns * column_layout.order)
+    return rows, columns, variables
+
+
+def samples_held(wide: np.dtype, chunk: int) -> int:
+    """How many samples a task converts at a time. C takes a whole slice, however short the chunk."""
+    slice_length = _SLICE.compiled() if is_compiled(wide) else None
+    return max(chunk, slice_length()) if slice_length else chunk
+
+
 def bytes_per_sample(layout: Layout, wide: np.dtype) -> int:
     """A bound on what a task holds for each sample of a chunk."""
-    converted = _converted_bytes(layout, wide)
+    rows, columns, variables = _largest_patch(layout)
+    converted = _COPIES_OF_A_CHUNK * variables * wide.itemsize
     if is_compiled(wide):
         return converted
-    rows, columns = _largest_patch(layout)
     products = (rows + columns) * wide.itemsize
     next_factors = columns * wide.itemsize
     return converted + products + next_factors
 
 
-def _converted_bytes(layout: Layout, wide: np.dtype) -> int:
-    """A sample is copied at most this often at one time: as it is read, selected, converted and shifted."""
-    return 4 * layout.shape[0] * wide.itemsize
-
-
-def _largest_patch(layout: Layout) -> tuple[int, int]:
-    row_layout, column_layout = halves(layout)
-    return min(row_layout.n_unique, PATCH_ROWS), min(column_layout.n_unique, PATCH_COLUMNS)
-
-
 def fixed_bytes(layout: Layout, wide: np.dtype, stored: int) -> int:
-    """A bound on what a task that makes `stored` entries holds beside them, whatever the length of its chunks."""
+    """A bound on what the sums for `stored` entries take beside them, whatever the length of the chunks."""
     row_layout, column_layout = halves(layout)
     n_tuples = min(row_layout.n_unique, stored) + min(column_layout.n_unique, stored)
     integers_per_tuple = 2 * column_layout.order + 8  # its variables twice, and its offset, owner, order and so on
     tables = n_tuples * integers_per_tuple * 8
 
-    rows, columns = _largest_patch(layout)
+    rows, columns, variables = _largest_patch(layout)
     patch = min(rows * columns, stored, layout.n_unique) * wide.itemsize
     sums = 2 * patch  # the total, and those of one range
-    slice_length, scratch_length = _SLICE.compiled(), _SCRATCH.compiled()
-    if is_compiled(wide) and slice_length and scratch_length:
-        n_variables = min(layout.shape[0], (rows + columns) * column_layout.order)
-        shortest_chunk = slice_length() * _converted_bytes(layout, wide)
-        kernel = scratch_length(n_variables, rows) * 8 + shortest_chunk
-    else:
-        bands = int(patch / _SHORTEST_IN_BAND) + _LOWEST_BAND * columns * wide.itemsize
-        kernel = 2 * bands  # their totals, and a product or their addresses
-    finishing = 64 * min(stored, BATCH_ENTRIES)
-    small_objects = 64 << 10
-    return tables + max(sums + kernel, finishing) + small_objects
+    scratch_length = _SCRATCH.compiled() if is_compiled(wide) else None
+    if scratch_length:
+        return tables + sums + scratch_length(variables, rows) * wide.itemsize
+    bands = int(patch / _SHORTEST_IN_BAND) + _LOWEST_BAND * columns * wide.itemsize
+    return tables + sums + 2 * bands  # their totals, and a product or their addresses
