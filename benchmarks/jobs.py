@@ -11,7 +11,7 @@ import blocktensor as bt
 COMPLEX_CASES = [(3, 256, 256), (4, 80, 80), (5, 32, 32)]
 MOMENT_CASES = [(3, 300, 2500), (4, 120, 2500), (5, 32, 5000), (6, 20, 5000)]
 """The order, the variables and the samples."""
-COVARIANCE_CASES = [(200, 50_000), (1000, 5000), (3000, 5000)]
+COVARIANCE_CASES = [(200, 50_000), (1000, 5000), (2000, 5000)]
 """The variables and the samples."""
 
 

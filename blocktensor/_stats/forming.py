@@ -32,11 +32,13 @@ _SHORTEST_CHUNK = 16
 _MOST_PARTS = 4096
 """Larger tensors get larger parts, since a scheduler handles a few thousand tasks a second."""
 _MOST_PARTS_UNDER_A_LIMIT = 1 << 16
+"""Where smaller parts are the only way to fit, the scheduler may take a minute for them."""
 _FEWEST_STORED = 1 << 12
 """A smaller part would save next to no memory."""
 _NARROW_PARTS = 4
 """Blocks in single precision are first made in double. Their parts are this much smaller, to keep that copy small."""
 _SMALL_OBJECTS_BYTES = 64 << 10
+"""For the Python objects of a task."""
 _MOST_COLUMN_BLOCKS = 1 << 20
 """Blocks of half the order. They are listed to cut the work, and a tensor with this many has over 10^10 blocks."""
 _FREE_CUMULANT_ORDER = 8

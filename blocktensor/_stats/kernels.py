@@ -93,11 +93,12 @@ def _shifted_total_compiled(
 @np.errstate(all="ignore")
 def join_means(means: Sequence[Sequence[np.ndarray]], shares: np.ndarray, dtype: np.dtype) -> list[np.ndarray]:
     """`mean_parts` of all samples, from those of pieces whose `shares` sum to one."""
-    coarse, *finer = map(np.array, zip(*means, strict=True))
-    *parts, last = mean_parts(coarse, shares, dtype)
-    for fine in finer[:-1]:  # the integers' means, which are far from negligible
-        parts[-1] = parts[-1] + shares @ fine
-    return [*parts, last + shares @ finer[-1]]
+    first_parts, *later_parts = map(np.array, zip(*means, strict=True))  # each has a row for each piece
+    parts = mean_parts(first_parts, shares, dtype)
+    # The first parts are treated as samples. The later ones are within the spread, so a plain mean will do.
+    for position, part in enumerate(later_parts, 1):
+        parts[position] = parts[position] + shares @ part
+    return parts
 
 
 def unique_sums(

@@ -4,7 +4,7 @@
 #define STRIP_COLUMNS (TILE_VECTORS * LANES)
 typedef double VECTOR __attribute__((vector_size(LANES * sizeof(double)), aligned(sizeof(double)), may_alias));
 
-/* square[t] = the products of tuple first + t, for the samples from s on. The last tuple stands in for any beyond it. */
+/* square[t] = the products of tuple first + t, for the samples from s on. The last tuple fills in for any beyond. */
 TARGET INLINE void NAME(multiply)(VECTOR *square, const double *z, Tuples tuples, idx first, idx s) {
     const idx *tuple[LANES];
     UNROLL for (int t = 0; t < LANES; t++) {

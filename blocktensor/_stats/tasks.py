@@ -147,7 +147,11 @@ class Formed(Recipe):
         return _THREADS_FOR_LONG_WORK if flops >= _LONG_WORK_FLOPS else _THREADS_FOR_SHORT_WORK
 
     def ranges(self) -> list[list[range]]:
-        """For each piece. They make up for the threads that a task for each block would leave idle."""
+        """The ranges of samples in each piece.
+
+        If the fullest block is a quarter of the work, tasks for blocks keep only four threads busy, and sixteen
+        threads need four ranges. Many pieces serve as ranges themselves, so each is cut into fewer.
+        """
         lengths = self.piece_lengths
         largest_share = most_unique_in_a_block(self.layout) / self.layout.n_unique
         needed = math.ceil(self._threads_to_serve() * largest_share)
@@ -205,7 +209,11 @@ class Formed(Recipe):
         return waiting_sums + further_pieces
 
     def _workers(self, parts: Sequence[Part], cluster: Sequence[Worker]) -> Sequence[int | None]:
-        """Work goes by threads and blocks by memory. Each part goes where it leaves the fuller of the two lowest."""
+        """Share out the work in proportion to the workers' threads, and the blocks in proportion to their memory.
+
+        A worker is as full as the fuller of its two shares. Each part, largest first, goes to the worker that is
+        then least full.
+        """
         if not cluster:
             return [None] * len(parts)
         sizes = placing.sizes_of(self.layout, self.dtype, [part.spans for part in parts])
