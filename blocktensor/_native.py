@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-INTERFACE = 8
+INTERFACE = 9
 """As in compiled.c. Raise both when the arguments of a C function change, so that an old build is never called."""
 SLOW_FLOPS = 2e10
 """From here on a product takes about a second, so the time that the NumPy kernel loses is felt."""

@@ -18,6 +18,7 @@ TESTS = [
     "product/test_methods.py",
     "storage/test_conversions.py",
     "algebra/test_tensordot.py",
+    "stats/test_moments.py",
 ]
 FLAGS = [
     "-O1",

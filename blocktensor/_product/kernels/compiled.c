@@ -146,4 +146,4 @@ const char *instruction_set(void) {
 }
 
 /* As INTERFACE in _native.py, which refuses a build with another number. */
-int interface(void) { return 8; }
+int interface(void) { return 9; }
