@@ -3,7 +3,7 @@
 import time
 
 import numpy as np
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, wait
 
 import blocktensor as bt
 
@@ -18,9 +18,11 @@ def main() -> None:
         LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
         Client(cluster) as client,
     ):
+        on_workers = A.lazy().persist()
+        wait(on_workers)  # persist returns at once
         for run in ("first run, while the workers warm up", "second run"):
             began = time.perf_counter()
-            C = bt.sttsm(A, X, scheduler=client)
+            C = bt.sttsm(on_workers, X, scheduler=client).compute()
             print(f"sttsm on 2 worker processes, {run}: {time.perf_counter() - began:.2f} s")
 
     expected, began = A.to_dense(), time.perf_counter()

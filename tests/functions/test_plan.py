@@ -147,7 +147,7 @@ def test_no_plan_has_fewer_flops_than_its_minimum(p):
         ((4, 128, 128), {"scheduler": "threads", "workers": 4}, "4 of 4 busy, limited by the number of threads"),
         ((4, 24, 24), {"scheduler": "threads", "workers": 64}, "1 of 64 busy, limited by the critical path"),
         ((4, 128, 128), {"scheduler": "threads", "workers": 32, "memory_limit": "150MB"}, "memory stays low"),
-        ((4, 64, 64), {"workers": 16, "worker_memory": "500MB"}, "the scheduler's time for each task"),
+        ((4, 128, 128), {"workers": 12, "worker_memory": "450MB"}, "the scheduler's time for each task"),
     ],
 )
 def test_a_plan_says_how_many_cores_it_keeps_busy_and_why(shape, options, limit):
