@@ -13,6 +13,7 @@ import numpy as np
 from blocktensor import _checks as check
 from blocktensor._advice import advice, option
 from blocktensor._algebra.sums import add_hessians
+from blocktensor._decompose import unformed
 from blocktensor._decompose.common import ConvergenceWarning, largest_entries, symmetric_input, unit
 from blocktensor._decompose.sphere_newton import SAME_POINT, Points, SphereNewton
 from blocktensor._decompose.workspace import Workspace, short_runs
@@ -67,6 +68,13 @@ def _hessians(workspace: Workspace, recipe: Recipe, scale: float, vectors: np.nd
     add = functools.partial(_add_hessians, np.ascontiguousarray(vectors.T))
     shape, entries = (2, len(vectors), *recipe.layout.shape[:2]), len(vectors) * _scratch_entries(recipe.layout)
     return workspace.sum_over_blocks(recipe, add, shape, entries) / scale
+
+
+def _form_of_blocks(workspace: Workspace, recipe: Recipe) -> unformed.Form:
+    least, largest = workspace.by_shard(recipe, _range_of_entries, _least_and_largest)
+    if largest == 0:
+        least = largest = 1.0
+    return unformed.Form(least, largest, functools.partial(_hessians, workspace, recipe, largest))
 
 
 def _reserve_for_runs(workspace: Workspace, layout: Layout, runs: int) -> None:
@@ -209,18 +217,18 @@ def eigenpairs(
     with contextlib.ExitStack() as stack:
         workspace = stack.enter_context(Workspace.open("eigenpairs", recipe, options))
         _reserve_for_runs(workspace, layout, len(signs))
-        recipe = stack.enter_context(workspace.keeping_input(recipe))
+        form = unformed.form(workspace, recipe, len(signs))
+        if form is None:
+            recipe = stack.enter_context(workspace.keeping_input(recipe))
+            form = _form_of_blocks(workspace, recipe)
+        least, largest, hessians = form
         if order == 2:  # Newton's steps then add the digits that LAPACK loses if the units are mixed
             x = workspace.eigh(recipe)[1].T[np.where(signs > 0, -1, 0)]
         elif given is None:
             x = unit(rng.standard_normal((count, n))).repeat(len(wanted), axis=0)
         else:
             x = _unit_rows(given).repeat(len(wanted), axis=0)
-        least, largest = workspace.by_shard(recipe, _range_of_entries, _least_and_largest)
-        if largest == 0:
-            least = largest = 1.0
         batch = _reserve_for_a_batch(workspace, layout)
-        hessians = functools.partial(_hessians, workspace, recipe, largest)
         newton = SphereNewton(hessians, order, max(least / largest, _WIDEST_RANGE), tol, max_iter, batch)
         batches = (slice(at, at + batch) for at in range(0, len(x), batch))
         found = Points.join([newton.maxima(x[rows], signs[rows], rng) for rows in batches])

@@ -12,21 +12,25 @@ from blocktensor._decompose.powers import fill_sum
 from blocktensor._graph import running
 from blocktensor._graph.costs import FLOPS_PER_SECOND
 from blocktensor._graph.filled import Filled
+from blocktensor._graph.recipes import Recipe
 from blocktensor._names import token
 from blocktensor._options import Run, RunOptions
 from blocktensor._storage.layout import Layout
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
+from blocktensor._unformed.terms import Term, made_of
+from blocktensor._unformed.vectors import VectorsInMemory
 
 _WRITE_SECONDS = 5e-9
 """For each entry, beside its arithmetic."""
 
 
-def sum_of_powers(weights: np.ndarray, vectors: np.ndarray, layout: Layout, dtype: np.dtype) -> Filled:
+def sum_of_powers(weights: np.ndarray, vectors: np.ndarray, layout: Layout, dtype: np.dtype) -> Recipe:
     """It keeps copies of the factors, in double precision."""
     weights, vectors = (np.array(given, np.promote_types(dtype, float), order="C") for given in (weights, vectors))
     name, flops = f"factors-{token(weights, vectors, layout, dtype)}", 2 * len(weights)
     fill = functools.partial(fill_sum, weights, vectors)
-    return Filled(layout, dtype, name, fill, "input", _WRITE_SECONDS + flops / FLOPS_PER_SECOND, flops)
+    formed = Filled(layout, dtype, name, fill, "input", _WRITE_SECONDS + flops / FLOPS_PER_SECOND, flops)
+    return made_of(formed, Term(VectorsInMemory.of(name, vectors.T, weights), ((),) * layout.order))
 
 
 @overload
@@ -72,7 +76,8 @@ def from_factors(
     order : int
     block_size : int, optional
     lazy : bool
-        Return a `LazyBlockTensor`, whose tasks make the blocks.
+        Return a `LazyBlockTensor`, whose tasks make the blocks. Its products, norm and decompositions are computed
+        from the factors, without forming it, where that is cheaper.
     scheduler, workers, memory_limit, progress
         Run options; see `sttsm`.
 
@@ -97,5 +102,10 @@ def from_factors(
         )
     dtype = np.result_type(check.working_dtype(weights.dtype), check.working_dtype(vectors.dtype))
     layout = check.cube_layout(order, len(vectors), None, block_size, dtype)
+    if not lazy:
+        check.passable(layout, dtype)
+        check.allocate(layout, dtype)  # refuses a result that cannot fit, before the factors are scanned
+    copies = (weights.size + vectors.size) * np.promote_types(dtype, float).itemsize
+    check.fits_in_memory(copies, "a copy of the factors", "pass fewer terms, and add up the tensors")
     recipe = sum_of_powers(check.finite(weights, "weights"), check.finite(vectors, "vectors"), layout, dtype)
     return LazyBlockTensor(recipe, options) if lazy else BlockTensor(layout, running.compute(recipe, options))

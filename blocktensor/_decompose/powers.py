@@ -4,40 +4,28 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from blocktensor._checks import no_overflow
 from blocktensor._storage import tuples
-from blocktensor._storage.batches import BATCH_ENTRIES, batches, index_chunks
+from blocktensor._storage.batches import batches, index_chunks
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.packed import unpack
 from blocktensor._storage.symmetry import mirror, multiplicity, ties
+from blocktensor._unformed.kernels import Chunk, batch_sums
 
 _SPLITS_AT_ONCE = 256
 """Whose places in a flattening are looked up together."""
 
 
-def _products(factors: Sequence[np.ndarray]) -> np.ndarray:
-    """out[box, (i, j, ...), t] = factors[0][box, i, t] factors[1][box, j, t] ..."""
-    return functools.reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(b), -1, b.shape[2]), factors)
-
-
-# A[L, R] = sum_t (weights[t] prod_{i in L} vectors[i, t]) prod_{j in R} vectors[j, t]
 @np.errstate(all="ignore")
 def fill_sum(weights: np.ndarray, vectors: np.ndarray, out: Blocks) -> None:
-    half = out.layout.order // 2
+    terms = Chunk(weights, [vectors] * out.layout.order)
     for batch in batches(out):
-        boxes, total = len(batch.offsets), np.zeros(batch.shape, vectors.dtype)
-        index = [i.reshape(boxes, -1) for i in batch.coordinates()]
-        step = max(1, BATCH_ENTRIES // (boxes * int(np.prod(batch.box[half:]))))
-        for terms in (slice(at, at + step) for at in range(0, len(weights), step)):
-            rows = [vectors[i, terms] for i in index]
-            left = _products([weights[None, None, terms], *rows[:half]])
-            total += (left @ _products(rows[half:]).mT).reshape(batch.shape)
-        batch.write(no_overflow(total.astype(out.dtype, copy=False)))
+        batch.write(no_overflow(batch_sums(terms, batch, vectors.dtype).astype(out.dtype, copy=False)))
     mirror(out)
 
 

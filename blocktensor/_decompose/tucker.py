@@ -13,7 +13,7 @@ import numpy as np
 
 from blocktensor import _checks as check
 from blocktensor._advice import advice, option
-from blocktensor._decompose import gram
+from blocktensor._decompose import gram, unformed
 from blocktensor._decompose.common import ConvergenceWarning, largest_entries, symmetric_input
 from blocktensor._decompose.workspace import Workspace
 from blocktensor._graph.recipes import Recipe
@@ -173,8 +173,12 @@ def tucker(
         workspace.reserve(
             _working_bytes(recipe, rank, max_iter), "the bases and projections", "use a lower rank or dimension"
         )
-        recipe = stack.enter_context(workspace.keeping_input(recipe))
-        scale = workspace.norm(recipe) or 1.0
+        if shortcut := unformed.hosvd(workspace, recipe, rank, max_iter):
+            recipe, scale, vectors, values = shortcut
+        else:
+            recipe = stack.enter_context(workspace.keeping_input(recipe))
+            scale = workspace.norm(recipe) or 1.0
+            vectors, values = gram.unfolding_svd(functools.partial(gram.gram_matrix, workspace, recipe, scale), rank)
 
         def projected(basis: np.ndarray, first_mode: int) -> BlockTensor:
             return workspace.product(recipe, dict.fromkeys(range(first_mode, order), basis.conj().T.astype(dtype)))
@@ -186,7 +190,6 @@ def tucker(
             vectors, values = gram.unfolding_svd(gram_matrix, rank)
             return _Fit(basis, vectors * values)
 
-        vectors, values = gram.unfolding_svd(functools.partial(gram.gram_matrix, workspace, recipe, scale), rank)
         basis = _leading(vectors, rank)
         if max_iter > 0:
             hosvd = fit_of(basis)

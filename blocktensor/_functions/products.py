@@ -20,9 +20,10 @@ from blocktensor._functions.matrices import checked_matrix as checked_matrix
 from blocktensor._functions.matrices import for_every_mode, one_matrix
 from blocktensor._graph import running
 from blocktensor._graph.filled import Filled
-from blocktensor._graph.recipes import copy_blocks
+from blocktensor._graph.recipes import Recipe, copy_blocks
 from blocktensor._names import token
 from blocktensor._options import Run, RunOptions
+from blocktensor._product import merging
 from blocktensor._product.factored.recipe import factored_or_packed
 from blocktensor._product.methods import small
 from blocktensor._product.problem import Matrices, Problem
@@ -32,6 +33,7 @@ from blocktensor._product.verified import Verified
 from blocktensor._storage.layout import Layout
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 from blocktensor._tensors.construct import from_dense
+from blocktensor._unformed import rewriting
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
@@ -77,6 +79,13 @@ def _multiply_here(problem: Problem, data: np.ndarray, xs: Matrices) -> np.ndarr
         return check.no_overflow(small.multiply(problem, data, xs))
 
 
+def _cheapest(plain: Product, options: RunOptions) -> Recipe:
+    """The recipe to use for a lazy product: this one, one with the product before it, or one that forms no source."""
+    one = merging.merged(plain)
+    matrices = dict(zip(one.problem.modes, one.matrices, strict=True))
+    return rewriting.mapped(one, one.source, matrices, small.flops(one.problem), options.memory_limit)
+
+
 @overload
 def product(
     tensor: LazyBlockTensor, matrices: ByMode, block_size: Any, method: str, options: RunOptions
@@ -101,7 +110,6 @@ def product(
     if isinstance(tensor, BlockTensor) and not verify and _needs_no_graph(problem, method, options):
         return BlockTensor(problem.target, _multiply_here(problem, tensor._data, xs))._as_written(tensor._written)
 
-    native.warn_if_slow(small.flops(problem), stacklevel=3)
     if isinstance(tensor, LazyBlockTensor):
         options = options.over(tensor._options)
         hashes = {key: token(x) for key, x in distinct.items()}
@@ -112,6 +120,12 @@ def product(
     recipe = (Verified if verify else Product)(
         problem.target, problem.dtype, f"sttsm-{name}", tensor._recipe, problem, xs, method, options.memory_limit
     )
+    if lazy and method == "auto" and not verify:
+        cheaper = _cheapest(recipe, options)
+        if not isinstance(cheaper, Product):
+            return LazyBlockTensor(cheaper, options)._as_written(tensor._written)
+        recipe = cheaper
+    native.warn_if_slow(small.flops(recipe.problem), stacklevel=3)
     if method == "factored":
         recipe = factored_or_packed(recipe, lazy, options, stacklevel=3)
     if isinstance(tensor, BlockTensor):
@@ -175,7 +189,8 @@ def sttsm(
     Returns
     -------
     BlockTensor or LazyBlockTensor
-        Exactly symmetric. It is lazy if A is, and then nothing has run yet.
+        Exactly symmetric. It is lazy if A is, and then nothing has run yet. A lazy A is then not formed if there is a
+        cheaper way, unless `method` or `verify` is given.
 
     Raises
     ------

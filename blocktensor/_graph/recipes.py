@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -39,6 +39,8 @@ class Recipe(abc.ABC):
     layout: Layout
     dtype: np.dtype
     name: str
+    terms: Any = field(default=None, kw_only=True)
+    """The `Terms` that the tensor is the sum of, if known. With them, `_unformed` can do without its blocks."""
     has_temporaries: ClassVar[bool] = False
     """Whether its tasks pass large arrays to each other. No two such recipes are worked on at once."""
 

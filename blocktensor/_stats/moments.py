@@ -13,7 +13,7 @@ from blocktensor import _checks as check
 from blocktensor._graph import running
 from blocktensor._names import token
 from blocktensor._options import Run, RunOptions
-from blocktensor._stats import dask_samples, forming, kernels
+from blocktensor._stats import dask_samples, forming, kernels, unformed
 from blocktensor._stats import samples as inputs
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 
@@ -47,7 +47,9 @@ def _statistic(
         return kernels.mean_parts(samples, weights, wide) if centred else ()
 
     result = forming.formed(layout, dtype, kind, samples, weights, pieces, shifts, key, options)
-    return LazyBlockTensor(result, options) if lazy else BlockTensor(layout, running.compute(result, options))
+    if not lazy:
+        return BlockTensor(layout, running.compute(result, options))
+    return LazyBlockTensor(unformed.with_shortcuts(result, kind, samples, weights, pieces, shifts(), key), options)
 
 
 @overload
@@ -117,7 +119,8 @@ def moment(
         label comes first, with a warning if it is also the number of another column.
     lazy : bool
         Return a `LazyBlockTensor`, which keeps a copy of the samples. A Dask array is read once at the call,
-        to check it and find its mean.
+        to check it and find its mean. Products, norms and decompositions of a lazy moment are computed from
+        the samples, without forming the tensor, where that is cheaper.
     scheduler, workers, memory_limit, progress
         Run options; see `sttsm`.
 

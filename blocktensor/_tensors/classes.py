@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import os
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from blocksched.graph import Key, Ref, TaskGraph
 from blocksched.report.analysis import to_networkx
 from blocksched.report.export import export
-from blocktensor._algebra import selecting, sums
+from blocktensor._algebra import recipes, selecting, sums
 from blocktensor._checks import allocate, fits_in_memory, no_overflow, readable, working_dtype
 from blocktensor._graph import collection, reductions, running
 from blocktensor._graph.filled import Filled
@@ -23,12 +24,13 @@ from blocktensor._options import Run, RunOptions, run_options
 from blocktensor._storage.alignment import realigned
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.gathering import Selection, dense_blocks
-from blocktensor._storage.indexing import block_index
+from blocktensor._storage.indexing import block_index, kept_indices
 from blocktensor._storage.layout import Groups, Layout
 from blocktensor._storage.sink import Sink
 from blocktensor._tensors import converting
 from blocktensor._tensors.base import NO_OPTIONS, Tensor
 from blocktensor._tensors.numpy_functions import OnClassOnly
+from blocktensor._unformed import evaluating, pairs, rewriting
 
 if TYPE_CHECKING:
     import dask.array
@@ -271,7 +273,30 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
 
     def norm(self, **run: Unpack[Run]) -> Delayed:
         """Return the Frobenius norm of the dense tensor, delayed."""
-        return self._value(run_options(self, run), reductions.norm)
+        return self._value(run_options(self, run), pairs.norm)
+
+    def take(self, indices: Sequence[int] | np.ndarray | slice, **run: Unpack[Run]) -> LazyBlockTensor:
+        plain = super().take(indices, **run)
+        if self._recipe.terms is None:
+            return plain
+        kept = kept_indices(self._layout, indices)
+        of_group = {group: np.array(kept[group[0]]) for group in self.symmetry}
+        steps = {mode: of_group[group] for group in self.symmetry for mode in group}
+        recipe = rewriting.mapped(plain._recipe, self._recipe, steps, 0, plain._options.memory_limit)
+        return self._tensor(recipe, plain._options)
+
+    def reblock(self, block_size: int | None, **run: Unpack[Run]) -> LazyBlockTensor:
+        plain = super().reblock(block_size, **run)
+        if plain is self:
+            return self
+        return self._tensor(dataclasses.replace(plain._recipe, terms=self._recipe.terms), plain._options)
+
+    def _by_entry(
+        self, function: Any, dtype: Any, *others: Tensor, scalars: tuple[Any, ...] = (), options: Any = NO_OPTIONS
+    ) -> LazyBlockTensor:
+        plain = super()._by_entry(function, dtype, *others, scalars=scalars, options=options)
+        operands = [tensor._recipe for tensor in (self, *others)]
+        return self._tensor(rewriting.combined(plain._recipe, function, operands, scalars), plain._options)
 
     def to_networkx(self) -> Any:
         """Return the tasks that make this tensor as a ``networkx.DiGraph``; see `Plan.to_networkx`."""
@@ -297,6 +322,8 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
         )
 
         readable(self._layout, self._dtype)
+        if add is recipes.form_values:
+            add = evaluating.form_values
         return Value.asked(Question(self._recipe, options, add, arguments))
 
     def _operand(self, array: np.ndarray) -> BlockTensor:
