@@ -1,7 +1,7 @@
 """Find the portfolio of least kurtosis among 500 assets with SciPy. Their cokurtosis is never formed."""
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize
 
 import blocktensor as bt
 
@@ -36,5 +36,6 @@ holdings = result.x / result.x.sum()
 print(f"equal holdings have a kurtosis of {kurtosis_and_gradient(equal)[0]:.3f}; a Gaussian has 3")
 print(f"after {result.nfev} evaluations, {np.count_nonzero(holdings)} assets give a local minimum of {result.fun:.3f}")
 print("that is on the days that were fitted; on other days it would be higher")
-if not (result.success and np.isclose(result.fun, stats.kurtosis(returns @ holdings, fisher=False))):
+gains = (returns - returns.mean(axis=0)) @ holdings
+if not (result.success and np.isclose(result.fun, np.mean(gains**4) / np.var(gains) ** 2)):
     raise SystemExit("the search failed, or its kurtosis is not that of the portfolio's returns")

@@ -31,6 +31,7 @@ from blocktensor._product.recipe import Product
 from blocktensor._product.schedules.choosing import METHODS
 from blocktensor._product.verified import Verified
 from blocktensor._storage.layout import Layout
+from blocktensor._storage.sink import SHARD_BYTES
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 from blocktensor._tensors.construct import from_dense
 from blocktensor._unformed import rewriting
@@ -331,7 +332,7 @@ def ttsv(
     layout = Layout(result.shape[:keep], groups, result.block_size)
     if isinstance(result, BlockTensor):
         return BlockTensor(layout, result._data)
-    recipe = Filled(
-        layout, result.dtype, f"ttsv-{token(result._recipe.name)}", copy_blocks, "write", operands=(result._recipe,)
-    )
+    name = f"ttsv-{token(result._recipe.name)}"
+    one_task = [((0, layout.n_blocks),)] if result.nbytes <= SHARD_BYTES else None
+    recipe = Filled(layout, result.dtype, name, copy_blocks, "write", operands=(result._recipe,), parts=one_task)
     return LazyBlockTensor(recipe, result._options)

@@ -22,6 +22,10 @@ _LONGEST_CHUNK = 2048
 """Vectors. More would not speed up a matrix product."""
 _SHORTEST_CHUNK = 64
 """Vectors. With fewer, adding a chunk's share to the result would take longer than computing it."""
+_BOX_TO_BLOCKS = 2
+"""If the box around some blocks has at most this many times their entries, one large product for it is quicker."""
+COPIES_OF_BLOCKS = 1 + 5 * _BOX_TO_BLOCKS
+"""What `block_sums` holds: its result, and that box with a chunk's share, a product, and the product's two factors."""
 
 Steps = tuple[np.ndarray, ...]
 """What is done to a vector, in order. A matrix multiplies it, and a list of indices selects from it."""
@@ -109,13 +113,16 @@ def _products(factors: Sequence[np.ndarray]) -> np.ndarray:
 def outer_sums(chunk: Chunk, index: Sequence[np.ndarray], dtype: np.dtype) -> np.ndarray:
     """The entries in some boxes of one shape. ``index[mode][box]`` lists a box's indices in that mode."""
     boxes, box = len(index[0]), [own.shape[1] for own in index]
-    split = min(range(len(box)), key=lambda k: math.prod(box[:k]) + math.prod(box[k:]))
-    height, width = math.prod(box[:split]), math.prod(box[split:])
+    # Modes of length 1 go first, where they only scale the weights.
+    modes = sorted(range(len(box)), key=lambda mode: box[mode] > 1)
+    lengths = [box[mode] for mode in modes]
+    split = min(reversed(range(len(box))), key=lambda k: math.prod(lengths[:k]) + math.prod(lengths[k:]))
+    height, width = math.prod(lengths[:split]), math.prod(lengths[split:])
     total = np.zeros((boxes, height, width), dtype)
     step = max(1, max(CACHED_ENTRIES, total.size) // (boxes * (height + width)))
     for start in range(0, len(chunk.weights), step):
         terms = slice(start, start + step)
-        rows = [factor[own, terms] for factor, own in zip(chunk.factors, index, strict=True)]
+        rows = [chunk.factors[mode][index[mode], terms] for mode in modes]
         left = _products([chunk.weights[None, None, terms], *rows[:split]])
         total += left @ _products(rows[split:]).mT
     return total.reshape(boxes, *box)
@@ -130,9 +137,20 @@ def block_sums(layout: Layout, spans: Spans, dtype: np.dtype, chunks: Iterable[C
     sums = Blocks.empty(layout, spans, np.promote_types(dtype, float))
     sums.buffers[0].fill(0)
     all_batches = list(batches(sums))
+    lows = np.min([batch.corners.min(axis=0) for batch in all_batches], axis=0).tolist()
+    highs = np.max([batch.corners.max(axis=0) + batch.box for batch in all_batches], axis=0).tolist()
+    shape = [high - low for low, high in zip(lows, highs, strict=True)]
+    if math.prod(shape) > _BOX_TO_BLOCKS * sums.buffers[0].size:
+        for chunk in chunks:
+            for batch in all_batches:
+                batch.write(batch.read() + batch_sums(chunk, batch, sums.dtype))
+        return sums.buffers[0]
+
+    box, index = np.zeros(shape, sums.dtype), [np.arange(*ends)[None] for ends in zip(lows, highs, strict=True)]
     for chunk in chunks:
-        for batch in all_batches:
-            batch.write(batch.read() + batch_sums(chunk, batch, sums.dtype))
+        box += outer_sums(chunk, index, sums.dtype)[0]
+    for batch in all_batches:
+        batch.write(box[tuple(own - low for own, low in zip(batch.coordinates(), lows, strict=True))])
     return sums.buffers[0]
 
 

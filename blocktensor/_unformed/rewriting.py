@@ -60,7 +60,8 @@ def _add_weighted(*arguments: Any, out: np.ndarray) -> np.ndarray:
 
 def weighted_sum(coefficients: tuple[complex, ...], operands: Sequence[Recipe], dtype: np.dtype) -> Recipe:
     fill = functools.partial(entrywise.combine, _add_weighted, (coefficients,))
-    return recipes.by_entry(fill, fill, dtype, *operands)
+    recipe = recipes.by_entry(fill, fill, dtype, *operands)
+    return dataclasses.replace(recipe, parts=recipe.even_shards(least=1))  # a small result is worth only one task
 
 
 def _coefficients(function: Any, scalars: tuple[Any, ...]) -> list[complex] | None:

@@ -108,7 +108,7 @@ class Term:
             constants=vectors.constants,
             parts=parts,
             scratch=self.scratch(layout.n_entries, dtype),
-            scratch_per_entry=np.promote_types(dtype, float).itemsize,
+            scratch_per_entry=kernels.COPIES_OF_BLOCKS * np.promote_types(dtype, float).itemsize,
             fits_itself=True,
         )
 
@@ -150,7 +150,8 @@ def bytes_of_pieces(term: Term, workers: int, sizes: Sequence[int], dtype: np.dt
     """The working memory of `summed` for parts of these sizes, beside the sums themselves."""
     vectors, largest = term.vectors, max(sizes)
     pieces = min(len(vectors.piece_lengths), pieces_at_once(workers, len(sizes)))
-    running = min(workers, pieces * len(sizes)) * (term.scratch(largest // dtype.itemsize, dtype) + 2 * largest)
+    task = term.scratch(largest // dtype.itemsize, dtype) + kernels.COPIES_OF_BLOCKS * largest
+    running = min(workers, pieces * len(sizes)) * task
     if isinstance(vectors, VectorsInMemory):
         return running
     piece = max(vectors.piece_lengths) * vectors.dimension * vectors.dtype.itemsize

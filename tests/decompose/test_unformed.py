@@ -11,7 +11,7 @@ import blocktensor as bt
 def with_layers(run):
     with bt.trace() as trace:
         result = run()
-    return result, {record.layer for record in trace.records}
+    return result, {node.layer for run in trace._runs for node in run.nodes.values()}
 
 
 def orthonormal(n, count, dtype="float64"):
@@ -20,14 +20,14 @@ def orthonormal(n, count, dtype="float64"):
 
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 def test_tucker_finds_the_leading_terms_of_a_tensor_too_large_to_form(dtype, scheduler):
-    vectors, weights = orthonormal(200, 4, dtype), np.array([5, -4, 0.5, 0.25])
+    vectors, weights = orthonormal(120, 4, dtype), np.array([5, -4, 0.5, 0.25])
     core, U = bt.tucker(bt.from_factors(weights, vectors, 6, lazy=True), 2, scheduler=scheduler)
     assert_close(np.abs(U.conj().T @ vectors[:, :2]), np.eye(2), 1e-8)
     assert_close(core.norm(), np.hypot(5, 4))
 
 
 def test_tucker_with_a_rank_above_the_number_of_terms():
-    A = bt.from_factors([1, -2], normal((200, 2)), 6, lazy=True)
+    A = bt.from_factors([1, -2], normal((120, 2)), 6, lazy=True)
     assert_close(bt.tucker(A, 4)[0].norm(), A.norm().compute())
 
 
@@ -69,7 +69,7 @@ def test_eigenpairs_of_a_tensor_too_large_to_form(scheduler):
 @pytest.mark.parametrize("order", [3, 4])
 @pytest.mark.parametrize("units", [np.ones(8), np.logspace(-3, 3, 8)], ids=["alike", "mixed"])
 def test_eigenpairs_of_a_moment_are_those_of_the_formed_one(order, units):
-    lazy = bt.moment((normal((20, 8)) + 1e6) * units, order, lazy=True)
+    lazy = bt.moment((normal((12, 8)) + 1e6) * units, order, lazy=True)
     expected, starts = bt.eigenpairs(lazy.compute(), 3, seed=0)
     (values, _), layers = with_layers(lambda: bt.eigenpairs(lazy, starts * (1 + 1e-4 * normal(starts.shape))))
     assert "Hessians" in layers

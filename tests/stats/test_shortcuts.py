@@ -31,7 +31,7 @@ def flops_of(run):
 def layers_of(run):
     with bt.trace() as trace:
         result = run()
-    return result, {record.layer for record in trace.records}
+    return result, {node.layer for run in trace._runs for node in run.nodes.values()}
 
 
 @st.composite
@@ -46,7 +46,7 @@ def awkward_tensors(draw):
     weights = rng.random(count) + 0.1 if draw(st.booleans()) else np.ones(count)
     block_size = draw(st.sampled_from([None, 2, 3]))
     if draw(st.booleans()):
-        weights[1::2] *= draw(st.sampled_from([1, -1, 1j]))
+        weights = weights * np.resize([1, draw(st.sampled_from([1, -1, 1j]))], count)
         lazy, formed = (bt.from_factors(weights, rows.T, order, block_size, lazy=how) for how in (True, False))
         return lazy, formed, dense_powers(np.abs(weights), np.abs(rows), order)
     samples = rows + draw(st.sampled_from([0, 1e12])) * units
