@@ -16,7 +16,7 @@ cokurtosis = bt.moment(returns, order=4, lazy=True)
 print(cokurtosis)
 
 
-def kurtosis_and_gradient(holdings):
+def kurtosis_and_gradient(holdings: np.ndarray) -> tuple[float, np.ndarray]:
     """The kurtosis is M w^4 / (w' S w)^2, for the cokurtosis M and the covariance S."""
     third = bt.ttsv(cokurtosis, holdings, keep=1).to_dense()  # M w^3, computed from the returns
     first = covariance @ holdings

@@ -46,10 +46,11 @@ def _statistic(
             return means if centred else ()
         return kernels.mean_parts(samples, weights, wide) if centred else ()
 
-    result = forming.formed(layout, dtype, kind, samples, weights, pieces, shifts, key, options)
-    if not lazy:
-        return BlockTensor(layout, running.compute(result, options))
-    return LazyBlockTensor(unformed.with_shortcuts(result, kind, samples, weights, pieces, shifts(), key), options)
+    if lazy:
+        recipe = unformed.with_shortcuts(layout, dtype, kind, samples, weights, pieces, shifts(), key, options)
+        return LazyBlockTensor(recipe, options)
+    recipe = forming.formed(layout, dtype, kind, samples, weights, pieces, shifts, key, options)
+    return BlockTensor(layout, running.compute(recipe, options))
 
 
 @overload

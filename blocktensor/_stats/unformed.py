@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +12,16 @@ import numpy as np
 
 from blocksched.graph import Key, Ref
 from blocktensor._algebra import recipes
+from blocktensor._checks import TooLargeError
 from blocktensor._graph.build import Build
+from blocktensor._graph.feed import Shard
 from blocktensor._graph.recipes import Recipe
 from blocktensor._names import token
+from blocktensor._options import RunOptions
+from blocktensor._stats import forming
 from blocktensor._stats.dask_samples import Pieces
 from blocktensor._storage.layout import Layout
+from blocktensor._storage.sink import Sink
 from blocktensor._unformed.kernels import Chunk
 from blocktensor._unformed.rewriting import weighted_sum
 from blocktensor._unformed.terms import Term, made_of
@@ -107,24 +113,55 @@ class Cumulant(Term):
         return cumulants[-1]
 
 
+@dataclass(frozen=True, eq=False)
+class _OverItsLimit(Recipe):
+    """A tensor that cannot be formed within the memory limit that it was made with, though its shortcuts can run.
+
+    Its forming is planned, and so refused, only if a run needs its blocks. That run may bring a higher limit.
+    """
+
+    formed: Callable[[RunOptions], Recipe]
+    memory_limit: int
+    vectors: Vectors
+
+    @property
+    def client(self) -> Any:
+        return self.vectors.client
+
+    def emit(self, build: Build, sink: Sink) -> list[Shard]:
+        options = RunOptions("threads", build.resources.workers, build.memory_limit or self.memory_limit)
+        return build.emit(self.formed(options), sink)
+
+
 def with_shortcuts(
-    formed: Recipe,
+    layout: Layout,
+    dtype: np.dtype,
     kind: str,
     samples: Any,
     weights: np.ndarray,
     pieces: Pieces | None,
     shifts: Sequence[np.ndarray],
     key: str,
+    options: RunOptions,
 ) -> Recipe:
-    """`formed` makes the tensor from the other arguments, which are those of `forming.formed`."""
-    order = formed.layout.order
-    is_cumulant = kind == "cumulant" and order > 3  # up to order 3, the cumulant is the central moment
-    if order == 1 or (is_cumulant and order > _HIGHEST_CUMULANT_ORDER):
-        return formed
+    """As `forming.formed`, but the recipe knows its terms."""
+    known_shifts = functools.partial(list, shifts)
+    formed = functools.partial(forming.formed, layout, dtype, kind, samples, weights, pieces, known_shifts, key)
+    is_cumulant = kind == "cumulant" and layout.order > 3  # up to order 3, the cumulant is the central moment
+    if layout.order == 1 or (is_cumulant and layout.order > _HIGHEST_CUMULANT_ORDER):
+        return formed(options)
+
     vectors: Vectors
     if pieces:
         vectors = DaskSamples(key, samples.shape[0], samples.shape[1], samples.dtype, weights, shifts, pieces)
     else:
         vectors = VectorsInMemory.of(key, samples, weights, shifts)
-    steps = ((),) * order
-    return made_of(formed, Cumulant(vectors, steps) if is_cumulant else Term(vectors, steps))
+    steps = ((),) * layout.order
+    term = Cumulant(vectors, steps) if is_cumulant else Term(vectors, steps)
+    try:
+        return made_of(formed(options), term)
+    except TooLargeError:
+        if options.memory_limit is None or options.memory_limit < term.scratch(1, dtype):
+            raise
+        name = f"{kind}-{token(key, layout, options.memory_limit, shifts)}"
+        return made_of(_OverItsLimit(layout, dtype, name, formed, options.memory_limit, vectors), term)

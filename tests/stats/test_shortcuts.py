@@ -100,7 +100,7 @@ def test_a_tensor_far_too_large_to_form(wrap, scheduler):
     samples, weights = normal((50, 300)) + 1e3, np.arange(50.0)
     shares = weights / weights.sum()
     centred = samples - shares @ samples
-    M = bt.moment(wrap(samples), 5, weights=weights, lazy=True, scheduler=scheduler, memory_limit="1TB")
+    M = bt.moment(wrap(samples), 5, weights=weights, lazy=True, scheduler=scheduler)
     assert M.nbytes > 100e9
     X = normal((3, 300), seed=1)
     along = centred @ X[0]
@@ -197,6 +197,18 @@ def test_dasks_own_calls_pickles_files_and_pictures(wrap, client, tmp_path):
     assert bt.load(tmp_path / "C.zarr") == expected[0]
     M.norm().visualize(tmp_path / "norm.dot")
     assert "pairs of vectors" in (tmp_path / "norm.dot").read_text()
+
+
+@pytest.mark.parametrize("statistic", [bt.moment, bt.cumulant])
+def test_a_limit_that_only_the_shortcuts_can_keep(statistic):
+    samples, y = normal((20, 24)), normal(24)
+    lazy, formed = statistic(da.from_array(samples), 4, lazy=True, memory_limit="300kB"), statistic(samples, 4)
+    assert_close(bt.ttsv(lazy, y).compute(), bt.ttsv(formed, y))
+    with pytest.raises(bt.TooLargeError, match="memory_limit"):
+        lazy.compute()
+    assert_close(lazy.compute(memory_limit="1GB").to_dense(), formed.to_dense())
+    with pytest.raises(bt.TooLargeError, match="memory_limit"):
+        statistic(samples, 4, lazy=True, memory_limit=100)
 
 
 def test_a_dask_array_is_not_held_whole():
