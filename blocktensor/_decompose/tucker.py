@@ -73,6 +73,13 @@ def _leading(vectors: np.ndarray, rank: int) -> np.ndarray:
     return vectors[:, :rank] * (np.abs(largest) / largest)
 
 
+def _is_the_best(fit: _Fit, values: np.ndarray, rounding: float) -> bool:
+    """No core has larger singular values than A's `values`, so one that has those is the best."""
+    of_core = np.linalg.svd(fit.core(), compute_uv=False)
+    shortfall = values[: len(of_core)] - of_core
+    return bool(shortfall.max() <= rounding * values[0])
+
+
 def _nudged(basis: np.ndarray) -> np.ndarray:
     """If symmetry makes many of A's entries zero, the HOSVD is often a saddle point that no step would leave."""
     noise = np.random.default_rng(0).standard_normal(basis.shape) / np.sqrt(len(basis))
@@ -193,9 +200,7 @@ def tucker(
         basis = _leading(vectors, rank)
         if max_iter > 0:
             hosvd = fit_of(basis)
-            # No core has larger singular values than A, so one that has A's is the best.
-            shortfall = values[:rank] - np.linalg.svd(hosvd.core(), compute_uv=False)
-            if shortfall.max() > rounding * values[0]:
+            if values is None or not _is_the_best(hosvd, values, rounding):
                 last = _iterated(fit_of, fit_of(_nudged(basis)), order, tol, rounding, max_iter)
                 if hosvd.gain(last, order, rounding) > 0:
                     basis = last.basis

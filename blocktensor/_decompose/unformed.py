@@ -86,7 +86,8 @@ class Hosvd(NamedTuple):
     recipe: Recipe
     scale: float
     vectors: np.ndarray
-    values: np.ndarray
+    values: np.ndarray | None
+    """None if rounding has spoilt them. The vectors are then only a rough start."""
 
 
 # G = sum_{s,t} a_s conj(a_t)^T (units[s] . conj(units[t]))^(m-1), with a_t = sizes[t] rotation units[t]
@@ -108,9 +109,8 @@ def _gram_of_rows(order: int, rotation: np.ndarray | None, starts: range, powers
     return total
 
 
-def _svd_unless_it_cancels(
-    workspace: Workspace, recipe: Recipe, powers: Powers, rank: int
-) -> tuple[np.ndarray, np.ndarray] | None:
+def _svd(workspace: Workspace, recipe: Recipe, powers: Powers, rank: int) -> tuple[np.ndarray, np.ndarray, bool]:
+    """As `gram.unfolding_svd`, and whether the first `rank` values have kept their digits."""
     n, count = recipe.layout.shape[0], len(powers.sizes)
     flops = _gram_flops(recipe.layout, count)
     passes: list[tuple[np.ndarray | None, np.ndarray]] = []
@@ -131,7 +131,7 @@ def _svd_unless_it_cancels(
     # A value that is not wanted need only stay below the last one that is.
     accurate = terms <= _MOST_GRAM_CANCELLATION * np.maximum(values, values[rank - 1]) ** 2
     empty = terms <= _NO_COMPONENT * terms.max()
-    return (vectors, values) if (accurate | empty).all() else None
+    return vectors, values, bool((accurate | empty).all())
 
 
 def _gram_flops(layout: Layout, count: int) -> int:
@@ -152,13 +152,19 @@ def hosvd(workspace: Workspace, recipe: Recipe, rank: int, max_iter: int) -> Hos
     if powers is None:
         return None
     scale = float(np.abs(powers.sizes).max())
-    svd = _svd_unless_it_cancels(workspace, recipe, Powers(powers.sizes / scale, powers.units), rank)
-    if svd is None:
+    vectors, values, accurate = _svd(workspace, recipe, Powers(powers.sizes / scale, powers.units), rank)
+    # Tucker's steps do not cancel. So if A cannot be formed, they are left to mend a rough start.
+    if not accurate and (max_iter == 0 or recipe.nbytes <= workspace.resources.memory):
         return None
     workspace.reserve(powers.units.nbytes, "the vectors", "use fewer samples")
     # The gathered vectors stand in for the terms, so that no step reads a Dask array again.
     term = Term(VectorsInMemory.of(uuid.uuid4().hex, powers.units, powers.sizes), ((),) * layout.order)
-    return Hosvd(dataclasses.replace(recipe, terms=Terms((term,), recipe.terms.flops)), scale, *svd)
+    return Hosvd(
+        dataclasses.replace(recipe, terms=Terms((term,), recipe.terms.flops)),
+        scale,
+        vectors,
+        values if accurate else None,
+    )
 
 
 # Eigenpairs

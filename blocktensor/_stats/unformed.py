@@ -145,7 +145,7 @@ def with_shortcuts(
     options: RunOptions,
 ) -> Recipe:
     """As `forming.formed`, but the recipe knows its terms."""
-    known_shifts = functools.partial(list, shifts)
+    known_shifts: Callable[[], Sequence[np.ndarray]] = functools.partial(list, shifts)
     formed = functools.partial(forming.formed, layout, dtype, kind, samples, weights, pieces, known_shifts, key)
     is_cumulant = kind == "cumulant" and layout.order > 3  # up to order 3, the cumulant is the central moment
     if layout.order == 1 or (is_cumulant and layout.order > _HIGHEST_CUMULANT_ORDER):

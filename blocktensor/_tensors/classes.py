@@ -322,7 +322,7 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
         )
 
         readable(self._layout, self._dtype)
-        if add is recipes.form_values:
+        if add is recipes.form_values:  # `evaluate`, which may have a shortcut
             add = evaluating.form_values
         return Value.asked(Question(self._recipe, options, add, arguments))
 

@@ -48,6 +48,14 @@ def test_tucker_keeps_the_small_directions_with_mixed_units(large):
     assert_close(bt.tucker(lazy, 3, max_iter=0)[1], bt.tucker(lazy.compute(), 3, max_iter=0)[1], 1e-7)
 
 
+def test_tucker_mends_a_rough_start_if_the_tensor_cannot_be_formed():
+    samples = normal((12, 3)) ** 3 * [1e5, 1, 1]
+    embedding = np.eye(150, 3)
+    _, U = bt.tucker(bt.moment(samples @ embedding.T, 7, lazy=True), 2)
+    expected = embedding @ bt.tucker(bt.moment(samples, 7), 2)[1]
+    assert_close(U @ U.T, expected @ expected.T, 1e-5)
+
+
 def test_terms_that_cancel_are_formed():
     vectors = orthonormal(16, 3)
     common = bt.from_factors([1e9], vectors[:, :1] + vectors[:, 1:2], 4, lazy=True)

@@ -125,6 +125,16 @@ def test_a_cumulant_is_that_of_the_projected_samples(order, dtype):
     assert_close(lazy.take([4, 1]).to_dense(), taken.to_dense(), rtol)
 
 
+@given(st.integers(4, 6), st.integers(0, 10**6))
+def test_a_cumulant_with_a_huge_mean_and_mixed_units(order, seed):
+    units = 10.0 ** np.random.default_rng(seed).integers(-6, 7, 4)
+    samples, X = (normal((9, 4), seed=seed) + 1e12) * units, normal((2, 4), seed=seed + 1) / units
+    lazy, expected = bt.cumulant(samples, order, lazy=True), bt.sttsm(bt.cumulant(samples, order), X)
+    sizes = 100 * np.mean((np.abs(samples - samples.mean(axis=0)) @ np.abs(X).max(axis=0)) ** order)
+    within_rounding(bt.sttsm(lazy, X).compute(), expected, sizes)
+    within_rounding(bt.evaluate(lazy, X).compute(), expected.diagonal(), sizes)
+
+
 def test_a_cumulant_is_formed_for_what_has_no_shortcut():
     samples, X = normal((30, 6)) ** 2, normal((2, 6))
     lazy, formed = bt.cumulant(samples, 4, lazy=True), bt.cumulant(samples, 4)
