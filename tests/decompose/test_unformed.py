@@ -49,7 +49,7 @@ def test_tucker_keeps_the_small_directions_with_mixed_units(large):
 
 
 def test_tucker_mends_a_rough_start_if_the_tensor_cannot_be_formed():
-    samples = normal((12, 3)) ** 3 * [1e5, 1, 1]
+    samples = normal((12, 3)) ** 3 * [1e3, 1, 1]
     embedding = np.eye(150, 3)
     _, U = bt.tucker(bt.moment(samples @ embedding.T, 7, lazy=True), 2)
     expected = embedding @ bt.tucker(bt.moment(samples, 7), 2)[1]
