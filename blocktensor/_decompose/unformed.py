@@ -41,12 +41,12 @@ _FLOPS_WORTH_A_TASK = 1 << 26
 
 
 def _gathered(
-    workspace: Workspace, recipe: Recipe, step_flops: int, formed_flops: int, bytes_a_task: int
+    workspace: Workspace, recipe: Recipe, unformed_flops: int, formed_flops: int, bytes_a_task: int
 ) -> Powers | None:
     """The vectors in this process, if work on them takes fewer flops than on the formed tensor, and they fit."""
     known, workers = recipe.terms, workspace.resources.workers
     assert known is not None
-    if not known.are_powers or step_flops >= known.flops + formed_flops:
+    if not known.are_powers or unformed_flops >= known.flops + formed_flops:
         return None
     if pairs.working_bytes(recipe, known, workers) + workers * bytes_a_task > workspace.spare_bytes:
         return None

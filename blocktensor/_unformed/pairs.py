@@ -230,10 +230,11 @@ def norm(build: Build, recipe: Recipe) -> Ref:
     if known is None or not _is_cheaper(build, recipe, known):
         return reductions.norm(build, recipe)
     powers, mark = gathered(build, recipe), token("norm from pairs", recipe.name, build.mark)
+    build.promise(working_bytes(recipe, known, build.resources.workers))
     flops = pair_flops(layout, known.count)
     shares, squares = shares_of_rows(known.count, flops), []
     for position, starts in enumerate(shares):
-        node = Node((task_name("form", mark), 0, position), "form", "pairs of vectors", flops=flops // len(shares))
+        node = Node((task_name("form", mark), position), "form", "pairs of vectors", flops=flops // len(shares))
         node.seconds = node.flops / FLOPS_PER_SECOND
         squares.append(graph.add(node, functools.partial(_squares, layout.order, starts), powers))
     node = Node((task_name("reduce", mark), 0), "reduce", "squares")
@@ -242,13 +243,13 @@ def norm(build: Build, recipe: Recipe) -> Ref:
     from_pairs = Ref(graph.add(node, _norm_unless_it_cancels, powers, Refs(tuple(squares))))
 
     coefficients, pieces = [term.coefficient for term in known.terms], _pieces_of_terms(build, recipe)
-    of_blocks = []
+    mark, of_blocks = token(mark, "from blocks"), []
     tasks = max(1, min(_MOST_TASKS, known.flops // _FLOPS_WORTH_A_TASK))
     for position, ranks in enumerate(even_spans(layout.n_blocks, tasks)):
-        node = Node((task_name("form", mark), 1, position), "form", "blocks, if pairs cancel")
+        node = Node((task_name("form", mark), position), "form", "blocks, if pairs cancel")
         function = functools.partial(_norm_of_blocks, layout, recipe.dtype, ranks, coefficients)
         of_blocks.append(graph.add(node, function, from_pairs, *pieces))
-    node = Node((task_name("reduce", mark), 1), "reduce", "total")
+    node = Node((task_name("reduce", mark), 0), "reduce", "total")
     return Ref(graph.add(node, _final_norm, from_pairs, Refs(tuple(of_blocks))))
 
 
