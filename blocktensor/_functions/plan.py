@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import os
 from collections import Counter
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,13 +18,14 @@ from blocksched.report import analysis, cards
 from blocksched.report.export import export
 from blocksched.run.choose import describe_only
 from blocksched.run.resources import Resources, Worker, memory_shares
-from blocksched.units import format_bytes, format_flops, format_seconds
+from blocksched.units import counted, format_bytes, format_flops, format_seconds
 from blocktensor import _checks as check
 from blocktensor import _native as native
 from blocktensor import cost
 from blocktensor._advice import advice, option
 from blocktensor._graph import running
 from blocktensor._graph.build import Build
+from blocktensor._graph.costs import TASK_SECONDS, THREAD_TASK_SECONDS
 from blocktensor._graph.filled import Filled
 from blocktensor._graph.recipes import InMemory, Recipe, read_seconds
 from blocktensor._options import RunOptions
@@ -37,6 +40,8 @@ MOST_DIMENSION = 100_000
 """X alone has 80 GB there, and planning grows slow."""
 IN_MEMORY_SHARE = 0.8
 """A and C are taken to be on disk if they need more of the memory."""
+EVEN_LOADS = 1.1
+"""The busiest worker is not named as the limit unless it has this many times the mean work."""
 _AMPLE = 1 << 50
 """The memory of a worker for which none is given."""
 _KINDS = ("input", "form", "send", "receive", "reduce", "write", "gate")
@@ -65,10 +70,10 @@ class Plan:
         self._build = Build(resources)
         self._schedule = product.schedule(self._build, keeps=not on_disk)
         self._problem = product.problem
-        self.method: str = self._schedule.method
+        self.method: str = self._schedule.method.name
         self.block_size: int = self._problem.source.block_size
         self.out_block_size: int = self._problem.target.block_size
-        self.peak_memory: int = self._schedule.peak
+        self.peak_memory: int = self._schedule.costs.peak_memory
         self.peak_worker_memory: int = product.peak_worker_memory(self._schedule, not on_disk)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -117,7 +122,7 @@ class Plan:
             return 0
         ample = Resources.of((Worker(1, _AMPLE),) * self._resources.workers)
         unlimited = dataclasses.replace(self._product, memory_limit=None)
-        return unlimited.schedule(Build(ample), keeps=not self._on_disk).moved
+        return unlimited.schedule(Build(ample), keeps=not self._on_disk).costs.bytes_moved
 
     def to_networkx(self, *, fused: bool = True) -> Any:
         """Return the graph of tasks.
@@ -163,43 +168,76 @@ class Plan:
 
     @property
     def _heading(self) -> str:
-        cluster, count = self._resources.cluster, len(self._resources.cluster) or self._resources.workers
-        heading = f"{self._title}, {self._problem.dtype}, {count} worker{'s' * (count > 1)}"
+        cluster = self._resources.cluster
+        workers = counted(len(cluster) or self._resources.workers, "worker")
+        heading = f"{self._title}, {self._problem.dtype}, {workers}"
         if not cluster:
             return heading
-        threads = " to ".join(dict.fromkeys(str(pick(w.threads for w in cluster)) for pick in (min, max)))
-        sizes = " to ".join(dict.fromkeys(format_bytes(pick(w.memory for w in cluster)) for pick in (min, max)))
-        return f"{heading} of {threads} thread{'s' * (threads != '1')}" + f" and {sizes}" * (cluster[0].memory < _AMPLE)
+        threads = _from_to([worker.threads for worker in cluster], str)
+        heading += " of 1 thread" if threads == "1" else f" of {threads} threads"
+        if cluster[0].memory < _AMPLE:
+            heading += f" and {_from_to([worker.memory for worker in cluster], format_bytes)}"
+        return heading
 
     @functools.cached_property
     def _facts(self) -> dict[str, str]:
-        source, target, schedule, remote = (
-            self._problem.source,
-            self._problem.target,
-            self._schedule,
-            self._resources.remote,
-        )
+        source, target, schedule = self._problem.source, self._problem.target, self._schedule
         kinds = Counter(node.kind for node in self._graph.nodes.values())
         counts = ", ".join(f"{kinds[kind]:,} {kind}" for kind in _KINDS if kinds[kind])
         path, longest = self._critical_path
-        where = "A and C on disk" if self._on_disk else "beyond A and C in memory"
-        kernel, slow = native.kernel_for(self._problem.dtype), native.fallback_reason()
-        moved = f"{format_bytes(self.bytes_moved)} between workers"
+        kernel, why_slow = native.kernel_for(self._problem.dtype), native.fallback_reason()
+        passes = "1 pass" if schedule.n_passes == 1 else f"{schedule.n_passes} passes"
         return {
-            "method": f"{self.method}, in {schedule.passes} pass{'es' * (schedule.passes > 1)}",
-            "kernel": f"{kernel} ({slow})" if slow else kernel,
-            "A": schedule.how,
+            "method": f"{self.method}, in {passes}",
+            "kernel": f"{kernel} ({why_slow})" if why_slow else kernel,
+            "A": schedule.handling_of_a,
             "block sizes": f"{self.block_size} for A ({source.n_blocks:,} blocks), "
             f"{self.out_block_size} for C ({target.n_blocks:,})",
             "tasks": f"{self.n_tasks:,} ({counts})",
-            "peak memory": f"{format_bytes(self.peak_memory)}, {where}",
-            "on one worker" if remote else "in all": format_bytes(self.peak_worker_memory)
-            + ", with A and C" * (not self._on_disk and not remote)
-            + ", with its blocks of A and C" * remote,
-            "bytes moved": moved + ", if processes" * (self._resources.workers > 1 and not remote),
+            **self._memory_facts,
             "critical path": f"{len(path)} tasks, about {format_seconds(longest)} of {format_seconds(self.seconds)} "
             f"of work (parallelism {self.seconds / longest:,.1f})",
+            "cores": self._busy_cores,
         }
+
+    @property
+    def _memory_facts(self) -> dict[str, str]:
+        where = "A and C on disk" if self._on_disk else "beyond A and C in memory"
+        facts = {"peak memory": f"{format_bytes(self.peak_memory)}, {where}"}
+        fullest, moved = format_bytes(self.peak_worker_memory), f"{format_bytes(self.bytes_moved)} between workers"
+        if self._resources.remote:
+            return facts | {"on one worker": f"{fullest}, with its blocks of A and C", "bytes moved": moved}
+        facts["in all"] = fullest if self._on_disk else f"{fullest}, with A and C"
+        facts["bytes moved"] = f"{moved}, if processes" if self._resources.workers > 1 else moved
+        return facts
+
+    @property
+    def _busy_cores(self) -> str:
+        """How many it keeps busy on average, and the tightest of the bounds on that."""
+        threads, (path, longest) = self._resources.workers, self._critical_path
+        if threads == 1:
+            return "keeps 1 busy; with more workers it is cut finer"
+        nodes = self._graph.nodes
+        waits_for_memory = any(before in nodes[key].after for before, key in itertools.pairwise(path))
+        chain = "tasks that wait so that memory stays low" if waits_for_memory else "the critical path"
+        task_seconds = TASK_SECONDS if self._resources.remote else THREAD_TASK_SECONDS
+        bounds = {
+            "the number of threads": self.seconds / threads,
+            chain: longest,
+            "the scheduler's time for each task": self.n_tasks * task_seconds,
+        }
+        if self._resources.cluster:
+            bounds["the busiest worker"] = self._busiest_worker_seconds / EVEN_LOADS
+        limit = max(bounds, key=bounds.__getitem__)
+        return f"keeps up to {max(1, self.seconds / bounds[limit]):,.0f} of {threads:,} busy, limited by {limit}"
+
+    @property
+    def _busiest_worker_seconds(self) -> float:
+        cluster, work = self._resources.cluster, [0.0] * len(self._resources.cluster)
+        for node in self._graph.nodes.values():
+            if node.worker is not None:
+                work[node.worker] += node.seconds / cluster[node.worker].threads
+        return max(work)
 
     @property
     def _savings(self) -> list[list[str]]:
@@ -224,6 +262,11 @@ class Plan:
         return cards.card(self._heading, cards.facts(self._facts), cards.table(_COLUMNS, self._savings))
 
 
+def _from_to(values: list[int], show: Callable[[int], str]) -> str:
+    least, most = show(min(values)), show(max(values))
+    return least if least == most else f"{least} to {most}"
+
+
 class _Saved(Sink):
     keeps: ClassVar[bool] = False
 
@@ -244,36 +287,56 @@ def _like(worker: Worker, threads: int | None, memory: int | None) -> Worker:
     return dataclasses.replace(worker.imagined, threads=threads or worker.threads, memory=memory or worker.memory)
 
 
-def _resources(options: RunOptions, worker_memory: Any, threads: int | None) -> Resources:
-    memory, named = None, isinstance(options.scheduler, str)
-    if worker_memory is not None:
-        try:
-            memory = RunOptions.checked(None, None, worker_memory, None).memory_limit
-        except ValueError:
-            wrong = f' must be a positive number of bytes or a size such as "32GB", not {worker_memory!r}'
-            raise ValueError(advice(option("worker_memory"), wrong)) from None
-    # An address is not connected to: it stands for processes.
+def _worker_bytes(worker_memory: Any) -> int | None:
+    try:
+        return RunOptions.checked(None, None, worker_memory, None).memory_limit
+    except ValueError:
+        wrong = f' must be a positive number of bytes or a size such as "32GB", not {worker_memory!r}'
+        raise ValueError(advice(option("worker_memory"), wrong)) from None
+
+
+def _known_resources(options: RunOptions) -> Resources | None:
+    """An address is not connected to: it stands for processes."""
     known = running.known_resources(None, dataclasses.replace(options, scheduler=describe_only(options.scheduler)))
-    if options.scheduler is None and options.workers not in (None, known and known.workers):
-        known = running.expected_resources(None, dataclasses.replace(options, scheduler="threads"))  # not that cluster
-    if memory or threads:
-        if named and known and not known.remote:
-            wrong = advice(option("worker_memory"), " and ", option("threads_per_worker"), " describe a cluster; use ")
-            raise ValueError(advice(wrong, option("memory_limit"), " with ", option("scheduler", options.scheduler)))
-        if known and known.cluster and not named and options.workers is None:
-            return Resources.of(tuple(_like(worker, threads, memory) for worker in known.cluster))
-        if known or options.workers:
-            return Resources.of(
-                (Worker(threads or 1, memory or _AMPLE, "", *memory_shares()),) * (options.workers or cores())
-            )
+    asks_for_other_workers = options.workers is not None and (known is None or known.workers != options.workers)
+    if options.scheduler is None and asks_for_other_workers:  # so the default client's cluster is not meant
+        return running.expected_resources(None, dataclasses.replace(options, scheduler="threads"))
+    return known
+
+
+def _described_cluster(
+    options: RunOptions, known: Resources | None, memory: int | None, threads: int | None
+) -> Resources | None:
+    is_named = isinstance(options.scheduler, str)
+    if is_named and known and not known.remote:
+        wrong = advice(option("worker_memory"), " and ", option("threads_per_worker"), " describe a cluster; use ")
+        raise ValueError(advice(wrong, option("memory_limit"), " with ", option("scheduler", options.scheduler)))
+    if known and known.cluster and not is_named and options.workers is None:
+        return Resources.of(tuple(_like(worker, threads, memory) for worker in known.cluster))
+    if known or options.workers:
+        worker = Worker(threads or 1, memory or _AMPLE, "", *memory_shares())
+        return Resources.of((worker,) * (options.workers or cores()))
+    return None
+
+
+def _on_a_larger_machine(known: Resources, options: RunOptions) -> Resources:
+    """With more workers than there are cores here, each is to have as much memory as a core here."""
+    if not known.cluster:
+        return dataclasses.replace(known, memory=known.memory * known.workers // cores())
+    each = _AMPLE if options.memory_limit else known.memory // cores()
+    return Resources.of((Worker(1, each),) * known.workers)
+
+
+def _resources(options: RunOptions, worker_memory: Any, threads: int | None) -> Resources:
+    memory, known = _worker_bytes(worker_memory), _known_resources(options)
+    if (memory or threads) and (described := _described_cluster(options, known, memory, threads)):
+        return described
     if known is None:
         unknown = advice("the cluster has no workers yet; wait for them, or describe them with ", option("workers"))
         raise ValueError(advice(unknown, ", ", option("worker_memory"), " and ", option("threads_per_worker")))
-    if (named or not known.cluster) and known.workers > cores():  # each is to have as much memory as a core here
-        if known.cluster:
-            each = _AMPLE if options.memory_limit else known.memory // cores()
-            return Resources.of((Worker(1, each),) * known.workers)
-        return dataclasses.replace(known, memory=known.memory * known.workers // cores())
+    is_this_machine = isinstance(options.scheduler, str) or not known.cluster
+    if is_this_machine and known.workers > cores():
+        return _on_a_larger_machine(known, options)
     return known
 
 
