@@ -13,7 +13,7 @@ import numpy as np
 
 from blocktensor import _checks as check
 from blocktensor._advice import advice, option
-from blocktensor._decompose import gram
+from blocktensor._decompose import gram, unformed
 from blocktensor._decompose.common import ConvergenceWarning, largest_entries, symmetric_input
 from blocktensor._decompose.workspace import Workspace
 from blocktensor._graph.recipes import Recipe
@@ -71,6 +71,13 @@ def _leading(vectors: np.ndarray, rank: int) -> np.ndarray:
     """The first columns, each with its largest entry real and positive."""
     largest = largest_entries(vectors[:, :rank].T)
     return vectors[:, :rank] * (np.abs(largest) / largest)
+
+
+def _is_the_best(fit: _Fit, values: np.ndarray, rounding: float) -> bool:
+    """No core has larger singular values than A's `values`, so one that has those is the best."""
+    of_core = np.linalg.svd(fit.core(), compute_uv=False)
+    shortfall = values[: len(of_core)] - of_core
+    return bool(shortfall.max() <= rounding * values[0])
 
 
 def _nudged(basis: np.ndarray) -> np.ndarray:
@@ -173,8 +180,12 @@ def tucker(
         workspace.reserve(
             _working_bytes(recipe, rank, max_iter), "the bases and projections", "use a lower rank or dimension"
         )
-        recipe = stack.enter_context(workspace.keeping_input(recipe))
-        scale = workspace.norm(recipe) or 1.0
+        if shortcut := unformed.hosvd(workspace, recipe, rank, max_iter):
+            recipe, scale, vectors, values = shortcut
+        else:
+            recipe = stack.enter_context(workspace.keeping_input(recipe))
+            scale = workspace.norm(recipe) or 1.0
+            vectors, values = gram.unfolding_svd(functools.partial(gram.gram_matrix, workspace, recipe, scale), rank)
 
         def projected(basis: np.ndarray, first_mode: int) -> BlockTensor:
             return workspace.product(recipe, dict.fromkeys(range(first_mode, order), basis.conj().T.astype(dtype)))
@@ -186,13 +197,10 @@ def tucker(
             vectors, values = gram.unfolding_svd(gram_matrix, rank)
             return _Fit(basis, vectors * values)
 
-        vectors, values = gram.unfolding_svd(functools.partial(gram.gram_matrix, workspace, recipe, scale), rank)
         basis = _leading(vectors, rank)
         if max_iter > 0:
             hosvd = fit_of(basis)
-            # No core has larger singular values than A, so one that has A's is the best.
-            shortfall = values[:rank] - np.linalg.svd(hosvd.core(), compute_uv=False)
-            if shortfall.max() > rounding * values[0]:
+            if values is None or not _is_the_best(hosvd, values, rounding):
                 last = _iterated(fit_of, fit_of(_nudged(basis)), order, tol, rounding, max_iter)
                 if hosvd.gain(last, order, rounding) > 0:
                     basis = last.basis

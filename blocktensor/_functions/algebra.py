@@ -385,7 +385,7 @@ def evaluate(
     check.passable(tensor._layout, tensor.dtype)
     # Each part of the tensor gives a share of the values, and adding the shares takes two more.
     sums_bytes = value_bytes * (len(tensor._recipe.even_shards(LEAST_PARTS)) + 2)
-    if tensor._is_lazy:
+    if tensor._is_lazy and tensor._recipe.terms is None:  # with terms, it may need no pass over the blocks
         within_limit(sums_bytes, options)
     step = max(_POINTS_PER_PASS, _PRODUCTS_PER_PASS // tensor._layout.n_entries)
     step = max(1, min(step, _SUMS_BYTES // sums_bytes))

@@ -13,7 +13,7 @@ from blocktensor import _checks as check
 from blocktensor._graph import running
 from blocktensor._names import token
 from blocktensor._options import Run, RunOptions
-from blocktensor._stats import dask_samples, forming, kernels
+from blocktensor._stats import dask_samples, forming, kernels, unformed
 from blocktensor._stats import samples as inputs
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 
@@ -46,8 +46,11 @@ def _statistic(
             return means if centred else ()
         return kernels.mean_parts(samples, weights, wide) if centred else ()
 
-    result = forming.formed(layout, dtype, kind, samples, weights, pieces, shifts, key, options)
-    return LazyBlockTensor(result, options) if lazy else BlockTensor(layout, running.compute(result, options))
+    if lazy:
+        recipe = unformed.with_shortcuts(layout, dtype, kind, samples, weights, pieces, shifts(), key, options)
+        return LazyBlockTensor(recipe, options)
+    recipe = forming.formed(layout, dtype, kind, samples, weights, pieces, shifts, key, options)
+    return BlockTensor(layout, running.compute(recipe, options))
 
 
 @overload
@@ -117,7 +120,8 @@ def moment(
         label comes first, with a warning if it is also the number of another column.
     lazy : bool
         Return a `LazyBlockTensor`, which keeps a copy of the samples. A Dask array is read once at the call,
-        to check it and find its mean.
+        to check it and find its mean. Products, norms and decompositions of a lazy moment are computed from
+        the samples, without forming the tensor, where that is cheaper.
     scheduler, workers, memory_limit, progress
         Run options; see `sttsm`.
 

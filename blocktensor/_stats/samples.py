@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import os
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,11 +54,6 @@ class WithoutColumn:
     def min(self, axis: int, **how: Any) -> np.ndarray:
         assert axis == 0
         return np.delete(self.array.min(axis, **how), self.column)
-
-
-def call_without_column(function: Callable[..., None], column: int, array: np.ndarray, *arguments: Any) -> None:
-    """For a task. The graph holds the plain array, whose size the scheduler knows."""
-    function(WithoutColumn(array, column), *arguments)
 
 
 def _is_column(weights: Any) -> bool:

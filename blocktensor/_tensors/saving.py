@@ -16,7 +16,6 @@ from blocktensor import _checks as check
 from blocktensor._advice import advice, option, spelt
 from blocktensor._files import formats, store
 from blocktensor._files.contents import Export, Traits, loose_rtol
-from blocktensor._files.formats import for_saving as _format_for
 from blocktensor._graph import running
 from blocktensor._graph.recipes import Recipe
 from blocktensor._options import RunOptions
@@ -125,7 +124,7 @@ def save(
     unit: str | None = None,
     loaded_unit: str | None = None,
 ) -> None:
-    format = _format_for(path) if format is None else check.one_of(format, "format", formats.FORMATS)
+    format = formats.for_saving(path) if format is None else check.one_of(format, "format", formats.FORMATS)
     if layout is not None and format != "text" and (format, layout) != ("spectro", "colex"):
         raise ValueError(f"layout is the order of the entries in packed text, so leave it out for {format}")
     if unit is not None and not (isinstance(unit, str) and formats.get(format).records_unit):
