@@ -46,12 +46,14 @@ TARGET INLINE void NAME(form_tile)(const NAME(FormPatch) *p, idx row, const NAME
         NAME(form_edge)(columns, top, p->rows - row, strips, edge, 0);
         EACH_SUM sum[r][s] = edge[r * STRIPS + s];
     }
-    Pace pace = next_pace(queue, packed ? terms / 2 : p->pairs);
-    if (packed && terms % 2) NAME(add_term)(sum, left, right, rows, strips);
-    for (idx i = terms % 2; packed && i < terms; i += 2) {
-        request(&pace);
-        NAME(add_term)(sum, left + i * rows, right + i * strips, rows, strips);
-        NAME(add_term)(sum, left + (i + 1) * rows, right + (i + 1) * strips, rows, strips);
+    Pace pace = next_pace(queue, packed ? terms / TURN_TERMS : p->pairs);
+    if (packed) {
+        idx i = 0;
+        for (; i + TURN_TERMS <= terms; i += TURN_TERMS) {
+            request(&pace);
+            EACH_TERM NAME(add_term)(sum, left + (i + k) * rows, right + (i + k) * strips, rows, strips);
+        }
+        ROLLED for (; i < terms; i++) NAME(add_term)(sum, left + i * rows, right + i * strips, rows, strips);
     }
     for (const Run *run = p->runs, *end = run + p->count; !packed && run < end; run++) {
         const REAL *term = (const REAL *)run->address;
@@ -126,7 +128,7 @@ TARGET INLINE void NAME(enqueue_sums)(const NAME(Forming) *f, const NAME(FormPat
 TARGET INLINE void NAME(form_patch)(const NAME(Forming) *f, const NAME(FormPatch) *p) {
     const int packs = f->vectors > STRIPS || f->parts == 2; /* it pays if a second tile reads the same entries */
     const idx tiles = ceiling(p->rows, TILE_ROWS) * ceiling(f->vectors, STRIPS);
-    pace_over(f->queue, tiles * (packs ? p->terms / 2 : p->pairs));
+    pace_over(f->queue, tiles * (packs ? p->terms / TURN_TERMS : p->pairs));
     for (idx row = 0; row < p->rows; row += TILE_ROWS) {
         if (packs) NAME(pack_factors)(p, row, f->parts, f->left);
         for (idx v = 0, strips; v < f->vectors; v += strips) {

@@ -36,7 +36,7 @@ TARGET INLINE void NAME(move)(NAME(Move) m, VECTOR *zero, const int parts) {
     }
     if (!m.count) return;
     REAL sum = 0;
-    _Pragma("GCC unroll 1") for (; m.count > 0; m.count--, m.to += parts, m.from += m.stride) {
+    ROLLED for (; m.count > 0; m.count--, m.to += parts, m.from += m.stride) {
         UNROLL for (int k = 0; k < parts; k++) sum += (m.to[k] = m.from[k]) * 0;
     }
     *zero += sum;

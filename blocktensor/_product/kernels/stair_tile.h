@@ -95,13 +95,13 @@ TARGET INLINE void NAME(stair_tile)(const NAME(Shared) *shared, const NAME(Strip
     const NAME(Strips) t = *own;
     const REAL *left = shared->left + j * shared->left_stride;
     const idx terms = shared->terms;
-    Pace pace = next_pace(shared->queue, terms / 2);
-    if (terms % 2) NAME(stair_term)(&t, left, right, 0, sum, rows, gathers, keeps);
-    for (idx i = terms % 2; i < terms; i += 2) {
+    Pace pace = next_pace(shared->queue, terms / TURN_TERMS);
+    idx i = 0;
+    for (; i + TURN_TERMS <= terms; i += TURN_TERMS) {
         request(&pace);
-        NAME(stair_term)(&t, left, right, i, sum, rows, gathers, keeps);
-        NAME(stair_term)(&t, left, right, i + 1, sum, rows, gathers, keeps);
+        EACH_TERM NAME(stair_term)(&t, left, right, i + k, sum, rows, gathers, keeps);
     }
+    ROLLED for (; i < terms; i++) NAME(stair_term)(&t, left, right, i, sum, rows, gathers, keeps);
     if (whole) {
         const NAME(Strips) place = *own;
         const idx spread = shared->spread, *start = shared->start + j;

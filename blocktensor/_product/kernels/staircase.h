@@ -125,7 +125,7 @@ TARGET OUTLINE void NAME(stair_patch)(NAME(Scratch) *scratch, const NAME(Job) *j
     const REAL *left = job->left + p->term * parts * TILE_ROWS;
     const NAME(Shared) shared = {out->width,  out->start, out->spread,    parts,       p->terms * parts,
                                  p->term > 0, left,       job->n * parts, scratch->right, &scratch->queue};
-    pace_over(&scratch->queue, triples * ceiling(p->full, TILE_ROWS) * (shared.terms / 2));
+    pace_over(&scratch->queue, triples * ceiling(p->full, TILE_ROWS) * (shared.terms / TURN_TERMS));
     NAME(Strips) *end = NULL;
     for (idx top = 0; top < p->rows; top += STRIPS) {
         if (top == 0 || top + STRIPS > p->rows) end = NAME(list_band)(job, p, top, aligned, scratch->band);
