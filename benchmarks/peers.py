@@ -2,9 +2,11 @@
 
 import functools
 import importlib.util
+import os
 import string
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from timing import (
@@ -25,8 +27,10 @@ from timing import (
 )
 
 import blocktensor as bt
+from blocktensor import _native
 
 CASES = [(3, 512, 512), (4, 128, 128), (5, 40, 40), (6, 24, 24), (7, 16, 16), (4, 128, 8), (4, 128, 1)]
+KERNEL_CASES = CASES[:5]
 
 
 def libraries(dense: np.ndarray, X: np.ndarray) -> dict[str, Run]:
@@ -90,6 +94,23 @@ def one_case(order: int, n: int, p: int, rounds: int, with_libraries: bool) -> d
         "rate": rate,
         "method": method,
     }
+
+
+def kernels(cases: list[Case], rounds: int) -> None:
+    """Each vector kernel that this processor runs. One with AVX-512 also runs the kernel of most other machines."""
+    names, rows = [name for name in _native.available() if name.startswith("avx")] or [bt.kernel()], []
+    multiply, flops = gemm()
+    for case in cases:
+        A, X = problem(*case)
+        times = race({name: functools.partial(_with_kernel, name, A, X) for name in names} | {"gemm": multiply}, rounds)
+        limit = bt.cost.minimum_flops(*case) * times.pop("gemm") / flops
+        rows.append(label(case) | {name: f"{digits(time)} ({limit / time:.0%})" for name, time in times.items()})
+    table("Seconds on one core by kernel, and share of the limit", rows)
+
+
+def _with_kernel(name: str, A: bt.BlockTensor, X: np.ndarray) -> bt.BlockTensor:
+    with mock.patch.dict(os.environ, BLOCKTENSOR_KERNEL=name):
+        return bt.sttsm(A, X, scheduler="sync")
 
 
 def plot(results: list[dict[str, Any]], filename: Path) -> None:
