@@ -31,10 +31,11 @@ from blocktensor._storage.blocks import Range, Spans, even_spans
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.tuples import count
 
-TASKS_A_THREAD = 16
-"""So that threads wait little for each other's last tasks."""
+TASKS_A_THREAD, MOST_TASKS_A_THREAD = 3.3, 16
+"""The first is multiplied by the square root of the threads. Short tasks keep threads from waiting for each other,
+which matters more with many threads, but they need temporaries that leave the cache."""
 
-PIECES_A_TASK = 3.5
+PIECES_A_TASK = 3.7
 """Reduce tasks are this many times shorter than others, since each thread needs several of their results in memory."""
 
 SHORTEST_PIECE = 0.6
@@ -42,6 +43,9 @@ SHORTEST_PIECE = 0.6
 
 SHORTEST_SECONDS, SHORTEST_ON_A_CLUSTER = 0.001, 0.02
 """A task is long beside what Dask spends on it."""
+
+SHORT_PRODUCT_SECONDS, LEAST_TASKS_A_THREAD = 0.08, 2
+"""A shorter product stays in cache unless it is cut finely, so its threads get fewer tasks in proportion."""
 
 LONGEST_SECONDS, MOST_TASKS = 0.5, 1500
 """A longer task would keep an interrupt waiting. But a large product gets longer ones, and about so many."""
@@ -245,7 +249,10 @@ def task_seconds(total: float, conditions: Conditions) -> float:
     longest = max(LONGEST_SECONDS, total / MOST_TASKS)
     if conditions.threads == 1:
         return longest
-    return max(_shortest_seconds(conditions), min(longest, total / (TASKS_A_THREAD * conditions.threads)))
+    tasks_a_thread = min(TASKS_A_THREAD * math.sqrt(conditions.threads), MOST_TASKS_A_THREAD)
+    if total < SHORT_PRODUCT_SECONDS:
+        tasks_a_thread = max(LEAST_TASKS_A_THREAD, tasks_a_thread * total / SHORT_PRODUCT_SECONDS)
+    return max(_shortest_seconds(conditions), min(longest, total / (tasks_a_thread * conditions.threads)))
 
 
 def _shortest_seconds(conditions: Conditions) -> float:

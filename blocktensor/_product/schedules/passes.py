@@ -17,7 +17,7 @@ from blocksched.graph import Key, Ref
 from blocksched.run.pacing import Waits
 from blocksched.run.placement import deal
 from blocktensor._graph import feed, memory
-from blocktensor._graph.costs import ROUND_TRIP_SECONDS, TASK_SECONDS, THREAD_TASK_SECONDS, Cost
+from blocktensor._graph.costs import BYTES_PER_SECOND, ROUND_TRIP_SECONDS, TASK_SECONDS, THREAD_TASK_SECONDS, Cost
 from blocktensor._graph.feed import Shard, as_fetch
 from blocktensor._product.methods.method import Method
 from blocktensor._product.methods.units import Rows
@@ -48,6 +48,9 @@ PASS_EXCESS = 0.25
 PASS_ROWS = 256
 """More rows of X than this would leave the second-level cache."""
 
+REUSED_BYTES = 128 << 20
+"""About this much working memory comes from what the process has freed, and need not be cleared."""
+
 LEAST_FIXED_FORMS = 3
 """In a pass whose cut may not depend on the threads."""
 
@@ -60,6 +63,8 @@ class Passes:
     count: int
     threads: int
     """Of a process."""
+    processes: int = 1
+    """Each gets as many of the passes, if their number allows."""
 
     @property
     def cut(self) -> Cut:
@@ -67,8 +72,13 @@ class Passes:
 
     @functools.cached_property
     def ranges(self) -> list[tuple[Rows, ...]]:
-        firsts, most = list(self.cut.branches), -(-len(self.cut.branches) // self.count)
-        dealt = deal(list(self.cut.seconds.values()), [1] * self.count, [most] * self.count)
+        groups = self.processes if self.count % self.processes == 0 else 1
+        by_process = self._in_equal_parts(tuple(self.cut.branches), groups)
+        return [part for own in by_process for part in self._in_equal_parts(own, self.count // groups)]
+
+    def _in_equal_parts(self, firsts: tuple[Rows, ...], count: int) -> list[tuple[Rows, ...]]:
+        most = -(-len(firsts) // count)
+        dealt = deal([self.cut.seconds[first] for first in firsts], [1] * count, [most] * count)
         return [tuple(firsts[k] for k in sorted(own)) for own in dealt if own]
 
     @functools.cached_property
@@ -92,8 +102,10 @@ class Passes:
         count = math.ceil(self.widest.seconds / self.cut.limits.task_seconds)
         if not method.split_invariant:
             count = max(2 * count, LEAST_FIXED_FORMS)
-        elif count > self.threads / 2:  # so that the threads end together
-            count = -(-count // self.threads) * self.threads
+        else:
+            count = max(count, min(self.threads, int(self.widest.seconds / cutting.SHORTEST_SECONDS)))
+            if count > self.threads / 2:  # so that the threads end together
+                count = -(-count // self.threads) * self.threads
         return even_spans(method.rest.n_blocks, count)
 
     @functools.cached_property
@@ -171,6 +183,7 @@ class InPasses(Schedule):
         work = sum(passes.seconds[number] + self._pass_reading_seconds() for number in own)
         if self.slabs:
             work += sweep.extra_seconds(self.method, self.slabs)
+        work += max(0, self._working_bytes(worker) - REUSED_BYTES) / BYTES_PER_SECOND  # the system clears new memory
         gate_seconds = ROUND_TRIP_SECONDS if self.conditions.remote else 0.0
         one_pass = passes.widest.seconds / len(passes.panels) + passes.sizes.chain_seconds + gate_seconds
         by_passes = math.ceil(len(own) / self.passes_at_once) * one_pass
@@ -337,4 +350,6 @@ def schedules(method: Method, conditions: Conditions, limit: float) -> Iterator[
         for streams, workers in teams.items():
             for count in _counts(cut, conditions, max(1, len(workers))):
                 if formed_bytes / count <= most_memory or count == len(cut.branches):
-                    yield _variants(Passes(sizes, count, conditions.threads_in_a_process), conditions, streams, workers)
+                    processes = max(1, len(workers)) if method.split_invariant else 1  # or the bits would change
+                    passes = Passes(sizes, count, conditions.threads_in_a_process, processes)
+                    yield _variants(passes, conditions, streams, workers)
