@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 from distributed import Client, LocalCluster
-from timing import digits, machine, ratio, seconds, table, timed
+from timing import digits, machine, persisted, ratio, seconds, table, timed
 
 import blocktensor as bt
 from blocksched.report.meter import Reading, metered
@@ -81,8 +81,10 @@ def small(order: int, n: int, workers: int, memory: str, folder: str | None) -> 
         with local_cluster(workers, memory) as client:
             before = idle_memory(client)
             for on_disk in (False, True):
-                A = lazy if on_disk else lazy.persist(scheduler=client)
-                run = functools.partial(from_disk, scheduler=client) if on_disk else bt.sttsm(A, X).persist
+                A = lazy if on_disk else persisted(lazy, client)
+                run = functools.partial(from_disk, scheduler=client)
+                if not on_disk:
+                    run = functools.partial(persisted, bt.sttsm(A, X), client)
                 with metered(client) as reading:
                     C, elapsed = timed(run)
                 check(A, X, C, client)
@@ -102,7 +104,7 @@ def traffic(order: int, n: int, counts: list[int]) -> None:
     for workers in counts:
         with local_cluster(workers, "4GB") as client:
             before = idle_memory(client)
-            A = bt.random(order, n, seed=0, lazy=True).persist(scheduler=client)
+            A = persisted(bt.random(order, n, seed=0, lazy=True), client)
             with metered(client) as reading:
                 bt.sttsm(A, X).norm().compute()
             plan = bt.plan(order, n, n, scheduler=client, on_disk=False)

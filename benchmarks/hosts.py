@@ -8,6 +8,8 @@ iproute2, s3fs and moto. They share its cores, so keep the links slow enough to 
 
 import argparse
 import contextlib
+import dataclasses
+import functools
 import os
 import socket
 import subprocess
@@ -20,11 +22,12 @@ from pathlib import Path
 import numpy as np
 from cluster import check, matrix
 from distributed import Client
-from timing import digits, machine, seconds, table, timed
+from timing import digits, machine, persisted, seconds, table, timed
 
 import blocktensor as bt
+from blocksched.limits import cores
 from blocksched.report.meter import metered
-from blocksched.report.simulate import Machine, cluster_costs, simulate, slowdowns
+from blocksched.report.simulate import Machine, cluster_costs, latency, simulate, slowdowns
 
 NETWORK = "10.77.0"
 HEAD, STORE, FIRST_WORKER = 1, 2, 3
@@ -99,7 +102,8 @@ def as_the_user(given: argparse.Namespace) -> None:
     with Client(SCHEDULER, timeout=START_SECONDS) as client, tempfile.TemporaryDirectory() as folder:
         client.wait_for_workers(given.workers, START_SECONDS)
         lazy.save("s3://tensors/A.zarr")
-        model = Machine(given.workers, cluster_costs(client)[0], given.megabits * 1e6 / 8, slowdowns(trace.records))
+        model = Machine(given.workers, *cluster_costs(client), slowdowns(trace.records))
+        model = dataclasses.replace(model, latency=latency(client), cores=cores())
         np.save(Path(folder, "X.npy"), X)
         command = (
             f"-m blocktensor sttsm s3://tensors/A.zarr {folder}/X.npy -o s3://tensors/B.zarr --scheduler {SCHEDULER}"
@@ -108,7 +112,7 @@ def as_the_user(given: argparse.Namespace) -> None:
         check(lazy, X, bt.load("s3://tensors/B.zarr", lazy=True), client)
         for through_store in (True, False):
             A = bt.load("s3://tensors/A.zarr", lazy=True)
-            C = bt.sttsm(A if through_store else A.persist(), X)
+            C = bt.sttsm(A if through_store else persisted(A), X)
             expected = simulated(C, model, through_store)
             with metered(client) as reading:
                 if through_store:
@@ -117,7 +121,7 @@ def as_the_user(given: argparse.Namespace) -> None:
                         bt.load("s3://tensors/C.zarr", True),
                     )
                 else:
-                    C, elapsed = timed(C.persist)
+                    C, elapsed = timed(functools.partial(persisted, C))
             check(lazy, X, C, client)
             rows.append(
                 {

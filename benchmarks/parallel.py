@@ -4,9 +4,9 @@ import functools
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from distributed import Client, LocalCluster, wait
+from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_limits
-from timing import Case, agree, digits, gemm, label, problem, race, ratio, table, tuned_dense, with_peak
+from timing import Case, agree, digits, gemm, label, persisted, problem, race, ratio, table, tuned_dense, with_peak
 
 import blocktensor as bt
 from blocksched.limits import cores
@@ -46,13 +46,10 @@ def two_threads(cases: list[Case], rounds: int) -> None:
 
 def _processes_and_threads(case: Case, rounds: int, client: Client) -> dict[str, Any]:
     A, X = problem(*case)
-    persisted = A.lazy().persist(scheduler=client)
+    on_workers = persisted(A.lazy(), client)
 
     def on_processes() -> bt.LazyBlockTensor:
-        with client.as_current():
-            C = bt.sttsm(persisted, X).persist()
-            wait(C)
-        return C
+        return persisted(bt.sttsm(on_workers, X), client)
 
     on_threads = functools.partial(bt.sttsm, A, X, scheduler="threads", workers=2)
     agree(on_processes().compute(), on_threads(), "two processes")

@@ -43,6 +43,17 @@ def with_peak(run: Run) -> tuple[Any, int]:
         tracemalloc.stop()
 
 
+def persisted(tensor: bt.LazyBlockTensor, client: Any = None) -> bt.LazyBlockTensor:
+    """On this cluster, or the default one. `persist` alone would return before the work is done."""
+    from distributed import default_client, wait
+
+    client = client or default_client()
+    with client.as_current():
+        held = tensor.persist(scheduler=client)
+        wait(held)
+    return held
+
+
 def gemm(size: int = 1536) -> tuple[Run, int]:
     """A large matrix product and its flops."""
     left, out = np.random.default_rng(0).standard_normal((size, size)), np.ones((size, size))

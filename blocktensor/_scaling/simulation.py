@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import statistics
+import time
+from typing import Any
 
 from blocksched.report.simulate import Machine, simulate, slowdowns
 from blocksched.report.tracing import trace
@@ -12,40 +15,59 @@ from blocktensor._functions.products import sttsm
 from blocktensor._scaling.cases import REPLAYED, Case, Row
 from blocktensor._scaling.measure import feasible_plan, plan_for
 from blocktensor._scaling.specimen import Specimen
+from blocktensor._tensors.classes import LazyBlockTensor
 
 WORKERS = tuple(4**k for k in range(6))
 _MOST_PROCESSES = 16
 """More workers are threads of these, since the tasks of an exchange grow with the square of the processes."""
+_TRACED_RUNS = 3
 
 
 def expected_seconds(row: Row) -> float:
     """Roughly, to plan and replay a large problem, with a share of finding the rates."""
-    return 0.2 if row.experiment == REPLAYED else 0.4
+    return 0.8 if row.experiment == REPLAYED else 0.4
 
 
-def task_rates(case: Case, method: str) -> dict[str, float]:
-    """For each kind of task, measured over estimated seconds, from traced runs on one core."""
-    feasible_plan(case, method, "sync", 1)
+def calibrated(case: Case, method: str, scheduler: Any, workers: int, machine: Machine) -> Machine:
+    """The machine, with what traced runs on these workers show: how slow tasks are, and how late the first one starts.
+
+    Tasks are slower on several cores than on one, since the cores share caches and memory.
+    """
+    feasible_plan(case, method, scheduler, workers)
     specimen = Specimen(case)
-    A = specimen.A.compute(scheduler="sync", progress=False)
-    sttsm(A, specimen.X, method=method, scheduler="sync", progress=False)
-    with trace() as traced:
-        for _ in range(2):
-            sttsm(A, specimen.X, method=method, scheduler="sync", progress=False)
-    return slowdowns(traced.records)
+    options: Any = {"scheduler": scheduler, "workers": workers, "progress": False}
+    records, delays = [], []
+    for attempt in range(1 + _TRACED_RUNS):
+        # A is made anew, or the copies that one run fetched would serve the next.
+        A = specimen.A.compute(**options) if isinstance(scheduler, str) else specimen.A.persist(**options)
+        with trace() as traced:
+            began = time.time()
+            C = sttsm(A, specimen.X, method=method, **options)
+            if isinstance(C, LazyBlockTensor):
+                C.persist()
+            ended = time.time()
+        if attempt > 0:  # the first fills caches
+            records += traced.records
+            tasks = [record for record in traced.records if record.kind != "input"]
+            busy = max(record.stop for record in tasks) - min(record.start for record in tasks)
+            delays.append(ended - began - busy)
+    # The first task's own wait is simulated.
+    start_seconds = max(0, statistics.median(delays) - machine.latency - machine.task_seconds)
+    return dataclasses.replace(machine, slowdown=slowdowns(records), start_seconds=start_seconds)
 
 
 def replay(row: Row, machine: Machine) -> Row:
     """Memory is taken to suffice."""
-    if row.scheduler == "threads":  # they move nothing
+    if row.scheduler == "threads":
         planned = plan_for(row.case, row.method, "threads", row.workers, memory_limit=MAX_BYTES)
-        machine, note = Machine(1, slowdown=machine.slowdown, threads=row.workers), ""
+        machine, note = dataclasses.replace(machine, threads=row.workers), ""
     else:
         threads = 1 if row.experiment == REPLAYED else max(1, row.workers // _MOST_PROCESSES)
         machine = dataclasses.replace(machine, workers=row.workers // threads, threads=threads)
         planned = plan_for(row.case, row.method, "processes", machine.workers, threads_per_worker=threads)
         note = f"{format_seconds(machine.task_seconds)} a task, {format_bytes(machine.bandwidth)}/s"
-        note += f", {machine.workers} processes of {threads} threads" * (threads > 1)
+        if threads > 1:
+            note += f", {machine.workers} processes of {threads} threads"
     outcome = simulate(planned._graph, machine)
     return dataclasses.replace(
         row,

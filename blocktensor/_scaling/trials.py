@@ -8,10 +8,11 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from blocksched.report.simulate import Machine, cluster_costs
+from blocksched.report.simulate import Machine, cluster_costs, latency
 from blocksched.run.connect import local_cluster
 from blocktensor import _checks as check
 from blocktensor import cost
+from blocktensor._graph.costs import THREAD_TASK_SECONDS
 from blocktensor._scaling import measure, simulation
 from blocktensor._scaling.cases import DENSE, LOCAL_SCHEDULERS, REPLAYED, Case, Row, dimension_for, quick_n
 from blocktensor._scaling.forecast import Forecast
@@ -55,18 +56,31 @@ class TrialMaker:
         return self.started.enter_context(local_cluster(max(2, *self.counts.get("processes", [2]))))
 
     @functools.cached_property
-    def _machine(self) -> Machine:
+    def _cluster(self) -> Machine:
+        """Its scheduler and links."""
+        if self.task_seconds is not None and self.bandwidth is not None:
+            return Machine(1, self.task_seconds, self.bandwidth)
+        given = [client for client in self.clients.values() if len(client.nthreads()) > 1]
+        client = given[0] if given else self._local_client
+        task_seconds, bandwidth = cluster_costs(client)
+        if self.task_seconds is not None:
+            return Machine(1, self.task_seconds, bandwidth)
+        return Machine(1, task_seconds, self.bandwidth or bandwidth, latency=max(0, latency(client) - task_seconds))
+
+    @functools.cached_property
+    def _large_cluster(self) -> Machine:
+        """Its cores are like one core here."""
         quick = dataclasses.replace(self.small, n=min(self.small.n, quick_n(self.small.order)))
-        rates = simulation.task_rates(quick, self.method)
-        task_seconds, bandwidth = self.task_seconds, self.bandwidth
-        if task_seconds is None or bandwidth is None:
-            given = [client for client in self.clients.values() if len(client.nthreads()) > 1]
-            measured_seconds, measured_bandwidth = cluster_costs(given[0] if given else self._local_client)
-            if task_seconds is None:
-                task_seconds = measured_seconds
-            if bandwidth is None:
-                bandwidth = measured_bandwidth
-        return Machine(1, task_seconds, bandwidth, rates)
+        return simulation.calibrated(quick, self.method, "sync", 1, self._cluster)
+
+    def _replay(self, row: Row) -> Row:
+        if row.experiment != REPLAYED:
+            return simulation.replay(row, self._large_cluster)
+        scheduler: Any = "threads"
+        machine = Machine(1, THREAD_TASK_SECONDS)
+        if row.scheduler == "processes":
+            scheduler, machine = measure.subset(self._local_client, row.workers)[0], self._cluster
+        return simulation.replay(row, simulation.calibrated(row.case, self.method, scheduler, row.workers, machine))
 
     def _measure(self, row: Row) -> Row:
         if row.scheduler == "sync":
@@ -83,7 +97,7 @@ class TrialMaker:
 
     def _replaying(self, row: Row) -> Trial:
         key = key_of(row, "simulated", self.small, self.bandwidth, self.task_seconds, *self.clients)
-        return Trial(row, key, lambda own: simulation.replay(own, self._machine), simulation.expected_seconds)
+        return Trial(row, key, self._replay, simulation.expected_seconds)
 
     def over_workers(self, experiment: str) -> Iterator[Trial]:
         order, n = self.small.order, self.small.n

@@ -19,9 +19,8 @@ from blocksched.report.records import Record
 SPILL_BYTES_PER_SECOND = 500e6
 """Of a local solid-state disk."""
 
-_TASKS = 200
-
-_BYTES = 32 << 20
+_TASKS, _CHAIN, _BYTES = 200, 20, 32 << 20
+"""What a cluster is measured with: empty tasks side by side, empty tasks one after another, and one array."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,8 @@ class Machine:
     """One scheduler hands out a task every `task_seconds`, to workers of `threads` threads and `memory` bytes.
 
     Each worker sends `bandwidth` bytes a second in all, and receives as many. `slowdown` scales the estimated
-    seconds of each kind of task.
+    seconds of each kind of task. A task starts `latency` seconds after it is handed out, and the first is handed out
+    after `start_seconds`. If all workers together have only so many `cores`, their tasks share those.
     """
 
     workers: int
@@ -38,6 +38,9 @@ class Machine:
     slowdown: Mapping[str, float] = field(default_factory=dict)
     threads: int = 1
     memory: float = math.inf
+    latency: float = 0.0
+    start_seconds: float = 0.0
+    cores: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -101,7 +104,7 @@ class _Replay:
             event(task, worker)
             if not self.events or self.events[0][0] > self.now:
                 self.assign_unplaced()
-        return Outcome(self.now, self.moved, self.peak, self.spilled)
+        return Outcome(self.machine.start_seconds + self.now, self.moved, self.peak, self.spilled)
 
     def at(self, time: float, event: Callable[[int, int], None], task: int, worker: int) -> None:
         heapq.heappush(self.events, (time, next(self.ticks), event, task, worker))
@@ -133,7 +136,8 @@ class _Replay:
 
     def assign(self, task: int, worker: int) -> None:
         self.assigned[worker] += 1
-        fetched = self.dispatched = max(self.now, self.dispatched) + self.machine.task_seconds
+        self.dispatched = max(self.now, self.dispatched) + self.machine.task_seconds
+        fetched = self.dispatched + self.machine.latency
         for needed in self.needs[task]:
             if worker not in (copies := self.copies[needed]):
                 sender, size = next(iter(copies)), self.nodes[needed].bytes
@@ -155,18 +159,20 @@ class _Replay:
             node = self.nodes[task := heapq.heappop(self.queues[worker])]
             self.running[worker] += 1
             seconds = node.seconds * self.machine.slowdown.get(node.kind, 1.0)
+            seconds *= max(1.0, sum(self.running) / self.machine.cores)
             self.at(self.now + seconds + self.hold(worker, node.bytes + node.scratch), self.finish, task, worker)
 
     def finish(self, task: int, worker: int) -> None:
         node = self.nodes[task]
         self.running[worker] -= 1
         self.assigned[worker] -= 1
-        self.held[worker] -= node.scratch + node.bytes * (not node.kept)
+        self.held[worker] -= node.scratch if node.kept else node.scratch + node.bytes
         self.copies[task][worker] = self.now
         for needed in self.needs[task]:
             self.readers[needed] -= 1
             if not self.readers[needed]:  # the caller keeps an input, but not its copies
-                for holder in list(self.copies[needed])[needed in self.inputs :]:
+                holders = list(self.copies[needed])
+                for holder in holders[1:] if needed in self.inputs else holders:
                     self.held[holder] -= self.nodes[needed].bytes
         self.announce(task, worker)
         self.at(self.now, self.start, task, worker)
@@ -189,11 +195,14 @@ def slowdowns(records: Sequence[Record]) -> dict[str, float]:
 
 def cluster_costs(client: Any) -> tuple[float, float]:
     """The seconds that an empty task costs, and the bytes a second between two workers."""
+    import dask
+
     tasks, transfers = [], []
     sender, *_, receiver = sorted(client.nthreads())  # on two hosts, if there are two
     for _attempt in range(3):
+        many = dask.delayed(len)([dask.delayed(identity, pure=False)(k) for k in range(_TASKS)])
         began = time.perf_counter()
-        client.gather(client.map(identity, range(_TASKS), pure=False))
+        client.compute(many, optimize_graph=False).result()
         tasks.append((time.perf_counter() - began) / _TASKS)
         data = client.submit(np.ones, _BYTES, np.uint8, workers=[sender], pure=False)
         client.submit(len, data, workers=[sender], pure=False).result()
@@ -201,3 +210,18 @@ def cluster_costs(client: Any) -> tuple[float, float]:
         client.submit(len, data, workers=[receiver], pure=False).result()
         transfers.append(_BYTES / (time.perf_counter() - began))
     return statistics.median(tasks), statistics.median(transfers)
+
+
+def latency(client: Any) -> float:
+    """The seconds from the end of one empty task to the end of one that needs it."""
+    import dask
+
+    times = []
+    for _attempt in range(3):
+        chain = dask.delayed(0)
+        for _link in range(_CHAIN):
+            chain = dask.delayed(identity, pure=False)(chain)
+        began = time.perf_counter()
+        client.compute(chain, optimize_graph=False).result()
+        times.append((time.perf_counter() - began) / _CHAIN)
+    return statistics.median(times)
