@@ -37,15 +37,19 @@ def calibrated(case: Case, method: str, scheduler: Any, workers: int, machine: M
     specimen = Specimen(case)
     options: Any = {"scheduler": scheduler, "workers": workers, "progress": False}
     records, delays = [], []
+    in_memory = specimen.A.compute(**options) if isinstance(scheduler, str) else None
     for attempt in range(1 + _TRACED_RUNS):
-        # A is made anew, or the copies that one run fetched would serve the next.
-        A = specimen.A.compute(**options) if isinstance(scheduler, str) else specimen.A.persist(**options)
+        # On a cluster A is made anew, or the copies that one run fetched would serve the next.
+        A = specimen.A.persist(**options) if in_memory is None else in_memory
         with trace() as traced:
             began = time.time()
             C = sttsm(A, specimen.X, method=method, **options)
             if isinstance(C, LazyBlockTensor):
                 C.persist()
             ended = time.time()
+        if not isinstance(C, LazyBlockTensor):
+            specimen.error(C)  # as after a measured run, which leaves the caches as cold
+        del C
         if attempt > 0:  # the first fills caches
             records += traced.records
             tasks = [record for record in traced.records if record.kind != "input"]
