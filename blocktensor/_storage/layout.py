@@ -226,8 +226,14 @@ def default_block_size(shape: tuple[int, ...], groups: Groups) -> int:
 
     even_splits = {-(-n // blocks) for blocks in range(1, min(n, 64) + 1)}
     candidates = even_splits | {b for b in (8, 16, 32, 64, 128, 256, 512) if b < n}
-    # Rows that are whole cache lines are worth some storage.
-    return min(sorted(candidates), key=lambda b: cost(b) * (100 if b % 8 == 0 else 106 if b % 4 == 0 else 125))
+    return min(sorted(candidates), key=lambda block_size: cost(block_size) * _weight(block_size))
+
+
+def _weight(block_size: int) -> int:
+    """In percent. Rows that are whole cache lines, or at least whole vectors, are worth some storage."""
+    if block_size % 8 == 0:
+        return 100
+    return 106 if block_size % 4 == 0 else 125
 
 
 def offset_terms(layout: Layout) -> np.ndarray:

@@ -53,6 +53,8 @@ NARROW_UNIT, WIDE_UNIT, LONG_UNIT = 16, 48, 48
 """Rows of X in a unit at full speed; see `Packed.unit_rows`."""
 UNITS_WIDEN_UNTIL = 128
 """With fewer rows of X than this, units are narrower in proportion, so that there are several."""
+PASSES, LEAST_PASS_ROWS = 4, 16
+"""T^(m-1) is about m |A|, so four passes each hold about |A|. With fewer rows, reading A outweighs the arithmetic."""
 LEAST_PIECE_ROWS = 24
 """Of a temporary, in one reduce task. They share what it reads of X."""
 
@@ -91,7 +93,7 @@ class Packed(Method):
 
     @property
     def pass_rows(self) -> int:
-        return max(16, self.n_rows // 4)
+        return max(LEAST_PASS_ROWS, self.n_rows // PASSES)
 
     @property
     def _tables(self) -> Tables:

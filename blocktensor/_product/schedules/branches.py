@@ -52,7 +52,7 @@ class Sizes:
     """The largest of each thing in a cut. Its bounds hold for any part of the cut, in any order."""
 
     cut: Cut
-    keeps: bool
+    blocks_stay: bool
     """Whether blocks of C stay in memory, and so do not count as working memory."""
 
     @functools.cached_property
@@ -77,7 +77,7 @@ class Sizes:
 
     @functools.cached_property
     def _most_writes(self) -> int:
-        """That read one temporary."""
+        """The most write tasks that read one temporary."""
         return max(sum(1 for child in branch.children if child.temporary is None) for branch in self.cut.everything)
 
     @functools.cached_property
@@ -93,7 +93,7 @@ class Sizes:
         problem = self.cut.method.problem
         in_c = self.cut.method.split_invariant and problem.fully_symmetric
         costs = (write.costs[0] for write in self.writes)
-        return max(memory.writing_bytes(problem.target, problem.dtype, cost, self.keeps, in_c) for cost in costs)
+        return max(memory.writing_bytes(problem.target, problem.dtype, cost, self.blocks_stay, in_c) for cost in costs)
 
     def slots(self, pacing: Pacing, threads: int) -> int:
         return min(len(self._pieces), self._least_slots + math.ceil(pacing.spare_slots * threads))
@@ -106,15 +106,15 @@ class Sizes:
         each_task = [self._reduce_scratch] * min(threads, slots) + [self._other_write_bytes] * writing
         return slots * self.slot_bytes + writing * self.write_buffer_bytes + int(memory.largest(each_task, threads))
 
-    def graph_bytes(self, first_pieces: int, passes: int, may_join: bool) -> int:
-        """`first_pieces` are those of T^(m-1) in each pass."""
-        from_the_first = passes * tasks.edges(first_pieces, -(-first_tasks(self._tops) // passes), may_join)
+    def graph_bytes(self, formed_pieces: int, passes: int, may_join: bool) -> int:
+        """`formed_pieces` are those of T^(m-1) in each pass."""
+        from_the_formed = passes * tasks.edges(formed_pieces, -(-reading_tasks(self._tops) // passes), may_join)
         deeper = sum(count * tasks.edges(*sizes, may_join) for sizes, count in self._pieces_and_readers.items())
-        return memory.graph_bytes(self.n_tasks + passes * first_pieces, from_the_first + deeper)
+        return memory.graph_bytes(self.n_tasks + passes * formed_pieces, from_the_formed + deeper)
 
     @functools.cached_property
     def _pieces_and_readers(self) -> Counter[tuple[int, int]]:
-        return Counter((len(own.costs), first_tasks(own.children)) for own in self.cut.everything if own.children)
+        return Counter((len(own.costs), reading_tasks(own.children)) for own in self.cut.everything if own.children)
 
     @functools.cached_property
     def n_tasks(self) -> int:
@@ -142,8 +142,8 @@ def longest_first(branches: Iterable[Branch]) -> list[Branch]:
     return sorted(branches, key=lambda branch: -branch.seconds)
 
 
-def first_tasks(branches: Iterable[Branch]) -> int:
-    """The number of those that read the temporary above these branches."""
+def reading_tasks(branches: Iterable[Branch]) -> int:
+    """The number of tasks that read the temporary above these branches."""
     return sum(len(branch.costs) for branch in branches)
 
 
@@ -154,7 +154,7 @@ def _least_slots(branch: Branch) -> int:
 
 
 def _path_seconds(tops: list[Branch], slots: int, gate_seconds: float) -> float:
-    """With any number of threads. Slots are handed on as in `BranchTasks.add`."""
+    """The longest path, with any number of threads. Slots are handed on as in `BranchTasks.add`."""
     free_at = deque([0.0] * slots)
 
     def written_at(branch: Branch, start: float) -> float:
@@ -210,7 +210,7 @@ class BranchTasks:
             node = out.node("reduce", self._index(number), piece_title, cost, self._worker, waits, depth)
             run = functools.partial(reading.reduce, branch.temporary, piece, self._sizes.slot_bytes)
             keys.append(out.graph.add(node, run, out.xs, self._pool, pieces))
-        shards, made = [], out.joined(keys, first_tasks(branch.children), self._index(number))
+        shards, made = [], out.joined(keys, reading_tasks(branch.children), self._index(number))
         for child in branch.children:
             shards += self.add(number, child, made, _contents, branch.temporary)
         written = _Written(out.name("gate", *self._index(number)), [shard.key for shard in shards])

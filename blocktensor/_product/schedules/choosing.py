@@ -27,10 +27,11 @@ METHODS = ("auto", "panels", "packed", "onepass")
 
 
 THREADS_MEMORY = 2.5
-"""Threads should need at most this times the working memory of one thread, or this times |A| if that is larger."""
+"""A schedule is *modest* if it keeps to this and the next. Threads need at most this times the working memory of
+one thread, or this times |A| if that is larger."""
 
 TRAFFIC_A_MODE = 2
-"""Networks are often slower than the time model's, so a schedule moves at most this times m |A| if any does."""
+"""Networks are often slower than the time model's, so prefer to move at most this times m max(|A|, |C|)."""
 
 CLEARLY_FASTER = 1.3
 """Between a schedule with an exchange and one without, the time model is not trusted with smaller differences."""
@@ -39,7 +40,10 @@ AS_FAST = 1.02
 """A schedule that is slower by no more than this is better if it needs less memory."""
 
 Search = Callable[[Any, Conditions, float], Iterator[list[Schedule]]]
-"""For a method, the conditions and a limit: lists of schedules that are alike. The first list has the fastest."""
+"""For a method, the conditions and a limit: lists of schedules that are alike. The first list has the usual ones.
+
+The others are fallbacks for when none of those fits.
+"""
 
 _log = logging.getLogger("blocktensor.plan")
 _METHOD_CLASSES: dict[str, Any] = {kind.name: kind for kind in (Panels, Packed, OnePass)}
@@ -97,7 +101,7 @@ class _Choice:
     least_memory: float = math.inf
     """Of all that were offered."""
     was_limited: bool = False
-    """Whether none of some method's fastest schedules fitted."""
+    """Whether none of some method's usual schedules fitted."""
 
     def _is_modest(self, schedule: Schedule) -> bool:
         costs = schedule.costs
@@ -115,7 +119,7 @@ class _Choice:
                 self.fitting.append(schedule)
 
     def search(self, found: Iterator[list[Schedule]]) -> None:
-        """If the fastest schedules include a modest one that fits, no others are looked at."""
+        """If the usual schedules include a modest one that fits, no others are looked at."""
         earlier = len(self.fitting)
         self.offer(next(found, []))
         self.was_limited |= len(self.fitting) == earlier
@@ -143,7 +147,7 @@ class _Choice:
                 times = map(format_seconds, (schedule.costs.seconds, chosen.costs.seconds))
                 _reject(schedule, "it would take {} against {}".format(*times))
             else:
-                _reject(schedule, "it is hardly faster, and needs more memory or traffic")
+                _reject(schedule, "it is not enough faster to be worth its memory or traffic")
 
 
 def _modest_memory(method: Any, conditions: Conditions) -> float:
@@ -159,7 +163,7 @@ def _in_one_process(problem: Problem, wanted: str, conditions: Conditions, limit
     methods = ranked(problem, wanted, conditions.kernel)
     choice = _Choice(limit, _modest_memory(methods[0][1], conditions), math.inf)
     for uncut_seconds, method in methods:
-        # Methods round differently, so only the memory limit may lead to a later one, and never the threads.
+        # Methods round differently, so a later one is tried only if the limit ruled out the usual schedules.
         best = choice.best()
         if best is not None and not (choice.was_limited and uncut_seconds < best.costs.seconds * conditions.threads):
             _log.debug("rejected %s: it would take %s on one core", method.name, format_seconds(uncut_seconds))

@@ -11,6 +11,8 @@ remaining work is short is one write task. Any other is split, or gets a tempora
         j1 in 32..48, with all the rest                      a write task
       T^(2) for j0 in 48..64, j1 in 0..32
         ...
+
+A unit with all that is below it is a *branch*, and the branches that read T^(m-1) are the *tops*.
 """
 
 from __future__ import annotations
@@ -32,14 +34,14 @@ from blocktensor._storage.layout import Layout
 from blocktensor._storage.tuples import count
 
 TASKS_A_THREAD, MOST_TASKS_A_THREAD = 3.3, 16
-"""The first is multiplied by the square root of the threads. Short tasks keep threads from waiting for each other,
-which matters more with many threads, but they need temporaries that leave the cache."""
+"""Each thread gets the first number times the square root of the threads, up to the second. Short tasks keep threads
+from waiting for each other, which matters more with many threads, but they need temporaries that leave the cache."""
 
 PIECES_A_TASK = 3.7
 """Reduce tasks are this many times shorter than others, since each thread needs several of their results in memory."""
 
 SHORTEST_PIECE = 0.6
-"""Of the shortest task below. Only about half of the tasks are reduce tasks."""
+"""A reduce task may be this share of the shortest task, since only about half of all tasks are such."""
 
 SHORTEST_SECONDS, SHORTEST_ON_A_CLUSTER = 0.001, 0.02
 """A task is long beside what Dask spends on it."""
@@ -57,7 +59,7 @@ TEMPORARY_BYTES, TEMPORARY_SHARE = 16 << 20, 0.1
 """A unit's T^(m-2) may take this much, or this share of all of T^(m-1). A longer unit reads that less often."""
 
 DEEPER_SHARE = 0.25
-"""Of that, for each deeper temporary. They are held at the same time."""
+"""Each deeper temporary may take this share of what T^(m-2) may, since they are held at the same time."""
 
 LEAST_SCRATCH_BYTES = 2 << 20
 """A write task that needs no more works in a core's own cache, and gains nothing from a shared temporary."""
@@ -69,10 +71,10 @@ LONG_ROWS = 3 * TILE_ROWS
 """With this many rows of X in its last range, a task's arithmetic hides most of its reading."""
 
 MOST_FIRST_RANGES = 80
-"""Their number squared is about that of the units."""
+"""The most ranges of the first mode. There are about as many units as the square of that."""
 
-MOST_LISTED = 200_000
-"""Of the blocks that panels need. Beyond it, listing them would outweigh planning on one machine."""
+MOST_LISTED, FEW_BLOCKS = 25_000, 50_000
+"""Listing more blocks for one task would outweigh planning, unless the whole tensor has so few."""
 
 
 class Limits(NamedTuple):
@@ -88,8 +90,8 @@ class Limits(NamedTuple):
     """Of a temporary, in one reduce task."""
     scratch_bytes: float
     """A write task that would need more gets a temporary, which threads share."""
-    makes_second: bool = True
-    """Whether T^(m-2) is held. If not, write tasks make a few of its columns at a time, which wide blocks need."""
+    holds_top: bool = True
+    """Whether a top's T^(m-2) is held. If not, write tasks make a few of its columns at a time, which wide blocks need."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +148,7 @@ class Cut:
         is_last_mode = len(unit) == len(method.problem.modes)
         if not method.split_invariant:
             return self._in_two_tasks(unit)
-        if len(unit) == 2 and limits.makes_second and not is_last_mode:
+        if len(unit) == 2 and limits.holds_top and not is_last_mode:
             return self._with_temporary(unit)
         write = method.write_cost(unit)
         if len(unit) == 2 and write.all_scratch > limits.temporary_bytes and (halves := self._halves(unit)):
@@ -158,7 +160,7 @@ class Cut:
         if write.seconds > limits.task_seconds:
             if halves := self._halves(unit, least_rows=1 if is_last_mode else LONG_ROWS):
                 return self._cut_each(halves)
-            if write.seconds > limits.write_seconds and limits.makes_second and not is_last_mode:
+            if write.seconds > limits.write_seconds and limits.holds_top and not is_last_mode:
                 return self._with_temporary(unit)
         return [Branch(unit, (write,))]
 
@@ -234,7 +236,7 @@ def total_seconds(method: Method, kernel: str) -> float:
 
 
 def row_bytes(method: Method) -> float:
-    """Of T^(m-1), for each row of X."""
+    """The bytes of T^(m-1), for each row of X."""
     return method.form_cost(TILE_ROWS, all_panels(method)).result / TILE_ROWS
 
 
@@ -276,8 +278,8 @@ def _first_rows(method: Method, tasks: float) -> int:
     return min((blocks * block_size for blocks in range(most_blocks, most_blocks // 2, -1)), key=loss)
 
 
-def _second_bytes(method: Method, first_rows: int, second_rows: int) -> int:
-    """Of T^(m-2), for a unit of about this size, away from the diagonal."""
+def _top_bytes(method: Method, first_rows: int, second_rows: int) -> int:
+    """The bytes of T^(m-2), for a unit of about this size, away from the diagonal."""
     block_size, (first, second) = method.problem.target.block_size, method.everything
     length = min(-(-second_rows // block_size) * block_size, second.size)
     unit = Rows((first.stop - 1) // first_rows * first_rows, first.stop), Rows(0, length)
@@ -286,7 +288,7 @@ def _second_bytes(method: Method, first_rows: int, second_rows: int) -> int:
 
 
 def _piece_bytes(method: Method, total: float, conditions: Conditions) -> float:
-    """Each entry of a temporary is a sum of n products."""
+    """The bytes that a reduce task of the wanted length makes. Each entry is a sum of n products."""
     problem = method.problem
     flops = method.form_cost(method.n_rows, all_panels(method)).flops + method.write_cost(method.everything).flops
     entries = flops / (2 * problem.source.shape[problem.modes[1]])
@@ -299,7 +301,7 @@ def fastest_limits(method: Method, conditions: Conditions) -> Limits:
     fixed = fixed_task_seconds(total)
     first_rows = _first_rows(method, total / fixed)
     allowed = max(TEMPORARY_BYTES, int(method.n_rows * row_bytes(method) * TEMPORARY_SHARE))
-    long_unit = _second_bytes(method, first_rows, LONG_ROWS)
+    long_unit = _top_bytes(method, first_rows, LONG_ROWS)
     if not method.split_invariant:
         return Limits(
             first_rows, max(2 * fixed, 4 * total / MOST_TASKS), math.inf, max(allowed, long_unit), math.inf, math.inf
@@ -335,13 +337,13 @@ def finer_cuts(method: Method, limits: Limits, kernel: str, narrower: bool = Tru
             scratch_bytes=limits.scratch_bytes / 2,
         )
     if method.split_invariant and len(method.problem.modes) > 2:
-        yield cut(method, limits._replace(makes_second=False), kernel)
+        yield cut(method, limits._replace(holds_top=False), kernel)
 
 
 @functools.lru_cache(maxsize=1024)
 def panel_reads(source: Layout, mode: int, blocks: Range) -> Spans:
     """At least the blocks that these panels need."""
-    if (blocks[1] - blocks[0]) * source.grid[mode] <= MOST_LISTED // TILE_ROWS or source.n_blocks <= MOST_LISTED // 4:
+    if (blocks[1] - blocks[0]) * source.grid[mode] <= MOST_LISTED or source.n_blocks <= FEW_BLOCKS:
         return panel_spans(source, mode, *blocks)
     if len(source.groups) > 1:
         return ((0, source.n_blocks),)

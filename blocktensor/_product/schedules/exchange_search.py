@@ -101,7 +101,7 @@ class ExchangeSearch:
         fastest = cutting.fastest_limits(method, conditions)
         if not method.split_invariant:  # first with the cut and the batches of one machine, for the same bits
             sizes = Sizes(cutting.cut(method, fastest, conditions.kernel), conditions.keeps)
-            batches = passes.Passes(sizes, passes.fastest_count(sizes.cut), 1).ranges
+            batches = passes.Passes(sizes, passes.default_pass_count(sizes.cut), 1).ranges
             self._try(
                 sizes, self._pacing_within(sizes, self._least_spare * REDUCING_SHARES[0]) or ONE_AT_A_TIME, batches
             )
@@ -150,7 +150,7 @@ class ExchangeSearch:
     def _try(self, sizes: Sizes, pacing: Pacing, batches: Batches | None) -> None:
         """With `batches` there is one pass."""
         method, conditions = self.method, self.conditions
-        for dealt, shares in self._ways_to_deal(Teams(sizes.cut, sizes.keeps), one_pass=batches is not None):
+        for dealt, shares in self._ways_to_deal(Teams(sizes.cut, sizes.blocks_stay), one_pass=batches is not None):
             assignment = Assignment(method, conditions, self.streams, sizes, pacing, dealt)
             if not fits(*assignment.memory_bounds(), conditions, self.limit):
                 continue

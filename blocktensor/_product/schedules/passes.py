@@ -29,7 +29,7 @@ from blocktensor._product.schedules.branches import (
     Pacing,
     Sizes,
     elapsed_seconds,
-    first_tasks,
+    reading_tasks,
     longest_first,
 )
 from blocktensor._product.schedules.cutting import Cut
@@ -40,19 +40,19 @@ from blocktensor._storage.blocks import Range, even_spans
 from blocktensor._storage.pool import Pool
 
 PASS_BYTES = 32 << 20
-"""A pass holds at least this much of T^(m-1), so that a small product reads A once."""
+"""A pass aims to hold this much of T^(m-1) or more, so that a small product reads A once."""
 
-PASS_EXCESS = 0.25
-"""One more pass is not worth less than this share of a pass's rows."""
+LEFTOVER_ROWS = 0.25
+"""Leftover rows of up to this share of a pass widen the other passes, instead of making one more."""
 
 PASS_ROWS = 256
-"""More rows of X than this would leave the second-level cache."""
+"""A pass aims at no more rows of X, since they would leave the second-level cache."""
 
 REUSED_BYTES = 128 << 20
 """About this much working memory comes from what the process has freed, and need not be cleared."""
 
 LEAST_FIXED_FORMS = 3
-"""In a pass whose cut may not depend on the threads."""
+"""The form tasks of a pass, where the cut may not depend on the threads."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +62,7 @@ class Passes:
     sizes: Sizes
     count: int
     threads: int
-    """Of a process."""
+    """The threads of one process."""
     processes: int = 1
     """Each gets as many of the passes, if their number allows."""
 
@@ -97,7 +97,7 @@ class Passes:
 
     @functools.cached_property
     def panels(self) -> list[Range]:
-        """Of each form task of a pass."""
+        """The panels of each form task of a pass."""
         method = self.cut.method
         count = math.ceil(self.widest.seconds / self.cut.limits.task_seconds)
         if not method.split_invariant:
@@ -155,7 +155,7 @@ class InPasses(Schedule):
 
     @functools.cached_property
     def _reading_bytes(self) -> int:
-        """For each thread."""
+        """What each thread needs to get blocks of A."""
         by_panels = self.streams and not self.slabs
         return schedule.reading_bytes(self.method.problem, self.conditions, by_panels, self.method.fetch_bytes)
 
@@ -163,12 +163,12 @@ class InPasses(Schedule):
         method, passes, threads = self.method, self.passes, self._threads(worker)
         at_once, forms = min(self.passes_at_once, len(self.by_worker[worker])), len(passes.panels)
         tables = method.fixed_bytes + method.problem.matrix_bytes
-        first_temporary = at_once * passes.widest.result
+        formed = at_once * passes.widest.result
         forming = min(threads, at_once * forms) * (passes.widest.scratch + self._reading_bytes)
         reducing = passes.sizes.working_bytes(self.pacing, threads)
         slabs = sweep.working_bytes(method, self.slabs, self.n_passes) if self.slabs else 0
         graph = passes.sizes.graph_bytes(forms, self.n_passes, may_join=not self.conditions.remote)
-        return tables + first_temporary + forming + reducing + slabs + graph
+        return tables + formed + forming + reducing + slabs + graph
 
     # Time
 
@@ -239,7 +239,7 @@ class InPasses(Schedule):
     def _add_pass(self, out: Tasks, branch_tasks: BranchTasks, number: int, forms: list[Key]) -> list[Shard]:
         ranges, shards = self.passes.ranges[number], []
         tops = [top for first in ranges for top in self.passes.cut.branches[first]]
-        formed = out.joined(forms, first_tasks(tops), (number, len(forms)))
+        formed = out.joined(forms, reading_tasks(tops), (number, len(forms)))
         for top in longest_first(tops):
             select = functools.partial(_rows_of, self.method, ranges, top.unit[0])
             shards += branch_tasks.add(number, top, formed, select)
@@ -282,23 +282,24 @@ def _rows_of(method: Method, ranges: tuple[Rows, ...], wanted: Rows, formed: lis
     return [piece.content[matrix][part] for piece in formed]
 
 
-def fastest_count(cut: Cut) -> int:
-    """Of passes."""
+def default_pass_count(cut: Cut) -> int:
+    """Each pass has about `Method.pass_rows` rows of X, within the bounds above."""
     method, ranges = cut.method, len(cut.branches)
     rows = min(PASS_ROWS, max(method.pass_rows, PASS_BYTES // cutting.row_bytes(method)))
-    count = max(1, math.ceil(method.n_rows / rows - PASS_EXCESS))
-    return math.ceil(ranges / math.ceil(ranges / count))  # the fewest that are no wider
+    count = max(1, math.ceil(method.n_rows / rows - LEFTOVER_ROWS))
+    ranges_in_the_widest = math.ceil(ranges / count)
+    return math.ceil(ranges / ranges_in_the_widest)  # fewer passes, if the widest stays the same
 
 
 def _counts(cut: Cut, conditions: Conditions, workers: int) -> Iterator[int]:
-    """The fastest first. More passes need less memory. Fewer read A less often, which pays if it is streamed."""
-    most, fastest = len(cut.branches), fastest_count(cut)
+    """Numbers of passes, the default first. More need less memory, and fewer read a streamed A less often."""
+    most, default = len(cut.branches), default_pass_count(cut)
     if cut.method.split_invariant:  # as many for each worker
-        fastest = min(most, -(-fastest // workers) * workers)
-    yield fastest
-    count = 1 if conditions.can_stream else fastest
+        default = min(most, -(-default // workers) * workers)
+    yield default
+    count = 1 if conditions.can_stream else default
     while True:
-        if count != fastest:
+        if count != default:
             yield count
         if count == most:
             return
@@ -343,11 +344,11 @@ def schedules(method: Method, conditions: Conditions, limit: float) -> Iterator[
     """Those whose T^(m-1) alone cannot fit are left out, but for the narrowest, which says what limit would do."""
     most_memory = min(limit, conditions.rooms.max(initial=0) if conditions.cluster else math.inf)
     formed_bytes = cutting.row_bytes(method) * method.n_rows
-    teams = {streams: _able_workers(method, conditions, streams) for streams in conditions.ways_to_read}
-    teams = {streams: workers for streams, workers in teams.items() if workers or not conditions.cluster}
-    for cut in _cuts(method, conditions) if teams else ():
-        sizes = Sizes(cut, conditions.in_place)
-        for streams, workers in teams.items():
+    able = {streams: _able_workers(method, conditions, streams) for streams in conditions.ways_to_read}
+    able = {streams: workers for streams, workers in able.items() if workers or not conditions.cluster}
+    for cut in _cuts(method, conditions) if able else ():
+        sizes = Sizes(cut, blocks_stay=conditions.in_place)
+        for streams, workers in able.items():
             for count in _counts(cut, conditions, max(1, len(workers))):
                 if formed_bytes / count <= most_memory or count == len(cut.branches):
                     processes = max(1, len(workers)) if method.split_invariant else 1  # or the bits would change
