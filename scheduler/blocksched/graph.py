@@ -86,6 +86,8 @@ class TaskGraph:
     calls: dict[Key, tuple[Callable[..., Any], tuple[Any, ...]]] = field(default_factory=dict)
     data: dict[Key, Any] = field(default_factory=dict)
     adopted: dict[Key, Any] = field(default_factory=dict)
+    helper_workers: dict[Key, int | None] = field(default_factory=dict)
+    """Where each of the adopted tasks that `add_helper` made runs."""
     borrowed: dict[str, int] = field(default_factory=dict)
     """By name, the bytes of each of the caller's objects that `data` keeps alive."""
     planned_memory: int = 0
@@ -111,11 +113,12 @@ class TaskGraph:
         self.data[key] = value
         return Ref(key)
 
-    def add_helper(self, key: Key, make: Callable[[], Any]) -> Ref:
+    def add_helper(self, key: Key, make: Callable[[], Any], worker: int | None) -> Ref:
         """Like a constant, but made by a task, so that it is freed after its last use."""
         from dask.task_spec import Task
 
         self.adopted[key] = Task(key, make)
+        self.helper_workers[key] = worker
         return Ref(key)
 
     def adopt(self, graph: Mapping[Key, Any]) -> None:

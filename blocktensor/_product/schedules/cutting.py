@@ -91,7 +91,7 @@ class Limits(NamedTuple):
     scratch_bytes: float
     """A write task that would need more gets a temporary, which threads share."""
     holds_top: bool = True
-    """Whether a top's T^(m-2) is held. If not, write tasks make a few of its columns at a time, which wide blocks need."""
+    """Whether T^(m-2) is held. If not, write tasks make a few of its columns at a time, which wide blocks need."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -314,10 +314,15 @@ def fastest_limits(method: Method, conditions: Conditions) -> Limits:
     return Limits(first_rows, seconds, write_seconds, allowed, piece, scratch)
 
 
-@functools.lru_cache(maxsize=32)
+@functools.lru_cache(maxsize=96)
 def cut(method: Method, limits: Limits, kernel: str) -> Cut:
     """The kernel in use is an argument only so that the cache tells them apart."""
     return Cut(method, limits)
+
+
+def power_of_two(size: float) -> int:
+    """Rounded down, so that searches under different limits ask for the same cuts, which are cached."""
+    return 1 << max(0, int(size).bit_length() - 1)
 
 
 def finer_cuts(method: Method, limits: Limits, kernel: str, narrower: bool = True) -> Iterator[Cut]:
@@ -333,7 +338,7 @@ def finer_cuts(method: Method, limits: Limits, kernel: str, narrower: bool = Tru
         largest = max(max(sum(cost.result for cost in top.costs), top.costs[0].all_scratch) for top in tops)
         limits = limits._replace(
             first_rows=max(least_first_rows, limits.first_rows // block_size // 2 * block_size),
-            temporary_bytes=min(limits.temporary_bytes, largest) // 2,
+            temporary_bytes=power_of_two(min(limits.temporary_bytes, largest) * 2 // 3),
             scratch_bytes=limits.scratch_bytes / 2,
         )
     if method.split_invariant and len(method.problem.modes) > 2:

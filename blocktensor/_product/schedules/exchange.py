@@ -141,10 +141,12 @@ class Exchange(Schedule):
     def _add_branches(
         self, out: Tasks, number: int, received: dict[int, list[Key]], arrivals: list[int]
     ) -> list[Shard]:
-        assignment, pool, shards = self.assignment, out.pool(number), []
+        assignment, shards = self.assignment, []
         for worker, keys in received.items():
             portions, threads = assignment.passes[number][worker], self.conditions.cluster[worker].threads
-            branch_tasks = BranchTasks(out, assignment.sizes, assignment.pacing, threads, worker, pool)
+            branch_tasks = BranchTasks(
+                out, assignment.sizes, assignment.pacing, threads, worker, out.pool(number, worker)
+            )
             firsts = firsts_of(portions)
             selects = {
                 first: functools.partial(_pieces_at, np.argsort(arrivals) * len(firsts) + k)

@@ -110,13 +110,22 @@ class ExchangeSearch:
         for own, first_rows in itertools.chain(widths, thinner):
             first_bytes = min(first_rows, method.n_rows) * cutting.row_bytes(method)
             earlier = len(self.found)
-            for share in REDUCING_SHARES if (self.spare > first_bytes).any() else ():
+            for share in self._shares_to_try(own, first_bytes):
                 self._try(*self._cut_beside(own, fastest._replace(first_rows=first_rows), first_bytes, share), None)
                 if len(self.found) > earlier:
                     break
             if self.found and (method.n_rows >= first_rows * len(self.spare) or first_rows <= cutting.TILE_ROWS):
                 break
         return self.found
+
+    def _shares_to_try(self, method: Method, first_bytes: float) -> tuple[float, ...]:
+        """None where no cut can fit, since making one takes a while."""
+        thin_bytes = 0 if method is self.method else method.problem.target_bytes
+        if not (self.spare > first_bytes).any() or thin_bytes + first_bytes > min(
+            self.limit, self.conditions.rooms.sum()
+        ):
+            return ()
+        return REDUCING_SHARES if method is self.method and method.split_invariant else REDUCING_SHARES[:1]
 
     @property
     def _least_spare(self) -> float:
@@ -133,12 +142,14 @@ class ExchangeSearch:
         spare = float(self.spare[self.spare > first_bytes].min())
         allowed = share * min(spare, (spare - first_bytes) * LEFT_SHARE)
         threads, keeps = self.conditions.threads_in_a_process, self.conditions.keeps or method is not self.method
-        scale = min(1.0, allowed / TEMPORARIES_HELD / limits.temporary_bytes)
-        limits = limits._replace(
-            temporary_bytes=int(limits.temporary_bytes * scale), scratch_bytes=limits.scratch_bytes * scale
-        )
+        room = cutting.power_of_two(allowed * math.sqrt(2))  # the nearest
+        if room / TEMPORARIES_HELD < limits.temporary_bytes:
+            scale = room / TEMPORARIES_HELD / limits.temporary_bytes
+            limits = limits._replace(
+                temporary_bytes=room // TEMPORARIES_HELD, scratch_bytes=limits.scratch_bytes * scale
+            )
         if threads > 1:
-            limits = limits._replace(piece_bytes=min(limits.piece_bytes, allowed / (PIECES_HELD * threads)))
+            limits = limits._replace(piece_bytes=min(limits.piece_bytes, room / (PIECES_HELD * threads)))
         tried = []
         for cut in cutting.finer_cuts(method, limits, self.conditions.kernel, narrower=False):
             tried.append(sizes := Sizes(cut, keeps))

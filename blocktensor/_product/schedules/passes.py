@@ -29,8 +29,8 @@ from blocktensor._product.schedules.branches import (
     Pacing,
     Sizes,
     elapsed_seconds,
-    reading_tasks,
     longest_first,
+    reading_tasks,
 )
 from blocktensor._product.schedules.cutting import Cut
 from blocktensor._product.schedules.schedule import Conditions, Costs, Schedule
@@ -51,8 +51,8 @@ PASS_ROWS = 256
 REUSED_BYTES = 128 << 20
 """About this much working memory comes from what the process has freed, and need not be cleared."""
 
-LEAST_FIXED_FORMS = 3
-"""The form tasks of a pass, where the cut may not depend on the threads."""
+LEAST_FORMS = 3
+"""Form tasks in a pass, so that the first can begin before all of A has arrived."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,9 +101,10 @@ class Passes:
         method = self.cut.method
         count = math.ceil(self.widest.seconds / self.cut.limits.task_seconds)
         if not method.split_invariant:
-            count = max(2 * count, LEAST_FIXED_FORMS)
+            count = max(2 * count, LEAST_FORMS)
         else:
-            count = max(count, min(self.threads, int(self.widest.seconds / cutting.SHORTEST_SECONDS)))
+            least = max(self.threads, LEAST_FORMS) if self.threads * self.processes > 1 else 1
+            count = max(count, min(least, int(self.widest.seconds / cutting.SHORTEST_SECONDS)))
             if count > self.threads / 2:  # so that the threads end together
                 count = -(-count // self.threads) * self.threads
         return even_spans(method.rest.n_blocks, count)
@@ -224,8 +225,9 @@ class InPasses(Schedule):
     # Tasks
 
     def emit(self, out: Tasks) -> list[Shard]:
-        shards, pool = [], out.pool()
+        shards = []
         for worker, numbers in self.by_worker.items():
+            pool = out.pool(0, worker)
             window = out.window(self.passes_at_once, "passes", numbers[0])
             branch_tasks = BranchTasks(out, self.passes.sizes, self.pacing, self._threads(worker), worker, pool)
             for number in numbers:

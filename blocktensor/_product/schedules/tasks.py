@@ -64,9 +64,8 @@ class Tasks:
     def window(self, width: int, *index: Any, after: Waits = ()) -> Window:
         return Window(self.graph, self.name("gate", *index), width, after)
 
-    def pool(self, number: int = 0) -> Ref:
-        """Each process that needs it gets an empty one of its own."""
-        return self.graph.add_helper(self.name("pool", number), Pool)
+    def pool(self, number: int, worker: int | None) -> Ref:
+        return self.graph.add_helper(self.name("pool", number, worker), Pool, worker)
 
     def joined(self, pieces: list[Key], readers: int, index: tuple[Any, ...]) -> Ref | Refs:
         """The argument with which `readers` tasks get all pieces of a temporary."""

@@ -59,11 +59,13 @@ class Submission:
         """With one worker nothing is placed, so that workers which join can help."""
         places = {}
         if self.confined:
-            places = {key: list(self.addresses) for key in [*self.graph.data, *self.graph.calls]}
+            places = {
+                key: list(self.addresses) for key in [*self.graph.data, *self.graph.calls, *self.graph.helper_workers]
+            }
         if self.confined or len(self.addresses) > 1:
             alone = [[address] for address in self.addresses]
-            placed = (node for node in self.graph.nodes.values() if node.worker is not None)
-            places |= {node.key: alone[(node.worker or 0) % len(alone)] for node in placed}
+            workers = {key: node.worker for key, node in self.graph.nodes.items()} | self.graph.helper_workers
+            places |= {key: alone[worker % len(alone)] for key, worker in workers.items() if worker is not None}
         return places
 
     @functools.cached_property
