@@ -192,3 +192,14 @@ def test_without_any_of_those_names_the_product_still_runs(monkeypatch, tmp_path
         P.save(tmp_path / "P.zarr")
         assert_close(dask.compute(bt.sttsm(P, X))[0], A.to_dense())
     assert trace.records
+
+
+def test_the_bound_for_each_worker_counts_later_operands(client):
+    A, *others = (bt.random(4, 56, seed=seed).lazy() for seed in range(7))
+    with bt.trace() as trace:
+        sum(others, bt.sttsm(A, np.eye(56))).persist(scheduler=client)
+    with bt.trace() as alone:
+        bt.sttsm(A, np.eye(56)).persist(scheduler=client)
+    (run,), (product,) = trace._runs, alone._runs
+    assert max(usage.peak_managed for usage in run.usage.values()) <= run.planned_memory
+    assert run.planned_memory > product.planned_memory

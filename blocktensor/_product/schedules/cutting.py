@@ -55,7 +55,7 @@ LONGEST_SECONDS, MOST_TASKS = 0.5, 1500
 FIXED_CUT_TASKS, FIXED_CUT_SECONDS = 16, (0.004, 0.04)
 """For a cut that may not depend on the threads: the tasks of a small product, and the shortest and longest task."""
 
-TEMPORARY_BYTES, TEMPORARY_SHARE = 16 << 20, 0.1
+TEMPORARY_BYTES, TEMPORARY_SHARE = 16 << 20, 0.05
 """A unit's T^(m-2) may take this much, or this share of all of T^(m-1). A longer unit reads that less often."""
 
 DEEPER_SHARE = 0.25
