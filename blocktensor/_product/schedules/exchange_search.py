@@ -149,7 +149,7 @@ class ExchangeSearch:
                 temporary_bytes=room // TEMPORARIES_HELD, scratch_bytes=limits.scratch_bytes * scale
             )
         if threads > 1:
-            limits = limits._replace(piece_bytes=min(limits.piece_bytes, room / (PIECES_HELD * threads)))
+            limits = limits._replace(piece_bytes=room / (PIECES_HELD * threads))
         tried = []
         for cut in cutting.finer_cuts(method, limits, self.conditions.kernel, narrower=False):
             tried.append(sizes := Sizes(cut, keeps))
