@@ -22,7 +22,7 @@ CASES = {
     "disk": ((4, 256, 256, 16), {"scheduler": "threads", "workers": 2, "memory_limit": "1200MB", "on_disk": True}),
     "two-processes": ((4, 128, 128), ONE_CORE | {"scheduler": "processes", "workers": 2, "worker_memory": "8GB"}),
     "eight-processes": ((4, 128, 128), ONE_CORE | {"scheduler": "processes", "workers": 8, "worker_memory": "8GB"}),
-    "passes-and-rounds": ((4, 128, 128), {"workers": 6, "worker_memory": "480MB", "on_disk": False}),
+    "passes-and-rounds": ((4, 128, 128), {"workers": 6, "worker_memory": "560MB", "on_disk": False}),
     "thin-blocks": ((4, 128, 128, 32), {"workers": 12, "worker_memory": "2GB", "on_disk": False}),
 }
 
