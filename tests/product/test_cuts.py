@@ -1,15 +1,16 @@
 """The cut for many threads: enough work for each, in little memory, with the bits of one thread."""
 
+import contextlib
 import logging
 import os
-import signal
 import tracemalloc
-from concurrent.futures import ThreadPoolExecutor
 
 import networkx as nx
 import numpy as np
 import pytest
-from helpers import assert_close, eventually, normal, times
+from conftest import LOOPBACK
+from distributed import Client, LocalCluster, WorkerPlugin
+from helpers import assert_close, normal, times
 
 import blocktensor as bt
 from blocksched.report.simulate import Machine, simulate
@@ -134,24 +135,25 @@ def test_the_log_says_what_was_rejected_and_why(caplog):
     assert "rejected panels" in caplog.text or "against" in caplog.text
 
 
-def test_a_worker_that_is_killed_deep_in_the_cut_costs_time_only(short_tasks):
-    from conftest import LOOPBACK
-    from distributed import Client, LocalCluster
-
-    A, X = bt.random(6, 24, 4, seed=0), normal((24, 24))
+def test_a_worker_that_is_killed_deep_in_the_cut_costs_time_only(short_tasks, monkeypatch, tmp_path):
+    monkeypatch.setattr(cutting, "SHORT_PRODUCT_SECONDS", 0)
+    monkeypatch.setattr(cutting, "TASKS_A_THREAD", 8)
+    A, X, mark = bt.random(6, 24, 4, seed=0), normal((24, 24)), tmp_path / "killed"
     with LocalCluster(n_workers=2, threads_per_worker=2, **LOOPBACK) as cluster, Client(cluster) as client:
-        lazy, pids = bt.sttsm(A.lazy(), X, method="packed"), client.run(os.getpid)
+        lazy = bt.sttsm(A.lazy(), X, method="packed")
         dag = lazy.to_networkx()
         deepest = min(levels_reduced(dag))
         assert deepest < 4
         wanted = {key[1:] for key, node in dag.nodes.items() if node["kind"] == "reduce" and node["level"] == deepest}
 
-        def holder(dask_scheduler):
-            tasks = (task for key, task in dask_scheduler.tasks.items() if key[0][:6] == "reduce" and key[1:] in wanted)
-            return next((worker.address for task in tasks for worker in task.who_has or ()), None)
+        class DiesOnce(WorkerPlugin):
+            def transition(self, key, start, finish, **_):
+                if finish == "memory" and key[0].startswith("reduce") and key[1:] in wanted:
+                    with contextlib.suppress(FileExistsError):
+                        mark.touch(exist_ok=False)
+                        os._exit(1)
 
-        with ThreadPoolExecutor(1) as pool:
-            computed = pool.submit(lazy.compute, scheduler=client)
-            victim = eventually(lambda: client.run_on_scheduler(holder))
-            os.kill(pids[victim], signal.SIGKILL)
-            assert np.array_equal(computed.result().to_packed(), bt.sttsm(A, X, scheduler="sync").to_packed())
+        client.register_plugin(DiesOnce())
+        C = lazy.compute()
+    assert mark.exists()
+    assert np.array_equal(C.to_packed(), bt.sttsm(A, X, scheduler="sync").to_packed())
