@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterable
-from typing import TypeVar
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -28,16 +26,8 @@ MESSAGE_BYTES = 50_000_000
 LOOKUP_BYTES = 64
 """For each mode of a block that is looked up: eight int64 temporaries."""
 
-Option = TypeVar("Option")
-
 FREE_SHARE = 0.7
 """Of the free memory, for a run with no limit; the rest is for the system and the user's other data."""
-
-
-def fit(options: Iterable[Option], need: Callable[[Option], float], limit: float) -> tuple[list[Option], float]:
-    """The options whose need is within the limit, and the least limit that would admit one."""
-    needs = [(option, need(option)) for option in options]
-    return [option for option, own in needs if own <= limit], min((own for _, own in needs), default=math.inf)
 
 
 def bound(total: float) -> int:

@@ -7,7 +7,7 @@ of 16, the unit (48..64, 0..32) owns the blocks (a, b, c, 3) with a <= b <= c <=
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from blocktensor._product.problem import Problem
@@ -43,6 +43,10 @@ class Temporary(NamedTuple):
     pieces: int
     may_have_gaps: bool
     """Within a slice. Only the C kernel's write tasks can skip those."""
+
+
+def total_rows(ranges: Iterable[Rows]) -> int:
+    return sum(rows.size for rows in ranges)
 
 
 def extended(problem: Problem, unit: Unit) -> Unit:

@@ -24,6 +24,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from blocktensor._graph.costs import TASK_SECONDS, THREAD_TASK_SECONDS, Cost
+from blocktensor._product.kernels.descend import TILE_ROWS
 from blocktensor._product.kernels.panel import panel_spans
 from blocktensor._product.methods import units
 from blocktensor._product.methods.method import Method
@@ -44,13 +45,13 @@ SHORTEST_PIECE = 0.6
 """A reduce task may be this share of the shortest task, since only about half of all tasks are such."""
 
 SHORTEST_SECONDS, SHORTEST_ON_A_CLUSTER = 0.001, 0.02
-"""A task is long beside what Dask spends on it."""
+"""The shortest task on threads, and on a cluster. Each is long beside what Dask spends on a task there."""
 
 SHORT_PRODUCT_SECONDS, LEAST_TASKS_A_THREAD = 0.08, 2
 """A shorter product stays in cache unless it is cut finely, so its threads get fewer tasks in proportion."""
 
 LONGEST_SECONDS, MOST_TASKS = 0.5, 1500
-"""A longer task would keep an interrupt waiting. But a large product gets longer ones, and about so many."""
+"""A longer task would keep an interrupt waiting. A large product gets longer ones, to stay near the most tasks."""
 
 FIXED_CUT_TASKS, FIXED_CUT_SECONDS = 16, (0.004, 0.04)
 """For a cut that may not depend on the threads: the tasks of a small product, and the shortest and longest task."""
@@ -63,9 +64,6 @@ DEEPER_SHARE = 0.25
 
 LEAST_SCRATCH_BYTES = 2 << 20
 """A write task that needs no more works in a core's own cache, and gains nothing from a shared temporary."""
-
-TILE_ROWS = 8
-"""The kernels work on this many rows of X at a time."""
 
 LONG_ROWS = 3 * TILE_ROWS
 """With this many rows of X in its last range, a task's arithmetic hides most of its reading."""

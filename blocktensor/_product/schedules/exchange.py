@@ -26,7 +26,7 @@ from blocktensor._graph import feed, reblocking
 from blocktensor._graph.costs import BYTES_PER_SECOND, Cost
 from blocktensor._graph.feed import Feed, Shard, as_fetch
 from blocktensor._product.methods.method import Method
-from blocktensor._product.methods.units import Rows
+from blocktensor._product.methods.units import Rows, total_rows
 from blocktensor._product.schedules import cutting, tasks
 from blocktensor._product.schedules.branches import BranchTasks, longest_first
 from blocktensor._product.schedules.exchange_costs import Assignment, firsts_of
@@ -130,7 +130,7 @@ class Exchange(Schedule):
         """From each chunk of a round, these rows of X. `worker` is the first that wants them."""
         all_firsts = [first for batch in self.batches[number] for first in batch]
         send = functools.partial(_send, 1 - self.method.x_axis, list(map(all_firsts.index, firsts)))
-        whole, keys = cutting.row_bytes(self.method) * sum(first.size for first in firsts), []
+        whole, keys = cutting.row_bytes(self.method) * total_rows(firsts), []
         for chunk, forms in formed.items():
             sender, size = int(self.rounds.workers[chunk]), int(whole * self.rounds.fractions[chunk])
             cost = Cost(0, size / BYTES_PER_SECOND, size, 0)
@@ -161,7 +161,7 @@ class Exchange(Schedule):
         """In proportion to one batch's, which is worked out once for all passes."""
         if panels not in self._form_costs:
             self._form_costs[panels] = self.method.form_cost(self._widest, panels)
-        one, rows = self._form_costs[panels], sum(first.size for own in batches for first in own)
+        one, rows = self._form_costs[panels], sum(map(total_rows, batches))
         seconds = one.seconds * rows / self._widest
         if self.streams:
             readings = len(batches) * self.method.problem.source.order
@@ -176,7 +176,7 @@ class Exchange(Schedule):
 
     @functools.cached_property
     def _widest(self) -> int:
-        return max(sum(first.size for first in rows) for batches in self.batches for rows in batches)
+        return max(total_rows(rows) for batches in self.batches for rows in batches)
 
     def _add_forms(self, out: Tasks, number: int, chunk: int, after: Waits) -> list[Key]:
         """The tasks whose results, one after another, are this chunk of T^(m-1)."""

@@ -14,7 +14,7 @@ from blocktensor._graph import memory, reblocking
 from blocktensor._graph.costs import BYTES_PER_SECOND, ROUND_TRIP_SECONDS, TASK_SECONDS
 from blocktensor._graph.reblocking import COPIES
 from blocktensor._product.methods.method import Method
-from blocktensor._product.methods.units import Rows
+from blocktensor._product.methods.units import Rows, total_rows
 from blocktensor._product.schedules import cutting, schedule
 from blocktensor._product.schedules.branches import Pacing, Sizes, elapsed_seconds
 from blocktensor._product.schedules.passes import PASS_ROWS
@@ -54,7 +54,7 @@ class Assignment:
         return cutting.row_bytes(self.method)
 
     def _bytes_of(self, portions: list[Portion]) -> float:
-        return sum(first.size for first in firsts_of(portions)) * self._row_bytes
+        return total_rows(firsts_of(portions)) * self._row_bytes
 
     @functools.cached_property
     def _formed(self) -> np.ndarray:

@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from blocktensor._product.methods.method import Method
+from blocktensor._product.methods.units import total_rows
 from blocktensor._product.schedules import cutting, passes
 from blocktensor._product.schedules.branches import ONE_AT_A_TIME, PACINGS, Pacing, Sizes
 from blocktensor._product.schedules.exchange import Batches, Exchange
@@ -68,7 +69,7 @@ def _thinner(method: Method) -> Iterator[Method]:
 
 def _in_batches(one: Pass) -> Batches:
     firsts = firsts_of([portion for own in one for portion in own])
-    count = -(-sum(first.size for first in firsts) // passes.PASS_ROWS)
+    count = -(-total_rows(firsts) // passes.PASS_ROWS)
     return [firsts[start:stop] for start, stop in even_spans(len(firsts), count)]
 
 

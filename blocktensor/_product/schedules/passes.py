@@ -20,7 +20,7 @@ from blocktensor._graph import feed, memory
 from blocktensor._graph.costs import BYTES_PER_SECOND, ROUND_TRIP_SECONDS, TASK_SECONDS, THREAD_TASK_SECONDS, Cost
 from blocktensor._graph.feed import Shard, as_fetch
 from blocktensor._product.methods.method import Method
-from blocktensor._product.methods.units import Rows
+from blocktensor._product.methods.units import Rows, total_rows
 from blocktensor._product.schedules import cutting, schedule, sweep, tasks
 from blocktensor._product.schedules.branches import (
     ONE_AT_A_TIME,
@@ -83,7 +83,7 @@ class Passes:
 
     @functools.cached_property
     def widths(self) -> list[int]:
-        return [sum(first.size for first in own) for own in self.ranges]
+        return [total_rows(own) for own in self.ranges]
 
     @functools.cached_property
     def forming(self) -> dict[int, Cost]:

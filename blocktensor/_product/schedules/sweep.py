@@ -18,7 +18,7 @@ from blocksched.run.pacing import Waits
 from blocktensor._graph import feed, memory
 from blocktensor._graph.costs import BYTES_PER_SECOND, Cost
 from blocktensor._product.methods.method import Method
-from blocktensor._product.methods.units import Rows
+from blocktensor._product.methods.units import Rows, total_rows
 from blocktensor._product.problem import FETCH_BYTES, Matrices
 from blocktensor._product.schedules import cutting, tasks
 from blocktensor._storage.alignment import AlignedArrays
@@ -73,7 +73,7 @@ def add_forms(
 ) -> list[Key]:
     """Returns the last task of each chain."""
     assert out.feed.reader is not None
-    source, graph, width = method.problem.source, out.graph, sum(first.size for first in rows)
+    source, graph, width = method.problem.source, out.graph, total_rows(rows)
     parts, window = even_spans(source.n_blocks, slabs), out.window(SLABS_HELD, number, "slabs", after=after)
     chains = {}
     for blocks in even_spans(method.rest.n_blocks, CHAINS):
