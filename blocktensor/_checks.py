@@ -113,6 +113,8 @@ def first_not_finite(array: np.ndarray) -> tuple[int, ...] | None:
     if array.ndim > 1 and array.size > _CHUNK * len(array):
         found = ((k, first_not_finite(row)) for k, row in enumerate(array))
         return next(((k, *index) for k, index in found if index is not None), None)
+    if not array.size:
+        return None
     step = max(1, _CHUNK * len(array) // array.size)
     for start in range(0, len(array), step):
         finite = np.isfinite(array[start : start + step])

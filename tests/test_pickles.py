@@ -12,7 +12,7 @@ SAMPLES = {
     for name, sample in pickle.loads(file.read_bytes()).items()
 }
 NUMBERS = [key for key, (_, expected) in SAMPLES.items() if expected is not None]
-RELEASES = ["e263998", "318c6cb"]
+RELEASES = ["e263998", "318c6cb", "d4b8bb4"]
 
 
 def opened(release, name):
@@ -35,6 +35,7 @@ def test_plans_traces_and_tables(release):
     assert opened(release, "table").values[1].tolist() == [3, 4.5]
 
 
-def test_cluster_plans_and_integrals():
-    assert "2 workers" in repr(opened("318c6cb", "cluster plan"))
-    assert opened("318c6cb", "integrals").core_energy == 0.5
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_cluster_plans_and_integrals(release):
+    assert "2 workers" in repr(opened(release, "cluster plan"))
+    assert opened(release, "integrals").core_energy == 0.5

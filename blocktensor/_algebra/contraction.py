@@ -53,6 +53,10 @@ class Contracted(Filled):
     contraction: Tensordot
     shares: int
 
+    @property
+    def _block_for_block(self) -> bool:
+        return False
+
     def _halves(self, tile: Tile) -> list[Tile]:
         """Across its longer side, which most reduces what a task reads."""
         rows, columns = tile
@@ -95,7 +99,7 @@ class Contracted(Filled):
         return budget.Demand(needs, loads, scratch, partial_sums=sum(loads), result=sum(sizes), keeps=False)
 
     def emit(self, build: Build, sink: Sink) -> list[Shard]:
-        feeds = [build.feed(operand) for operand in self.operands]
+        feeds = self._feeds(build)
         cut, placed = budget.fit(build, feeds, self._cuts(), functools.partial(self._demand_of_cut, feeds, sink))
         count = len(cut.shares)
         mark = token(self.name, build.mark, [feed.mark for feed in feeds], count, placed.mark)

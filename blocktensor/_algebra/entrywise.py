@@ -10,20 +10,20 @@ import numpy as np
 
 from blocktensor._checks import first_not_finite, no_overflow, numbers
 from blocktensor._storage import generating
+from blocktensor._storage.batches import batch_entries
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.symmetry import mirror
 
-_CHUNK = 1 << 15
-"""Entries at a time, so that temporaries stay in cache."""
 _MAP_RTOL = float(np.finfo(np.float32).eps) ** 0.5
 """A user's function may round differently for arrays of different lengths, and may work in single precision."""
 
 
 def _chunks(tensors: Sequence[Blocks]) -> Iterator[list[np.ndarray]]:
     """The same entries of each tensor, for the blocks of the last."""
+    step = batch_entries() // 2  # so that two operands stay in cache
     for runs in zip(*(tensor.runs(tensors[-1].spans) for tensor in tensors), strict=True):
-        for at in range(0, len(runs[0]), _CHUNK):
-            yield [run[at : at + _CHUNK] for run in runs]
+        for at in range(0, len(runs[0]), step):
+            yield [run[at : at + step] for run in runs]
 
 
 @np.errstate(all="ignore")

@@ -12,6 +12,7 @@ import numpy as np
 from blocktensor._algebra import kernels
 from blocktensor._graph import budget, placing, reductions
 from blocktensor._graph.build import Build
+from blocktensor._graph.feed import Feed
 from blocktensor._graph.placing import Placement
 from blocktensor._graph.recipes import Recipe
 from blocktensor._storage.blocks import Spans
@@ -26,10 +27,10 @@ class PointPasses(NamedTuple):
 
 
 def fitted_passes(
-    build: Build, recipe: Recipe, columns: Sequence[np.ndarray], keep: int
+    build: Build, recipe: Recipe, feeds: Sequence[Feed], columns: Sequence[np.ndarray], keep: int
 ) -> tuple[PointPasses, Placement]:
     """The passes, and the places of the tasks of one."""
-    layout, feeds = recipe.layout, build.feeds([recipe])
+    layout = recipe.layout
     itemsize = np.promote_types(columns[0].dtype, float).itemsize
     value_bytes = math.prod(layout.shape[:keep]) * itemsize  # for one point
 
@@ -68,4 +69,5 @@ def fitted_passes(
     if fitted.width:  # it bounds the tasks of one pass
         passes = passes._replace(at_once=1)
     one = demand(passes._replace(at_once=1))
-    return passes, dataclasses.replace(Placement.of(build.cluster, feeds, one.needs, one.loads), width=fitted.width)
+    placed = Placement.of(build.cluster, feeds, one.needs, one.loads)
+    return passes, dataclasses.replace(placed, width=fitted.width, batch=fitted.batch)

@@ -12,7 +12,7 @@ import numpy as np
 from blocktensor._algebra.sums import khatri_rao
 from blocktensor._checks import no_overflow
 from blocktensor._storage import tuples
-from blocktensor._storage.batches import BATCH_ENTRIES, batches, each_block, index_chunks
+from blocktensor._storage.batches import batch_entries, batches, each_block, index_chunks
 from blocktensor._storage.blocks import Blocks, Spans, joined_ranges, spans_of, union
 from blocktensor._storage.gathering import Lookup, can_select, holding, in_order, select_boxes
 from blocktensor._storage.indexing import Indices
@@ -47,7 +47,7 @@ def _splits(order: int, first: int) -> tuple[np.ndarray, np.ndarray]:
 def outer_needs(left: Layout, right: Layout, target: Layout, spans: Spans) -> list[Spans]:
     index, needs = _stored(target, spans), []
     for layout, modes in zip((left, right), _splits(target.order, left.order), strict=True):
-        step = max(1, BATCH_ENTRIES // len(modes))  # a block of high order has thousands of splits
+        step = max(1, batch_entries() // len(modes))  # a block of high order has thousands of splits
         ranks = [np.unique(layout.rank(index[at : at + step, modes])) for at in range(0, len(index), step)]
         needs.append(spans_of(np.concatenate(ranks)))
     return needs
@@ -68,8 +68,9 @@ def outer(left: Blocks, right: Blocks, out: Blocks) -> None:
                 total += (weight * left_entries([index[k] for k in s])) * right_entries([index[k] for k in t])
         else:  # a high order has many splits and few entries, so take many splits at a time
             flat = np.array([np.broadcast_to(i, total.shape).ravel() for i in index])
-            for at in range(0, len(left_modes), _FEW_ENTRIES):
-                splits = slice(at, at + _FEW_ENTRIES)
+            step = batch_entries() // _FEW_ENTRIES
+            for at in range(0, len(left_modes), step):
+                splits = slice(at, at + step)
                 terms = weight * left_entries(list(flat[left_modes[splits].T]))
                 terms = terms * right_entries(list(flat[right_modes[splits].T]))
                 total += terms.sum(axis=0).reshape(total.shape)

@@ -25,7 +25,7 @@ from blocktensor._names import token
 from blocktensor._product.problem import Problem
 from blocktensor._product.recipe import Product
 from blocktensor._storage.alignment import AlignedArrays
-from blocktensor._storage.batches import BATCH_ENTRIES, visiting_bytes
+from blocktensor._storage.batches import batch_entries, visiting_bytes
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.boxes import reblock_from
 from blocktensor._storage.indexing import Indices
@@ -77,7 +77,7 @@ def by_entry(label: Any, fill: Callable[..., None], dtype: np.dtype, *operands: 
         seconds_per_entry=len(operations) * _PASS_SECONDS,
         flops_per_entry=len(operations),
         operands=tuple(sources),
-        scratch=visiting_bytes(memory.stored_bytes(layout, dtype)),
+        scratch=functools.partial(visiting_bytes, memory.stored_bytes(layout, dtype)),
         scratch_per_entry=chain.bytes_per_entry,
         fits_itself=True,
         operations=operations,
@@ -127,14 +127,14 @@ def _gathered(source: Recipe, indices: Sequence[Indices], layout: Layout) -> Fil
         operands=(source,),
         parts=_parts(layout, source.dtype, _LOOKUP_SECONDS, least_tasks),
         needs=functools.partial(kernels.take_needs, old, indices, layout),
-        scratch=_lookup_bytes(layout, source.dtype),
+        scratch=functools.partial(_lookup_bytes, layout, source.dtype),
         fits_itself=True,
     )
 
 
 def _lookup_bytes(layout: Layout, dtype: np.dtype) -> int:
     """To make a batch of entries by looking up their indices, which takes two integer arrays for each mode."""
-    entries = min(BATCH_ENTRIES, layout.n_entries)
+    entries = min(batch_entries(), layout.n_entries)
     return visiting_bytes(memory.stored_bytes(layout, dtype)) + 2 * layout.order * entries * np.dtype(np.int64).itemsize
 
 
@@ -168,7 +168,7 @@ def outer(left: Recipe, right: Recipe, layout: Layout, dtype: np.dtype) -> Fille
         operands=(left, right),
         parts=_parts(layout, dtype, terms * _PASS_SECONDS),
         needs=functools.partial(kernels.outer_needs, left.layout, right.layout, layout),
-        scratch=_lookup_bytes(layout, dtype),
+        scratch=functools.partial(_lookup_bytes, layout, dtype),
         fits_itself=True,
     )
 
@@ -266,7 +266,8 @@ def _form_share(keep: int, columns: AlignedArrays, blocks: Blocks) -> np.ndarray
 def form_values(build: Build, recipe: Recipe, columns: Sequence[np.ndarray], keep: int) -> Ref:
     """Add the tasks of `evaluate`. Each item of `columns` has a point in each column, and gets one pass if it fits."""
     passable(recipe.layout, recipe.dtype)
-    passes, placed = fitted_passes(build, recipe, columns, keep)
+    feeds = build.feeds([recipe])
+    passes, placed = fitted_passes(build, recipe, feeds, columns, keep)
     parts = reductions.on_blocks(functools.partial(_form_share, keep), passes.parts, tensors=1)
     totals: list[Key] = []
     for some in columns:
@@ -279,7 +280,7 @@ def form_values(build: Build, recipe: Recipe, columns: Sequence[np.ndarray], kee
                 after = (build.graph.add_gate((task_name("gate", token(earlier)), 0), [earlier]),)
             label, constants = (points.key, keep), [points] * len(parts)
             total = reductions.reduction(
-                build, label, [recipe], parts, reductions.total, constants, placed=placed, after=after
+                build, label, [recipe], feeds, parts, reductions.total, constants, placed=placed, after=after
             )
             totals.append(total.key)
     join = functools.partial(_point_by_point, _kept_groups(recipe.layout, keep), columns[0].dtype)

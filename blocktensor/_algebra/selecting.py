@@ -105,12 +105,15 @@ def _assemble(whole: tuple[int, ...], shape: tuple[int, ...], dtype: np.dtype, p
 
 def entries(build: Build, recipe: Recipe, selection: Selection) -> Ref:
     """Add the tasks that read a selection, and the one that puts it together."""
-    where, layout, feeds = selection.where, recipe.layout, build.feeds([recipe])
+    where, layout = selection.where, recipe.layout
     size = math.prod(where.shape)
     if isinstance(where, Box):
         whole, cuts = where.shape, (_box_pieces(where, layout, blocks) for blocks in _blocks_per_task(recipe))
+        blocks_met = math.prod(len(own) - 1 for own in where.cuts(layout.block_size))
+        feeds = build.feeds([recipe], once=blocks_met <= layout.n_blocks)  # no dearer than reading each block once
     else:
         whole, cuts = (size,), (_point_pieces(where, layout, blocks) for blocks in _blocks_per_task(recipe))
+        feeds = build.feeds([recipe], once=True)
 
     def demand(pieces: list[_Piece]) -> budget.Demand:
         pieces_and_whole = 2 * size * recipe.dtype.itemsize
@@ -122,7 +125,7 @@ def entries(build: Build, recipe: Recipe, selection: Selection) -> Ref:
     assemble = functools.partial(_assemble, whole, selection.shape, recipe.dtype, places)
     reads = [(functools.partial(_read, piece.entries, piece.spans), piece.spans) for piece in pieces]
     label = ("entries", where, places, selection.shape)
-    return reduction(build, label, [recipe], reads, assemble, placed=placed)
+    return reduction(build, label, [recipe], feeds, reads, assemble, placed=placed)
 
 
 def _test_piece(test: Callable[..., Any], box: Box | Points, spans: Spans, values: np.ndarray, fetch: Fetch) -> Any:
@@ -142,7 +145,7 @@ def against_array(build: Build, recipe: Recipe, array: np.ndarray, test: Callabl
     pieces, placed = budget.fit(build, feeds, cuts, demand)
     parts = [(functools.partial(_test_piece, test, piece.entries, piece.spans), piece.spans) for piece in pieces]
     values = [build.graph.add_constant((f"piece-{name}", k), array[piece.place]) for k, piece in enumerate(pieces)]
-    return reduction(build, name, [recipe], parts, combine, values, placed=placed)
+    return reduction(build, name, [recipe], feeds, parts, combine, values, placed=placed)
 
 
 def _check_count(count: int, shape: tuple[int, ...]) -> None:

@@ -250,7 +250,7 @@ class Workspace:
                 parts = [part(span) for span in even_spans(items, count)]
                 refusal = self._refusal(build, recipe, parts, result, scratch)
                 if refusal is None:
-                    return reductions.reduction(build, "sum", [recipe], parts, reductions.total)
+                    return reductions.reduction(build, "sum", [recipe], [build.feed(recipe)], parts, reductions.total)
                 if count == 1:
                     raise refusal
                 count //= 2

@@ -2,12 +2,13 @@
 
 A step is a set of independent tasks, such as those of one `take` or one `sum`. It offers several ways to be cut into
 tasks, from the usual one to the finest. The first that fits with every thread busy is used. If none does, fewer tasks
-run at once, and if one task at a time is still too much, the step is refused.
+run at once, and then each works on smaller batches of entries. If that is still too much, the step is refused.
 """
 
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -23,12 +24,13 @@ from blocktensor._graph.build import Build
 from blocktensor._graph.feed import Feed
 from blocktensor._graph.memory import default_limit
 from blocktensor._graph.placing import Placement
+from blocktensor._storage.batches import BATCH_SIZES, batches_of
 from blocktensor._storage.blocks import Spans
 
 MOST_TASKS = 1 << 14
 """A step with this many tasks is cut no finer, since planning it would take minutes."""
 SMALL_GRAPH_BYTES = 1 << 20
-"""This much of a graph counts as Python's own memory, so that a tiny limit still serves a tiny tensor."""
+"""If need be, this much of a graph counts as Python's own memory, so that tiny limits serve tiny tensors."""
 READING_SHARE = 0.05
 """A step that makes no blocks may always use this share of a worker, so that a tensor which fills it can be read."""
 
@@ -82,15 +84,16 @@ def _task_bytes(feeds: Sequence[Feed], demand: Demand) -> int:
     blocks, reading = np.zeros(len(demand.needs)), 0
     for position, feed in enumerate(feeds):
         if feed.reader is not None:
-            blocks += placing.sizes_of(feed.layout, feed.dtype, [needs[position] for needs in demand.needs])
-            reading = max(reading, memory.making_bytes(feed.layout, feed.dtype))
+            sizes = placing.sizes_of(feed.layout, feed.dtype, [needs[position] for needs in demand.needs])
+            blocks += sizes
+            reading = max(reading, feed.making_bytes(max(sizes)))
     return int(blocks.max()) + max(reading, demand.scratch)  # it has finished reading before it computes
 
 
-def _graph_bytes(feeds: Sequence[Feed], demand: Demand, placed: Placement) -> int:
+def _graph_bytes(feeds: Sequence[Feed], demand: Demand, placed: Placement, uncounted: int) -> int:
     sending_tasks = int(np.count_nonzero(placed.held))
     tasks = len(demand.needs) + demand.more_tasks + sending_tasks
-    return max(0, memory.graph_bytes(tasks, edges=tasks * len(feeds)) - SMALL_GRAPH_BYTES)
+    return max(0, memory.graph_bytes(tasks, edges=tasks * len(feeds)) - uncounted)
 
 
 def _running_bytes(build: Build, feeds: Sequence[Feed], placed: Placement, task_bytes: int) -> np.ndarray:
@@ -130,9 +133,18 @@ class _Trial(NamedTuple):
     shortfall: int
 
 
-def _trials(build: Build, feeds: Sequence[Feed], demand: Demand, unpaced: Placement) -> Iterator[_Trial]:
+class _Refused(NamedTuple):
+    """What a trial that did not fit lacked and needed, as in `_Trial`."""
+
+    shortfall: int
+    working: int
+
+
+def _trials(
+    build: Build, feeds: Sequence[Feed], demand: Demand, unpaced: Placement, graph_bytes: int
+) -> Iterator[_Trial]:
     """From the fastest to the one that needs the least memory."""
-    task_bytes, graph_bytes = _task_bytes(feeds, demand), _graph_bytes(feeds, demand, unpaced)
+    task_bytes = _task_bytes(feeds, demand)
     for width in _widths(build):
         placed = dataclasses.replace(unpaced, width=width)
         running = _running_bytes(build, feeds, placed, task_bytes)
@@ -148,34 +160,60 @@ def _trials(build: Build, feeds: Sequence[Feed], demand: Demand, unpaced: Placem
         yield _Trial(placed, memory.bound(total), on_workers, shortfall)
 
 
+def _fastest(
+    build: Build,
+    feeds: Sequence[Feed],
+    cuts: Iterable[Cut],
+    demand_of: Callable[[Cut], Demand],
+    limit: int,
+    uncounted: int,
+) -> tuple[Cut, _Trial] | _Refused:
+    """The coarsest cut among those that fit at the greatest width, with batches of the present size.
+
+    So many bytes of the graph are `uncounted`.
+    """
+    fitting: dict[int | None, tuple[Cut, _Trial]] = {}  # for each width, the first cut that fits
+    refused: list[_Refused] = []
+    for cut in cuts:
+        demand = demand_of(cut)
+        unpaced = Placement.of(build.cluster, feeds, demand.needs, demand.loads)
+        graph_bytes = _graph_bytes(feeds, demand, unpaced, uncounted)
+        for trial in _trials(build, feeds, demand, unpaced, graph_bytes):
+            if trial.shortfall == 0 and trial.working <= limit:
+                fitting.setdefault(trial.placed.width, (cut, trial))
+                break
+            refused.append(_Refused(trial.shortfall, trial.working))
+        if None in fitting or len(demand.needs) >= MOST_TASKS:
+            break
+        if graph_bytes > min(working for _, working in refused):
+            break  # a finer cut would need more for its graph alone
+    if not fitting:
+        return min(refused)
+    return fitting[max(fitting, key=lambda width: width or math.inf)]
+
+
 def fit(
     build: Build, feeds: Sequence[Feed], cuts: Iterable[Cut], demand_of: Callable[[Cut], Demand]
 ) -> tuple[Cut, Placement]:
     """Choose one of the cuts, which come from the coarsest to the finest, and place its tasks."""
     limit = build.memory_limit or default_limit(build.resources, 0)
-    fitting: dict[int | None, tuple[Cut, _Trial]] = {}  # for each width, the first cut that fits
-    refused: list[tuple[int, int]] = []  # the shortfall and the working memory of each other trial
-    for cut in cuts:
-        demand = demand_of(cut)
-        unpaced = Placement.of(build.cluster, feeds, demand.needs, demand.loads)
-        for trial in _trials(build, feeds, demand, unpaced):
-            if trial.shortfall == 0 and trial.working <= limit:
-                fitting.setdefault(trial.placed.width, (cut, trial))
-                break
-            refused.append((trial.shortfall, trial.working))
-        if None in fitting or len(demand.needs) >= MOST_TASKS:
-            break
-        if _graph_bytes(feeds, demand, unpaced) > min(working for _, working in refused):
-            break  # a finer cut would need more for its graph alone
-    if not fitting:
-        shortfall, working = min(refused)
-        if shortfall:
-            raise _workers_too_small(shortfall)
-        raise _limit_too_low(working, limit, given=build.memory_limit is not None)
-    cut, trial = fitting[max(fitting, key=lambda width: width or math.inf)]
-    if build.cluster:
-        build.promise(memory.bound((build.residents.bytes_held() + trial.on_workers).max()))
-    return cut, trial.placed
+    attempts = list(itertools.product((0, SMALL_GRAPH_BYTES), BATCH_SIZES))
+    refused = []
+    for (uncounted, batch), same_cuts in zip(attempts, itertools.tee(cuts, len(attempts)), strict=True):
+        with batches_of(batch):
+            found = _fastest(build, feeds, same_cuts, demand_of, limit, uncounted)
+        if isinstance(found, _Refused):
+            refused.append(found)
+            continue
+        cut, trial = found
+        if build.cluster:
+            build.promise(memory.bound((build.residents.bytes_held() + trial.on_workers).max()))
+        return cut, dataclasses.replace(trial.placed, batch=batch)
+    if shortfall := min(refused).shortfall:
+        raise _workers_too_small(shortfall)
+    # Name a limit that needs as few of these makeshifts as the workers allow.
+    working = next(own.working for own in refused if not own.shortfall)
+    raise _limit_too_low(working, limit, given=build.memory_limit is not None)
 
 
 def _limit_too_low(needed: int, limit: int, given: bool) -> TooLargeError:
@@ -216,5 +254,12 @@ def _halves(spans: Spans) -> list[Spans]:
 
 def joining_bytes(feeds: Sequence[Feed], parts: Sequence[Spans]) -> int:
     """For a kernel that wants each operand's part in one buffer: a part that lies in several shards is copied."""
-    in_shards = (feed for feed in feeds if feed.reader is None)
-    return sum(max(placing.sizes_of(feed.layout, feed.dtype, parts)) for feed in in_shards)
+    total = 0
+    for feed in feeds:
+        if feed.reader is None and not all(map(_is_one_block, parts)):
+            total += max(placing.sizes_of(feed.layout, feed.dtype, parts))
+    return total
+
+
+def _is_one_block(spans: Spans) -> bool:
+    return spans[-1][1] - spans[0][0] == 1

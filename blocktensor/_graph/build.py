@@ -11,6 +11,7 @@ from blocksched.graph import Key, Node, TaskGraph, task_name
 from blocksched.run.pacing import Waits, gate
 from blocksched.run.resources import Resources, Worker
 from blocktensor._graph.feed import Feed, Shard
+from blocktensor._graph.memory import default_limit
 from blocktensor._graph.recipes import Recipe, Stored
 from blocktensor._names import token
 from blocktensor._storage.sink import Sink
@@ -110,9 +111,20 @@ class Build:
                 if recipe.client is not None:
                     self.residents.will_read(recipe.name)  # the user keeps it there
 
-    def feeds(self, recipes: Sequence[Recipe]) -> list[Feed]:
+    def can_hold(self, recipe: Recipe) -> bool:
+        """Whether there is room for the whole tensor."""
+        if self.cluster:
+            return recipe.nbytes <= sum(worker.room for worker in self.cluster)
+        return recipe.nbytes <= default_limit(self.resources, 0)
+
+    def feeds(self, recipes: Sequence[Recipe], once: bool = False) -> list[Feed]:
+        """For a step that is fitted by `budget`. `once` says that no two of its tasks need the same block."""
         self.expect(recipes)
-        return [self.feed(recipe) for recipe in recipes]
+        feeds = []
+        for recipe in recipes:
+            maker = None if recipe.name in self._emitted else recipe.maker(self, once)
+            feeds.append(Feed(recipe.layout, recipe.dtype, maker) if maker else self.feed(recipe))
+        return feeds
 
     def feed(self, recipe: Recipe) -> Feed:
         """Tasks read the blocks for themselves if they can."""
@@ -134,12 +146,11 @@ class Build:
 
     def emit(self, recipe: Recipe, sink: Sink) -> list[Shard]:
         """Add the steps that lead to a recipe, and then its own, which passes every block to the sink."""
+        recipe = recipe.chosen(self)
         if self._start is not None:  # a step reads this tensor into memory, as a part of its own work
             return recipe.emit(self, sink)
         self.expect([recipe])
-        for source in recipe.inputs:
-            if source.reader is None and not isinstance(source, Stored):
-                self.shards(source)
+        recipe.add_sources(self)
         if self.cluster or recipe.has_temporaries:
             shards = self._after_last_step(recipe, sink)
         else:

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from blocksched.graph import Key, Node, Refs, TaskGraph
+from blocksched.graph import Key, Node, Ref, Refs, TaskGraph
 from blocksched.run.pacing import Waits
+from blocktensor._graph import memory
 from blocktensor._graph.costs import BYTES_PER_SECOND
 from blocktensor._names import token
-from blocktensor._storage.blocks import Blocks, Fetch, Range, Spans
+from blocktensor._storage.blocks import Blocks, Fetch, Range, Spans, entries_in
 from blocktensor._storage.layout import Layout
 
 
@@ -34,13 +35,37 @@ class Overlap(NamedTuple):
     bytes: np.ndarray
 
 
-class Feed:
-    """A tensor's shards, or a function that reads its blocks. Feeds are equal if their blocks lie alike."""
+@dataclass(frozen=True)
+class Maker:
+    """Lets a task compute the blocks that it needs, so that the tensor is never whole.
 
-    def __init__(self, layout: Layout, dtype: np.dtype, source: Sequence[Shard] | Fetch) -> None:
+    Attributes
+    ----------
+    fetch
+        Stands for the function that does so. It is a value in the graph, so what it holds travels once to a worker.
+    scratch
+        Gives the bytes that it needs beside its result, from the entries of that result.
+    """
+
+    fetch: Ref
+    scratch: Callable[[int], int]
+    seconds_per_entry: float
+
+
+class Feed:
+    """A tensor's shards, or a function that reads or makes its blocks. Feeds are equal if their blocks lie alike."""
+
+    def __init__(self, layout: Layout, dtype: np.dtype, source: Sequence[Shard] | Fetch | Maker) -> None:
         self.layout, self.dtype = layout, dtype
-        self.reader = source if callable(source) else None
-        self.shards: Sequence[Shard] = [] if callable(source) else source
+        self.shards: Sequence[Shard] = []
+        self.reader: Fetch | Ref | None = None
+        self.maker: Maker | None = None
+        if isinstance(source, Maker):
+            self.maker, self.reader = source, source.fetch
+        elif callable(source):
+            self.reader = source
+        else:
+            self.shards = source
         held = sorted((*span, k) for k, shard in enumerate(self.shards) for span in shard.spans)
         self._starts, self._stops, self._owners = np.array(held, np.int64).reshape(-1, 3).T
         self._workers = np.array([shard.worker or 0 for shard in self.shards], np.int64)
@@ -62,7 +87,18 @@ class Feed:
     @property
     def mark(self) -> str:
         """Differs between feeds whose tasks differ."""
+        if self.maker:
+            return token(self._placement, self.maker.fetch.key)
         return token(self._placement, [shard.key for shard in self.shards[:1]])
+
+    def making_bytes(self, size: int) -> int:
+        """What a task needs beside `size` bytes of blocks, to read or make them for itself."""
+        if self.maker:
+            return self.maker.scratch(size // self.dtype.itemsize)
+        return memory.making_bytes(self.layout, self.dtype)
+
+    def making_seconds(self, spans: Spans) -> float:
+        return self.maker.seconds_per_entry * entries_in(self.layout, spans) if self.maker else 0.0
 
     def _shards_of(self, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each pair of a span and a held span that overlap, the positions of both."""
@@ -91,7 +127,7 @@ class Feed:
     def _keys(self, shards: np.ndarray) -> tuple[Key, ...]:
         return tuple(self.shards[k].key for k in np.unique(shards).tolist())
 
-    def argument(self, spans: Spans) -> Refs | Fetch:
+    def argument(self, spans: Spans) -> Ref | Refs | Fetch:
         """What a task passes to `as_fetch`, if it is to use whole shards."""
         if self.reader is not None:
             return self.reader

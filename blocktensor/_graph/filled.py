@@ -15,6 +15,7 @@ from blocktensor._graph.feed import Feed, Shard
 from blocktensor._graph.placing import Placement
 from blocktensor._graph.recipes import Recipe
 from blocktensor._names import token
+from blocktensor._storage.batches import batches_of
 from blocktensor._storage.blocks import Fetch, Spans
 from blocktensor._storage.sink import Sink
 
@@ -38,7 +39,7 @@ class Filled(Recipe):
     needs
         Gives the blocks of each operand that a task gets instead, from the blocks that it makes.
     scratch
-        The bytes that `fill` needs beside the blocks.
+        The bytes that `fill` needs beside the blocks, or a function that gives them for the present size of a batch.
     scratch_per_entry
         The bytes that it needs beside those, for each entry that it makes.
     fits_itself
@@ -54,7 +55,7 @@ class Filled(Recipe):
     whole: bool = False
     parts: Sequence[Spans] | None = None
     needs: Callable[[Spans], Sequence[Spans]] | None = None
-    scratch: int = 0
+    scratch: int | Callable[[], int] = 0
     scratch_per_entry: int = 0
     fits_itself: bool = False
 
@@ -77,9 +78,19 @@ class Filled(Recipe):
         """Whether a task gets the same blocks of each operand as it makes."""
         return not self.whole and self.needs is None
 
+    def _feeds(self, build: Build) -> list[Feed]:
+        return build.feeds(self.operands, once=self._block_for_block)
+
+    def add_sources(self, build: Build) -> None:
+        self._feeds(build)
+
+    @property
+    def _scratch_bytes(self) -> int:
+        return self.scratch() if callable(self.scratch) else self.scratch
+
     def emit(self, build: Build, sink: Sink) -> list[Shard]:
         passable(self.layout, self.dtype)
-        feeds = build.feeds(self.operands)
+        feeds = self._feeds(build)
         parts = self._usual_parts(build, feeds)
         demand_of = functools.partial(self._demand, feeds, sink)
         if self.fits_itself:
@@ -89,12 +100,14 @@ class Filled(Recipe):
             placed = Placement.of(build.cluster, feeds, demand.needs, demand.loads)
         mark = token(self.name, build.mark, [feed.mark for feed in feeds], placed.mark)
 
+        with batches_of(placed.batch):
+            scratch = self._scratch_bytes
         tasks = []
         for node, spans, needs in zip(self.nodes(self.kind, mark, parts, sink), parts, placed.needs, strict=True):
             entries = node.bytes // self.dtype.itemsize
             node.seconds = entries * self.seconds_per_entry
             node.flops = entries * self.flops_per_entry
-            node.scratch = self.scratch
+            node.scratch = scratch
             tasks.append((node, functools.partial(placing.make_blocks, self.fill, sink, spans, needs)))
         constants = [build.graph.add_constant(key + build.salt, value) for key, value in self.constants.items()]
         keys = placed.emit(build.graph, mark, feeds, tasks, constants)
@@ -117,7 +130,7 @@ class Filled(Recipe):
     def _demand(self, feeds: Sequence[Feed], sink: Sink, parts: Sequence[Spans]) -> budget.Demand:
         sizes = placing.sizes_of(self.layout, self.dtype, parts)
         entries = max(sizes) // self.dtype.itemsize
-        scratch = self._writing_bytes(max(sizes), self.scratch + entries * self.scratch_per_entry, sink)
+        scratch = self._writing_bytes(max(sizes), self._scratch_bytes + entries * self.scratch_per_entry, sink)
         if self._block_for_block:
             scratch += budget.joining_bytes(feeds, parts)
         return budget.Demand([self._needs(spans) for spans in parts], sizes, scratch, keeps=sink.keeps)

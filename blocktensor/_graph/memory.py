@@ -8,7 +8,7 @@ import numpy as np
 
 from blocksched.run.resources import Resources, rounded_down
 from blocktensor._graph.costs import Cost
-from blocktensor._storage.batches import BATCH_BYTES
+from blocktensor._storage.batches import batch_bytes
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.sink import SHARD_BYTES
 
@@ -44,7 +44,7 @@ def stored_bytes(layout: Layout, dtype: np.dtype) -> int:
 
 def making_bytes(layout: Layout, dtype: np.dtype) -> int:
     """Reading or making blocks, beside the blocks themselves."""
-    index_arrays = min(BATCH_BYTES, 16 * stored_bytes(layout, dtype))
+    index_arrays = min(batch_bytes(), 16 * stored_bytes(layout, dtype))
     padded_blocks = 2 * layout.block_entries * dtype.itemsize
     return index_arrays + padded_blocks
 
@@ -56,8 +56,8 @@ def writing_bytes(target: Layout, dtype: np.dtype, write: Cost, keeps: bool, in_
     """
     block = target.block_entries * dtype.itemsize
     lookups = LOOKUP_BYTES * (target.order + 2) * (write.result // block + 1)
-    finite_mask = write.result // 8 if block > BATCH_BYTES else 0
-    mirroring = min(BATCH_BYTES, lookups) if in_c else min(BATCH_BYTES, 3 * write.result + lookups) + finite_mask
+    finite_mask = write.result // 8 if block > batch_bytes() else 0
+    mirroring = min(batch_bytes(), lookups) if in_c else min(batch_bytes(), 3 * write.result + lookups) + finite_mask
     if keeps:
         return max(write.scratch, mirroring)
     encoding = 4 * max(block, min(write.result, SHARD_BYTES // 4))  # Zarr copies a stack of blocks three times

@@ -15,6 +15,7 @@ from blocksched.run.pacing import Waits, Window
 from blocksched.run.resources import Worker
 from blocktensor._checks import block_fits
 from blocktensor._graph.feed import Feed, Overlap, Shard, as_fetch
+from blocktensor._storage.batches import BATCH_ENTRIES, in_batches_of
 from blocktensor._storage.blocks import Fetch, Spans, even_spans
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.sink import SHARD_BYTES, Sink
@@ -92,6 +93,8 @@ class Placement:
         ``held[task, worker]`` are the bytes that the task must be sent by another worker.
     width
         The most tasks that are under way at once on a worker, or in this process. None keeps all threads busy.
+    batch
+        The most entries that a task works on at once.
     """
 
     cluster: Sequence[Worker]
@@ -100,6 +103,7 @@ class Placement:
     workers: Sequence[int | None]
     held: np.ndarray
     width: int | None = None
+    batch: int = BATCH_ENTRIES
 
     @classmethod
     def of(
@@ -123,7 +127,7 @@ class Placement:
     @property
     def mark(self) -> tuple[Any, ...]:
         """What the placing adds to the name of the tasks, since one key must stand for one task."""
-        return len(self.workers), self.width
+        return len(self.workers), self.width, self.batch
 
     def by_worker(self, amounts: Sequence[float]) -> np.ndarray:
         """For each worker, the sum of its tasks' amounts."""
@@ -187,7 +191,9 @@ class Placement:
                     if overlap is not None:
                         name = (task_name("send", mark), task, position)
                         sources[position] = feed.sent(graph, name, overlap, worker, waits)
-            graph.add(node, function, *constants, *arguments, *sources)
+            node.seconds += sum(map(Feed.making_seconds, feeds, self.needs[task]))
+            run = functools.partial(in_batches_of, self.batch, function)
+            graph.add(node, run, *constants, *arguments, *sources)
         return [task[0].key for task in tasks]
 
 

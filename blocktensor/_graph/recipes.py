@@ -14,7 +14,7 @@ from blocksched.graph import Node, Refs, is_future, task_name
 from blocksched.run import futures, history
 from blocktensor._graph import placing
 from blocktensor._graph.costs import BYTES_PER_SECOND
-from blocktensor._graph.feed import Shard, label
+from blocktensor._graph.feed import Maker, Shard, label
 from blocktensor._graph.placing import MOST_SHARDS
 from blocktensor._names import token
 from blocktensor._storage.blocks import Blocks, Fetch, Spans
@@ -47,6 +47,20 @@ class Recipe(abc.ABC):
     @abc.abstractmethod
     def emit(self, build: Build, sink: Sink) -> list[Shard]:
         """Add tasks that pass every block to the sink."""
+
+    def chosen(self, build: Build) -> Recipe:
+        """The recipe to emit for this tensor, now that the workers and the limit are known."""
+        return self
+
+    def add_sources(self, build: Build) -> None:
+        """Add the steps that must come before this one."""
+        for source in self.inputs:
+            if source.reader is None and not isinstance(source, Stored):
+                build.shards(source)
+
+    def maker(self, build: Build, once: bool) -> Maker | None:
+        """If a step's tasks should compute the blocks that they need. `once` says that no two need the same."""
+        return None
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self  # it never changes, and a copy of a future would have no client

@@ -40,6 +40,7 @@ def reduction(
     build: Build,
     label: Any,
     recipes: Sequence[Recipe],
+    feeds: Sequence[Feed],
     parts: Sequence[Part],
     combine: Callable[[list[Any]], Any],
     constants: Sequence[Ref] = (),
@@ -52,7 +53,6 @@ def reduction(
     `label` must tell this reduction from every other of these tensors. If there are `constants`, each part gets its
     own as its first argument. `placed` comes from `budget.fit`; without it, the caller has seen to the memory.
     """
-    feeds = build.feeds(recipes)
     if placed is None:
         demand = demand_of(feeds, [spans for _, spans in parts], scratch=0)
         placed = Placement.of(build.cluster, feeds, demand.needs, demand.loads)
@@ -99,7 +99,11 @@ def on_blocks(function: Callable[..., Any], parts: Sequence[Spans], tensors: int
 
 def usual_parts(build: Build, recipe: Recipe, feeds: Sequence[Feed]) -> list[Spans]:
     """The parts of a sum over all blocks, if memory allows."""
-    return placing.placed_parts(feeds) or recipe.even_shards(max(LEAST_PARTS, len(build.cluster)))
+    if parts := placing.placed_parts(feeds):
+        return parts
+    if any(feed.maker for feed in feeds):  # making the blocks is most of the work
+        return placing.made_parts(recipe.layout, recipe.dtype, build.cluster)
+    return recipe.even_shards(max(LEAST_PARTS, len(build.cluster)))
 
 
 def by_shard(
@@ -113,7 +117,7 @@ def by_shard(
     first = recipes[0]
     passable(first.layout, first.dtype)
     sources, chain = fusing.fused(recipes)
-    feeds = build.feeds(sources)
+    feeds = build.feeds(sources, once=True)
 
     def demand(parts: Sequence[Spans]) -> budget.Demand:
         entries = max(placing.sizes_of(first.layout, first.dtype, parts)) // first.dtype.itemsize
@@ -122,7 +126,7 @@ def by_shard(
 
     parts, placed = budget.fit(build, feeds, budget.halvings(usual_parts(build, first, feeds)), demand)
     tasks = on_blocks(functools.partial(chain.then_reduce, function), parts, len(sources))
-    return reduction(build, (label, chain.results), sources, tasks, combine, placed=placed)
+    return reduction(build, (label, chain.results), sources, feeds, tasks, combine, placed=placed)
 
 
 def _root_sum_square(norms: list[float]) -> float:
@@ -152,6 +156,6 @@ def block(build: Build, recipe: Recipe, index: list[int]) -> Ref:
     stored = recipe.layout.sort(np.array([index]))
     spans = spans_of(recipe.layout.rank(stored))
     part = functools.partial(_block, stored, recipe.layout.stored_axes(index), spans)
-    feeds, size = build.feeds([recipe]), recipe.layout.block_entries * recipe.dtype.itemsize
+    feeds, size = build.feeds([recipe], once=True), recipe.layout.block_entries * recipe.dtype.itemsize
     _, placed = budget.fit(build, feeds, [spans], lambda spans: demand_of(feeds, [spans], scratch=0, result=size))
-    return reduction(build, ("block", index), [recipe], [(part, spans)], _first, placed=placed)
+    return reduction(build, ("block", index), [recipe], feeds, [(part, spans)], _first, placed=placed)

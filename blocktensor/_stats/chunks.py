@@ -39,7 +39,7 @@ def shifted(
     return chunk, weights
 
 
-def c_can_read(samples: np.ndarray) -> bool:
+def c_can_read(samples: object) -> bool:
     """Whether C can read the samples where they lie."""
     if not isinstance(samples, np.ndarray) or samples.dtype != np.float64:
         return False

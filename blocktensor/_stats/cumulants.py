@@ -9,18 +9,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from blocktensor._storage.batches import batches
+from blocktensor._storage.batches import batch_entries, batches
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout
 
-_TERMS_A_CALL = 1 << 12
-"""Of a cumulant's products: enough to outweigh the cost of a NumPy call."""
+
+def _terms_a_call() -> int:
+    """Of a cumulant's products: enough to outweigh the cost of a NumPy call, and less memory than a batch takes."""
+    return batch_entries() // 16
 
 
 def bytes_of_terms(layout: Layout) -> int:
     """A bound on what `subtract_products` holds for the terms of one call, beside a batch of entries."""
     most_subsets_of_a_size = math.comb(layout.order - 1, layout.order // 2)
-    terms = min(_TERMS_A_CALL, most_subsets_of_a_size * layout.n_entries)
+    terms = min(_terms_a_call(), most_subsets_of_a_size * layout.n_entries)
     numbers_per_term = 3 * layout.order  # its index, its block's index, and the steps to its address
     return terms * numbers_per_term * 8
 
@@ -39,7 +41,7 @@ def subtract_products(out: Blocks, lower: Sequence[Blocks]) -> None:
     for batch in batches(out):
         index, values = batch.coordinates(), batch.read()
         # High orders have many subsets and few entries, so several subsets go into one call.
-        step = _TERMS_A_CALL // values.size
+        step = _terms_a_call() // values.size
         stacked = np.stack(np.broadcast_arrays(*index)) if step > 1 else None
         for size in range(1, order - 2):
             chosen = itertools.combinations(range(1, order), size)

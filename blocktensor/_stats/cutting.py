@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocktensor._stats.patches import halves
+from blocktensor._stats.patches import first_ranks, halves
 from blocktensor._storage import tuples
 from blocktensor._storage.blocks import Spans
 from blocktensor._storage.layout import Layout
@@ -63,9 +63,7 @@ class _Staircase:
         column_extents = column_layout.extents(column_blocks)
         self.columns_in_block = _unique_entries(column_extents, _run_lengths(column_blocks))
         self.widths = column_extents.prod(axis=1)
-        self.first_ranks = layout.rank(
-            np.hstack([np.zeros((len(column_blocks), row_layout.order), int), column_blocks])
-        )
+        self.first_ranks = first_ranks(layout, column_blocks)
 
         # A column block is stored with the row blocks before `heights`. From `tied_from` on, these end in the index
         # that it begins with, so that two runs of equal indices join, and only a share of the pairs are sorted.
@@ -107,8 +105,8 @@ class _Staircase:
         stored = int(stored_rows @ self.widths[columns])
         count = math.ceil(max(unique / most_unique, stored / most_stored))
         if count == 1 or len(rows) * n_columns == 1:
-            first_ranks = self.first_ranks[columns]
-            spans = zip((first_ranks + rows.start).tolist(), (first_ranks + stops).tolist(), strict=True)
+            firsts = self.first_ranks[columns]
+            spans = zip((firsts + rows.start).tolist(), (firsts + stops).tolist(), strict=True)
             yield Part(tuple(sorted(spans)), unique)
             return
 

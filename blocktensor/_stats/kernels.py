@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from blocktensor import _native as native
-from blocktensor._checks import no_overflow
+from blocktensor._checks import block_fits, no_overflow
 from blocktensor._stats import chunks
 from blocktensor._stats.cumulants import subtract_products
-from blocktensor._stats.patches import Patch, patches
+from blocktensor._stats.patches import Patch, by_column_block, patches
 from blocktensor._stats.summing import Summing, is_compiled, patch_sums, place
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.layout import Layout
@@ -134,6 +136,28 @@ def fill_from_unique_sums(how: Summing, sums: Sequence[np.ndarray], *tensors: Bl
     """As `fill_from_samples`, from what `unique_sums` returned for all samples."""
     *lower, out = tensors
     _write(how, zip(patches(out.layout, out.spans), sums, strict=True), lower, out)
+
+
+@dataclass(frozen=True, eq=False)
+class BlockMaker:
+    """Makes any blocks of a moment, or with `lower` of a cumulant, when it is called with their spans."""
+
+    layout: Layout
+    dtype: np.dtype
+    how: Summing
+    ranges: Sequence[range]
+    samples: np.ndarray
+    weights: np.ndarray
+    lower: Sequence[Blocks]
+
+    def __sizeof__(self) -> int:  # dask.sizeof falls back on this
+        return math.prod(self.samples.shape) * self.samples.itemsize + sum(map(Blocks.__sizeof__, self.lower))
+
+    def __call__(self, spans: Spans) -> Blocks:
+        block_fits(self.layout, self.dtype)
+        out = Blocks.empty(self.layout, by_column_block(self.layout, spans), self.dtype)
+        fill_from_samples(self.how, self.ranges, self.samples, self.weights, *self.lower, out)
+        return Blocks.wrap(self.layout, spans, out.buffers[0])
 
 
 def fill(

@@ -24,6 +24,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from blocktensor._storage import tuples
+from blocktensor._storage.batches import classes
 from blocktensor._storage.blocks import Spans, even_spans, joined_ranges
 from blocktensor._storage.layout import Layout
 
@@ -93,18 +95,46 @@ def _sorted_tuples(blocks: np.ndarray, dimension: int, block_size: int) -> tuple
     return found, owners, offsets
 
 
-def patches(layout: Layout, spans: Spans) -> Iterator[Patch]:
-    """Patches that hold each unique entry of these blocks once.
+def first_ranks(layout: Layout, column_blocks: np.ndarray) -> np.ndarray:
+    """The rank of the first stored block that has each of these column blocks."""
+    row_layout, _ = halves(layout)
+    return layout.rank(np.hstack([np.zeros((len(column_blocks), row_layout.order), int), column_blocks]))
 
-    Each span must have one column block. All have the same range of row blocks, as far as those blocks are stored.
-    """
+
+def by_column_block(layout: Layout, spans: Spans) -> Spans:
+    """The same blocks, in spans that have one column block each."""
+    row_layout, column_layout = halves(layout)
+    starts, stops = np.array(spans, np.int64).T
+    first, last = (column_layout.rank(layout.unrank(ranks)[:, row_layout.order :]) for ranks in (starts, stops - 1))
+    later_columns = column_layout.unrank(joined_ranges(first + 1, last - first))
+    cuts = first_ranks(layout, later_columns)
+    starts, stops = np.sort(np.append(starts, cuts)), np.sort(np.append(stops, cuts))
+    return tuple(zip(starts.tolist(), stops.tolist(), strict=True))
+
+
+def patches(layout: Layout, spans: Spans) -> Iterator[Patch]:
+    """Patches that hold each unique entry of these blocks once. Each span must have one column block."""
+    row_layout, _ = halves(layout)
+    bounds = np.array(spans, np.int64)
+    row_blocks, column_blocks = np.hsplit(layout.unrank(bounds[:, 0]), [row_layout.order])
+    tops = row_layout.rank(row_blocks)
+    bottoms = tops + bounds[:, 1] - bounds[:, 0]
+    # A span that ends with its column block can share a rectangle with longer ones, since the rest is not stored.
+    heights = tuples.counts(layout.grid[0], row_layout.order)[column_blocks[:, 0] + 1]
+    for top in np.unique(tops).tolist():
+        own = tops == top
+        bottoms[own & (bottoms == heights)] = bottoms[own].max()
+    for members in classes(np.column_stack([tops, bottoms])):
+        rows = row_layout.indices(int(tops[members[0]]), int(bottoms[members[0]]))
+        yield from _patches_of_rectangle(layout, rows, column_blocks[members], members)
+
+
+def _patches_of_rectangle(
+    layout: Layout, row_blocks: np.ndarray, column_blocks: np.ndarray, span_numbers: np.ndarray
+) -> Iterator[Patch]:
+    """`span_numbers` has the position of each column block's span."""
     row_layout, column_layout = halves(layout)
     dimension, block_size = layout.shape[0], layout.block_size
-    bounds = np.array(spans, np.int64)
-    first_blocks = layout.unrank(bounds[:, 0])
-    first_row_block = int(row_layout.rank(first_blocks[0, : row_layout.order]))
-    row_blocks = row_layout.indices(first_row_block, first_row_block + int(np.diff(bounds).max()))
-    column_blocks = first_blocks[:, row_layout.order :]
 
     rows, row_owners, row_offsets = _sorted_tuples(row_blocks, dimension, block_size)
     row_block_sizes = row_layout.extents(row_blocks).prod(axis=1)
@@ -136,6 +166,6 @@ def patches(layout: Layout, spans: Spans) -> Iterator[Patch]:
                 starts=np.append(0, own_lengths.cumsum()),
                 row_offsets=row_offsets[own_rows],
                 column_offsets=column_offsets[own_columns],
-                column_spans=column_spans[own_columns],
+                column_spans=span_numbers[column_spans[own_columns]],
                 widths=widths[column_spans[own_columns]],
             )

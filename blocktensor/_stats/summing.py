@@ -213,6 +213,11 @@ def _largest_patch(layout: Layout) -> tuple[int, int, int]:
     return rows, columns, variables
 
 
+def reads_in_place(wide: np.dtype, samples: object) -> bool:
+    """Whether these samples are summed with no copy."""
+    return is_compiled(wide) and chunks.c_can_read(samples)
+
+
 def samples_held(wide: np.dtype, chunk: int) -> int:
     """How many samples a task converts at a time. C takes a whole slice, however short the chunk."""
     slice_length = _SLICE.compiled() if is_compiled(wide) else None

@@ -13,6 +13,7 @@ they are summed side by side as drawn, or by one task. The pieces of a Dask arra
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -22,26 +23,27 @@ from typing import Any
 
 import numpy as np
 
-from blocksched.graph import Key, Node, Ref, task_name
+from blocksched.graph import Key, Node, Ref, Refs, task_name
 from blocksched.run.pacing import Window
 from blocksched.run.resources import Worker
 from blocktensor._checks import passable
 from blocktensor._graph import placing
 from blocktensor._graph.build import Build
 from blocktensor._graph.costs import BYTES_PER_SECOND, FLOPS_PER_SECOND, flop_weight
-from blocktensor._graph.feed import Shard
+from blocktensor._graph.feed import Maker, Shard
 from blocktensor._graph.recipes import Recipe
 from blocktensor._names import token
 from blocktensor._stats import kernels
 from blocktensor._stats.cutting import Part, cut, most_unique_in_a_block
 from blocktensor._stats.dask_samples import Pieces, as_array
+from blocktensor._stats.fitting import PIECES_IN_TURN, Job, Samples, Sizes
 from blocktensor._stats.samples import WithoutColumn
 from blocktensor._stats.summing import Summing, is_compiled
-from blocktensor._storage.blocks import even_spans
-from blocktensor._storage.sink import Sink
+from blocktensor._storage.batches import in_batches_of
+from blocktensor._storage.blocks import Blocks, even_spans
+from blocktensor._storage.layout import Layout
+from blocktensor._storage.sink import SHARD_BYTES, Sink
 
-PIECES_IN_TURN = 2
-"""If the pieces of a Dask array are summed one after another, the next is read meanwhile."""
 _LEAST_TASK_FLOPS = 5e7
 """About a millisecond, which a smaller task would spend on being scheduled and on listing its entries."""
 _LONG_WORK_FLOPS = 1e11
@@ -52,37 +54,8 @@ _TASKS_A_THREAD = 4
 """So that the threads end at about the same time."""
 _ROUNDS_OF_RANGES = 8
 """Pieces are cut into ranges until the threads get this many each, so that an uneven last round costs little."""
-
-
-@dataclass(frozen=True, eq=False)
-class Samples:
-    """Samples that are not a Dask array. Every task gets them whole, and `key` names them and their weights."""
-
-    values: np.ndarray | WithoutColumn
-    weights: np.ndarray
-    key: str
-
-
-@dataclass(frozen=True)
-class Sizes:
-    """What bounds a task's memory.
-
-    Attributes
-    ----------
-    most_stored
-        The most entries that a task makes, unless one block has more.
-    task_bytes
-        A bound on the working memory of a task.
-    held_bytes
-        What is held beside the tasks: lower tensors, and the running sums and two pieces of a Dask array.
-    limited
-        Whether these were chosen to fit a memory limit.
-    """
-
-    most_stored: int
-    task_bytes: int
-    held_bytes: int
-    limited: bool
+_HELD_WHOLE_BYTES = 8 * SHARD_BYTES
+"""A smaller tensor is formed before it is used, since only its own tasks can share the samples out among threads."""
 
 
 @dataclass(frozen=True)
@@ -230,10 +203,66 @@ class Formed(Recipe):
             taken[:, workers[part]] += loads[:, part]
         return workers
 
+    @property
+    def _job(self) -> Job:
+        return Job(self.layout, self.dtype, bool(self.lower), self.source)
+
+    def chosen(self, build: Build) -> Recipe:
+        """With smaller tasks, if the run has a lower limit than the tensor was made for."""
+        limit, sizes = build.memory_limit, self.sizes
+        if limit is None or sizes.held_bytes + sizes.task_bytes <= limit:
+            return self
+        sizes, chunk = self._job.fitted(sizes.held_bytes, limit)
+        return dataclasses.replace(self, sizes=sizes, summing=dataclasses.replace(self.summing, chunk=chunk))
+
     def emit(self, build: Build, sink: Sink) -> list[Shard]:
         passable(self.layout, self.dtype)
         ranges = self.ranges()
         return _Emitter(self, build, sink, ranges, self._schedule(build, ranges)).emit()
+
+    def _is_made_where_used(self, build: Build, once: bool) -> bool:
+        if not build.can_hold(self):
+            return True
+        if not once:
+            return False
+        if build.memory_limit is not None:
+            return True
+        # BLAS rounds differently for other shapes, so its entries would not be quite those of the formed tensor.
+        return self.nbytes > _HELD_WHOLE_BYTES and is_compiled(self.summing.wide)
+
+    def maker(self, build: Build, once: bool) -> Maker | None:
+        source = self.source
+        if isinstance(source, Pieces) or not self._is_made_where_used(build, once):
+            return None
+        chunk = self._job.chunk_within(build.memory_limit)
+        lower = [Refs(tuple(shard.key for shard in build.shards(recipe))) for recipe in self.lower]
+        key = (task_name("input", token(self.name, build.salt, chunk, [refs.keys for refs in lower])), "samples")
+        if key not in build.graph.nodes:
+            how = dataclasses.replace(self.summing, chunk=chunk)
+            bind = functools.partial(_block_maker, self.layout, self.dtype, how, self.ranges()[0])
+            bind = functools.partial(_call_with_samples, bind, _converter(source))
+            build.graph.add(Node(key, "input", "samples"), bind, *_add_constants(build, source), *lower)
+        flops = 2 * len(source.values) * flop_weight(self.summing.wide)
+        return Maker(Ref(key), functools.partial(self._job.scratch, chunk), flops / FLOPS_PER_SECOND)
+
+
+def _block_maker(
+    layout: Layout,
+    dtype: np.dtype,
+    how: Summing,
+    ranges: Sequence[range],
+    samples: np.ndarray,
+    weights: np.ndarray,
+    *lower: list[Blocks],
+) -> kernels.BlockMaker:
+    return kernels.BlockMaker(layout, dtype, how, ranges, samples, weights, tuple(map(Blocks.join, lower)))
+
+
+def _add_constants(build: Build, source: Samples) -> tuple[Ref, Ref]:
+    """The graph holds a plain array, whose size the scheduler knows."""
+    array = source.values.array if isinstance(source.values, WithoutColumn) else source.values
+    key = source.key + build.salt
+    return build.graph.add_constant(key, array), build.graph.add_constant(f"weights-{key}", source.weights)
 
 
 class _Emitter:
@@ -265,7 +294,7 @@ class _Emitter:
                 users.append([self._add_piece(piece, part, samples, totals[part]) for part in range(n_parts)])
                 totals = list(users[-1])
         else:
-            samples = self._add_constants(source)
+            samples = _add_constants(self.build, source)
             if not self.schedule.side_by_side:
                 fill = functools.partial(kernels.fill_from_samples, summing, self.ranges[0])
                 fill = functools.partial(_call_with_samples, fill, self.convert)
@@ -273,12 +302,6 @@ class _Emitter:
             totals = [self._add_piece(0, part, samples, None) for part in range(n_parts)]
         fill = functools.partial(kernels.fill_from_unique_sums, summing)
         return self._add_writes(fill, [(Ref(total),) for total in totals], 0)
-
-    def _add_constants(self, source: Samples) -> tuple[Ref, Ref]:
-        """The graph holds a plain array, whose size the scheduler knows."""
-        array = source.values.array if isinstance(source.values, WithoutColumn) else source.values
-        key = source.key + self.build.salt
-        return self.graph.add_constant(key, array), self.graph.add_constant(f"weights-{key}", source.weights)
 
     def _add_piece(self, piece: int, part: int, samples: tuple[Ref, Ref], total: Key | None) -> Key:
         """Add a piece's samples to the running sums of a part, which are `total` so far. Returns their new key."""
@@ -337,7 +360,7 @@ class _Emitter:
         if self.window:
             node.after = self.window.wait(node.worker)
             self.window.add([node.key])
-        return self.graph.add(node, function, *inputs)
+        return self.graph.add(node, functools.partial(in_batches_of, self.recipe.sizes.batch, function), *inputs)
 
 
 def _converter(source: Samples | Pieces) -> Callable[[Any], Any] | None:

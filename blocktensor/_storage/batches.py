@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,20 +16,48 @@ from blocktensor._storage.layout import Layout
 
 BATCH_ENTRIES = 1 << 16
 """Enough to outweigh the cost of a NumPy call, and few enough to stay in cache."""
-BATCH_BYTES = 64 * BATCH_ENTRIES
-"""A bound on the temporaries of visiting one batch."""
+BATCH_SIZES = (BATCH_ENTRIES, BATCH_ENTRIES // 8, BATCH_ENTRIES // 64)
+"""The smaller ones are slower, and are for memory limits under which nothing else fits."""
+_BYTES_AN_ENTRY = 64
+"""A bound on the temporaries of visiting a batch, for each of its entries."""
 _TEMPORARIES = 8
 """Visiting a tensor that is smaller than a batch holds at most about this many arrays of its size."""
+
+_batch_entries = ContextVar("batch_entries", default=BATCH_ENTRIES)
+
+
+def batch_entries() -> int:
+    """The size of a batch in this thread. Kernels and the bounds on their memory both follow it."""
+    return _batch_entries.get()
+
+
+def batch_bytes() -> int:
+    """A bound on the temporaries of visiting one batch."""
+    return _BYTES_AN_ENTRY * batch_entries()
+
+
+@contextlib.contextmanager
+def batches_of(entries: int) -> Iterator[None]:
+    before = _batch_entries.set(entries)
+    try:
+        yield
+    finally:
+        _batch_entries.reset(before)
+
+
+def in_batches_of(entries: int, function: Callable[..., Any], *arguments: Any) -> Any:
+    with batches_of(entries):
+        return function(*arguments)
 
 
 def visiting_bytes(tensor_bytes: int) -> int:
     """A bound on the temporaries of visiting a tensor's entries a batch at a time."""
-    return min(BATCH_BYTES, _TEMPORARIES * tensor_bytes)
+    return min(batch_bytes(), _TEMPORARIES * tensor_bytes)
 
 
 def index_chunks(layout: Layout, spans: Spans) -> Iterator[np.ndarray]:
     """The block indices of the spans, a bounded number at a time."""
-    step = BATCH_ENTRIES // (4 * layout.order + 4)  # finding a block takes about four integers for each mode
+    step = batch_entries() // (4 * layout.order + 4)  # finding a block takes about four integers for each mode
     ranks: list[np.ndarray] = []
     held = 0
     for start, stop in spans:
@@ -96,7 +127,7 @@ def batches(blocks: Blocks) -> Iterator[Batch]:
         extents = layout.extents(index)
         for rows in classes(np.column_stack([extents, which])):
             buffer, box = blocks.buffers[which[rows[0]]], tuple(extents[rows[0]].tolist())
-            step = max(1, BATCH_ENTRIES // math.prod(box))
+            step = max(1, batch_entries() // math.prod(box))
             for at in range(0, len(rows), step):
                 chosen = rows[at : at + step]
                 yield from _cut(Batch(buffer, offsets[chosen], index[chosen] * layout.block_size, box))
@@ -105,12 +136,12 @@ def batches(blocks: Blocks) -> Iterator[Batch]:
 def _cut(batch: Batch) -> Iterator[Batch]:
     """Slice a block that is larger than a batch along its leading axes."""
     size = math.prod(batch.box)
-    if size <= BATCH_ENTRIES:
+    if size <= batch_entries():
         yield batch
         return
     axis = next(k for k, n in enumerate(batch.box) if n > 1)
     n = batch.box[axis]
-    step = max(1, BATCH_ENTRIES * n // size)
+    step = max(1, batch_entries() * n // size)
     for at in range(0, n, step):
         corners = batch.corners.copy()
         corners[:, axis] += at

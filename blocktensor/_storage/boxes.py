@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from blocktensor import _native as native
-from blocktensor._storage.batches import BATCH_ENTRIES, index_chunks
+from blocktensor._storage.batches import batch_entries, index_chunks
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.gathering import Lookup
 from blocktensor._storage.layout import Layout
@@ -58,7 +58,7 @@ def copy(itemsize: int, extents: np.ndarray, target: Places, source: Places) -> 
 def _overlaps(source: Layout, out: Blocks) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The corners and extents of the boxes that a block of `out` shares with a stored block of `source`."""
     b = source.block_size
-    step = BATCH_ENTRIES // (4 * source.order)  # boxes at a time; each takes about four integers for each mode
+    step = batch_entries() // (4 * source.order)  # boxes at a time; each takes about four integers for each mode
     for index in index_chunks(out.layout, out.spans):
         low = index * out.layout.block_size
         high = low + out.layout.extents(index)

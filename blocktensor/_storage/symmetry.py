@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from blocktensor import _native as native
-from blocktensor._storage.batches import BATCH_ENTRIES, Batch, classes, index_chunks
+from blocktensor._storage.batches import Batch, batch_entries, classes, index_chunks
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Groups, Layout
 
@@ -107,11 +107,11 @@ def mirror(blocks: Blocks) -> None:
 def _mirror_alike(data: np.ndarray, offsets: np.ndarray, box: tuple[int, ...], tied: Groups, adjacent: bool) -> None:
     """Mirror blocks of one shape and the same tied axes. `adjacent` says that each group's modes are neighbours."""
     size = math.prod(box)
-    if size > BATCH_ENTRIES:
+    if size > batch_entries():
         for at in offsets:
             mirror_array(data[at : at + size].reshape(box), tied)
         return
-    step = BATCH_ENTRIES // size
+    step = batch_entries() // size
     for at in range(0, len(offsets), step):
         batch = Batch(data, offsets[at : at + step], np.empty(0), box)
         values = batch.read()

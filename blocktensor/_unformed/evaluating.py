@@ -62,7 +62,7 @@ def form_values(build: Build, recipe: Recipe, columns: Sequence[np.ndarray], kee
     shape, dtype = recipe.layout.shape[:keep], columns[0].dtype
     wide, entries, workers = np.promote_types(dtype, float), math.prod(shape), build.resources.workers
     longest_chunk = max(term.chunker.length for term in known.terms)
-    step = max(_LEAST_POINTS_A_TASK, kernels.CACHED_ENTRIES // longest_chunk)
+    step = max(_LEAST_POINTS_A_TASK, kernels.cached_entries() // longest_chunk)
     step = max(1, min(step, count, _VALUES_A_TASK // entries))
 
     size = step * entries * wide.itemsize

@@ -11,13 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from blocktensor._checks import no_overflow, numbers
-from blocktensor._storage.batches import Batch, batches
+from blocktensor._storage.batches import BATCH_ENTRIES, Batch, batch_entries, batches, batches_of
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.symmetry import mirror
 
-CACHED_ENTRIES = 1 << 17
-"""An array of this many entries stays in the cache."""
 _LONGEST_CHUNK = 2048
 """Vectors. More would not speed up a matrix product."""
 _SHORTEST_CHUNK = 64
@@ -43,9 +41,15 @@ def identity_of(steps: Steps) -> tuple[int, ...]:
     return tuple(map(id, steps))
 
 
+def cached_entries() -> int:
+    """An array of this many entries stays in the cache."""
+    return 2 * batch_entries()
+
+
 def chunk_length(count: int, dimension: int) -> int:
-    """How many of `count` vectors are worked on at once."""
-    return min(count, _LONGEST_CHUNK, max(_SHORTEST_CHUNK, CACHED_ENTRIES // dimension))
+    """How many of `count` vectors are usually worked on at once."""
+    with batches_of(BATCH_ENTRIES):
+        return min(count, _LONGEST_CHUNK, max(_SHORTEST_CHUNK, cached_entries() // dimension))
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,14 +72,21 @@ class Chunker:
     steps: tuple[Steps, ...]
     length: int
 
+    @property
+    def present_length(self) -> int:
+        """`length`, or less if batches are smaller than usual."""
+        shrunk = self.length * batch_entries() // BATCH_ENTRIES
+        return min(self.length, max(_SHORTEST_CHUNK, shrunk))
+
     def chunks(self, rows: np.ndarray, weights: np.ndarray) -> Iterator[Chunk]:
         """Empty `weights` mean that each row has the weight 1 / count."""
         rows = numbers(rows, "samples")
         if not weights.size:
             weights = np.broadcast_to(1 / self.count, len(rows))
         distinct = {identity_of(steps): steps for steps in self.steps}
-        for start in range(0, len(rows), self.length):
-            some, own = rows[start : start + self.length], weights[start : start + self.length]
+        length = self.present_length
+        for start in range(0, len(rows), length):
+            some, own = rows[start : start + length], weights[start : start + length]
             if not own.all():  # a row with no weight must not overflow
                 some, own = some[own != 0], own[own != 0]
             if len(own):
@@ -119,7 +130,7 @@ def outer_sums(chunk: Chunk, index: Sequence[np.ndarray], dtype: np.dtype) -> np
     split = min(reversed(range(len(box))), key=lambda k: math.prod(lengths[:k]) + math.prod(lengths[k:]))
     height, width = math.prod(lengths[:split]), math.prod(lengths[split:])
     total = np.zeros((boxes, height, width), dtype)
-    step = max(1, max(CACHED_ENTRIES, total.size) // (boxes * (height + width)))
+    step = max(1, max(cached_entries(), total.size) // (boxes * (height + width)))
     for start in range(0, len(chunk.weights), step):
         terms = slice(start, start + step)
         rows = [chunk.factors[mode][index[mode], terms] for mode in modes]

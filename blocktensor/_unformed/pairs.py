@@ -17,7 +17,7 @@ from blocktensor._graph.build import Build
 from blocktensor._graph.costs import FLOPS_PER_SECOND
 from blocktensor._graph.recipes import Recipe
 from blocktensor._names import token
-from blocktensor._storage.batches import BATCH_BYTES
+from blocktensor._storage.batches import batch_bytes
 from blocktensor._storage.blocks import Blocks, Range, even_spans
 from blocktensor._storage.layout import Layout
 from blocktensor._unformed import kernels
@@ -110,7 +110,7 @@ def working_bytes(recipe: Recipe, known: Terms, workers: int) -> int:
     itemsize = np.promote_types(recipe.dtype, float).itemsize
     as_read = sum(term.vectors.count * term.vectors.dimension * term.vectors.dtype.itemsize for term in known.terms)
     tiles = _TILES_HELD * min(TILE, known.count) ** 2 * itemsize
-    blocks = min(BATCH_BYTES, 8 * recipe.nbytes) + 2 * recipe.layout.block_entries * itemsize
+    blocks = min(batch_bytes(), 8 * recipe.nbytes) + 2 * recipe.layout.block_entries * itemsize
     gathering = as_read + _COPIES_WHILE_GATHERING * _bytes_of_vectors(recipe, known)
     return memory.bound(gathering + min(workers, _MOST_TASKS) * max(tiles, blocks))
 

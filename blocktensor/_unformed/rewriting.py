@@ -14,15 +14,46 @@ from typing import Any
 import numpy as np
 
 from blocktensor._algebra import entrywise, recipes
+from blocktensor._checks import TooLargeError
 from blocktensor._graph import memory
+from blocktensor._graph.build import Build
+from blocktensor._graph.feed import Shard
 from blocktensor._graph.recipes import Recipe
 from blocktensor._names import token
+from blocktensor._storage.batches import BATCH_SIZES, batches_of
+from blocktensor._storage.sink import Sink
 from blocktensor._unformed.terms import Terms
 
 _MOST_TERMS = 64
 """Each gets tasks of its own, so a sum of more tensors than this is formed."""
 _SAFE_COEFFICIENTS = (1e-100, 1e100)
 """Beyond these, a term without its coefficient could leave the range of floats although the tensor does not."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Shortcut(Recipe):
+    """`unformed` makes the tensor from vectors. If that does not fit in memory, `plain` makes it from `source`."""
+
+    unformed: Recipe
+    plain: Recipe
+    source: Recipe
+
+    @property
+    def client(self) -> Any:
+        return self.unformed.client
+
+    def chosen(self, build: Build) -> Recipe:
+        is_bounded = build.memory_limit is not None or bool(build.cluster)
+        can_form = self.source.reader is not None or build.can_hold(self.source)
+        if is_bounded and can_form:
+            try:
+                Build(build.resources, build.memory_limit).shards(self.unformed)  # on a graph that is thrown away
+            except TooLargeError:
+                return self.plain
+        return self.unformed
+
+    def emit(self, build: Build, sink: Sink) -> list[Shard]:
+        return build.emit(self.chosen(build), sink)
 
 
 def mapped(
@@ -37,7 +68,8 @@ def mapped(
     layout, dtype = plain.layout, plain.dtype
     formed_flops = source.terms.flops + flops
     unformed_flops = sum(term.flops(layout) for term in terms)
-    scratch = memory.bound(max(term.scratch(layout.n_entries, dtype) for term in terms))
+    with batches_of(min(BATCH_SIZES)):
+        scratch = memory.bound(max(term.scratch(layout.n_entries, dtype) for term in terms))
     if unformed_flops >= formed_flops or scratch > (memory_limit or scratch):
         return dataclasses.replace(plain, terms=Terms(terms, formed_flops))
 
@@ -50,7 +82,8 @@ def mapped(
         wide = np.promote_types(dtype, float)
         operands = [term.recipe(layout, wide, name) for term, name in zip(terms, names, strict=True)]
         recipe = weighted_sum(coefficients, operands, dtype)
-    return dataclasses.replace(recipe, terms=Terms(terms, unformed_flops))
+    name = f"{kind}-{token(plain.name, 'shortcut')}"
+    return Shortcut(layout, dtype, name, recipe, plain, source, terms=Terms(terms, unformed_flops))
 
 
 def _add_weighted(*arguments: Any, out: np.ndarray) -> np.ndarray:

@@ -81,10 +81,10 @@ class Term:
 
     def scratch(self, entries: int, dtype: np.dtype) -> int:
         """The bytes that a task needs beside its result, if that has this many entries."""
-        length = self.chunker.length
+        length = self.chunker.present_length
         factors = len(set(map(kernels.identity_of, self.steps)))
         chunks = _CHUNKS_HELD * factors * length * self._widest
-        products = _PRODUCTS_HELD * min(kernels.CACHED_ENTRIES, length * (entries + len(self.steps)))
+        products = _PRODUCTS_HELD * min(kernels.cached_entries(), length * (entries + len(self.steps)))
         return (chunks + products) * np.promote_types(dtype, float).itemsize
 
     def recipe(self, layout: Layout, dtype: np.dtype, name: str) -> Recipe:
@@ -107,7 +107,7 @@ class Term:
             flops_per_entry=flops_per_entry,
             constants=vectors.constants,
             parts=parts,
-            scratch=self.scratch(layout.n_entries, dtype),
+            scratch=functools.partial(self.scratch, layout.n_entries, dtype),
             scratch_per_entry=kernels.COPIES_OF_BLOCKS * np.promote_types(dtype, float).itemsize,
             fits_itself=True,
         )

@@ -18,7 +18,7 @@ from blocktensor._product.kernels.temporaries import padded_width
 from blocktensor._product.problem import Matrices, Problem
 from blocktensor._storage import packed, tuples
 from blocktensor._storage.alignment import aligned
-from blocktensor._storage.batches import BATCH_BYTES
+from blocktensor._storage.batches import batch_bytes
 from blocktensor._storage.blocks import Blocks
 
 MOST_ENTRIES = 1 << 19
@@ -103,7 +103,7 @@ def _cost(problem: Problem) -> Cost | None:
         return None
     kept = 8 * (target + sum(tables) + 2 * sizes[0][1])
     working = (3 * room + 2 * source + 2 * target) * itemsize + (len(sizes) + 3) * problem.matrix_bytes
-    building = _BUILDING_BYTES * largest + min(BATCH_BYTES, _LOOKUP_BYTES * problem.source.order * (source + target))
+    building = _BUILDING_BYTES * largest + min(batch_bytes(), _LOOKUP_BYTES * problem.source.order * (source + target))
     counted = {_FLOP: work * flop_weight(problem.dtype), _LOOKED_UP: (tables[0] + target) * itemsize, _STEP: len(sizes)}
     return Cost.of(work, counted, target * itemsize, kept + max(working, building) + _OBJECT_BYTES)
 

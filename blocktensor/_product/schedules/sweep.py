@@ -72,7 +72,7 @@ def add_forms(
     out: tasks.Tasks, method: Method, number: int, rows: tuple[Rows, ...], slabs: int, reading: float, after: Waits
 ) -> list[Key]:
     """Returns the last task of each chain."""
-    assert out.feed.reader is not None
+    assert callable(out.feed.reader)
     source, graph, width = method.problem.source, out.graph, total_rows(rows)
     parts, window = even_spans(source.n_blocks, slabs), out.window(SLABS_HELD, number, "slabs", after=after)
     chains = {}

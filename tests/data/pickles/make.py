@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 
 import dask
+import dask.array
 import numpy as np
 
 import blocktensor as bt
@@ -50,6 +51,15 @@ NUMBERS = {
     "moment": lambda: bt.moment(samples, 3, lazy=True),
     "cumulant": lambda: bt.cumulant(samples, 4, lazy=True),
     "from factors": lambda: bt.from_factors(np.ones(3), matrix.T, 3, lazy=True),
+    "product of a moment": lambda: bt.sttsm(bt.moment(samples, 4, lazy=True), matrix[:2]),
+    "product of a cumulant": lambda: bt.sttsm(bt.cumulant(samples, 4, lazy=True), matrix[:2]),
+    "gradient of a moment": lambda: bt.ttsv(2 * bt.moment(samples, 4, lazy=True), matrix[1], keep=1),
+    "values of a moment": lambda: bt.evaluate(bt.moment(samples, 4, lazy=True), matrix),
+    "norm of a moment": lambda: bt.moment(samples, 3, lazy=True).norm(),
+    "cumulant in pieces": lambda: bt.cumulant(dask.array.from_array(samples, (5, 4)), 4, lazy=True),
+    "product in pieces": lambda: bt.sttsm(bt.moment(dask.array.from_array(samples, (5, 4)), 4, lazy=True), matrix[:1]),
+    "over its limit": lambda: bt.sttsm(bt.moment(samples, 4, lazy=True, memory_limit="200kB"), matrix[:1]),
+    "tensordot": lambda: bt.tensordot(lazy, lazy, 1),
     "function": lambda: bt.from_function(np.add, 2, 4, lazy=True),
     "norm": lambda: lazy.norm(),
     "sum": lambda: lazy.sum(),
