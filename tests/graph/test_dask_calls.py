@@ -183,14 +183,15 @@ def test_graph_keys_and_token_need_no_word_with_the_cluster(client, monkeypatch)
 
 
 def test_dasks_own_calls_leave_no_keys_and_place_the_tasks(client, cluster):
-    assert eventually(lambda: not cluster.scheduler.tasks)
+    earlier = set(cluster.scheduler.tasks)  # the other tests' clients may have left some
     large = bt.random(3, 130, seed=0).lazy()
     kept = [bt.sttsm(large, np.eye(4, 130)), large.norm() + 1, large.to_dask_array()[0, 0]]
     for x in kept:
         dask.compute(x)
-        assert eventually(lambda: not cluster.scheduler.tasks)
+        assert eventually(lambda: set(cluster.scheduler.tasks) <= earlier)
     distributed.wait(P := client.persist(-large))
-    placed = [task.worker_restrictions for task in cluster.scheduler.tasks.values() if "blocks" in task.prefix.name]
+    tasks = [task for key, task in cluster.scheduler.tasks.items() if key not in earlier]
+    placed = [task.worker_restrictions for task in tasks if "blocks" in task.prefix.name]
     assert set(map(min, placed)) == set(client.nthreads())
     assert P.compute() == -large.compute()
 
