@@ -197,6 +197,7 @@ def fit(
 ) -> tuple[Cut, Placement]:
     """Choose one of the cuts, which come from the coarsest to the finest, and place its tasks."""
     limit = build.memory_limit or default_limit(build.resources, 0)
+    # First ever smaller batches with all of the graph counted, and then the same with a part of it uncounted.
     attempts = list(itertools.product((0, SMALL_GRAPH_BYTES), BATCH_SIZES))
     refused = []
     for (uncounted, batch), same_cuts in zip(attempts, itertools.tee(cuts, len(attempts)), strict=True):
@@ -211,7 +212,7 @@ def fit(
         return cut, dataclasses.replace(trial.placed, batch=batch)
     if shortfall := min(refused).shortfall:
         raise _workers_too_small(shortfall)
-    # Name a limit that needs as few of these makeshifts as the workers allow.
+    # The limit to name is that of the earliest attempt for which the workers are large enough.
     working = next(own.working for own in refused if not own.shortfall)
     raise _limit_too_low(working, limit, given=build.memory_limit is not None)
 
