@@ -7,7 +7,6 @@ from pathlib import Path
 import cp
 import evaluate
 import everyday
-import factored
 import jobs
 import parallel
 import peers
@@ -39,7 +38,6 @@ PARTS: dict[str, Part] = {
     "cuts": sized(parallel.fine_cuts, parallel.CUT_CASES),
     "methods": sized(shapes.methods, shapes.GRID),
     "large": lambda given: shapes.large(given.case or shapes.LARGE),
-    "factored": lambda given: factored.main(cubes(given) or factored.CASES, min(given.rounds, 2)),
     "algebra": lambda given: everyday.algebra(cubes(given) or everyday.ALGEBRA, given.rounds),
     "tensordot": lambda given: everyday.contractions(
         [(order, n, order - 1) for order, n in cubes(given)] or everyday.CONTRACTIONS, given.rounds

@@ -65,10 +65,6 @@ def _product(A: Any, X: np.ndarray, given: dict[str, Any], lazy: bool) -> Any:
         warn_unless_orthonormal(checked_matrix(X, A.orbitals))
         result = _active_space(A.transform(X, block_size, **how), given)
         return result if scale is None else scaled(result, scale)
-    if given["method"] == "factored" and not too_large(A._layout, A.dtype):  # it needs A in memory
-        lazy = False
-        if A._is_lazy:
-            A = A.compute(**pick(given, *RUN))
     C = bt.sttsm(A.lazy() if lazy else A, X, block_size, **how)
     return C if scale is None else C * scale
 

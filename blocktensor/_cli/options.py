@@ -48,7 +48,9 @@ def _method(choices: tuple[str, ...]) -> Decorator:
 class _Method(click.Choice):
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         if value in STTSM_METHODS and value not in self.choices:
-            self.fail(f"{value} has no plan, so only sttsm takes it; use one of {', '.join(self.choices)}", param, ctx)
+            self.fail(
+                f"{value} stands for packed, and only sttsm takes it; use one of {', '.join(self.choices)}", param, ctx
+            )
         return super().convert(value, param, ctx)
 
 

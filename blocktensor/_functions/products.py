@@ -23,7 +23,6 @@ from blocktensor._graph.small_calls import may_skip_graph
 from blocktensor._names import token
 from blocktensor._options import Run, RunOptions
 from blocktensor._product import merging
-from blocktensor._product.factored.recipe import factored_or_packed
 from blocktensor._product.methods import small
 from blocktensor._product.problem import Matrices, Problem
 from blocktensor._product.recipe import Product
@@ -40,7 +39,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
 STTSM_METHODS = (*METHODS, "factored")
-"""The planner has no part in the last."""
+"""The last is another name for "packed", or with mode groups for "auto"."""
 
 AnyTensor = BlockTensor | LazyBlockTensor
 ByMode = Mapping[int, np.ndarray]
@@ -104,6 +103,8 @@ def product(
     rows = tuple((mode, len(matrix)) for mode, matrix in matrices.items())
     dtypes = tensor.dtype, *(matrix.dtype for matrix in distinct.values())
     problem = _problem(tensor._layout, rows, check.optional_number(block_size, "block_size"), *dtypes)
+    if method == "factored":
+        method = "packed" if problem.fully_symmetric else "auto"
     # A lazy result must not see later changes to the caller's matrix.
     distinct = {key: check.for_kernel(matrix, problem.dtype, copy=lazy) for key, matrix in distinct.items()}
     xs = tuple(distinct[id(matrices[mode])] for mode in problem.modes)
@@ -126,8 +127,6 @@ def product(
             return LazyBlockTensor(cheaper, options)._as_written(tensor._written)
         recipe = cheaper
     native.warn_if_slow(small.flops(recipe.problem), stacklevel=3)
-    if method == "factored":
-        recipe = factored_or_packed(recipe, lazy, options, stacklevel=3)
     if isinstance(tensor, BlockTensor):
         return BlockTensor(problem.target, running.compute(recipe, options))._as_written(tensor._written)
     recipe.check(running.known_resources(recipe, options))
@@ -177,9 +176,7 @@ def sttsm(
         Bounds the working memory of all workers together, beyond A and C where they are in memory,
         in bytes or as in "2GB". The default comes from the memory that is free.
     method : {"auto", "panels", "packed", "onepass", "factored"}
-        "auto" takes the one that a cost model expects to be fastest, but never "factored". That one is for large
-        tensors in memory with p near n, and loses one to three digits; where it does not apply, "packed" runs with a
-        warning.
+        "auto" takes the one that a cost model expects to be fastest. "factored" runs the packed method.
     progress : bool, optional
         By default a bar appears for long runs on a terminal or in a notebook.
     verify : bool

@@ -141,3 +141,10 @@ def test_reference_algorithms(name, case):
     dense, X = symmetric(order, n, "complex128"), normal((p, n))
     block_size = [2] * (name in ("by_blocks", "partially_symmetric"))
     assert_close(getattr(bt.reference, name)(dense, X, *block_size), times(dense, X))
+
+
+@pytest.mark.parametrize(("symmetry", "method"), [(None, "packed"), (((0, 1), (2, 3)), "auto")])
+def test_factored_is_another_name(symmetry, method):
+    A, X = bt.random(4, 12, seed=0, symmetry=symmetry), normal((12, 12))
+    assert same_bits(bt.sttsm(A, X, method="factored"), bt.sttsm(A, X, method=method))
+    assert same_bits(bt.sttsm(A.lazy(), X, method="factored").compute(), bt.sttsm(A, X, method=method))

@@ -1,1 +1,0 @@
-"""The factored method, which has a fixed schedule of its own."""
