@@ -23,8 +23,10 @@ lint: $(VENV)/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-sanitize: $(VENV)/installed-test
-	$(BIN)/python tests/sanitize.py
+sanitize: sanitize-address sanitize-thread
+
+sanitize-%: $(VENV)/installed-test
+	$(BIN)/python tests/sanitize.py $*
 
 # OpenBLAS must choose its own kernel, or the dense baseline is slowed.
 bench: $(VENV)/installed-bench

@@ -18,7 +18,7 @@ from timing import digits, machine, persisted, ratio, seconds, table, timed
 
 import blocktensor as bt
 from blocksched.report.meter import Reading, metered
-from blocksched.report.simulate import Machine, simulate
+from blocksched.report.simulate import Machine, cluster_costs, simulate
 
 LINK_BYTES_PER_SECOND = 12.5e9
 
@@ -116,6 +116,8 @@ def traffic(order: int, n: int, counts: list[int]) -> None:
 
 def large(cases: list[tuple[int, int]], workers: int = 64, threads: int = 16, memory: float = 32e9) -> None:
     """Efficiency is the work of the plan for one core, over the simulated time of all threads."""
+    with local_cluster(2, "4GB") as client:
+        measured = cluster_costs(client)
     rows = []
     for order, n in cases:
         began = time.perf_counter()
@@ -128,13 +130,14 @@ def large(cases: list[tuple[int, int]], workers: int = 64, threads: int = 16, me
             "of a worker": f"{plan.peak_worker_memory / memory:.0%}",
             "moved, in A": digits(plan.bytes_moved / size),
         }
-        row |= {"work / path": digits(plan.seconds / plan.critical_path_seconds), "planning, s": digits(planning)}
-        for task_seconds in (0, 2e-4):
-            outcome = simulate(plan._graph, Machine(workers, task_seconds, LINK_BYTES_PER_SECOND, {}, threads, memory))
+        row["planning, s"] = digits(planning)
+        for task_seconds, bandwidth in (0, LINK_BYTES_PER_SECOND), (2e-4, LINK_BYTES_PER_SECOND), measured:
+            outcome = simulate(plan._graph, Machine(workers, task_seconds, bandwidth, {}, threads, memory))
             efficiency = work / (workers * threads * outcome.seconds)
-            row[f"at {task_seconds * 1e3:g} ms a task"] = f"{digits(outcome.seconds)} s, {efficiency:.0%}"
+            heading = f"at {task_seconds * 1e3:.2g} ms a task and {bandwidth / 1e9:.3g} GB/s"
+            row[heading] = f"{digits(outcome.seconds)} s, {efficiency:.0%}"
         rows.append(row)
-    table(f"Planned and simulated: {workers} workers of {threads} threads and {memory / 1e9:g} GB, 100 Gbit/s", rows)
+    table(f"Planned and simulated: {workers} workers of {threads} threads and {memory / 1e9:g} GB", rows)
 
 
 def main() -> None:

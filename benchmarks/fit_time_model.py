@@ -56,9 +56,9 @@ def tree_tasks(case: Case) -> Iterator[tuple[Cost, Run]]:
 def unit_tasks(method: Method, unit: Unit, source: Source, xs: Matrices) -> Iterator[tuple[Cost, Run]]:
     shapes = method.problem
     if len(shapes.modes) > 2:
-        temporary = Temporary(unit, unit[-1:], 1, may_have_gaps=False)
-        reduce = functools.partial(method.reduce, temporary, 0, source, xs, aligned)
-        yield method.reduce_cost(temporary, 0), reduce
+        temporary = Temporary(unit, unit[-1:], may_have_gaps=False)
+        reduce = functools.partial(method.reduce, temporary, source.pieces, xs, aligned)
+        yield method.reduce_cost(temporary), reduce
         unit, source = units.extended(shapes, unit), Source([reduce()], temporary)
     out = Blocks.empty(shapes.target, units.spans(shapes, unit), shapes.dtype)
     write = functools.partial(method.write, unit, source, xs, out, aligned)

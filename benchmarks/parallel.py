@@ -1,22 +1,23 @@
-"""More than one core: threads, worker processes, dense NumPy on all cores, and the cost of a cut for many threads."""
+"""More than one core: threads, worker processes, and dense NumPy on all cores. many_cores.py emulates more."""
 
 import functools
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
+from unittest import mock
 
 from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_limits
-from timing import Case, agree, digits, gemm, label, persisted, problem, race, ratio, table, tuned_dense, with_peak
+from timing import Case, agree, digits, gemm, label, persisted, problem, race, ratio, table, tuned_dense
 
 import blocktensor as bt
+from blocksched import teams
 from blocksched.limits import cores
-from blocksched.run.local import LocalRunner
-from blocksched.run.resources import Resources
 
 THREAD_CASES = [(5, 64, 64), (7, 32, 32), (8, 24, 24), (6, 24, 24), (7, 16, 16)]
 PROCESS_CASES = [(3, 512, 512), (4, 128, 128), (5, 64, 64)]
+TEAM_CASES = [(3, 384, 384), (4, 128, 128), (5, 64, 64), (7, 28, 28)]
 DENSE_CASES = [(3, 512, 512), (4, 128, 128), (5, 40, 40), (6, 24, 24), (7, 16, 16)]
-CUT_CASES = [(4, 128, 128), (5, 64, 64), (7, 32, 32), (8, 24, 24)]
 SHORT_FLOPS, SHORT_ROUNDS = 5e9, 5
 """A shorter product varies more, so it runs this many times as often."""
 
@@ -42,6 +43,44 @@ def two_threads(cases: list[Case], rounds: int) -> None:
         gains = {"threads gain": ratio(gain), "two GEMMs gain": ratio(ideal), "share": f"{gain / ideal:.0%}"}
         rows.append(label(case) | {name: digits(time) for name, time in times.items()} | gains)
     table("Seconds on two threads", rows)
+
+
+class _Timed:
+    """Sums the seconds of each kind of task, for the plan of two threads with teams of one or two."""
+
+    def __init__(self, product: Callable[..., Any], team: int) -> None:
+        self._product, self._team, self.runs = product, team, []
+
+    def __call__(self) -> None:
+        task = teams.task
+        with mock.patch.object(teams, "task", lambda threads: task(min(threads, self._team))), bt.trace() as traced:
+            self._product(scheduler="threads", workers=2)
+        self.runs.append({(*record.key[1:], record.kind): record.stop - record.start for record in traced.records})
+
+    def seconds(self, kind: str) -> float:
+        """Each task counts with its best time."""
+        return sum(min(run[key] for run in self.runs) for key in self.runs[0] if key[-1] == kind)
+
+
+def teams_of_two(cases: list[Case], rounds: int) -> None:
+    rows, products = [], [gemm()[0] for _ in range(2)]
+    for case in cases:
+        sttsm = functools.partial(bt.sttsm, *problem(*case))
+        alone, together = _Timed(sttsm, 1), _Timed(sttsm, 2)
+        with ThreadPoolExecutor(2) as pool:
+            runs = {
+                "alone": alone,
+                "together": together,
+                "in turn": lambda: [product() for product in products],
+                "at once": lambda pool=pool: list(pool.map(lambda product: product(), products)),
+            }
+            times = race(runs, rounds)
+        ideal = times["in turn"] / times["at once"]
+        shares = {kind: alone.seconds(kind) / together.seconds(kind) / ideal for kind in ("form", "reduce", "write")}
+        rows.append(
+            label(case) | {"two GEMMs gain": ratio(ideal)} | {kind: f"{own:.0%}" for kind, own in shares.items()}
+        )
+    table("What a task gains from a team of two, as a share of what two GEMMs gain", rows)
 
 
 def _processes_and_threads(case: Case, rounds: int, client: Client) -> dict[str, Any]:
@@ -79,34 +118,3 @@ def _against_dense(case: Case, rounds: int) -> dict[str, Any]:
 def all_cores(cases: list[Case], rounds: int) -> None:
     with threadpool_limits(cores()):
         table(f"Seconds on all {cores()} cores", [_against_dense(case, rounds) for case in cases])
-
-
-class OneCoreForMany(LocalRunner):
-    """Plans for so many threads, and runs the plan on one."""
-
-    def __init__(self, threads: int) -> None:
-        super().__init__(1, False)
-        self._threads = threads
-
-    def resources(self) -> Resources:
-        return Resources(self._threads, 0, super().resources().memory)
-
-
-def _task_seconds(A: bt.BlockTensor, X: Any, threads: int) -> float:
-    with bt.trace() as traced:
-        bt.sttsm(A, X, scheduler=OneCoreForMany(threads))
-    return sum(record.stop - record.start for record in traced.records)
-
-
-def fine_cuts(cases: list[Case], rounds: int) -> None:
-    rows = []
-    for case in cases:
-        A, X = problem(*case)
-        runs = [{threads: _task_seconds(A, X, threads) for threads in (1, 16, 64)} for _ in range(rounds)]
-        best = {threads: min(run[threads] for run in runs) for threads in runs[0]}
-        C, peak = with_peak(functools.partial(bt.sttsm, A, X, scheduler="threads", workers=16))
-        planned = bt.plan(*case, scheduler="threads", workers=16).peak_memory
-        row = label(case) | {"cut for 1, s": digits(best[1])}
-        row |= {f"for {threads}": ratio(best[threads] / best[1]) for threads in (16, 64)}
-        rows.append(row | {"16 threads, MB / planned": f"{(peak - C.nbytes) / 1e6:,.0f} / {planned / 1e6:,.0f}"})
-    table("The time of all tasks on one core, in plans for many threads", rows)

@@ -35,7 +35,7 @@ PARTS: dict[str, Part] = {
     "all-cores": sized(parallel.all_cores, parallel.DENSE_CASES),
     "threads": sized(parallel.two_threads, parallel.THREAD_CASES),
     "parallel": sized(parallel.two_processes, parallel.PROCESS_CASES),
-    "cuts": sized(parallel.fine_cuts, parallel.CUT_CASES),
+    "teams": sized(parallel.teams_of_two, parallel.TEAM_CASES),
     "methods": sized(shapes.methods, shapes.GRID),
     "large": lambda given: shapes.large(given.case or shapes.LARGE),
     "algebra": lambda given: everyday.algebra(cubes(given) or everyday.ALGEBRA, given.rounds),

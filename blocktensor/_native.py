@@ -16,7 +16,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-INTERFACE = 9
+from blocktensor._advice import advice, option
+
+INTERFACE = 10
 """As in compiled.c. Raise both when the arguments of a C function change, so that an old build is never called."""
 SLOW_FLOPS = 2e10
 """From here on a product takes about a second, so the time that the NumPy kernel loses is felt."""
@@ -110,6 +112,17 @@ def warn_if_slow(flops: float, stacklevel: int = 1) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=stacklevel + 1)
 
 
+def address_of(array: np.ndarray) -> int:
+    """`array.ctypes.data` takes several times as long, and holds Python's lock meanwhile."""
+    if array.flags.carray and array.size:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    return array.ctypes.data
+
+
+def no_memory() -> MemoryError:
+    return MemoryError(advice("no memory left for a kernel's buffer; set a lower ", option("memory_limit")))
+
+
 @dataclass(frozen=True)
 class Array:
     """A pointer argument. ctypes calls `from_param`, and raises ArgumentError for what C would misread.
@@ -134,7 +147,7 @@ class Array:
         in_order = flags.c_contiguous or (self.strided and array[:1].flags.c_contiguous)
         if not (in_order and flags.aligned and (flags.writeable or not self.written)):
             raise TypeError(f"expected {self}, got strides {array.strides} and flags {flags}")
-        return array.ctypes.data
+        return address_of(array)
 
 
 class Function:

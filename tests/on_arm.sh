@@ -19,7 +19,7 @@ python3 -m pip install --quiet --target "$work/site" --python-version "$version"
 
 cp -r blocktensor scheduler/blocksched "$work/site"
 find "$work/site/blocktensor" -name '*.so' -delete
-aarch64-linux-gnu-gcc -O3 -ffp-contract=fast -shared -fPIC $(find blocktensor -name '*.c') \
+aarch64-linux-gnu-gcc -O3 -ffp-contract=fast -pthread -shared -fPIC $(find blocktensor -name '*.c') \
     -o "$work/site/blocktensor/_compiled.so"
 
 cp -r tests "$work/tests"
@@ -27,4 +27,5 @@ cd "$work"
 export PYTHONPATH="$work/site:$work/tests"
 arm_python -c 'import platform, blocktensor as bt; assert (platform.machine(), bt.kernel()) == ("aarch64", "portable")'
 arm_python -m pytest -q tests/product/test_kernels.py tests/product/test_methods.py tests/storage/test_conversions.py \
+    tests/run/test_teams.py::test_the_bits_do_not_depend_on_the_team \
     -k 'not numpy and not panels and not promises'

@@ -42,7 +42,7 @@ MOST_DIMENSION = 100_000
 IN_MEMORY_SHARE = 0.8
 """A and C are taken to be on disk if they need more of the memory."""
 EVEN_LOADS = 1.1
-"""The busiest worker is not named as the limit unless it has this many times the mean work."""
+"""The busiest worker, or a chain, is not named as the limit unless it has this many times the mean work."""
 _AMPLE = 1 << 50
 """The memory of a worker for which none is given."""
 _KINDS = ("input", "form", "send", "receive", "reduce", "write", "gate")
@@ -107,7 +107,7 @@ class Plan:
 
     @property
     def critical_path_seconds(self) -> float:
-        """The longest chain of tasks, in the same seconds. No number of workers is faster."""
+        """The longest chain of tasks, in the same seconds, with teams of any size. No number of workers is faster."""
         return self._critical_path[1]
 
     @functools.cached_property
@@ -138,7 +138,7 @@ class Plan:
         networkx.DiGraph
             Nodes have `kind` ("input", "form", "reduce", "write", "send", "receive" or "gate"), `layer`, `level`
             (the number of uncontracted modes), `index` (of their blocks), `flops`, `bytes` (of their result),
-            `seconds`, `critical`, and on a cluster `worker`.
+            `seconds` (on one thread), `threads` (of their team), `critical`, and on a cluster `worker`.
             Edges have `gating`, which is true if they carry no data.
         """
         return analysis.to_networkx(self._graph if fused else paper_dag(self._problem))
@@ -195,6 +195,7 @@ class Plan:
             "block sizes": f"{self.block_size} for A ({source.n_blocks:,} blocks), "
             f"{self.out_block_size} for C ({target.n_blocks:,})",
             "tasks": f"{self.n_tasks:,} ({counts})",
+            **self._team_facts,
             **self._memory_facts,
             "critical path": f"{len(path)} tasks, about {format_seconds(longest)} of {format_seconds(self.seconds)} "
             f"of work (parallelism {self.seconds / longest:,.1f})",
@@ -205,32 +206,45 @@ class Plan:
     def _memory_facts(self) -> dict[str, str]:
         where = "A and C on disk" if self._on_disk else "beyond A and C in memory"
         facts = {"peak memory": f"{format_bytes(self.peak_memory)}, {where}"}
-        fullest, moved = format_bytes(self.peak_worker_memory), f"{format_bytes(self.bytes_moved)} between workers"
+        fullest = format_bytes(self.peak_worker_memory)
         if self._resources.remote:
+            moved = f"{format_bytes(self.bytes_moved)} between workers"
             return facts | {"on one worker": f"{fullest}, with its blocks of A and C", "bytes moved": moved}
         facts["in all"] = fullest if self._on_disk else f"{fullest}, with A and C"
-        facts["bytes moved"] = f"{moved}, if processes" if self._resources.workers > 1 else moved
+        facts["bytes moved"] = "none, within one process"
         return facts
+
+    @property
+    def _team_facts(self) -> dict[str, str]:
+        team, idle = max(node.threads for node in self._graph.nodes.values()), self._schedule.idle_threads
+        if team == 1 and not idle:
+            return {}
+        text = f"{counted(team, 'thread')} for a task"
+        if idle:
+            where = " of each worker" if self._resources.cluster else ""
+            text += f"; {counted(idle, 'thread')}{where} left idle, as not worth the time or the memory"
+        return {"teams": text}
 
     @property
     def _busy_cores(self) -> str:
         """How many it keeps busy on average, and the tightest of the bounds on that."""
-        threads, (path, longest) = self._resources.workers, self._critical_path
+        threads, nodes = self._resources.workers, self._graph.nodes
         if threads == 1:
-            return "keeps 1 busy; with more workers it is cut finer"
-        nodes = self._graph.nodes
-        waits_for_memory = any(before in nodes[key].after for before, key in itertools.pairwise(path))
-        chain = "tasks that wait so that memory stays low" if waits_for_memory else "the critical path"
-        task_seconds = TASK_SECONDS if self._resources.remote else THREAD_TASK_SECONDS
-        bounds = {
-            "the number of threads": self.seconds / threads,
-            chain: longest,
-            "the scheduler's time for each task": self.n_tasks * task_seconds,
-        }
+            return "keeps 1 busy"
+        path, longest = analysis.critical_path(self._graph, as_planned=True)
+        is_parallel = self._schedule.idle_threads < threads - 1
+        waits = any(before in nodes[key].after for before, key in itertools.pairwise(path))
+        chain = "tasks that wait so that memory stays low" if waits and is_parallel else "the critical path"
+        bounds = {"the number of threads": self.seconds / threads, chain: longest / EVEN_LOADS}
+        if self._resources.remote:
+            bounds["the scheduler's time for each task"] = self.n_tasks * TASK_SECONDS
+        elif is_parallel:
+            bounds["Python's lock"] = self.n_tasks * THREAD_TASK_SECONDS
         if self._resources.cluster:
             bounds["the busiest worker"] = self._busiest_worker_seconds / EVEN_LOADS
         limit = max(bounds, key=bounds.__getitem__)
-        return f"keeps up to {max(1, self.seconds / bounds[limit]):,.0f} of {threads:,} busy, limited by {limit}"
+        busy = max(1, self.seconds / max(longest, bounds[limit]))
+        return f"keeps up to {busy:,.0f} of {threads:,} busy, limited by {limit}"
 
     @property
     def _busiest_worker_seconds(self) -> float:

@@ -6,6 +6,7 @@ are the same on every machine. ``python benchmarks/fit_time_model.py`` fits the 
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -20,8 +21,10 @@ CALL_SECONDS = 1e-6
 """Of a NumPy call on a tiny array."""
 TASK_SECONDS = 6e-4
 """What a cluster's scheduler spends on a task with a few inputs; Dask's documentation gives 0.2 to 1 ms."""
-THREAD_TASK_SECONDS = 5e-5
-"""What a task on threads spends in Python, where one thread runs at a time."""
+THREAD_TASK_SECONDS = 3e-4
+"""What a task on threads spends under Python's lock, in Dask's code and ours. No number of cores shares that."""
+SAVED_BYTES_PER_SECOND = 1e9
+"""What one thread encodes and writes to a store."""
 
 ROUND_TRIP_SECONDS = 3e-3
 """From the end of a task on a worker to the start of one that waited for it, by way of the scheduler."""
@@ -31,10 +34,15 @@ NETWORK_BYTES_PER_SECOND = 1e9
 
 
 class Rate(NamedTuple):
-    """The seconds that one of something takes."""
+    """The seconds that one of something takes on one thread, and whether a team shares that."""
 
     name: str
     seconds: float
+    is_shared: bool = False
+
+    @property
+    def shared(self) -> Rate:
+        return self._replace(is_shared=True)
 
     @classmethod
     def flop(cls, name: str, slowdown: float) -> Rate:
@@ -88,6 +96,10 @@ class Cost:
     @classmethod
     def of(cls, flops: int, work: Work, result: int, scratch: int, pooled: int = 0) -> Cost:
         return cls(flops, seconds(work), result, scratch, work, pooled)
+
+    @functools.cached_property
+    def shared_seconds(self) -> float:
+        return seconds({rate: count for rate, count in self.work.items() if rate.is_shared})
 
     @property
     def all_scratch(self) -> int:

@@ -17,7 +17,7 @@ EDGE_BYTES = 400
 """What a task and an edge take in our graph and Dask's together, by tracemalloc."""
 SLACK = 1.03
 """For the headers and alignment of arrays."""
-RUN_BYTES = 96 << 10
+RUN_BYTES = 80 << 10
 """The runner, its threads and its queues."""
 WORKER_BYTES = 24 << 20
 """What a worker's process grows by as it works: buffers of BLAS and of its connections, and freed memory."""
@@ -52,12 +52,12 @@ def making_bytes(layout: Layout, dtype: np.dtype) -> int:
 def writing_bytes(target: Layout, dtype: np.dtype, write: Cost, keeps: bool, in_c: bool = False) -> int:
     """What a write task needs as it runs. Its blocks count unless they stay, as part of C.
 
-    If they are checked and mirrored `in_c`, that needs no copies of them.
+    If they are checked and mirrored `in_c`, that needs no memory.
     """
     block = target.block_entries * dtype.itemsize
     lookups = LOOKUP_BYTES * (target.order + 2) * (write.result // block + 1)
     finite_mask = write.result // 8 if block > batch_bytes() else 0
-    mirroring = min(batch_bytes(), lookups) if in_c else min(batch_bytes(), 3 * write.result + lookups) + finite_mask
+    mirroring = 0 if in_c else min(batch_bytes(), 3 * write.result + lookups) + finite_mask
     if keeps:
         return max(write.scratch, mirroring)
     encoding = 4 * max(block, min(write.result, SHARD_BYTES // 4))  # Zarr copies a stack of blocks three times

@@ -13,6 +13,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from blocksched import teams
 from blocksched.graph import Ref
 from blocksched.run.choose import client_of, describe_only
 from blocksched.run.history import LostInputError
@@ -25,6 +26,7 @@ from blocktensor._graph.build import Build
 from blocktensor._graph.recipes import InMemory, Persisted, Recipe
 from blocktensor._options import RunOptions
 from blocktensor._storage.blocks import Blocks, Spans
+from blocktensor._storage.pool import touch
 from blocktensor._storage.sink import Sink
 
 ATTEMPTS = 4
@@ -120,6 +122,10 @@ def compute(recipe: Recipe, options: RunOptions) -> np.ndarray:
     with building(recipe, options) as (runner, build):
         remote = build.resources.remote
         shards = build.shards(recipe) if remote else build.emit(recipe, InPlace(layout, recipe.dtype, data))
+
+        if not remote:
+            with teams.here(max(node.threads for node in build.graph.nodes.values())):
+                touch(data)
 
         def receive(position: int, blocks: Blocks) -> None:
             if remote:

@@ -78,7 +78,7 @@ class Product(Recipe):
             build.promise((schedule.costs.worker_memory + build.residents.bytes_held(without=source.name)).max())
         else:
             build.promise(self.peak_worker_memory(schedule, sink.keeps))
-        return schedule.emit(Tasks(graph, mark, self.problem, feed, xs, sink, may_join=not build.resources.remote))
+        return schedule.emit(Tasks(graph, mark, self.problem, feed, xs, sink))
 
     def peak_worker_memory(self, schedule: Schedule, keeps: bool) -> int:
         if schedule.costs.worker_memory:

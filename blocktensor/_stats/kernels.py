@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from blocksched import teams
 from blocktensor import _native as native
 from blocktensor._checks import block_fits, no_overflow
 from blocktensor._stats import chunks
@@ -128,7 +129,8 @@ def fill_from_samples(
 ) -> None:
     """The last of `tensors` is filled. Any others make it a cumulant; see `subtract_products`."""
     *lower, out = tensors
-    summed = ((patch, patch_sums(how, patch, samples, weights, ranges)) for patch in patches(out.layout, out.spans))
+    own = patches(out.layout, out.spans, teams.size() if is_compiled(how.wide) else 1)
+    summed = ((patch, patch_sums(how, patch, samples, weights, ranges)) for patch in own)
     _write(how, summed, lower, out)
 
 
@@ -174,19 +176,21 @@ def _write(how: Summing, summed: Iterable[tuple[Patch, np.ndarray]], lower: Sequ
     exact = out if out.dtype == how.wide else Blocks.empty(out.layout, out.spans, how.wide)
     (data,) = exact.buffers
     span_starts = exact.layout.rank_offset(exact.bounds[:, 0]) + exact.shift
+    finite = True
     for patch, sums in summed:
-        place(how, patch, sums, span_starts, data)
+        finite &= place(how, patch, sums, span_starts, data)
         del sums  # before the next ones are made
-    finish(exact, lower, out)
+    finish(exact, lower, out, is_known_finite=finite)
 
 
 @np.errstate(all="ignore")
-def finish(exact: Blocks, lower: Sequence[Blocks], out: Blocks) -> None:
+def finish(exact: Blocks, lower: Sequence[Blocks], out: Blocks, is_known_finite: bool = False) -> None:
     """Fill `out` from the moments at the sorted indices of `exact`, which may be `out` itself."""
     if lower:
-        subtract_products(exact, lower)
+        is_known_finite = subtract_products(exact, lower)
     if exact is not out:
         out.copy_from(exact)
     mirror(out)
-    for values in out.runs(out.spans):
-        no_overflow(values)
+    if exact is not out or not is_known_finite:
+        for values in out.runs(out.spans):
+            no_overflow(values)

@@ -87,29 +87,32 @@ TARGET OUTLINE void NAME(add_strip)(const double *panel, const double *strip, id
     }
 }
 
-/* Row r has the sums from starts[r] to starts[r + 1]. Tuples hold positions in `variables`; position n is the weight.
- * `weights` is NULL if all are 1. */
-TARGET void NAME(add_products)(const double *samples, idx stride, idx count, const double *weights,
-                               const idx *variables, idx n, const double *shifts, const idx *row_variables,
-                               idx row_order, idx n_rows, const idx *column_variables, idx column_order, idx n_columns,
-                               const idx *starts, double *sums, double *scratch) {
-    const Tuples rows = {row_variables, row_order, n_rows};
-    const Tuples columns = {column_variables, column_order, n_columns};
-    double *z = scratch + (-(uintptr_t)scratch / sizeof(double)) % LINE;
-    double *panel = z + (n + 1) * PITCH;
-    double *strip = panel + (n_rows + LINE) * SLICE;
+TARGET static void NAME(add_rectangle)(const Rectangle *rectangle, double *panel) {
+    const Rectangle r = *rectangle;
+    const double *z = r.z;
+    double *strip = panel + (r.rows.count + LINE) * SLICE;
 
-    for (idx first = 0; first < count; first += SLICE) {
-        const idx taken = MIN(SLICE, count - first);
-        const idx terms = (taken + LINE - 1) / LINE * LINE;
-        centre(samples + first * stride, stride, taken, weights ? weights + first : 0, variables, n, shifts, z);
-        for (idx row = 0; row < n_rows; row += TILE_ROWS)
-            NAME(form)(panel + row * terms, TILE_ROWS, z, rows, row, terms);
-        for (idx column = 0; column < n_columns; column += STRIP_COLUMNS) {
-            NAME(form)(strip, STRIP_COLUMNS, z, columns, column, terms);
-            NAME(add_strip)(panel, strip, terms, sums, starts, n_rows, column);
+    for (idx first = 0; first < r.count; first += SLICE, z += r.slice_length) {
+        const idx terms = CEILING(MIN(SLICE, r.count - first), LINE) * LINE;
+        for (idx row = 0; row < r.rows.count; row += TILE_ROWS)
+            NAME(form)(panel + row * terms, TILE_ROWS, z, r.rows, row, terms);
+        for (idx column = 0; column < r.columns.count; column += STRIP_COLUMNS) {
+            NAME(form)(strip, STRIP_COLUMNS, z, r.columns, column, terms);
+            NAME(add_strip)(panel, strip, terms, r.sums, r.starts, r.rows.count, r.left + column);
         }
     }
+}
+
+/* The arguments are those of Samples and of a Rectangle. Returns whether memory was lacking. */
+idx NAME(add_products)(const Team *team, const double *samples, idx stride, idx count, const double *weights,
+                       const idx *variables, idx n, const double *shifts, const idx *row_variables, idx row_order,
+                       idx n_rows, const idx *column_variables, idx column_order, idx n_columns, const idx *starts,
+                       double *sums) {
+    const Samples given = {samples, stride, count, weights, variables, n, shifts};
+    const Tuples rows = {row_variables, row_order, n_rows};
+    const Tuples columns = {column_variables, column_order, n_columns};
+    const Rectangle patch = {.rows = rows, .columns = columns, .starts = starts, .sums = sums};
+    return add_in_rectangles(team, given, patch, NAME(add_rectangle));
 }
 
 #undef VECTOR

@@ -33,6 +33,8 @@ PATCH_ROWS = 256
 """Their products for a slice of the samples stay in the second-level cache."""
 PATCH_COLUMNS = 1024
 """Enough that forming the rows' products is a small part of the work. A patch's sums then take 2 MB."""
+MEMBERS_A_PATCH, MOST_GROWTH = 4, 4
+"""Such a patch has work for so many members of a team. For more it grows taller, up to this many times."""
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,11 @@ def by_column_block(layout: Layout, spans: Spans) -> Spans:
     return tuple(zip(starts.tolist(), stops.tolist(), strict=True))
 
 
-def patches(layout: Layout, spans: Spans) -> Iterator[Patch]:
+def patch_growth(team: int) -> int:
+    return min(MOST_GROWTH, -(-team // MEMBERS_A_PATCH))
+
+
+def patches(layout: Layout, spans: Spans, team: int = 1) -> Iterator[Patch]:
     """Patches that hold each unique entry of these blocks once. Each span must have one column block."""
     row_layout, _ = halves(layout)
     bounds = np.array(spans, np.int64)
@@ -126,11 +132,11 @@ def patches(layout: Layout, spans: Spans) -> Iterator[Patch]:
         bottoms[own & (bottoms == heights)] = bottoms[own].max()
     for members in classes(np.column_stack([tops, bottoms])):
         rows = row_layout.indices(int(tops[members[0]]), int(bottoms[members[0]]))
-        yield from _patches_of_rectangle(layout, rows, column_blocks[members], members)
+        yield from _patches_of_rectangle(layout, rows, column_blocks[members], members, patch_growth(team) * PATCH_ROWS)
 
 
 def _patches_of_rectangle(
-    layout: Layout, row_blocks: np.ndarray, column_blocks: np.ndarray, span_numbers: np.ndarray
+    layout: Layout, row_blocks: np.ndarray, column_blocks: np.ndarray, span_numbers: np.ndarray, most_rows: int
 ) -> Iterator[Patch]:
     """`span_numbers` has the position of each column block's span."""
     row_layout, column_layout = halves(layout)
@@ -147,7 +153,7 @@ def _patches_of_rectangle(
     column_order = np.argsort(-columns[:, 0], kind="stable")
     lengths = np.searchsorted(-columns[column_order, 0], -last_variables[row_order], side="right")
 
-    for top, bottom in even_spans(len(rows), -(-len(rows) // PATCH_ROWS)):
+    for top, bottom in even_spans(len(rows), -(-len(rows) // most_rows)):
         longest = int(lengths[top])
         for left, right in even_spans(longest, -(-longest // PATCH_COLUMNS)):
             own_lengths = np.minimum(lengths[top:bottom], right) - left
@@ -158,11 +164,11 @@ def _patches_of_rectangle(
             occurs = np.zeros(dimension, bool)
             occurs[rows[own_rows]] = True
             occurs[columns[own_columns]] = True
-            variables = np.flatnonzero(occurs)
+            variables, position = np.flatnonzero(occurs), occurs.cumsum() - 1
             yield Patch(
                 variables=variables,
-                rows=np.searchsorted(variables, rows[own_rows]),
-                columns=np.searchsorted(variables, columns[own_columns]),
+                rows=position[rows[own_rows]],
+                columns=position[columns[own_columns]],
                 starts=np.append(0, own_lengths.cumsum()),
                 row_offsets=row_offsets[own_rows],
                 column_offsets=column_offsets[own_columns],

@@ -14,9 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from blocksched import teams
 from blocktensor import _native as native
 from blocktensor._stats import chunks
-from blocktensor._stats.patches import PATCH_COLUMNS, PATCH_ROWS, Patch, halves
+from blocktensor._stats.patches import PATCH_COLUMNS, PATCH_ROWS, Patch, halves, patch_growth
 from blocktensor._storage.layout import Layout
 
 _PRODUCTS_A_CALL = 1 << 30
@@ -32,9 +33,11 @@ _INDICES = native.Array(np.int64)
 _DOUBLES = native.Array(np.float64)
 _WRITTEN = native.Array(np.float64, written=True)
 _SLICE = native.Function("moment_slice", int)
-_SCRATCH = native.Function("moment_scratch", int, variables=int, rows=int)
+_SCRATCH = native.Function("moment_scratch", int, team=int, variables=int, rows=int)
 _ADD_PRODUCTS = native.Function(
     "add_products",
+    int,
+    team=int,
     samples=native.Array(np.float64, strided=True),
     stride=int,
     count=int,
@@ -50,10 +53,11 @@ _ADD_PRODUCTS = native.Function(
     n_columns=int,
     starts=_INDICES,
     sums=_WRITTEN,
-    scratch=_WRITTEN,
 )
 _PLACE_SUMS = native.Function(
     "place_sums",
+    int,
+    team=int,
     sums=_DOUBLES,
     starts=_INDICES,
     rows=int,
@@ -94,8 +98,8 @@ class Summing:
 
 def _sum_compiled(how: Summing, patch: Patch, samples: np.ndarray, weights: np.ndarray, rows: range) -> np.ndarray:
     add_products = _ADD_PRODUCTS.compiled(how.wide)
-    slice_length, scratch_length = _SLICE.compiled(), _SCRATCH.compiled()
-    assert add_products and slice_length and scratch_length
+    slice_length = _SLICE.compiled()
+    assert add_products and slice_length
     n = len(patch.variables)
     least, two_shifts = chunks.shifts_for_c([shift[patch.variables] for shift in how.shifts], n)
 
@@ -108,14 +112,14 @@ def _sum_compiled(how: Summing, patch: Patch, samples: np.ndarray, weights: np.n
     in_place = chunks.c_can_read(samples)
     variables = patch.variables if in_place else np.arange(n)
     # Chunks are whole slices, so that their length does not change a bit.
-    length = _PRODUCTS_A_CALL // patch.size if in_place else how.chunk
+    length = _PRODUCTS_A_CALL * patch_growth(teams.size()) // patch.size if in_place else how.chunk
     n_slices = max(1, length // slice_length())
     sums = np.zeros(patch.size)
-    scratch = np.empty(scratch_length(n, len(row_tuples)))
     for own in chunks.cut(rows, n_slices * slice_length()):
         chunk = samples[own] if in_place else chunks.as_doubles(chunks.only(samples[own], patch.variables), least)
         sample_arguments = *chunks.sample_arguments(chunk, weights[own]), variables, n, two_shifts
-        add_products(*sample_arguments, *row_arguments, *column_arguments, patch.starts, sums, scratch)
+        if add_products(teams.address(), *sample_arguments, *row_arguments, *column_arguments, patch.starts, sums):
+            raise native.no_memory()
         del chunk, sample_arguments  # before the next is made
     return sums
 
@@ -184,15 +188,19 @@ def patch_sums(
     return total
 
 
-def place(how: Summing, patch: Patch, sums: np.ndarray, span_starts: np.ndarray, data: np.ndarray) -> None:
-    """Divide a patch's sums, and store each at its sorted index. In `data` the spans begin at `span_starts`."""
+def place(how: Summing, patch: Patch, sums: np.ndarray, span_starts: np.ndarray, data: np.ndarray) -> bool:
+    """Divide a patch's sums, and store each at its sorted index. Returns whether they are all finite.
+
+    In `data` the spans begin at `span_starts`.
+    """
     bases = span_starts[patch.column_spans] + patch.column_offsets
     place_sums = _PLACE_SUMS.compiled() if is_compiled(how.wide) else None
     if place_sums:
         sums = np.require(sums, requirements="A")  # those from another process may not be aligned
-        place_sums(sums, patch.starts, len(patch.rows), patch.row_offsets, bases, patch.widths, how.divisor, data)
-    else:
-        _place_by_index(patch, sums, bases, how.divisor, data)
+        places = patch.starts, len(patch.rows), patch.row_offsets, bases, patch.widths
+        return not place_sums(teams.address(), sums, *places, how.divisor, data)
+    _place_by_index(patch, sums, bases, how.divisor, data)
+    return bool(np.isfinite(sums).all())
 
 
 def _place_by_index(patch: Patch, sums: np.ndarray, bases: np.ndarray, divisor: int, data: np.ndarray) -> None:
@@ -216,6 +224,14 @@ def _largest_patch(layout: Layout) -> tuple[int, int, int]:
 def reads_in_place(wide: np.dtype, samples: object) -> bool:
     """Whether these samples are summed with no copy."""
     return is_compiled(wide) and chunks.c_can_read(samples)
+
+
+def team_bytes(layout: Layout, team: int) -> int:
+    """A bound on the scratch memory of a team's kernel."""
+    scratch_length, (rows, _, _) = _SCRATCH.compiled(), _largest_patch(layout)
+    assert scratch_length
+    variables = min(layout.shape[0], (patch_growth(team) * PATCH_ROWS + PATCH_COLUMNS) * layout.order)
+    return scratch_length(team, variables, rows) * np.dtype(np.float64).itemsize + team * teams.STACK_BYTES
 
 
 def samples_held(wide: np.dtype, chunk: int) -> int:
@@ -247,6 +263,6 @@ def fixed_bytes(layout: Layout, wide: np.dtype, stored: int) -> int:
     sums = 2 * patch  # the total, and those of one range
     scratch_length = _SCRATCH.compiled() if is_compiled(wide) else None
     if scratch_length:
-        return tables + sums + scratch_length(variables, rows) * wide.itemsize
+        return tables + sums + scratch_length(1, variables, rows) * wide.itemsize
     bands = int(patch / _SHORTEST_IN_BAND) + _LOWEST_BAND * columns * wide.itemsize
     return tables + sums + 2 * bands  # their totals, and a product or their addresses

@@ -24,7 +24,7 @@ from typing import Any
 import numpy as np
 
 from blocksched.graph import Key, Node, Ref, Refs, task_name
-from blocksched.run.pacing import Window
+from blocksched.run.pacing import Chains, Window
 from blocksched.run.resources import Worker
 from blocktensor._checks import passable
 from blocktensor._graph import placing
@@ -32,13 +32,15 @@ from blocktensor._graph.build import Build
 from blocktensor._graph.costs import BYTES_PER_SECOND, FLOPS_PER_SECOND, flop_weight
 from blocktensor._graph.feed import Maker, Shard
 from blocktensor._graph.recipes import Recipe
+from blocktensor._graph.sharing import Sharing
 from blocktensor._names import token
 from blocktensor._stats import kernels
 from blocktensor._stats.cutting import Part, cut, most_unique_in_a_block
 from blocktensor._stats.dask_samples import Pieces, as_array
 from blocktensor._stats.fitting import PIECES_IN_TURN, Job, Samples, Sizes
+from blocktensor._stats.patches import patch_growth
 from blocktensor._stats.samples import WithoutColumn
-from blocktensor._stats.summing import Summing, is_compiled
+from blocktensor._stats.summing import Summing, is_compiled, reads_in_place, team_bytes
 from blocktensor._storage.batches import in_batches_of
 from blocktensor._storage.blocks import Blocks, even_spans
 from blocktensor._storage.layout import Layout
@@ -52,6 +54,8 @@ _THREADS_FOR_SHORT_WORK, _THREADS_FOR_LONG_WORK = 16, 64
 """What a cut must serve if it decides the bits, and so cannot follow the workers."""
 _TASKS_A_THREAD = 4
 """So that the threads end at about the same time."""
+_LARGEST_TEAM, _ENTRIES_A_MEMBER = 64, 1 << 16
+"""A patch has turns for no more members, and a tensor has large patches only with so many unique entries for each."""
 _ROUNDS_OF_RANGES = 8
 """Pieces are cut into ranges until the threads get this many each, so that an uneven last round costs little."""
 _HELD_WHOLE_BYTES = 8 * SHARD_BYTES
@@ -72,6 +76,8 @@ class Schedule:
         Of a Dask array.
     tasks_at_once
         What the memory limit allows, or None if it allows a task on every thread.
+    sharing
+        How the tasks of a worker share its threads, if they have teams.
     """
 
     parts: Sequence[Part]
@@ -79,6 +85,7 @@ class Schedule:
     side_by_side: bool
     pieces_at_once: int
     tasks_at_once: int | None
+    sharing: Sharing | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +143,7 @@ class Formed(Recipe):
             ranges.append([range(start, stop) for start, stop in even_spans(length, count)])
         return ranges
 
-    def _parts(self, threads: int, cluster: Sequence[Worker]) -> Sequence[Part]:
+    def _parts(self, threads: int, cluster: Sequence[Worker], growth: int = 1) -> Sequence[Part]:
         if not is_compiled(self.summing.wide):  # BLAS rounds differently for different shapes
             tasks = self._threads_to_serve()
         elif threads == 1:
@@ -146,7 +153,31 @@ class Formed(Recipe):
             even_tasks = self.layout.n_unique // most_unique_in_a_block(self.layout)
             tasks = max(min(_TASKS_A_THREAD * threads, even_tasks), placing.SHARDS_A_WORKER * len(cluster))
         worthwhile = self._most_tasks(max(self.piece_lengths))
-        return cut(self.layout, min(tasks, worthwhile), self.sizes.most_stored)
+        return cut(self.layout, min(tasks, worthwhile), growth * self.sizes.most_stored)
+
+    def task_bytes(self, team: int) -> int:
+        """A team's parts grow as its patches do."""
+        if team == 1:
+            return self.sizes.task_bytes
+        return patch_growth(team) * self.sizes.task_bytes + team_bytes(self.layout, team)
+
+    def _in_teams(self, build: Build, sink: Sink) -> Schedule | None:
+        """Teams pay if C does nearly all of a task: nothing has to be read, converted or saved."""
+        resources, source, cluster = build.resources, self.source, build.cluster
+        is_all_in_c = isinstance(source, Samples) and reads_in_place(self.dtype, source.values) and sink.keeps
+        threads = max((worker.threads for worker in cluster), default=resources.workers)
+        largest = min(_LARGEST_TEAM, self.layout.n_unique // _ENTRIES_A_MEMBER)
+        if not is_all_in_c or min(threads, largest) < 2 or (resources.remote and not cluster):
+            return None
+        chains = math.ceil(threads / largest)
+        sharing, all_chains = Sharing(threads // chains, chains, chains), chains * max(1, len(cluster))
+        growth = patch_growth(sharing.team)
+        needed = all_chains * self.task_bytes(sharing.team)
+        parts = self._parts(all_chains, cluster, growth)
+        is_even = all_chains * parts[0].unique <= self.layout.n_unique
+        if not is_even or self.sizes.held_bytes + needed > (build.memory_limit or math.inf):
+            return None
+        return Schedule(parts, self._workers(parts, cluster), False, PIECES_IN_TURN, None, sharing)
 
     def _schedule(self, build: Build, ranges: Sequence[Sequence[range]]) -> Schedule:
         threads, tasks_at_once = build.resources.workers, None
@@ -218,7 +249,8 @@ class Formed(Recipe):
     def emit(self, build: Build, sink: Sink) -> list[Shard]:
         passable(self.layout, self.dtype)
         ranges = self.ranges()
-        return _Emitter(self, build, sink, ranges, self._schedule(build, ranges)).emit()
+        schedule = self._in_teams(build, sink) or self._schedule(build, ranges)
+        return _Emitter(self, build, sink, ranges, schedule).emit()
 
     def _is_made_where_used(self, build: Build, once: bool) -> bool:
         if not build.can_hold(self):
@@ -280,6 +312,7 @@ class _Emitter:
         self.window = None
         if schedule.tasks_at_once:
             self.window = Window(self.graph, (task_name("gate", self.mark), "task"), schedule.tasks_at_once)
+        self.chains: dict[int | None, Chains] = {}
         # Tasks that only sum a range of samples in memory are dealt to the threads of a cluster in turn.
         threads = [(thread, k) for k, worker in enumerate(build.cluster) for thread in range(worker.threads)]
         self.turns = itertools.cycle([k for _, k in sorted(threads)] or [None])
@@ -357,6 +390,12 @@ class _Emitter:
         node.flops = 2 * n_samples * part.unique
         node.seconds += node.flops * flop_weight(self.recipe.summing.wide) / FLOPS_PER_SECOND
         node.scratch = self.recipe.sizes.task_bytes
+        if sharing := self.schedule.sharing:
+            if node.worker is not None:
+                sharing = sharing.on(self.build.cluster[node.worker].threads)
+            node.threads, node.shared_seconds = sharing.team, node.seconds
+            node.scratch = self.recipe.task_bytes(sharing.team)
+            self.chains.setdefault(node.worker, Chains(sharing.chains)).shortest().append(node)
         if self.window:
             node.after = self.window.wait(node.worker)
             self.window.add([node.key])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -14,6 +15,8 @@ from blocktensor._storage.layout import Layout
 
 Spans = tuple[tuple[int, int], ...]
 """Increasing ranges (start, stop) of block ranks."""
+_FEW_SPANS = 128
+"""The offsets of so few are kept, since each kernel of a task asks for them, and so does the next run."""
 
 
 def spans_of(ranks: np.ndarray, lengths: np.ndarray | None = None) -> Spans:
@@ -55,6 +58,13 @@ def entries_in(layout: Layout, spans: Spans) -> int:
 def even_spans(count: int, parts: int) -> list[tuple[int, int]]:
     parts = max(1, min(parts, count))
     return [(count * k // parts, count * (k + 1) // parts) for k in range(parts)]
+
+
+def _span_offsets(layout: Layout, bounds: bytes) -> np.ndarray:
+    return layout.rank_offset(np.frombuffer(bounds, np.int64)).reshape(-1, 2)
+
+
+_kept_span_offsets = functools.lru_cache(maxsize=128)(_span_offsets)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +120,12 @@ class Blocks:
     def spans(self) -> Spans:
         return tuple(map(tuple, self.bounds.tolist()))
 
+    @property
+    def offsets(self) -> np.ndarray:
+        """Like `bounds`, for the entries of the whole tensor."""
+        find = _kept_span_offsets if len(self.bounds) <= _FEW_SPANS else _span_offsets
+        return find(self.layout, self.bounds.tobytes())
+
     def writable(self) -> Blocks:
         """Buffers that came from another process may be read-only."""
         return replace(self, buffers=[np.require(buffer, requirements="W") for buffer in self.buffers])
@@ -151,7 +167,7 @@ class Blocks:
         bounds = np.array(spans, np.int64)
         offsets = self.layout.rank_offset(bounds.ravel()).reshape(-1, 2).tolist()
         holders = self._span_of(bounds - (0, 1)).tolist()
-        held = self.layout.rank_offset(self.bounds.ravel()).reshape(-1, 2).tolist()
+        held = self.offsets.tolist()
         which, shift = self.which.tolist(), self.shift.tolist()
         for (begin, end), (first, last) in zip(offsets, holders, strict=True):
             parts = [

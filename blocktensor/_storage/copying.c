@@ -4,6 +4,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "../_team.h"
+
 typedef int64_t idx;
 
 #define INLINE static inline __attribute__((always_inline))
@@ -98,36 +100,27 @@ void look_up(idx itemsize, const char *from, const int32_t *place, idx count, ch
     else look_up_sized(from, place, count, to, 16);
 }
 
-/* ---- Symmetry within a block ---- */
+/* ---- New memory ---- */
 
-/* B[.., a, c, ..] = B[.., c, a, ..] for c < a. The source lies earlier, so it is complete by now.
- * `at` has the indices before `axis` fixed and sorted, and `a` is the last of them. */
-static void mirror_from(char *at, idx axis, idx a, idx last_tied, const idx *extent, const idx *stride,
-                        const uint8_t *tied) {
-    const idx step = stride[axis], first = tied[axis] ? a : 0;
-    if (first) copy_row(at, step, at - a * (stride[axis - 1] - step), stride[axis - 1], a, step);
-    if (axis + 1 < last_tied) {
-        for (idx c = first; c < extent[axis]; c++)
-            mirror_from(at + c * step, axis + 1, c, last_tied, extent, stride, tied);
-        return;
-    }
-    const idx inner = stride[last_tied];
-    for (idx c = first ? first : 1; c < extent[axis]; c++)
-        copy_row(at + c * step, inner, at + c * inner, step, c, inner);
+#define PAGE_BYTES 4096
+#define HUGE_PAGE_BYTES (2 << 20)
+
+typedef struct {
+    char *start, *end;
+} stretch;
+
+/* A turn is a huge page, which the system clears at once. */
+static idx touch_turn(void *work, idx turn, idx member) {
+    const stretch *all = work;
+    char *page = all->start - (uintptr_t)all->start % HUGE_PAGE_BYTES + turn * HUGE_PAGE_BYTES;
+    for (char *at = turn ? page : all->start; at < MIN(all->end, page + HUGE_PAGE_BYTES); at += PAGE_BYTES) *at = 0;
+    return 0;
 }
 
-/* Make each block symmetric in its tied axes; tied[k] says that axis k has the index of axis k - 1. */
-void mirror(char *data, idx itemsize, idx blocks, idx order, const idx *offset, const idx *extent,
-            const uint8_t *tied) {
-    idx stride[MOST_AXES];
-    for (idx block = 0; block < blocks; block++, extent += order, tied += order) {
-        idx last_tied = 0, step = itemsize;
-        for (idx k = order - 1; k >= 0; step *= extent[k--]) {
-            stride[k] = step;
-            if (tied[k] && !last_tied) last_tied = k;
-        }
-        if (last_tied) mirror_from(data + offset[block] * itemsize, 0, 0, last_tied, extent, stride, tied);
-    }
+/* Have the system supply the pages of an array that holds nothing yet. */
+void touch(const Team *team, char *array, idx bytes) {
+    const idx turns = ((uintptr_t)array % HUGE_PAGE_BYTES + bytes + HUGE_PAGE_BYTES - 1) / HUGE_PAGE_BYTES;
+    team_for(team, turns, touch_turn, &(stretch){array, array + bytes});
 }
 
 /* ---- A whole tensor and its dense array ----
@@ -365,6 +358,87 @@ static int find_block(const held_blocks *blocks, block_view *view) {
     const span *own = blocks->spans + low;
     view->data = (char *)(intptr_t)(own->origin + offset * t->itemsize);
     return own->begin <= offset && offset < own->end;
+}
+
+/* ---- Symmetry within a block ---- */
+
+/* B[.., a, c, ..] = B[.., c, a, ..] for c < a. The source lies earlier, so it is complete by now.
+ * `at` has the indices before `axis` fixed and sorted, and `a` is the last of them. */
+static void mirror_from(char *at, idx axis, idx a, idx last_tied, const idx *extent, const idx *stride,
+                        const uint8_t *tied) {
+    const idx step = stride[axis], first = tied[axis] ? a : 0;
+    if (first) copy_row(at, step, at - a * (stride[axis - 1] - step), stride[axis - 1], a, step);
+    if (axis + 1 < last_tied) {
+        for (idx c = first; c < extent[axis]; c++)
+            mirror_from(at + c * step, axis + 1, c, last_tied, extent, stride, tied);
+        return;
+    }
+    const idx inner = stride[last_tied];
+    for (idx c = first ? first : 1; c < extent[axis]; c++)
+        copy_row(at + c * step, inner, at + c * inner, step, c, inner);
+}
+
+/* The block that has the entry at this offset in the whole tensor: the reverse of `locate`. Returns its entries. */
+static idx block_at(const tensor *t, idx offset, block_view *view) {
+    idx size = 1;
+    view->offset = 0;
+    for (idx s = t->order - 1; s >= 0; s--) {
+        const idx mode = t->mode[s], *before = t->before + s * t->grid;
+        const int follows = s + 1 < t->order && t->group[t->mode[s + 1]] == t->group[mode];
+        idx low = 0, high = follows ? view->index[t->mode[s + 1]] + 1 : (t->length[mode] - 1) / t->block_size + 1;
+        while (high - low > 1) {
+            const idx middle = (low + high) / 2;
+            if (view->offset + size * before[middle] <= offset) low = middle;
+            else high = middle;
+        }
+        view->offset += size * before[low];
+        view->index[mode] = low, view->extent[mode] = MIN(t->block_size, t->length[mode] - low * t->block_size);
+        size *= view->extent[mode];
+    }
+    return size;
+}
+
+static void mirror_block(const tensor *t, block_view *view) {
+    uint8_t tied[MOST_AXES];
+    idx last_tied = 0, step = t->itemsize;
+    for (idx k = t->order - 1; k >= 0; step *= view->extent[k--]) {
+        view->stride[k] = step;
+        tied[k] = k > 0 && t->group[k] == t->group[k - 1] && view->index[k] == view->index[k - 1];
+        if (tied[k] && !last_tied) last_tied = k;
+    }
+    if (last_tied) mirror_from(view->data, 0, 0, last_tied, view->extent, view->stride, tied);
+}
+
+typedef struct {
+    held_blocks blocks;
+    idx entries, turns;
+} mirroring;
+
+/* A turn is a range of the held entries, and takes the blocks that begin there. */
+static idx mirror_turn(void *work, idx turn, idx member) {
+    const mirroring *m = work;
+    const tensor *t = &m->blocks.t;
+    idx from = m->entries * turn / m->turns, to = m->entries * (turn + 1) / m->turns;
+    block_view view;
+    for (const span *own = m->blocks.spans; to > 0; own++) {
+        const idx start = own->begin + (from > 0 ? from : 0), stop = MIN(own->end, own->begin + to);
+        for (idx offset = start; offset < stop;) {
+            const idx entries = block_at(t, offset, &view);
+            view.data = (char *)(intptr_t)(own->origin + view.offset * t->itemsize);
+            if (view.offset >= start) mirror_block(t, &view);
+            offset = view.offset + entries;
+        }
+        from -= own->end - own->begin, to -= own->end - own->begin;
+    }
+    return 0;
+}
+
+/* Make each block symmetric in the axes that have the same index. The modes of a group must be adjacent. */
+void mirror(const Team *team, const idx *facts, const span *spans, idx span_count) {
+    mirroring m = {held(facts, spans, span_count)};
+    for (idx k = 0; k < span_count; k++) m.entries += spans[k].end - spans[k].begin;
+    m.turns = team_turns(team, m.entries, m.entries * m.blocks.t.itemsize / TURN_BYTES);
+    team_for(team, m.turns, mirror_turn, &m);
 }
 
 /* ---- Slices, diagonals and lists of indices ---- */

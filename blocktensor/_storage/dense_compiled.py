@@ -59,12 +59,12 @@ def _facts_without_array(layout: Layout, itemsize: int) -> np.ndarray:
     return facts_of(layout, itemsize, range(layout.order), [0] * layout.order, heads=layout.order)
 
 
-def described(blocks: Blocks) -> tuple[np.ndarray, np.ndarray, int]:
+def described(blocks: Blocks, written: bool = False) -> tuple[np.ndarray, np.ndarray, int]:
     """What C code needs to find any of these blocks. The caller keeps them alive."""
     itemsize = blocks.dtype.itemsize
-    addresses = np.array([native.Array().address(buffer) for buffer in blocks.buffers])
+    addresses = np.array([native.Array(written=written).address(buffer) for buffer in blocks.buffers])
     spans = np.empty((len(blocks.bounds), 3), np.int64)
-    spans[:, :2] = blocks.layout.rank_offset(blocks.bounds.ravel()).reshape(-1, 2)
+    spans[:, :2] = blocks.offsets
     spans[:, 2] = addresses[blocks.which] + blocks.shift * itemsize
     return _facts_without_array(blocks.layout, itemsize), spans, len(spans)
 

@@ -58,6 +58,11 @@ class Layout:
         """Whether the blocks are so few that their indices and offsets are looked up by rank."""
         return self.n_blocks <= _FEW_BLOCKS
 
+    @property
+    def has_adjacent_groups(self) -> bool:
+        """Whether the modes of each group are neighbours."""
+        return all(group[-1] - group[0] < len(group) for group in self.groups)
+
     @functools.cached_property
     def _group_entries(self) -> tuple[int, ...]:
         return tuple(stored_entries(self.shape[g[0]], len(g), self.block_size) for g in self.groups)

@@ -12,10 +12,21 @@ from typing import Any
 
 import numpy as np
 
+from blocksched import teams
+from blocktensor import _native as native
 from blocktensor._storage.alignment import aligned
 
 Allocate = Callable[[int, np.dtype], np.ndarray]
 """Gives an aligned array of so many entries, as `aligned` does."""
+
+_TOUCH = native.Function("touch", team=int, array=native.Array(written=True), bytes=int)
+
+
+def touch(new: np.ndarray) -> np.ndarray:
+    """Let the team clear a new array's pages. Its first turn would write all over it, and wait for each page alone."""
+    if teams.size() > 1 and (compiled := _TOUCH.compiled()):
+        compiled(teams.address(), new, new.nbytes)
+    return new
 
 
 class Pool:
@@ -35,12 +46,13 @@ class Pool:
         free = self._free[purpose, buffer_bytes]
 
         def lend(entries: int, dtype: np.dtype) -> np.ndarray:
-            if entries * dtype.itemsize > buffer_bytes:  # on a worker that has another kernel than the plan's
-                return aligned(entries, dtype)
+            if entries * dtype.itemsize > buffer_bytes:  # it was not planned for, or not to be kept
+                return touch(aligned(entries, dtype))
             try:
                 buffer = free.pop()
             except IndexError:
                 buffer = aligned(buffer_bytes, np.dtype(np.uint8))
+                touch(buffer[: entries * dtype.itemsize])
             loan = np.frombuffer(buffer.data, dtype, entries)  # through a memoryview, so that views refer to `loan`
             weakref.finalize(loan, free.append, buffer)
             return loan

@@ -9,22 +9,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from blocksched import teams
 from blocktensor import _native as native
 from blocktensor._storage.batches import Batch, batch_entries, classes, index_chunks
 from blocktensor._storage.blocks import Blocks
+from blocktensor._storage.dense_compiled import BLOCKS, described
 from blocktensor._storage.layout import Groups, Layout
 
-_INDICES = native.Array(np.int64)
-_MIRROR = native.Function(
-    "mirror",
-    data=native.Array(written=True),
-    itemsize=int,
-    blocks=int,
-    order=int,
-    offset=_INDICES,
-    extent=_INDICES,
-    tied=native.Array(bool),
-)
+_MIRROR = native.Function("mirror", team=int, **BLOCKS)
 
 
 def tied_axes(layout: Layout, index: Sequence[int]) -> Groups:
@@ -71,19 +63,9 @@ def _sorted_position(n: int, length: int) -> np.ndarray:
     return position.ravel()
 
 
-@functools.lru_cache(maxsize=16)
-def _listed_tables(layout: Layout) -> tuple[np.ndarray, ...]:
-    index = layout.indices()
-    return index, layout.offset(index), layout.extents(index), ties(layout, index)
-
-
-def _block_tables(blocks: Blocks) -> Iterator[tuple[np.ndarray, ...]]:
+def block_tables(blocks: Blocks) -> Iterator[tuple[np.ndarray, ...]]:
     """For some blocks at a time: their indices, offsets in the buffer, extents and `ties`."""
     layout = blocks.layout
-    if layout.is_listed and len(blocks.bounds) == 1:
-        index, offsets, extents, tied = (table[slice(*blocks.spans[0])] for table in _listed_tables(layout))
-        yield index, offsets + blocks.shift[0], extents, tied
-        return
     for index in index_chunks(layout, blocks.spans):
         yield index, blocks.locate(index)[1], layout.extents(index), ties(layout, index)
 
@@ -91,14 +73,13 @@ def _block_tables(blocks: Blocks) -> Iterator[tuple[np.ndarray, ...]]:
 def mirror(blocks: Blocks) -> None:
     """Overwrite every entry of freshly made blocks with the one at its sorted index, bit for bit."""
     layout, (data,) = blocks.layout, blocks.buffers
-    adjacent = all(group[-1] - group[0] < len(group) for group in layout.groups)
-    compiled = _MIRROR.compiled() if adjacent else None
+    adjacent = layout.has_adjacent_groups
     if layout.block_size == 1:
         return
-    for index, offsets, extents, tied in _block_tables(blocks):
-        if compiled:
-            compiled(data, data.itemsize, len(index), layout.order, offsets, extents, tied)
-            continue
+    if adjacent and (compiled := _MIRROR.compiled()):
+        compiled(teams.address(), *described(blocks, written=True))
+        return
+    for index, offsets, extents, tied in block_tables(blocks):
         for rows in classes(np.column_stack([extents, tied])):
             if axes := tied_axes(layout, index[rows[0]].tolist()):
                 _mirror_alike(data, offsets[rows], tuple(extents[rows[0]].tolist()), axes, adjacent)

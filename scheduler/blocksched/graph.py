@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from blocksched import teams
 from blocksched.blas import one_blas_thread
 
 Key = Any
@@ -51,7 +52,7 @@ class Refs:
 
 @dataclass
 class Node:
-    """`bytes` is the size of the result and `seconds` an estimate."""
+    """`bytes` is the size of the result, and `seconds` an estimate for one thread."""
 
     key: Key
     kind: str
@@ -72,6 +73,21 @@ class Node:
     """False if it writes its bytes to a file, and returns next to nothing."""
     stage: str = ""
     """The stretch of the computation that it belongs to, such as "pass 2". Pictures keep stages apart."""
+    threads: int = 1
+    """The size of its team."""
+    shared_seconds: float = 0.0
+    """The part of `seconds` that a team shares."""
+
+    @property
+    def elapsed_seconds(self) -> float:
+        return teams.elapsed_seconds(self.seconds, self.shared_seconds, self.threads)
+
+    @property
+    def least_seconds(self) -> float:
+        """If it has a team, with one as large as would pay."""
+        if self.threads == 1:
+            return self.seconds
+        return teams.elapsed_seconds(self.seconds, self.shared_seconds, teams.fastest_size(self.shared_seconds))
 
     @property
     def waits_for(self) -> tuple[Key, ...]:
@@ -101,6 +117,7 @@ class TaskGraph:
             if isinstance(argument, Ref | Refs):
                 used += argument.keys if isinstance(argument, Refs) else [argument.key]
         node.needs = tuple(filter(self.nodes.__contains__, dict.fromkeys(used)))
+        node.after = tuple(key for key in node.after if key not in node.needs)
         self.nodes[node.key], self.calls[node.key] = node, (function, arguments)
         return node.key
 
@@ -156,7 +173,9 @@ class TaskGraph:
             node = self.nodes[key]
             call = wrap(node, function) if wrap else function
             waits = map(TaskRef, node.after)
-            tasks[key] = Task(key, _execute, call, len(arguments), *map(convert, arguments), *waits)
+            tasks[key] = Task(
+                key, _execute, call, len(arguments), *map(convert, arguments), *waits, threads=node.threads
+            )
         return tasks
 
     def to_dask(self) -> dict[Key, Any]:
@@ -180,6 +199,6 @@ def _nothing() -> None:
     return None
 
 
-def _execute(function: Callable[..., Any], used: int, *arguments: Any) -> Any:
-    with one_blas_thread():
+def _execute(function: Callable[..., Any], used: int, *arguments: Any, threads: int = 1) -> Any:
+    with one_blas_thread(), teams.task(threads):
         return function(*arguments[:used])

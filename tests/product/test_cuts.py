@@ -1,11 +1,12 @@
 """The cut for many threads: enough work for each, in little memory, with the bits of one thread."""
 
 import contextlib
+import itertools
 import logging
 import os
+import re
 import tracemalloc
 
-import networkx as nx
 import numpy as np
 import pytest
 from conftest import LOOPBACK
@@ -13,44 +14,72 @@ from distributed import Client, LocalCluster, WorkerPlugin
 from helpers import assert_close, normal, times
 
 import blocktensor as bt
+from blocksched import teams
 from blocksched.report.simulate import Machine, simulate
+from blocktensor._graph import sharing
+from blocktensor._graph.costs import THREAD_TASK_SECONDS
 from blocktensor._product.schedules import choosing, cutting
 
-pytestmark = pytest.mark.skipif(bt.kernel() == "numpy", reason="only the C kernel is cut deeply")
+pytestmark = pytest.mark.skipif(bt.kernel() == "numpy", reason="only the C kernel has teams")
 AMPLE = {"memory_limit": "1TB", "on_disk": False}
-
-
-def parallelism(plan):
-    dag, longest = plan.to_networkx(), {}
-    for key in nx.topological_sort(dag):
-        longest[key] = dag.nodes[key]["flops"] + max(map(longest.get, dag.predecessors(key)), default=0)
-    return plan.flops / max(longest.values())
 
 
 def levels_reduced(dag):
     return {level for key, level in dag.nodes(data="level") if dag.nodes[key]["kind"] == "reduce"}
 
 
+def simulated_seconds(plan, threads):
+    return simulate(plan._graph, Machine(1, THREAD_TASK_SECONDS, threads=threads)).seconds
+
+
 @pytest.mark.parametrize(
-    ("threads", "least", "shape"),
-    [
-        *(
-            (16, 14, shape)
-            for shape in [(4, 128, 128), (5, 64, 64), (6, 48, 48), (7, 32, 32), (8, 24, 24), (5, 96, 16)]
-        ),
-        *((64, 48, shape) for shape in [(4, 240, 240), (5, 96, 96), (6, 64, 64), (8, 32, 32)]),
-    ],
+    "shape", [(3, 512, 512), (4, 128, 128), (5, 64, 64), (7, 28, 28), (8, 24, 24), (6, 24, 24)], ids=str
+)
+def test_more_threads_take_few_tasks_little_memory_and_never_longer(shape):
+    plans = {threads: bt.plan(*shape, scheduler="threads", workers=threads, **AMPLE) for threads in (1, 2, 6, 16, 64)}
+    seconds = [simulated_seconds(plan, threads) for threads, plan in plans.items()]
+    assert all(fewer * 1.1 > more for fewer, more in itertools.pairwise(seconds))
+    assert seconds[0] > 4 * seconds[-1]
+    for plan in plans.values():
+        assert plan.flops == plans[1].flops
+        assert plan.n_tasks <= 1.5 * plans[1].n_tasks
+        assert plan.peak_memory <= 2 * plans[1].peak_memory
+
+
+def least_limit(shape, **options):
+    with pytest.raises(bt.TooLargeError) as refusal:
+        bt.plan(*shape, scheduler="threads", memory_limit=1000, **options)
+    return int(re.search(r"\(([\d,]+) bytes", str(refusal.value))[1].replace(",", ""))
+
+
+@pytest.mark.parametrize(
+    ("shape", "on_disk", "ran_under"),
+    [((3, 2048, 2048), False, 1.16e9), ((6, 10, 10), False, 0.89e6), ((4, 40, 40), True, 8.65e6)],
     ids=str,
 )
-def test_many_threads_have_work_and_share_their_memory(threads, least, shape):
-    one, many = (
-        bt.plan(*shape, scheduler="sync", **AMPLE),
-        bt.plan(*shape, scheduler="threads", workers=threads, **AMPLE),
+def test_threads_do_not_raise_the_least_limit_above_earlier_releases(shape, on_disk, ran_under):
+    assert (
+        least_limit(shape, workers=16, on_disk=on_disk) <= least_limit(shape, workers=1, on_disk=on_disk) <= ran_under
     )
-    assert parallelism(many) >= least
-    assert many.n_tasks <= 60 * threads
-    assert many.flops == one.flops
-    assert many.peak_memory <= 2.5 * max(one.peak_memory, many._problem.source_bytes)
+
+
+def test_a_plan_shows_its_teams_and_the_threads_that_it_leaves_idle():
+    large, short = (bt.plan(4, n, n, scheduler="threads", workers=64, **AMPLE) for n in (200, 40))
+    assert max(threads for _, threads in large.to_networkx().nodes(data="threads")) >= 32
+    assert "threads for a task" in str(large) and "idle" not in str(large)
+    assert "left idle" in str(short)
+
+
+@pytest.mark.parametrize("method", ["packed", "panels"])
+@pytest.mark.parametrize("shape", [(2, 70, 70, 4), (3, 50, 61, 4), (5, 30, 29, 3)], ids=str)
+def test_units_that_share_their_costs_have_the_same(monkeypatch, shape, method):
+    monkeypatch.setattr(cutting, "TEMPORARY_BYTES", 20_000)
+    forget_plans()
+    cut = bt.plan(*shape, method=method, scheduler="sync", **AMPLE)._schedule.passes.cut
+    forget_plans()
+    for branch in itertools.chain(*cut.branches.values()):
+        assert all(write.cost == cut.method.write_cost(write.unit) for write in branch.writes)
+        assert branch.reduce is None or branch.reduce == cut.method.reduce_cost(branch.temporary)
 
 
 @pytest.mark.parametrize("n", [320, 352])
@@ -67,11 +96,16 @@ def forget_plans():
 
 @pytest.fixture
 def short_tasks(monkeypatch):
-    """So that a small product is cut deeply."""
-    for name in "SHORTEST_SECONDS", "SHORTEST_ON_A_CLUSTER", "THREAD_TASK_SECONDS", "TASK_SECONDS":
-        monkeypatch.setattr(cutting, name, 1e-6)
-    monkeypatch.setattr(cutting, "LEAST_SCRATCH_BYTES", 1000)
-    monkeypatch.setattr(choosing, "THREADS_MEMORY", 100)
+    """So that a small product has many tasks, and teams."""
+    for module, name in (
+        (cutting, "THREAD_TASK_SECONDS"),
+        (sharing, "THREAD_TASK_SECONDS"),
+        (teams, "GATHERING_SECONDS"),
+    ):
+        monkeypatch.setattr(module, name, 1e-7)
+    monkeypatch.setattr(cutting, "LONGEST_SECONDS", 1e-3)
+    monkeypatch.setattr(choosing, "TEAMS_MEMORY", 100)
+    monkeypatch.setattr(sharing, "ROUND_TRIP_SECONDS", 1e-7)
     forget_plans()
     yield
     forget_plans()
@@ -79,17 +113,17 @@ def short_tasks(monkeypatch):
 
 @pytest.mark.parametrize("dtype", ["float64", "complex64"])
 @pytest.mark.parametrize("shape", [(6, 16, 16, 2), (5, 21, 19, 4), (7, 10, 11, 3)], ids=str)
-def test_a_deep_cut_has_the_bits_of_one_thread(short_tasks, shape, dtype):
+def test_teams_have_the_bits_of_one_thread(short_tasks, shape, dtype):
     order, n, p, block_size = shape
     A, X = bt.random(order, n, block_size, seed=0, dtype=dtype), normal((p, n), dtype)
     alone = bt.sttsm(A, X, method="packed", scheduler="sync")
     assert_close(alone.to_dense(), times(A.to_dense(), dict.fromkeys(range(order), X)))
     lazy = bt.sttsm(A.lazy(), X, method="packed", scheduler="threads", workers=8)
-    assert len(levels_reduced(lazy.to_networkx())) > 1
+    assert max(threads for _, threads in lazy.to_networkx().nodes(data="threads")) > 1
     assert lazy.compute().to_packed().tobytes() == alone.to_packed().tobytes()
 
 
-def test_every_scheduler_and_sink_gets_a_deep_cut_whole(short_tasks, scheduler, tmp_path):
+def test_every_scheduler_and_sink_gets_a_fine_cut_whole(short_tasks, scheduler, tmp_path):
     A, X = bt.random(5, 26, 4, seed=0), normal((26, 26))
     expected = bt.sttsm(A, X, method="packed", scheduler="sync")
     lazy = bt.sttsm(A.lazy(), X, method="packed", scheduler=scheduler)
@@ -130,25 +164,20 @@ def test_the_one_pass_method_has_the_bits_of_one_thread(short_tasks):
 def test_the_log_says_what_was_rejected_and_why(caplog):
     forget_plans()
     with caplog.at_level(logging.DEBUG, "blocktensor.plan"):
-        bt.plan(5, 64, 64, scheduler="threads", workers=16, memory_limit="400MB", on_disk=False)
-    assert "and the limit is 400 MB" in caplog.text
+        bt.plan(5, 64, 64, scheduler="threads", workers=16, memory_limit="180MB", on_disk=False)
+    assert "and the limit is 180 MB" in caplog.text
     assert "rejected panels" in caplog.text or "against" in caplog.text
 
 
-def test_a_worker_that_is_killed_deep_in_the_cut_costs_time_only(short_tasks, monkeypatch, tmp_path):
-    monkeypatch.setattr(cutting, "SHORT_PRODUCT_SECONDS", 0)
-    monkeypatch.setattr(cutting, "TASKS_A_THREAD", 8)
+def test_a_worker_that_is_killed_costs_time_only(short_tasks, tmp_path):
     A, X, mark = bt.random(6, 24, 4, seed=0), normal((24, 24)), tmp_path / "killed"
     with LocalCluster(n_workers=2, threads_per_worker=2, **LOOPBACK) as cluster, Client(cluster) as client:
         lazy = bt.sttsm(A.lazy(), X, method="packed")
-        dag = lazy.to_networkx()
-        deepest = min(levels_reduced(dag))
-        assert deepest < 4
-        wanted = {key[1:] for key, node in dag.nodes.items() if node["kind"] == "reduce" and node["level"] == deepest}
+        assert max(threads for _, threads in lazy.to_networkx().nodes(data="threads")) == 2
 
         class DiesOnce(WorkerPlugin):
             def transition(self, key, start, finish, **_):
-                if finish == "memory" and key[0].startswith("reduce") and key[1:] in wanted:
+                if finish == "memory" and key[0].startswith("reduce"):
                     with contextlib.suppress(FileExistsError):
                         mark.touch(exist_ok=False)
                         os._exit(1)

@@ -14,6 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import blocktensor as bt
+from blocksched import teams
 from blocktensor._product.methods import packed, packed_tables, units
 from blocktensor._product.methods.method import Source
 from blocktensor._product.methods.packed import Packed
@@ -52,7 +53,7 @@ def cut(data, stop, step=1, start=0, most=3):
 
 
 def run(method, source, xs, data):
-    """With a cut of any depth that the method allows. Each write fills blocks of its own, as on a cluster."""
+    """With any cut that the method allows. Each write fills blocks of its own, as on a cluster."""
     problem, target, written = method.problem, method.problem.target, []
 
     def write(task, spans):
@@ -60,24 +61,20 @@ def run(method, source, xs, data):
         task(written[-1])
         mirror(written[-1])
 
-    def may_reduce(depth):
-        return depth < len(problem.modes) and (method.split_invariant or depth == 2)
-
     def parts(rows, most=3):
         return [Rows(*own) for own in cut(data, rows.stop, target.block_size, rows.start, most)][::-1]
 
     def finish(unit, read):
-        if may_reduce(len(unit)) and (not method.split_invariant or data.draw(st.booleans())):
-            reduce(unit, read)
-        else:
-            write(lambda out: method.write(unit, read, xs, out, aligned), units.spans(problem, unit))
+        write(lambda out: method.write(unit, read, xs, out, aligned), units.spans(problem, unit))
 
-    def reduce(unit, read):
+    def branch(unit, formed):
+        if len(problem.modes) == 2 or (method.split_invariant and data.draw(st.booleans())):
+            finish(unit, Source(formed, None))
+            return
         most = 1 if method.split_invariant else 0
-        slices, pieces = parts(unit[-1], most), data.draw(st.integers(1, method.most_pieces(len(unit))))
-        temporary = Temporary(unit, tuple(slices), pieces, may_have_gaps=not may_reduce(len(unit) + 1))
-        made = Source([method.reduce(temporary, k, read, xs, aligned) for k in range(pieces)], temporary)
-        for last in slices:
+        temporary = Temporary(unit, tuple(parts(unit[-1], most)), may_have_gaps=method.split_invariant)
+        made = Source([method.reduce(temporary, formed, xs, aligned)], temporary)
+        for last in temporary.slices:
             *above, following = units.extended(problem, (*unit[:-1], last))
             for rows in parts(following, most):
                 finish((*above, rows), made)
@@ -92,20 +89,30 @@ def run(method, source, xs, data):
         pieces = zip(*(method.by_range(firsts, own) for own in formed), strict=True)
         for first, own in zip(firsts, pieces, strict=True):
             for second in parts(units.extended(problem, (first,))[1]):
-                finish((first, second), Source(own, None))
+                branch((first, second), own)
     (values,) = Blocks.join(written).runs(((0, target.n_blocks),))
     return bt.BlockTensor(target, values).to_dense()
 
 
 @pytest.fixture(autouse=True)
-def small_pieces(monkeypatch):
-    monkeypatch.setattr(packed, "LEAST_PIECE_ROWS", 2)
+def small_chunks(monkeypatch):
+    """So that a small product has steps that a team shares, and several chunks in each."""
+    monkeypatch.setattr(packed, "CHUNK_ENTRIES", 1 << 9)
+    monkeypatch.setattr(packed, "OWN_BYTES", 1 << 15)
+    caches = packed._levels, packed._first_own, packed._team_cost
+    for cache in caches:
+        cache.cache_clear()
+    yield
+    for cache in caches:
+        cache.cache_clear()
 
 
 @given(products(), st.data())
 def test_packed_serves_any_groups_modes_and_types(kernel, product, data):
     problem, source, xs, expected = product
-    first, second = (run(Packed(problem), source, xs, data) for _ in range(2))
+    first = run(Packed(problem), source, xs, data)
+    with teams.here(data.draw(st.sampled_from([1, 2, 5, 64]))):
+        second = run(Packed(problem), source, xs, data)
     assert_close(first, expected)
     assert kernel == "numpy" or first.tobytes() == second.tobytes()
 
@@ -191,15 +198,15 @@ def check_promises(kernel, kind, case):
         within(method.fixed_bytes, packed_tables.tables_for, layout, method.problem.modes)
     cost, out = method.form_cost(len(xs[0]), blocks), np.empty(method.problem.target.n_entries, dtype)
     forming, out = ([(0, len(xs[0]))], blocks, source, xs), Blocks.within(method.problem.target, out)
-    within(cost.result + cost.scratch, method.accumulate, *forming, None)
+    within(cost.result + cost.scratch + method.finding_bytes, method.accumulate, *forming, None)
     formed = within(cost.result + cost.scratch, method.form, *forming)
     if len(modes) == 1:
         within(method.write_formed_cost(blocks).scratch, method.write_formed, blocks, formed, xs, out)
         return
     unit, read = method.everything, Source(list(method.by_range(forming[0], formed)), None)
     if len(modes) > 2:
-        temporary = Temporary(unit, unit[-1:], 1, may_have_gaps=False)
-        cost = method.reduce_cost(temporary, 0)
-        piece = within(cost.result + cost.scratch, method.reduce, temporary, 0, read, xs, aligned)
+        temporary = Temporary(unit, unit[-1:], may_have_gaps=False)
+        cost = method.reduce_cost(temporary)
+        piece = within(cost.result + cost.scratch, method.reduce, temporary, read.pieces, xs, aligned)
         unit, read = units.extended(method.problem, unit), Source([piece], temporary)
     within(method.write_cost(unit).all_scratch, method.write, unit, read, xs, out, aligned)

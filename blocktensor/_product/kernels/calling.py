@@ -7,7 +7,6 @@ import functools
 import numpy as np
 
 from blocktensor import _native as native
-from blocktensor._advice import advice, option
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout, offset_terms
 
@@ -16,16 +15,17 @@ INDICES = native.Array(np.int32)
 STORAGE: dict[str, type | native.Array] = {"layout": INTEGERS, "held": INTEGERS, "spans": int}
 """The arguments that `storage` fills."""
 
-_NO_MEMORY, _NO_BLOCK, _NOT_FINITE = 1, 2, 3
+_NO_MEMORY, _NO_BLOCK, _NOT_FINITE = 1, 2, 4
+"""The bits of a status."""
 
 
 def succeed(status: int) -> bool:
     """Raises for a failure. False says that a result is not finite."""
-    if status == _NO_MEMORY:
-        raise MemoryError(advice("no memory left for a kernel's buffer; set a lower ", option("memory_limit")))
-    if status == _NO_BLOCK:
+    if status & _NO_MEMORY:
+        raise native.no_memory()
+    if status & _NO_BLOCK:
         raise KeyError("a task asked for a block that it was not given")
-    return status != _NOT_FINITE
+    return not status & _NOT_FINITE
 
 
 def parts_of(dtype: np.dtype) -> int:
@@ -45,6 +45,6 @@ def storage(blocks: Blocks, written: bool = False) -> tuple[np.ndarray, np.ndarr
     address = native.Array(blocks.dtype, written).address
     bases = np.array([address(buffer) for buffer in blocks.buffers], np.int64)
     held = np.empty((len(blocks.bounds), 3), np.int64)
-    held[:, :2] = blocks.layout.rank_offset(blocks.bounds.ravel()).reshape(-1, 2)
+    held[:, :2] = blocks.offsets
     held[:, 2] = bases[blocks.which] + (held[:, 0] + blocks.shift) * blocks.dtype.itemsize
     return _described(blocks.layout), held, len(held)

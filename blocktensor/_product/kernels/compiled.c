@@ -1,7 +1,7 @@
 /* Compiled twins of the NumPy kernels, called through ctypes, which releases the GIL.
  *
  * Each entry of a product is one sum in increasing order of the contracted index, whatever tile it
- * falls in, so splitting the work differently never changes a bit.
+ * falls in, so splitting the work differently never changes a bit. Each function shares its work among a `team`.
  *
  * A complex number is two `parts`, real and imaginary, and a real one is one. The same arithmetic serves both:
  * (a + bi) z = a z + b (iz), so a complex sum of n terms is a real sum of 2n. Arguments count numbers, not parts.
@@ -22,6 +22,8 @@
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
+
+#include "../../_team.h"
 
 typedef int64_t idx;
 
@@ -51,7 +53,7 @@ typedef int64_t idx;
 #define JOIN(name, suffix) PASTE(name, suffix)
 #define NAME(name) JOIN(JOIN(name, ISA), REAL)
 
-enum { DONE, NO_MEMORY, NO_BLOCK, NOT_FINITE };
+enum { DONE = 0, NO_MEMORY = 1, NO_BLOCK = 2, NOT_FINITE = 4 }; /* bits of a status */
 enum {
     LINE_BYTES = 64,
     MOST_MODES = 64,    /* as in NumPy */
@@ -64,6 +66,7 @@ enum {
     FORM_ROWS = 256,    /* in a patch of `form`: many, since neighbouring rows are what lies together in A */
     FORM_TERMS = 64,    /* and so it has few terms */
     FORM_SUMS = 4096,   /* lines of its unfinished sums, which stay in cache; a wide result gets fewer rows */
+    LEAST_SPAN = 24,    /* rows of X in a turn of `descend`; with fewer, the turns would read their columns too often */
     DENSE_ENOUGH = 2,   /* if it needs one in so many bytes of a stretch of A, it asks for them all */
     WAITING_MOVES = 32  /* into C: enough to hide the memory's latency, and a power of two */
 };
@@ -75,13 +78,16 @@ INLINE int32_t quotient(int32_t u, double inverse) { return (int32_t)((u + 0.5) 
 
 INLINE void *line_aligned(void *memory) { return (char *)memory + (-(uintptr_t)memory & (LINE_BYTES - 1)); }
 
+/* Each member of a team works in lines of its own. */
+INLINE idx whole_line_bytes(idx bytes) { return ceiling(bytes, LINE_BYTES) * LINE_BYTES; }
+
 #include "pieces.h"
 #include "prefetch.h"
 #include "storage.h"
 
 /* One contraction of `descend`; see Step in descend.py. All are int64 there. */
 typedef struct {
-    idx mode, n, low, high, tied, rows, chunk, room, table, x, buffer;
+    idx mode, n, low, high, tied, rows, chunk, room, table, x, buffer, own_bytes;
 } Step;
 
 #define ISA portable
@@ -147,4 +153,4 @@ const char *instruction_set(void) {
 }
 
 /* As INTERFACE in _native.py, which refuses a build with another number. */
-int interface(void) { return 9; }
+int interface(void) { return 10; }

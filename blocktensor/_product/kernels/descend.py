@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blocksched import teams
 from blocktensor import _native as native
 from blocktensor._product.kernels.calling import INDICES, INTEGERS, STORAGE, parts_of, storage, succeed
 from blocktensor._product.kernels.staircase import staircase, steps_for
@@ -25,6 +26,7 @@ SCATTER_ITEMS = 1 << 13
 _DESCEND = native.Function(
     "descend",
     int,
+    team=int,
     steps=INTEGERS,
     count=int,
     parts=int,
@@ -58,7 +60,8 @@ class Step(NamedTuple):
     """A contraction of `mode` with `x`, the rows of X from `low` on. If `tied`, its index cannot exceed the one before.
 
     It reads a multiple of `chunk` columns at a time, and makes at most `room`, in `buffer`.
-    There NumPy makes a row an odd number of cache lines.
+    There NumPy makes a row an odd number of cache lines. If `buffer` is a matrix, each member of the team has a row
+    of it, and does this step and the later ones by itself.
     """
 
     mode: int
@@ -78,19 +81,24 @@ def descend(product: Stairs, steps: Sequence[Step], kept: np.ndarray, out: Block
     """
     if any(step.room < step.chunk * TILE_ROWS or step.chunk * out.dtype.itemsize % LINE for step in steps):
         raise ValueError("a chunk must be whole cache lines, and have room for one tile of each of its columns")
+    if any(step.buffer.ndim == 2 and not 1 < teams.size() <= len(step.buffer) for step in steps):
+        raise ValueError("buffers for members need a team, and one for each of its members")
     compiled = _DESCEND.compiled(out.dtype)
     if compiled is None:
         _finish(product, steps, kept, out)
         return None
     numbers, rows = native.Array(out.dtype), sum(map(row_count, product.pieces))
-    described = [(product.mode, 0, 0, 0, 0, rows, 0, 0, 0, 0, 0)]
+    described = [(product.mode, 0, 0, 0, 0, rows, 0, 0, 0, 0, 0, 0)]
     for step in steps:
         sizes = step.x.shape[1], step.low, step.low + len(step.x), step.tied, len(step.table), step.chunk, step.room
         addresses = INDICES.address(step.table), numbers.address(step.x), numbers.address(step.buffer)
-        described.append((step.mode, *sizes, *addresses))
+        own_bytes = step.buffer[0].nbytes if step.buffer.ndim == 2 else 0
+        described.append((step.mode, *sizes, *addresses, own_bytes))
     plan = (np.array(described, np.int64), len(described), parts_of(out.dtype))
     made = (*pieces_for_c(product.pieces, out.dtype), product.parents, product.low, len(product.width))
-    return succeed(compiled(*plan, *made, product.width, product.start, kept, *storage(out, written=True)))
+    return succeed(
+        compiled(teams.address(), *plan, *made, product.width, product.start, kept, *storage(out, written=True))
+    )
 
 
 def _finish(product: Stairs, steps: Sequence[Step], kept: np.ndarray, out: Blocks) -> None:

@@ -46,10 +46,10 @@ TARGET INLINE void NAME(form_tile)(const NAME(FormPatch) *p, idx row, const NAME
         NAME(form_edge)(columns, top, p->rows - row, strips, edge, 0);
         EACH_SUM sum[r][s] = edge[r * STRIPS + s];
     }
-    Pace pace = next_pace(queue, packed ? terms / TURN_TERMS : p->pairs);
+    Pace pace = next_pace(queue, packed ? terms / UNROLLED_TERMS : p->pairs);
     if (packed) {
         idx i = 0;
-        for (; i + TURN_TERMS <= terms; i += TURN_TERMS) {
+        for (; i + UNROLLED_TERMS <= terms; i += UNROLLED_TERMS) {
             request(&pace);
             EACH_TERM NAME(add_term)(sum, left + (i + k) * rows, right + (i + k) * strips, rows, strips);
         }
@@ -109,92 +109,125 @@ TARGET static void NAME(pack_right)(const REAL *x, idx n, idx width, idx x_parts
     }
 }
 
-/* What `form` works with. `right` is x, packed for sums of `terms`. */
+/* What all members of a team read. `right` is x, packed for sums of `terms`. The rest is as `form` gets it. */
 typedef struct {
+    Storage storage;
+    idx parts, low, high, count, resume, top;
+    const idx *chosen, *first;
+    const int32_t *others, *inner;
     const NAME(Column) *columns;
     const VECTOR *right;
-    NAME(Factors) *left;
-    Queue *queue;
-    idx vectors, terms, parts;
+    idx vectors, terms;
+    idx grid, slice, depth, patch_rows; /* a patch has `slice` of a panel's `grid` blocks, with `depth` terms at most */
+    idx queued, lists;                  /* entries of a member's queue, and of a patch's lists */
+    idx turns, member_bytes;
+    char *memory;
 } NAME(Forming);
 
 /* The patch's rows of each matrix of the result are one stretch. */
-TARGET INLINE void NAME(enqueue_sums)(const NAME(Forming) *f, const NAME(FormPatch) *p) {
+TARGET INLINE void NAME(enqueue_sums)(const NAME(Forming) *f, const NAME(FormPatch) *p, Queue *queue) {
     for (const NAME(Column) *c = f->columns; c < f->columns + f->vectors; c += ceiling(c->lanes, LANES))
-        enqueue(f->queue, (uintptr_t)(c->out + p->top * c->stride), p->rows * c->stride / LINE_REALS, LINE_BYTES);
+        enqueue(queue, (uintptr_t)(c->out + p->top * c->stride), p->rows * c->stride / LINE_REALS, LINE_BYTES);
 }
 
 /* Meanwhile the lines in the queue are fetched. */
-TARGET INLINE void NAME(form_patch)(const NAME(Forming) *f, const NAME(FormPatch) *p) {
+TARGET INLINE void NAME(form_patch)(const NAME(Forming) *f, const NAME(FormPatch) *p, NAME(Factors) *left,
+                                    Queue *queue) {
     const int packs = f->vectors > STRIPS || f->parts == 2; /* it pays if a second tile reads the same entries */
     const idx tiles = ceiling(p->rows, TILE_ROWS) * ceiling(f->vectors, STRIPS);
-    pace_over(f->queue, tiles * (packs ? p->terms / TURN_TERMS : p->pairs));
+    pace_over(queue, tiles * (packs ? p->terms / UNROLLED_TERMS : p->pairs));
     for (idx row = 0; row < p->rows; row += TILE_ROWS) {
-        if (packs) NAME(pack_factors)(p, row, f->parts, f->left);
+        if (packs) NAME(pack_factors)(p, row, f->parts, left);
         for (idx v = 0, strips; v < f->vectors; v += strips) {
             strips = NAME(strips_of)(f->vectors - v);
             const VECTOR *right = f->right + v * f->terms + p->runs->first * f->parts * strips;
-            NAME(form_any_tile)(p, row, f->columns + v, packs ? (const REAL *)f->left : NULL, right, f->queue, strips);
+            NAME(form_any_tile)(p, row, f->columns + v, packs ? (const REAL *)left : NULL, right, queue, strips);
         }
     }
-    f->queue->count = 0;
+    queue->count = 0;
 }
 
-/* A has `parts`, and x and the result have `x_parts`. The contracted mode is in the group of modes low to high - 1.
- * Each of the `count` rows of `chosen` is a panel q and its first and last block but one. The panel has the block index
- * others[q] and the rows first[q] to first[q + 1] - 1, of which the result begins at row `top`.
- * The result is `sheets` side by side, each an address, a stride and a number of columns. All but the last are whole
- * lines. Its columns past x's may be overwritten. */
-TARGET idx NAME(form)(const idx *layout, const Span *held, idx spans, idx parts, idx low, idx high, const idx *chosen,
-                      idx count, const int32_t *others, const idx *first, const int32_t *inner, const REAL *x,
-                      idx x_rows, idx x_parts, idx resume, const idx *sheets, idx top) {
-    Storage storage = storage_of(layout, held, spans, parts * sizeof(REAL));
-    const idx n = storage.shape[low], grid = ceiling(n, storage.block_size), vectors = ceiling(x_rows * x_parts, LANES);
-    const idx kinds = high - low + 1; /* of block: one for each axis that i may lie on, and a short one */
-    const idx slice = ceiling(grid, ceiling(n * parts, FORM_TERMS));
-    const idx depth = MIN(n, slice * storage.block_size) * parts;
-    const idx lines = ceiling(x_rows * x_parts, LINE_REALS);
-    const idx patch_rows = MIN(FORM_ROWS, ceiling(FORM_SUMS, lines * TILE_ROWS) * TILE_ROWS);
-    const idx entries = queue_entries(ceiling(patch_rows, LINE_REALS) * depth);
-    void *memory = malloc(LINE_BYTES + n * parts * vectors * VECTOR_BYTES + depth * sizeof(NAME(Factors)) +
-                          entries * ENTRY + (grid + 2 * slice) * sizeof(Run) + vectors * sizeof(NAME(Column)) +
-                          2 * kinds * FORM_ROWS * sizeof(idx));
-    if (!memory) return NO_MEMORY;
-    VECTOR *right = line_aligned(memory);
-    NAME(Factors) *left = (NAME(Factors) *)(right + n * parts * vectors);
-    Queue queue = new_queue((uintptr_t *)(left + depth), entries);
-    Run *runs = (Run *)(queue.lines + entries);
-    NAME(Column) *columns = (NAME(Column) *)(runs + grid + 2 * slice);
-    idx *lists = (idx *)(columns + vectors);
-    NAME(FormPatch) now = {runs + grid, .lists = lists};
-    NAME(FormPatch) next = {runs + grid + slice, .lists = lists + kinds * FORM_ROWS};
-    const NAME(Forming) forming = {columns, right, left, &queue, vectors, n * parts, parts};
-    NAME(pack_right)(x, n, x_rows * x_parts, x_parts, parts, right);
-    for (idx v = 0, c = 0; v < vectors; v++, c += LANES) {
-        if (c >= sheets[2] * x_parts) sheets += 3, c = 0;
-        columns[v] = (NAME(Column)){(REAL *)(intptr_t)sheets[0] + c, sheets[1] * x_parts, sheets[2] * x_parts - c};
+/* The first of the chosen panels that has rows from this one on. */
+static const idx *NAME(chosen_from)(const NAME(Forming) *f, idx row) {
+    idx low = 0;
+    for (idx high = f->count; low < high;) {
+        const idx middle = (low + high) / 2;
+        if (f->first[f->chosen[3 * middle] + 1] <= row) low = middle + 1;
+        else high = middle;
     }
+    return f->chosen + 3 * low;
+}
 
-    for (; count > 0; count--, chosen += 3) {
-        const idx q = chosen[0], blocks = chosen[2] - chosen[1];
+/* A turn is a range of the rows. Each patch is found and asked for, and then the one before it is computed. */
+TARGET static idx NAME(form_turn)(void *work, idx turn, idx member) {
+    NAME(Forming) own = *(const NAME(Forming) *)work, *f = &own;
+    const idx *end = f->chosen + 3 * f->count, top = f->first[f->chosen[0]], rows = f->first[end[-3] + 1] - top;
+    const idx begin = top + rows * turn / f->turns, stop = top + rows * (turn + 1) / f->turns;
+    NAME(Factors) *left = (NAME(Factors) *)(f->memory + member * f->member_bytes);
+    Queue queue = new_queue((uintptr_t *)(left + f->depth), f->queued);
+    Run *runs = (Run *)(queue.lines + f->queued);
+    idx *lists = (idx *)(runs + f->grid + 2 * f->slice);
+    NAME(FormPatch) now = {runs + f->grid, .lists = lists};
+    NAME(FormPatch) next = {runs + f->grid + f->slice, .lists = lists + f->lists};
+
+    for (const idx *chosen = NAME(chosen_from)(f, begin); chosen < end && f->first[chosen[0]] < stop; chosen += 3) {
+        const idx q = chosen[0], blocks = chosen[2] - chosen[1], bottom = MIN(stop, f->first[q + 1]);
         for (idx k = 0; k < blocks; k++) {
-            runs[k] = run_of(&storage, others + q * (storage.order - 1), chosen[1] + k, low, high);
-            if (!runs[k].address) return free(memory), NO_BLOCK;
+            runs[k] = run_of(&f->storage, f->others + q * (f->storage.order - 1), chosen[1] + k, f->low, f->high);
+            if (!runs[k].address) return NO_BLOCK;
         }
-        for (idx r = first[q]; r < first[q + 1]; r += patch_rows) {
-            for (idx k = 0; k < blocks; k += slice) {
-                next.count = MIN(slice, blocks - k), next.resume = resume || k;
-                next.top = r - top, next.rows = MIN(patch_rows, first[q + 1] - r);
+        for (idx r = MAX(begin, f->first[q]); r < bottom; r += f->patch_rows) {
+            for (idx k = 0; k < blocks; k += f->slice) {
+                next.count = MIN(f->slice, blocks - k), next.resume = f->resume || k;
+                next.top = r - f->top, next.rows = MIN(f->patch_rows, bottom - r);
                 memcpy(next.runs, runs + k, next.count * sizeof(Run));
-                NAME(find_form_patch)(&next, inner + r, parts, &queue);
-                if (k == 0) NAME(enqueue_sums)(&forming, &next);
-                NAME(form_patch)(&forming, &now);
+                NAME(find_form_patch)(&next, f->inner + r, f->parts, &queue);
+                if (k == 0) NAME(enqueue_sums)(f, &next, &queue);
+                NAME(form_patch)(f, &now, left, &queue);
                 const NAME(FormPatch) done = now;
                 now = next, next = done;
             }
         }
     }
-    NAME(form_patch)(&forming, &now);
-    free(memory);
+    NAME(form_patch)(f, &now, left, &queue);
     return DONE;
+}
+
+/* A has `parts`, and x and the result have `x_parts`. The contracted mode is in the group of modes low to high - 1.
+ * Each of the `count` rows of `chosen` is a panel q and its first and last block but one, with q ascending. The panel
+ * has the block index others[q] and the rows first[q] to first[q + 1] - 1, of which the result begins at row `top`.
+ * The result is `sheets` side by side, each an address, a stride and a number of columns. All but the last are whole
+ * lines. Its columns past x's may be overwritten. */
+TARGET idx NAME(form)(const Team *team, const idx *layout, const Span *held, idx spans, idx parts, idx low, idx high,
+                      const idx *chosen, idx count, const int32_t *others, const idx *first, const int32_t *inner,
+                      const REAL *x, idx x_rows, idx x_parts, idx resume, const idx *sheets, idx top) {
+    if (!count) return DONE;
+    const Storage storage = storage_of(layout, held, spans, parts * sizeof(REAL));
+    NAME(Forming) f = {storage, parts, low, high, count, resume, top, chosen, first, others, inner};
+    const idx n = storage.shape[low], lines = ceiling(x_rows * x_parts, LINE_REALS);
+    const idx kinds = high - low + 1; /* of block: one for each axis that i may lie on, and a short one */
+    const idx rows = first[chosen[3 * (count - 1)] + 1] - first[chosen[0]];
+    f.vectors = ceiling(x_rows * x_parts, LANES), f.terms = n * parts;
+    f.grid = ceiling(n, storage.block_size), f.slice = ceiling(f.grid, ceiling(f.terms, FORM_TERMS));
+    f.depth = MIN(n, f.slice * storage.block_size) * parts;
+    f.patch_rows = MIN(FORM_ROWS, ceiling(FORM_SUMS, lines * TILE_ROWS) * TILE_ROWS);
+    f.queued = queue_entries(ceiling(f.patch_rows, LINE_REALS) * f.depth), f.lists = kinds * FORM_ROWS;
+    f.turns = team_turns(team, rows / TILE_ROWS, 2.0 * rows * f.terms * lines * LINE_REALS / TURN_FLOPS);
+    f.member_bytes = whole_line_bytes(f.depth * sizeof(NAME(Factors)) + f.queued * ENTRY +
+                                      (f.grid + 2 * f.slice) * sizeof(Run) + 2 * f.lists * sizeof(idx));
+    const idx members_bytes = team_members(team, f.turns) * f.member_bytes;
+    void *memory = malloc(LINE_BYTES + members_bytes + f.vectors * (f.terms * VECTOR_BYTES + sizeof(NAME(Column))));
+    if (!memory) return NO_MEMORY;
+    f.memory = line_aligned(memory);
+    VECTOR *right = (VECTOR *)(f.memory + members_bytes);
+    NAME(Column) *columns = (NAME(Column) *)(right + f.terms * f.vectors);
+    NAME(pack_right)(x, n, x_rows * x_parts, x_parts, parts, right);
+    for (idx v = 0, c = 0; v < f.vectors; v++, c += LANES) {
+        if (c >= sheets[2] * x_parts) sheets += 3, c = 0;
+        columns[v] = (NAME(Column)){(REAL *)(intptr_t)sheets[0] + c, sheets[1] * x_parts, sheets[2] * x_parts - c};
+    }
+    f.right = right, f.columns = columns;
+    const idx status = team_for(team, f.turns, NAME(form_turn), &f);
+    free(memory);
+    return status;
 }

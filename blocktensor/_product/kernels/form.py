@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blocksched import teams
 from blocktensor import _native as native
 from blocktensor._product.kernels.calling import INDICES, INTEGERS, STORAGE, parts_of, storage, succeed
 from blocktensor._product.kernels.panel import panel_parts
@@ -19,6 +20,7 @@ from blocktensor._storage.layout import Layout
 _FORM = native.Function(
     "form",
     int,
+    team=int,
     **STORAGE,
     parts=int,
     low=int,
@@ -80,7 +82,7 @@ def form(
         source = (*storage(blocks), parts_of(blocks.dtype), group[0], group[-1] + 1, chosen, len(chosen), *rows)
         address = native.Array(x.dtype, written=True, strided=True).address
         sheets = np.array([(address(sheet), row_stride(sheet), sheet.shape[1]) for sheet in out], np.int64)
-        succeed(compiled(*source, x, len(x), parts_of(x.dtype), add, sheets, top))
+        succeed(compiled(teams.address(), *source, x, len(x), parts_of(x.dtype), add, sheets, top))
 
     if compiled and reads_in_place(blocks.layout, mode, blocks.dtype, x.dtype):
         multiply(blocks, mode, chosen, rows, x)

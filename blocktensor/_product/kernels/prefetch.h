@@ -20,7 +20,7 @@ enum {
 INLINE void prefetch(uintptr_t address) { __builtin_prefetch((const void *)address, 0, 2); }
 INLINE void prefetch_soon(uintptr_t address) { __builtin_prefetch((const void *)address); }
 
-/* Each turn moves on by `rate` bytes of the list. Less than an ENTRY asks for a line again, which is cheap. */
+/* Each iteration moves on by `rate` bytes of the list. Less than an ENTRY asks for a line again, which is cheap. */
 typedef struct {
     uintptr_t at;
     idx rate;
@@ -51,24 +51,24 @@ INLINE void enqueue_each(Queue *q, const uintptr_t *restrict addresses, idx coun
     for (idx k = 0; k < count; k++) to[k] = addresses[k] + shift;
 }
 
-/* Spread the listed lines over so many turns. With none to come, ask for all now. */
-INLINE void pace_over(Queue *q, idx turns) {
-    for (idx k = 0; k < q->count && !turns; k++) prefetch(q->lines[k]);
+/* Spread the listed lines over so many iterations. With none to come, ask for all now. */
+INLINE void pace_over(Queue *q, idx iterations) {
+    for (idx k = 0; k < q->count && !iterations; k++) prefetch(q->lines[k]);
     for (idx k = 0; k < MOST_AT_ONCE; k++) q->lines[q->count + k] = (uintptr_t)q;
-    q->pace = (Pace){(uintptr_t)q->lines, q->count ? ceiling(q->count * ENTRY, MAX(1, turns)) : 0};
+    q->pace = (Pace){(uintptr_t)q->lines, q->count ? ceiling(q->count * ENTRY, MAX(1, iterations)) : 0};
 }
 
-/* For a tile that takes so many turns. It keeps this in registers. */
-INLINE Pace next_pace(Queue *q, idx turns) {
+/* For a tile that takes so many iterations. It keeps this in registers. */
+INLINE Pace next_pace(Queue *q, idx iterations) {
     Pace pace = q->pace;
     if (!pace.rate) return pace;
     const idx left = (uintptr_t)(q->lines + q->count) - pace.at;
-    if (pace.rate * turns < left) q->pace.at += pace.rate * turns;
-    else pace.rate = left / MAX(1, turns), q->pace.rate = 0;
+    if (pace.rate * iterations < left) q->pace.at += pace.rate * iterations;
+    else pace.rate = left / MAX(1, iterations), q->pace.rate = 0;
     return pace;
 }
 
-/* One turn. Its branches go the same way throughout a patch. */
+/* One iteration. Its branches go the same way throughout a patch. */
 INLINE void request(Pace *pace) {
     if (!pace->rate) return;
     const uintptr_t *lines = (const uintptr_t *)(pace->at & -ENTRY);

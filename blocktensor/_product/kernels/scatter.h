@@ -114,8 +114,29 @@ TARGET INLINE idx NAME(scatter_parts)(Storage out, idx along, const int32_t *kep
     return status;
 }
 
-TARGET OUTLINE idx NAME(scatter)(const Storage *out, idx along, const int32_t *kept, idx rows, const NAME(Product) *t,
-                                 idx parts) {
-    return parts == 1 ? NAME(scatter_parts)(*out, along, kept, rows, *t, 1)
-                      : NAME(scatter_parts)(*out, along, kept, rows, *t, 2);
+typedef struct {
+    const Storage *out;
+    idx along;
+    const int32_t *kept;
+    idx rows;
+    const NAME(Product) *product;
+    idx parts, turns;
+} NAME(Scattering);
+
+/* A turn is a range of the rows. */
+TARGET static idx NAME(scatter_turn)(void *work, idx turn, idx member) {
+    const NAME(Scattering) *s = work;
+    const idx top = s->rows * turn / s->turns, rows = s->rows * (turn + 1) / s->turns - top;
+    const int32_t *kept = s->kept + top * s->out->order;
+    NAME(Product) own = *s->product;
+    own.stairs.values += top * own.stairs.stride;
+    return s->parts == 1 ? NAME(scatter_parts)(*s->out, s->along, kept, rows, own, 1)
+                         : NAME(scatter_parts)(*s->out, s->along, kept, rows, own, 2);
+}
+
+TARGET OUTLINE idx NAME(scatter)(const Team *team, const Storage *out, idx along, const int32_t *kept, idx rows,
+                                 const NAME(Product) *t, idx parts) {
+    const idx bytes = rows * (t->stairs.start[0] + t->stairs.width[0]) * sizeof(REAL);
+    const idx turns = team_turns(team, rows, bytes / TURN_BYTES);
+    return team_for(team, turns, NAME(scatter_turn), &(NAME(Scattering)){out, along, kept, rows, t, parts, turns});
 }

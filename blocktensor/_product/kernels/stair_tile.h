@@ -95,9 +95,9 @@ TARGET INLINE void NAME(stair_tile)(const NAME(Shared) *shared, const NAME(Strip
     const NAME(Strips) t = *own;
     const REAL *left = shared->left + j * shared->left_stride;
     const idx terms = shared->terms;
-    Pace pace = next_pace(shared->queue, terms / TURN_TERMS);
+    Pace pace = next_pace(shared->queue, terms / UNROLLED_TERMS);
     idx i = 0;
-    for (; i + TURN_TERMS <= terms; i += TURN_TERMS) {
+    for (; i + UNROLLED_TERMS <= terms; i += UNROLLED_TERMS) {
         request(&pace);
         EACH_TERM NAME(stair_term)(&t, left, right, i + k, sum, rows, gathers, keeps);
     }

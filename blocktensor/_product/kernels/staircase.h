@@ -43,29 +43,61 @@ typedef struct {
     NAME(Strips) band[BAND_LINES * LINE_REALS / LANES];
 } NAME(Scratch);
 
-/* For up to so many rows, with sums of up to n numbers. It is freed as one. packed_costs.py has its bytes. */
-TARGET static NAME(Scratch) *NAME(new_scratch)(idx rows, idx n, idx parts) {
+/* The sizes of a Scratch for up to so many rows, with sums of up to n numbers. packed_costs.py bounds its bytes. */
+typedef struct {
+    idx right, sources, queue, bytes;
+} NAME(ScratchSizes);
+
+static NAME(ScratchSizes) NAME(scratch_sizes)(idx rows, idx n, idx parts) {
     const idx depth = MIN(n, SLICE / parts), right = depth * parts * STRIPS;
     const idx sources = MIN(rows * depth, MAX(PATCH_LINES, PATCH_STRIPS * depth)) + TERMS_AHEAD;
     const idx queue = queue_entries(sources);
     const idx lists = (2 * sources + queue) * ENTRY + n * LATEST_BYTES;
-    NAME(Scratch) *scratch = malloc(sizeof(NAME(Scratch)) + LINE_BYTES + right * VECTOR_BYTES + lists);
-    if (!scratch) return NULL;
+    const idx bytes = whole_line_bytes(sizeof(NAME(Scratch))) + whole_line_bytes(right * VECTOR_BYTES + lists);
+    return (NAME(ScratchSizes)){right, sources, queue, bytes};
+}
+
+/* A Scratch for each member of a team, `stride` bytes apart. */
+typedef struct {
+    const Team *team;
+    NAME(ScratchSizes) sizes;
+    char *memory;
+    idx stride;
+} NAME(Scratches);
+
+static NAME(Scratch) *NAME(scratch_of)(const NAME(Scratches) *all, idx member) {
+    NAME(Scratch) *scratch = (NAME(Scratch) *)(all->memory + member * all->stride);
     scratch->right = line_aligned(scratch + 1);
-    scratch->sources[0] = (uintptr_t *)(scratch->right + right), scratch->sources[1] = scratch->sources[0] + sources;
-    scratch->queue = new_queue(scratch->sources[1] + sources, queue), scratch->latest = scratch->queue.lines + queue;
+    scratch->sources[0] = (uintptr_t *)(scratch->right + all->sizes.right);
+    scratch->sources[1] = scratch->sources[0] + all->sizes.sources;
+    scratch->queue = new_queue(scratch->sources[1] + all->sizes.sources, all->sizes.queue);
+    scratch->latest = scratch->queue.lines + all->sizes.queue;
     return scratch;
 }
 
-/* Rows of x, TILE_ROWS side by side for each term. */
-TARGET static void NAME(pack_left)(const REAL *x, idx steps, idx terms, REAL *to) {
-    for (idx j = 0; j < steps; j += TILE_ROWS) {
+typedef struct {
+    const REAL *x;
+    idx steps, terms, tiles, turns;
+    REAL *to;
+} NAME(Packing);
+
+TARGET static idx NAME(pack_turn)(void *work, idx turn, idx member) {
+    const NAME(Packing) p = *(const NAME(Packing) *)work;
+    for (idx tile = p.tiles * turn / p.turns; tile < p.tiles * (turn + 1) / p.turns; tile++) {
         const REAL *from[TILE_ROWS];
-        for (idx r = 0; r < TILE_ROWS; r++) from[r] = x + MIN(j + r, steps - 1) * terms;
-        for (idx i = 0; i < terms; i++) {
+        REAL *to = p.to + tile * TILE_ROWS * p.terms;
+        for (idx r = 0; r < TILE_ROWS; r++) from[r] = p.x + MIN(tile * TILE_ROWS + r, p.steps - 1) * p.terms;
+        for (idx i = 0; i < p.terms; i++) {
             UNROLL for (int r = 0; r < TILE_ROWS; r++) *to++ = from[r][i];
         }
     }
+    return DONE;
+}
+
+/* Rows of x, TILE_ROWS side by side for each term. */
+static void NAME(pack_left)(const Team *team, const REAL *x, idx steps, idx terms, REAL *to) {
+    const idx tiles = ceiling(steps, TILE_ROWS), turns = team_turns(team, tiles, steps * terms * sizeof(REAL) / TURN_BYTES);
+    team_for(team, turns, NAME(pack_turn), &(NAME(Packing)){x, steps, terms, tiles, turns, to});
 }
 
 TARGET INLINE void NAME(find_patch)(const NAME(Job) *job, const NAME(Patch) *p, Latest latest) {
@@ -125,7 +157,7 @@ TARGET OUTLINE void NAME(stair_patch)(NAME(Scratch) *scratch, const NAME(Job) *j
     const REAL *left = job->left + p->term * parts * TILE_ROWS;
     const NAME(Shared) shared = {out->width,  out->start, out->spread,    parts,       p->terms * parts,
                                  p->term > 0, left,       job->n * parts, scratch->right, &scratch->queue};
-    pace_over(&scratch->queue, triples * ceiling(p->full, TILE_ROWS) * (shared.terms / TURN_TERMS));
+    pace_over(&scratch->queue, triples * ceiling(p->full, TILE_ROWS) * (shared.terms / UNROLLED_TERMS));
     NAME(Strips) *end = NULL;
     for (idx top = 0; top < p->rows; top += STRIPS) {
         if (top == 0 || top + STRIPS > p->rows) end = NAME(list_band)(job, p, top, aligned, scratch->band);
@@ -154,53 +186,76 @@ TARGET INLINE NAME(PatchShape) NAME(patch_shape)(const NAME(Job) *job) {
     return (NAME(PatchShape)){terms, MAX(1, strips / lines / STRIPS) * STRIPS, lines};
 }
 
-/* Each patch is found and asked for, and then the one before it is computed. T is `near` if it is in cache. */
-TARGET OUTLINE void NAME(stairs)(NAME(Scratch) *scratch, const NAME(Job) *job, int near) {
+/* The patches of a job go down the rows, and then across the columns. T is `near` if it is in cache. */
+typedef struct {
+    const NAME(Job) *job;
+    const NAME(Scratches) *scratches;
+    NAME(PatchShape) shape;
+    idx down, patches, turns;
+    int near;
+} NAME(Patches);
+
+/* A turn is a range of the patches. Each is found and asked for, and then the one before it is computed. */
+TARGET static idx NAME(stair_turn)(void *work, idx turn, idx member) {
+    const NAME(Patches) all = *(const NAME(Patches) *)work;
+    const NAME(Job) *job = all.job;
     const NAME(Stairs) *out = &job->out;
     const idx *width = out->width;
-    const NAME(PatchShape) shape = NAME(patch_shape)(job);
     const int near_result = job->rows * (out->start[0] + width[0]) * (idx)sizeof(REAL) <= NEAR_BYTES;
+    NAME(Scratch) *scratch = NAME(scratch_of)(all.scratches, member);
     const Latest latest = latest_in(scratch->latest, job->n, job->t);
     idx aligned = 0;
     while (aligned < out->steps && (out->spread == 1 || out->start[aligned] % LINE_REALS == 0)) aligned++;
 
     NAME(Patch) now = {0}, next = {.steps = out->steps, .full = out->steps};
-    for (next.column = 0; next.column < width[0]; next.column = next.end) {
-        next.end = MIN(width[0], next.column + shape.lines * LINE_REALS);
+    for (idx patch = all.patches * turn / all.turns; patch < all.patches * (turn + 1) / all.turns; patch++) {
+        next.column = patch / all.down * all.shape.lines * LINE_REALS;
+        next.end = MIN(width[0], next.column + all.shape.lines * LINE_REALS);
         while (width[next.steps - 1] <= next.column) next.steps--;
         while (width[next.full - 1] <= ((next.end - 1) & -LANES)) next.full--;
-        for (next.row = 0; next.row < job->rows; next.row += shape.rows) {
-            next.rows = MIN(shape.rows, job->rows - next.row);
-            for (next.term = 0; next.term < job->n; next.term += shape.terms) {
-                next.terms = MIN(shape.terms, job->n - next.term);
-                next.sources = now.sources == scratch->sources[0] ? scratch->sources[1] : scratch->sources[0];
-                NAME(find_patch)(job, &next, latest);
-                if (!near) NAME(enqueue_operand)(&scratch->queue, job, &next);
-                if (!near_result) NAME(enqueue_result)(&scratch->queue, out, &next);
-                NAME(stair_patch)(scratch, job, &now, aligned);
-                now = next;
-            }
+        next.row = patch % all.down * all.shape.rows;
+        next.rows = MIN(all.shape.rows, job->rows - next.row);
+        for (next.term = 0; next.term < job->n; next.term += all.shape.terms) {
+            next.terms = MIN(all.shape.terms, job->n - next.term);
+            next.sources = now.sources == scratch->sources[0] ? scratch->sources[1] : scratch->sources[0];
+            NAME(find_patch)(job, &next, latest);
+            if (!all.near) NAME(enqueue_operand)(&scratch->queue, job, &next);
+            if (!near_result) NAME(enqueue_result)(&scratch->queue, out, &next);
+            NAME(stair_patch)(scratch, job, &now, aligned);
+            now = next;
         }
     }
     NAME(stair_patch)(scratch, job, &now, aligned);
+    return DONE;
+}
+
+TARGET OUTLINE void NAME(stairs)(const NAME(Scratches) *scratches, const NAME(Job) *job, int near) {
+    const NAME(Stairs) *out = &job->out;
+    const NAME(PatchShape) shape = NAME(patch_shape)(job);
+    const idx down = ceiling(job->rows, shape.rows), patches = down * ceiling(out->width[0], shape.lines * LINE_REALS);
+    const double flops = 2.0 * job->rows * job->n * job->parts * (out->start[0] + out->width[0]);
+    const idx turns = team_turns(scratches->team, patches, flops / TURN_FLOPS);
+    team_for(scratches->team, turns, NAME(stair_turn), &(NAME(Patches)){job, scratches, shape, down, patches, turns, near});
 }
 
 /* T is in pieces, as in `Pieces`, and `out` is laid out like one. Strides count numbers. */
-TARGET idx NAME(staircase)(idx pieces, const idx *first, const idx *address, idx stride, idx spread,
+TARGET idx NAME(staircase)(const Team *team, idx pieces, const idx *first, const idx *address, idx stride, idx spread,
                            const int32_t *table, idx rows, idx n, idx parts, const REAL *x, idx steps, const idx *width,
                            const idx *start, REAL *out, idx out_stride, idx out_spread) {
-    NAME(Scratch) *scratch = NAME(new_scratch)(rows, n, parts);
-    idx *scaled = malloc(2 * steps * sizeof(idx) + (steps + TILE_ROWS) * n * parts * sizeof(REAL));
-    if (scratch && scaled && rows) {
-        REAL *left = (REAL *)(scaled + 2 * steps);
-        for (idx j = 0; j < steps; j++) scaled[j] = width[j] * parts, scaled[steps + j] = start[j] * parts;
-        NAME(pack_left)(x, steps, n * parts, left);
-        const Pieces t = {pieces, stride * parts * (idx)sizeof(REAL), spread, first, address};
-        const NAME(Stairs) result = {out, out_stride * parts, out_spread, steps, scaled, scaled + steps};
-        const int near = first[pieces] * width[0] * parts * (idx)sizeof(REAL) <= NEAR_BYTES;
-        NAME(stairs)(scratch, &(NAME(Job)){&t, table, rows, n, parts, left, result}, near);
-    }
-    const idx status = scratch && scaled ? DONE : NO_MEMORY;
-    free(scratch), free(scaled);
-    return status;
+    if (!rows) return DONE;
+    const NAME(ScratchSizes) sizes = NAME(scratch_sizes)(rows, n, parts);
+    const idx members_bytes = team_size(team) * sizes.bytes, packed = (steps + TILE_ROWS) * n * parts;
+    void *memory = malloc(LINE_BYTES + members_bytes + 2 * steps * sizeof(idx) + packed * sizeof(REAL));
+    if (!memory) return NO_MEMORY;
+    const NAME(Scratches) scratches = {team, sizes, line_aligned(memory), sizes.bytes};
+    idx *scaled = (idx *)(scratches.memory + members_bytes);
+    REAL *left = (REAL *)(scaled + 2 * steps);
+    for (idx j = 0; j < steps; j++) scaled[j] = width[j] * parts, scaled[steps + j] = start[j] * parts;
+    NAME(pack_left)(team, x, steps, n * parts, left);
+    const Pieces t = {pieces, stride * parts * (idx)sizeof(REAL), spread, first, address};
+    const NAME(Stairs) result = {out, out_stride * parts, out_spread, steps, scaled, scaled + steps};
+    const int near = first[pieces] * width[0] * parts * (idx)sizeof(REAL) <= NEAR_BYTES;
+    NAME(stairs)(&scratches, &(NAME(Job)){&t, table, rows, n, parts, left, result}, near);
+    free(memory);
+    return DONE;
 }

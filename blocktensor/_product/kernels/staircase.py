@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from blocksched import teams
 from blocktensor import _native as native
 from blocktensor._product.kernels.calling import INDICES, INTEGERS, parts_of, succeed
 from blocktensor._product.kernels.temporaries import PIECES, alike, laid_out, pieces_for_c
@@ -17,6 +18,7 @@ GATHER_ENTRIES = 1 << 16
 _STAIRCASE = native.Function(
     "staircase",
     int,
+    team=int,
     **PIECES,
     table=INDICES,
     rows=int,
@@ -55,7 +57,7 @@ def staircase(
     """T is `pieces` stacked. `width` does not increase. Only C takes a matrix in lines."""
     if compiled := _STAIRCASE.compiled(x.dtype):
         pieces = alike(pieces, int(width[0]))
-        succeed(compiled(*_arguments(pieces, table, x, width, start, out)))
+        succeed(compiled(teams.address(), *_arguments(pieces, table, x, width, start, out)))
         return
     rows, n = table.shape
     widths, starts = width.tolist(), start.tolist()
@@ -100,10 +102,10 @@ def _arguments(
 def prepared(
     t: np.ndarray, table: np.ndarray, x: np.ndarray, width: np.ndarray, start: np.ndarray, out: np.ndarray
 ) -> Callable[[], None]:
-    """`staircase` on one piece, for arrays that are filled anew before each call."""
+    """`staircase` on one piece and one thread, for arrays that are filled anew before each call."""
     if _STAIRCASE.compiled(x.dtype) is None:
         return lambda: staircase([t], table, x, width, start, out)
-    call = _STAIRCASE.prepared(x.dtype, *_arguments([t], table, x, width, start, out))
+    call = _STAIRCASE.prepared(x.dtype, teams.NONE, *_arguments([t], table, x, width, start, out))
 
     def run(found_by_address: np.ndarray = t) -> None:  # which keeps it alive
         succeed(call())

@@ -9,9 +9,9 @@
  * A tile's functions are inlined where `rows` and `strips` are constants. One on an edge passes through memory, so
  * that its masks take no registers from the others. */
 
-/* A turn of a tile's loop adds so many terms, and asks memory for lines once. A smaller tile needs more to hide that. */
-#define TURN_TERMS (TILE_ROWS == 4 ? 4 : 2)
-#define EACH_TERM UNROLL for (int k = 0; k < TURN_TERMS; k++)
+/* An iteration of a tile's loop adds so many terms, and asks memory for lines once. A smaller tile needs more. */
+#define UNROLLED_TERMS (TILE_ROWS == 4 ? 4 : 2)
+#define EACH_TERM UNROLL for (int k = 0; k < UNROLLED_TERMS; k++)
 #define EACH_SUM UNROLL for (int r = 0; r < rows; r++) UNROLL for (int s = 0; s < strips; s++)
 
 /* One term. Its operands are kept to the end, or GCC would put sums in their registers and copy them back. */

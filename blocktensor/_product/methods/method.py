@@ -1,6 +1,6 @@
 """The loop nest that the panel and packed methods share, as three kinds of task.
 
-*Form* makes T^(m-1) = A x X for some rows of X. *Reduce* contracts one more mode of a temporary, for one unit.
+*Form* makes T^(m-1) = A x X for some rows of X. *Reduce* contracts one more mode, for one unit.
 *Write* contracts all that are left, and fills the unit's blocks of C.
 """
 
@@ -60,7 +60,7 @@ class Method(abc.ABC):
 
     @property
     def split_invariant(self) -> bool:
-        """Whether the result's bits are the same however the work is cut.
+        """Whether the result's bits are the same however the work is cut. Only then do its tasks have teams.
 
         If not, the cut must not depend on the threads: each unit has two ranges, one reduce task and one write task.
         """
@@ -68,7 +68,17 @@ class Method(abc.ABC):
 
     @property
     def fixed_bytes(self) -> int:
-        """Tables that each process holds once."""
+        """Tables that each process holds once, with the `building_bytes`."""
+        return 0
+
+    @property
+    def building_bytes(self) -> int:
+        """The part of those that is needed only while the tables are built."""
+        return 0
+
+    @property
+    def finding_bytes(self) -> int:
+        """What `form` needs beyond its scratch if it has to fetch its blocks, and what `accumulate` does."""
         return 0
 
     @property
@@ -85,17 +95,14 @@ class Method(abc.ABC):
     def form_cost(self, rows: int, blocks: Range) -> Cost: ...
 
     @abc.abstractmethod
-    def reduce_cost(self, temporary: Temporary, piece: int) -> Cost: ...
+    def reduce_cost(self, temporary: Temporary) -> Cost: ...
 
     @abc.abstractmethod
     def write_cost(self, unit: Unit) -> Cost: ...
 
-    def most_pieces(self, depth: int) -> int:
-        """Of the temporary of a unit with so many ranges."""
-        return 1
-
-    def reduce_costs(self, temporary: Temporary) -> tuple[Cost, ...]:
-        return tuple(self.reduce_cost(temporary, piece) for piece in range(temporary.pieces))
+    def team_cost(self, team: int) -> Cost:
+        """The scratch that any task needs more if it has a team."""
+        return Cost(0, 0.0, 0, 0)
 
     @abc.abstractmethod
     def form(
@@ -110,8 +117,8 @@ class Method(abc.ABC):
         """Add to `out`, or to zeros, the terms of `form` that come from `source`: consecutive blocks of A."""
 
     @abc.abstractmethod
-    def reduce(self, temporary: Temporary, piece: int, source: Source, xs: Matrices, allocate: Allocate) -> Any:
-        """One piece of a unit's temporary."""
+    def reduce(self, temporary: Temporary, formed: Sequence[np.ndarray], xs: Matrices, allocate: Allocate) -> Any:
+        """A unit's temporary, from the pieces of T^(m-1) for its first range."""
 
     @abc.abstractmethod
     def write(self, unit: Unit, source: Source, xs: Matrices, out: Blocks, allocate: Allocate) -> bool | None:

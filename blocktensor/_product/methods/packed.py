@@ -19,18 +19,19 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from blocksched import teams
 from blocktensor import _native as native
 from blocktensor._graph.costs import Cost
 from blocktensor._product.kernels.descend import TILE_ROWS, Stairs, Step, descend
 from blocktensor._product.kernels.form import form
-from blocktensor._product.kernels.panel import panels_within, whole_panels
+from blocktensor._product.kernels.panel import lookup_bytes, panels_within, whole_panels
 from blocktensor._product.kernels.staircase import staircase, steps_for
 from blocktensor._product.kernels.temporaries import alike, from_column, in_rows, whole_lines
 from blocktensor._product.methods import packed_columns as columns
 from blocktensor._product.methods import units
 from blocktensor._product.methods.method import Formed, Method, Source
 from blocktensor._product.methods.packed_costs import Level, PackedCosts
-from blocktensor._product.methods.packed_tables import Tables, row_counts, table_bytes, tables_for
+from blocktensor._product.methods.packed_tables import Tables, building_bytes, row_counts, table_bytes, tables_for
 from blocktensor._product.methods.panels import Panels
 from blocktensor._product.methods.units import Temporary, Unit
 from blocktensor._product.problem import Matrices, Problem
@@ -55,8 +56,10 @@ UNITS_WIDEN_UNTIL = 128
 """With fewer rows of X than this, units are narrower in proportion, so that there are several."""
 PASSES, LEAST_PASS_ROWS = 4, 16
 """T^(m-1) is about m |A|, so four passes each hold about |A|. With fewer rows, reading A outweighs the arithmetic."""
-LEAST_PIECE_ROWS = 24
-"""Of a temporary, in one reduce task. They share what it reads of X."""
+SHARED_CHUNKS = 2
+"""A chunk that a team shares is as large as this many for each member, so that they meet seldom."""
+OWN_CHUNKS, OWN_BYTES = 4, 2 << 20
+"""Members take chunks for themselves from the first step that has this many for each, and needs no more than this."""
 
 MOST_ROWS = 2**31 - 1
 """The tables hold 32-bit integers."""
@@ -76,9 +79,18 @@ class Packed(Method):
     def split_invariant(self) -> bool:
         return native.kernel_for(self.problem.dtype) != "numpy"
 
-    @property
+    @functools.cached_property
     def fixed_bytes(self) -> int:
-        return table_bytes(self.problem.source, self.problem.modes)
+        return table_bytes(self.problem.source, self.problem.modes) + self.building_bytes
+
+    @functools.cached_property
+    def building_bytes(self) -> int:
+        return building_bytes(self.problem.source, self.problem.modes)
+
+    @property
+    def finding_bytes(self) -> int:
+        problem = self.problem
+        return lookup_bytes(problem.source, problem.modes[0], self.rest.n_blocks) if self._costs.in_place else 0
 
     @property
     def unit_rows(self) -> Range:
@@ -149,40 +161,33 @@ class Packed(Method):
             pieces = [piece[:, used] for piece in pieces]
         return pieces, close
 
-    def _piece_rows(self, temporary: Temporary, piece: int) -> range:
-        """The first piece has the most, and all have room for as many, so that they are `alike`."""
-        each, left_over = divmod(self._rows[len(temporary.unit) - 1], temporary.pieces)
-        return range(piece * each + min(piece, left_over), (piece + 1) * each + min(piece + 1, left_over))
-
-    def most_pieces(self, depth: int) -> int:
-        return max(1, self._rows[depth - 1] // LEAST_PIECE_ROWS)
-
-    def reduce(self, temporary: Temporary, piece: int, source: Source, xs: Matrices, allocate: Allocate) -> Any:
+    def reduce(self, temporary: Temporary, formed: Sequence[np.ndarray], xs: Matrices, allocate: Allocate) -> Any:
         unit, dtype, line = temporary.unit, self.problem.dtype, LINE // self.problem.dtype.itemsize
-        own, slices = self._piece_rows(temporary, piece), columns.slices(self.problem, temporary)
-        table, x = self._tables.gather[len(unit) - 2][own.start : own.stop], xs[len(unit) - 1]
-        pieces, _ = self._source_columns(unit, source)
-        rows, width = len(self._piece_rows(temporary, 0)), columns.total(self.problem, temporary)
+        table, slices = self._tables.gather[0], columns.slices(self.problem, temporary)
+        pieces, _ = self._source_columns(unit, Source(formed, None))
+        rows, width = len(table), columns.total(self.problem, temporary)
         buffer = allocate(rows * width, dtype)
         if not self.split_invariant:
-            out = buffer.reshape(rows, width)[: len(own)]
+            out = buffer.reshape(rows, width)
             for last, part in slices.items():
-                staircase(pieces, table, x[slice(*last)], part.width, part.start + part.offset, out)
+                staircase(pieces, table, xs[1][slice(*last)], part.width, part.start + part.offset, out)
             return out
-        out = buffer.reshape((rows, width) if width < line else (-1, rows, line))[..., : len(own), :]
+        out = buffer.reshape((rows, width) if width < line else (-1, rows, line))
         ascending = list(slices.values())[::-1]
         widths = np.concatenate([part.width for part in ascending])
         starts = np.concatenate([part.start + part.offset for part in ascending])
-        staircase(pieces, table, x[slice(*unit[-1])], widths, starts, out)
+        staircase(pieces, table, xs[1][slice(*unit[-1])], widths, starts, out)
         return out
 
     def write(self, unit: Unit, source: Source, xs: Matrices, out: Blocks, allocate: Allocate) -> bool | None:
         problem, tables, done = self.problem, self._tables, len(unit) - 1
-        levels = self._levels(unit, self.split_invariant)[done:]
-        sizes = [level.buffer for level in levels]
-        buffers = np.split(allocate(sum(sizes), out.dtype), np.cumsum(sizes[:-1], dtype=int))
+        team = teams.size() if self.split_invariant else 1
+        levels, first_own = _levels(self, unit, self.split_invariant, team), _first_own(self, team)
+        shapes = [(team, level.buffer) if k >= first_own else (level.buffer,) for k, level in enumerate(levels)][done:]
+        memory = allocate(sum(map(math.prod, shapes)), out.dtype)
         steps = []
-        for k, (level, buffer) in enumerate(zip(levels, buffers, strict=True), done):
+        for k, (level, shape) in enumerate(zip(levels[done:], shapes, strict=True), done):
+            buffer, memory = memory[: math.prod(shape)].reshape(shape), memory[math.prod(shape) :]
             x, table = xs[k][slice(*level.x_rows)], tables.gather[k - 1]
             steps.append(
                 Step(problem.modes[k], level.tied, table, x, level.x_rows.start, level.chunk, level.room, buffer)
@@ -206,7 +211,7 @@ class Packed(Method):
     def _rows(self) -> list[int]:
         return row_counts(self.problem.source, self.problem.modes)
 
-    def _levels(self, unit: Unit, compiled: bool) -> list[Level]:
+    def _levels(self, unit: Unit, compiled: bool, team: int = 1) -> list[Level]:
         """The sizes of each contraction of a unit."""
         problem, levels = self.problem, []
         entries, line = CHUNK_ENTRIES * (1 if compiled else NUMPY_ENTRIES), LINE // problem.dtype.itemsize
@@ -215,9 +220,27 @@ class Packed(Method):
             chunk = line * (WIDE_LINES if rows < TILE_ROWS else 1 if compiled else NUMPY_LINES)
             x_rows = min(LEAST_ROWS if compiled else NUMPY_ROWS, max(ranges[k].size, TILE_ROWS))
             room = max(entries // max(rows, INDEX_ENTRIES), chunk * x_rows)
+            if 2 <= k < _first_own(self, team):
+                room = max(room, _shared_room(rows, team))
             n = problem.source.shape[mode]
             levels.append(Level.of(n, ranges[k], problem.tied[k], rows, made[k], chunk, room, problem.dtype))
         return levels
+
+    def _first_own(self, team: int) -> int:
+        """The first contraction in which each member of a team has chunks of its own; see descend.h."""
+        last = len(self.problem.modes) - 1
+        if team == 1 or last == 0:
+            return last + 1
+        levels = _levels(self, self.everything, True)
+        for k in range(min(2, last), last + 1):
+            offered = _shared_room(levels[k - 1].rows, team) if k > 2 else math.prod(self.unit_rows)
+            has_enough = k == last or offered >= OWN_CHUNKS * team * levels[k].chunk
+            if has_enough and sum(level.buffer for level in levels[k:]) * self.problem.dtype.itemsize <= OWN_BYTES:
+                return k
+        return last + 1
+
+    def team_cost(self, team: int) -> Cost:
+        return _team_cost(self, team)
 
     @property
     def _costs(self) -> PackedCosts:
@@ -229,11 +252,10 @@ class Packed(Method):
     def write_formed_cost(self, blocks: Range) -> Cost:
         return self._costs.write_formed(blocks)
 
-    def reduce_cost(self, temporary: Temporary, piece: int) -> Cost:
-        unit, costs = temporary.unit, self._costs
-        above, level = _levels(self, unit, costs.compiled)[len(unit) - 2 : len(unit)]
-        result = len(self._piece_rows(temporary, 0)) * columns.total(self.problem, temporary)
-        return costs.reduce(above, level._replace(rows=len(self._piece_rows(temporary, piece))), result)
+    def reduce_cost(self, temporary: Temporary) -> Cost:
+        costs = self._costs
+        above, level = _levels(self, temporary.unit, costs.compiled)[:2]
+        return costs.reduce(above, level, level.rows * columns.total(self.problem, temporary))
 
     def write_cost(self, unit: Unit) -> Cost:
         costs, block_size = self._costs, self.problem.target.block_size
@@ -250,6 +272,23 @@ class Packed(Method):
 
 _levels = functools.lru_cache(maxsize=64)(Packed._levels)
 """The planner asks about one unit several times in a row."""
+_first_own = functools.lru_cache(maxsize=256)(Packed._first_own)
+
+
+def _shared_room(rows: int, team: int) -> int:
+    """The columns in a chunk that a team shares, unless one thread's has more."""
+    return 0 if team == 1 else SHARED_CHUNKS * team * CHUNK_ENTRIES // max(rows, INDEX_ENTRIES)
+
+
+@functools.lru_cache(maxsize=256)
+def _team_cost(method: Packed, team: int) -> Cost:
+    """No unit has more columns than the whole product."""
+    problem, first_own = method.problem, _first_own(method, team)
+    unit = method.everything if len(problem.modes) > 1 else (units.Rows(0, method.n_rows),)
+    levels = _levels(method, unit, True)
+    rooms = ((level, _shared_room(level.rows, team)) for level in levels[2:first_own])
+    grown = [level.with_room(room, problem.dtype) for level, room in rooms if room > level.chunk * TILE_ROWS]
+    return PackedCosts(problem, method.rest, True).team(team, grown, levels[first_own:], levels)
 
 
 @functools.lru_cache(maxsize=16)

@@ -45,6 +45,7 @@ def widths(problem: Problem, unit: Unit) -> np.ndarray:
     return at_least[np.maximum(0, np.arange(*unit[-1]) - unit[-2].start)]
 
 
+@functools.lru_cache(maxsize=256)
 def indices(problem: Problem, unit: Unit) -> np.ndarray:
     """For each column its index in C, with 0 in the modes that the unit does not have."""
     if not unit:

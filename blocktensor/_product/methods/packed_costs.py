@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blocksched import teams
 from blocktensor._graph.costs import Cost, Rate, Work, flop_weight
 from blocktensor._product.kernels.descend import SCATTER_ITEMS
 from blocktensor._product.kernels.form import reads_in_place
@@ -31,6 +32,10 @@ FORM_ROWS, FORM_TERMS = 256, 64
 QUEUE_LINES, QUEUED_A_LINE = 6144, 8
 FIXED_SCRATCH_BYTES = 12 << 10
 """The part of a kernel's working memory that does not depend on the problem."""
+BLOCK_BYTES = 120
+"""For each block of a panel that `form` lists, and lists again for two patches."""
+PANEL_BYTES = 32
+"""For each panel that `form` is given: a row of `whole_panels`, and its rank as that is made."""
 SCATTER_ARRAYS = 8
 """Arrays of block indices that NumPy's scatter and `Blocks.locate` hold at once."""
 
@@ -53,17 +58,17 @@ class Rates(NamedTuple):
 
 
 COMPILED = Rates(
-    Rate.flop("packed: flop of form", 1.05),
-    Rate.flop("packed: later flop", 1.05),
-    Rate.byte("packed: byte of A", 0.4),
-    Rate.byte("packed: byte gathered from memory", 0.35),
-    Rate.byte("packed: byte gathered from cache", 0.3),
-    Rate.byte("packed: byte of a result", 0.6),
-    Rate.byte("packed: byte of X", 4.0),
-    Rate.byte("packed: byte scattered", 2.0),
-    Rate.byte("packed: byte of C", 2.0),
-    Rate.step("packed: block of A", 0.05),
-    Rate.step("packed: chunk", 1),
+    Rate.flop("packed: flop of form", 1.05).shared,
+    Rate.flop("packed: later flop", 1.05).shared,
+    Rate.byte("packed: byte of A", 0.4).shared,
+    Rate.byte("packed: byte gathered from memory", 0.35).shared,
+    Rate.byte("packed: byte gathered from cache", 0.3).shared,
+    Rate.byte("packed: byte of a result", 0.6).shared,
+    Rate.byte("packed: byte of X", 4.0).shared,
+    Rate.byte("packed: byte scattered", 2.0).shared,
+    Rate.byte("packed: byte of C", 2.0).shared,
+    Rate.step("packed: block of A", 0.05).shared,
+    Rate.step("packed: chunk", 1).shared,
     Rate.step("packed: task", 100),
 )
 NUMPY = Rates(
@@ -105,6 +110,9 @@ class Level(NamedTuple):
         odd_lines = -(-min(room, columns) // line) | 1
         return cls(n, x_rows, tied, rows, columns, chunk, room, rows * odd_lines * line)
 
+    def with_room(self, room: int, dtype: np.dtype) -> Level:
+        return Level.of(self.n, self.x_rows, self.tied, self.rows, self.columns, self.chunk, room, dtype)
+
     @property
     def p(self) -> int:
         return self.x_rows.size
@@ -128,7 +136,7 @@ class PackedCosts:
         return Cost.of(2 * self._n * rows * columns, work, result, self._form_scratch(columns, panels))
 
     def reduce(self, above: Level, level: Level, entries: int) -> Cost:
-        """`level` has the rows of one piece, which takes so many entries. It is made from the level `above`."""
+        """`level` takes so many entries. It is made from the level `above`."""
         result = entries * self._size + LINE
         scratch = self._staircase_scratch(level, above.rows, above.columns, level.p)
         return Cost.of(level.flops, self._reduce_work(above, level), result, scratch)
@@ -146,6 +154,17 @@ class PackedCosts:
         work = {self._rates.scatter: rows * p * self._size, self._rates.store: result, self._rates.task: 1}
         return Cost.of(0, work, result, self._scatter_scratch(rows, 1) + _step_bytes(p))
 
+    def team(self, size: int, grown: Sequence[Level], own: Sequence[Level], levels: Sequence[Level]) -> Cost:
+        """What any task needs more for a team. Some of the `levels` have `grown`, and some are each member's `own`."""
+        index, helpers = WORD * self.problem.target.order // 2, size - 1
+        own_lists = sum(index * min(level.room, level.columns) + 2 * WORD * level.p for level in own)
+        contracting = max(map(_scratch_bytes, levels[1:]), default=0) + own_lists
+        forming = self._form_patch_bytes + BLOCK_BYTES * self.problem.source.grid[self.problem.modes[0]]
+        scratch = helpers * (max(contracting, forming) + teams.STACK_BYTES)
+        scratch += sum(index * min(level.room, level.columns) for level in grown)
+        entries = sum(level.buffer for level in grown) + helpers * sum(level.buffer for level in own)
+        return Cost(0, 0.0, 0, scratch, pooled=entries * self._size)
+
     @property
     def _n(self) -> int:
         return self.problem.source.shape[self.problem.modes[0]]
@@ -155,7 +174,8 @@ class PackedCosts:
         return self.problem.dtype.itemsize
 
     @property
-    def _in_place(self) -> bool:
+    def in_place(self) -> bool:
+        """Whether `form` reads A where it lies."""
         problem = self.problem
         return self.compiled and reads_in_place(problem.source, problem.modes[0], problem.source_dtype, problem.dtype)
 
@@ -168,9 +188,10 @@ class PackedCosts:
         source, mode = self.problem.source, self.problem.modes[0]
         x = self._n * (columns * self._size + LINE)
         copies_of_x = 4 * x  # its rows in order, a range of its columns, and the kernel's strips, twice if complex
-        lookups = lookup_bytes(source, mode, panels) + (self._form_patch_bytes if self.compiled else 0)
-        if self._in_place:
-            return copies_of_x + lookups
+        patches = self._form_patch_bytes + BLOCK_BYTES * source.grid[mode] if self.compiled else 0
+        if self.in_place:
+            return copies_of_x + patches + PANEL_BYTES * panels
+        lookups = lookup_bytes(source, mode, panels) + patches
         panel = self._n * self.rest.block_entries * self._size
         unique_part = panel + WORD * self.rest.block_entries
         product = adding_entries(columns * self.rest.block_entries) * self._size
@@ -183,10 +204,12 @@ class PackedCosts:
         terms = 2 * min(self._n, FORM_TERMS + source.block_size)
         return terms * LINE + WORD * (2 * (source.order + 1) * FORM_ROWS + min(QUEUE_LINES, FORM_ROWS * terms))
 
+    def _packed_x_bytes(self, level: Level, steps: int) -> int:
+        return (steps + LINE // WORD) * level.n * self._size
+
     def _staircase_scratch(self, level: Level, source_rows: int, columns: int, steps: int) -> int:
         if self.compiled:
-            packed_x = (steps + LINE // WORD) * level.n * self._size
-            return packed_x + _scratch_bytes(level) + _step_bytes(steps)
+            return self._packed_x_bytes(level, steps) + _scratch_bytes(level) + _step_bytes(steps)
         contiguous_source = source_rows * columns
         gathered = max(min(GATHER_ENTRIES, level.n * level.rows * columns), level.n * columns)
         product = math.ceil(gathered * steps / level.n)
@@ -201,12 +224,14 @@ class PackedCosts:
     def _write_scratch(self, levels: Sequence[Level]) -> int:
         index, steps = WORD * self.problem.target.order, levels[1:]
         held = [levels[0].columns, *(min(level.room, level.columns) for level in steps)]
-        indices = index * sum(held) + sum(_step_bytes(level.p) for level in levels)
+        of_a_chunk = index // 2 if self.compiled else index  # C's indices have 32 bits
+        indices = index * held[0] + of_a_chunk * sum(held[1:]) + sum(_step_bytes(level.p) for level in levels)
         if self.compiled:
             # A tied step shares the packed copy of X of the step before, if that begins with the first row.
             pairs = itertools.pairwise(steps)
             packing = [steps[0], *(level for above, level in pairs if not level.tied or above.x_rows.start)]
-            return indices + sum(self._staircase_scratch(level, 0, 0, level.p) for level in packing)
+            packed_x = sum(self._packed_x_bytes(level, level.p) for level in packing)
+            return indices + packed_x + max(map(_scratch_bytes, steps))
         column_lists = 4 * WORD * sum(held[:-1])  # each column's latest index and parent, and their temporaries
         inputs = [min(columns, level.room) for columns, level in zip(held, steps, strict=False)]
         multiplying = (
@@ -227,7 +252,7 @@ class PackedCosts:
         return -(-columns // vector) * vector
 
     def _form_work(self, rows: int, columns: int, panels: int) -> Work:
-        problem, rates, copying = self.problem, self._rates, self._rates if self._in_place else NUMPY
+        problem, rates, copying = self.problem, self._rates, self._rates if self.in_place else NUMPY
         stored = panels * self.rest.n_entries / self.rest.n_blocks
         weight = flop_weight(problem.dtype)
         if self.compiled and problem.source_dtype.kind != problem.dtype.kind:

@@ -21,6 +21,8 @@ KEPT_BYTES = 64 << 20
 KEPT_TABLES = 16
 _STEP = 1 << 16
 """Entries of a table that are worked out at a time."""
+_ENTRY, _WIDE = 4, 8
+"""Bytes of an entry of a table, and of one of NumPy's indices."""
 _PARTS = 8
 """A table's rows are put in order in place, in so many ranges of columns."""
 
@@ -58,20 +60,29 @@ def row_counts(source: Layout, modes: Sequence[int]) -> list[int]:
     return [math.prod(_group_rows(source, modes[: k + 1])) for k in range(len(modes))]
 
 
+def _gather_bytes(source: Layout, modes: Sequence[int]) -> int:
+    rows = row_counts(source, modes)
+    return _ENTRY * sum(source.shape[mode] * count for mode, count in zip(modes[1:], rows[1:], strict=True))
+
+
 def table_bytes(source: Layout, modes: Sequence[int]) -> int:
-    """A bound on the tables and on the temporaries of building them."""
-    rest, rows, entry, wide = source.without(modes[0]), row_counts(source, modes), 4, 8
-    gather = entry * sum(source.shape[mode] * count for mode, count in zip(modes[1:], rows[1:], strict=True))
-    panel_rows = entry * rows[0] + (wide + entry * rest.order) * (rest.n_blocks + 1)
-    kept = entry * source.order * rows[-1]
-    ranks = entry * (rows[0] + 2 * rows[1]) if len(modes) > 1 else 0
+    rest, rows = source.without(modes[0]), row_counts(source, modes)
+    panel_rows = _ENTRY * rows[0] + (_WIDE + _ENTRY * rest.order) * (rest.n_blocks + 1)
+    kept = _ENTRY * source.order * rows[-1]
+    return _gather_bytes(source, modes) + panel_rows + kept
+
+
+def building_bytes(source: Layout, modes: Sequence[int]) -> int:
+    """A bound on the temporaries of building the tables."""
+    rest, rows = source.without(modes[0]), row_counts(source, modes)
+    ranks = _ENTRY * (rows[0] + 2 * rows[1]) if len(modes) > 1 else 0
     parts = (
-        2 * entry * -(-source.shape[mode] // _PARTS) * count for mode, count in zip(modes[1:], rows[1:], strict=True)
+        2 * _ENTRY * -(-source.shape[mode] // _PARTS) * count for mode, count in zip(modes[1:], rows[1:], strict=True)
     )
-    insertions = gather if len(source.groups) > 1 else 0
-    one_step = wide * (rest.order + 5) * min(rows[0], max(_STEP, rest.block_entries))
-    one_block = 2 * rest.block_entries + wide * rest.order * min(rows[0], rest.block_entries)
-    return gather + panel_rows + kept + ranks + insertions + max(one_step + one_block, *parts, 0)
+    insertions = _gather_bytes(source, modes) if len(source.groups) > 1 else 0
+    one_step = _WIDE * (rest.order + 5) * min(rows[0], max(_STEP, rest.block_entries))
+    one_block = 2 * rest.block_entries + _WIDE * rest.order * min(rows[0], rest.block_entries)
+    return ranks + insertions + max(one_step + one_block, *parts, 0)
 
 
 _lock = threading.Lock()

@@ -166,8 +166,8 @@ class Panels(Method):
             reduced.append(_contract(*self._steps[1], [piece[own] for piece in formed], 1, xs[1][slice(*second)]))
         return reduced
 
-    def reduce(self, temporary: Temporary, piece: int, source: Source, xs: Matrices, allocate: Allocate) -> Any:
-        return self._reduce(temporary.unit, source.pieces, xs)
+    def reduce(self, temporary: Temporary, formed: Sequence[np.ndarray], xs: Matrices, allocate: Allocate) -> Any:
+        return self._reduce(temporary.unit, formed, xs)
 
     def write(self, unit: Unit, source: Source, xs: Matrices, out: Blocks, allocate: Allocate) -> None:
         size = self.problem.target.block_size
@@ -238,7 +238,7 @@ class Panels(Method):
         work = self._storing(result, own * target.grid[mode])
         return Cost.of(0, work, result, self._store_scratch(own))
 
-    def reduce_cost(self, temporary: Temporary, piece: int) -> Cost:
+    def reduce_cost(self, temporary: Temporary) -> Cost:
         return self._unit_costs(temporary.unit)[0]
 
     def write_cost(self, unit: Unit) -> Cost:

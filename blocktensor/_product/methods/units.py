@@ -32,15 +32,14 @@ Measure = Callable[[int, int], int]
 
 
 class Temporary(NamedTuple):
-    """A unit's T^(k), with all of the unit's modes contracted.
+    """The T^(m-2) of a unit with two ranges.
 
-    It has a row for each index of the other modes, and is made in `pieces`, each by one task and for some rows.
+    It has a row for each index of the other modes.
     It has a column for each index in the unit, and a task reads the columns for one of the `slices` of the last range.
     """
 
     unit: Unit
     slices: tuple[Rows, ...]
-    pieces: int
     may_have_gaps: bool
     """Within a slice. Only the C kernel's write tasks can skip those."""
 

@@ -14,7 +14,7 @@ from typing import Any
 
 from blocksched.units import format_bytes, format_seconds
 from blocktensor._advice import advice, option
-from blocktensor._checks import TooLargeError
+from blocktensor._checks import MAX_BYTES, TooLargeError
 from blocktensor._product.methods import small
 from blocktensor._product.methods.onepass import OnePass
 from blocktensor._product.methods.packed import Packed
@@ -26,15 +26,15 @@ from blocktensor._product.schedules.schedule import Conditions, Schedule
 METHODS = ("auto", "panels", "packed", "onepass")
 
 
-THREADS_MEMORY = 2.5
-"""A schedule is *modest* if it keeps to this and the next. Threads need at most this times the working memory of
-one thread, or this times |A| if that is larger."""
+TEAMS_MEMORY, THREADS_MEMORY = 2, 2.5
+"""A schedule is *modest* if it keeps to this and the next. Teams need at most so many times the working memory of one
+thread. Threads without teams may need the second number times that, or times |A|."""
 
 TRAFFIC_A_MODE = 2
 """Networks are often slower than the time model's, so prefer to move at most this times m max(|A|, |C|)."""
 
 CLEARLY_FASTER = 1.3
-"""Between a schedule with an exchange and one without, the time model is not trusted with smaller differences."""
+"""Between schedules of different kinds, the time model is not trusted with smaller differences."""
 
 AS_FAST = 1.02
 """A schedule that is slower by no more than this is better if it needs less memory."""
@@ -119,13 +119,15 @@ class _Choice:
                 self.fitting.append(schedule)
 
     def search(self, found: Iterator[list[Schedule]]) -> None:
-        """If the usual schedules include a modest one that fits, no others are looked at."""
-        earlier = len(self.fitting)
-        self.offer(next(found, []))
-        self.was_limited |= len(self.fitting) == earlier
-        # Only the limit may force a cut that gives other bits.
-        good = [own for own in self.fitting[earlier:] if self._is_modest(own) or not own.method.split_invariant]
-        if not good:
+        """If one of the usual schedules fits, is modest, and is about as fast as any, no others are looked at."""
+        earlier, usual = len(self.fitting), next(found, [])
+        self.offer(usual)
+        fitting = self.fitting[earlier:]
+        self.was_limited |= not fitting
+        if fitting and not fitting[0].method.split_invariant:  # only the limit may force a cut that gives other bits
+            return
+        seconds = min((own.costs.seconds for own in filter(self._is_modest, usual)), default=0.0)
+        if not any(own.costs.seconds <= CLEARLY_FASTER * seconds for own in filter(self._is_modest, fitting)):
             for schedules in found:
                 self.offer(schedules)
 
@@ -153,9 +155,17 @@ class _Choice:
 def _modest_memory(method: Any, conditions: Conditions) -> float:
     if conditions.threads == 1 or conditions.cluster:
         return math.inf
-    alone = Conditions(1, conditions.remote, conditions.kernel, conditions.keeps, conditions.reading_seconds)
-    fastest = next(_search_without_exchange(method)(method, alone, math.inf))
-    return THREADS_MEMORY * max(method.problem.source_bytes, min(own.costs.peak_memory for own in fastest))
+    one_mode = len(method.problem.modes) == 1
+    usual = next(_search_without_exchange(method)(method, conditions.alone, math.inf))
+    least = min(own.costs.peak_memory for own in usual)
+    if conditions.allows_teams and isinstance(method, Packed) and method.split_invariant and not one_mode:
+        return TEAMS_MEMORY * least
+    return THREADS_MEMORY * max(least, method.problem.source_bytes)
+
+
+def _may_be_faster(uncut_seconds: float, best: Schedule) -> bool:
+    """Than a schedule that the limit has slowed, if all threads share the work."""
+    return CLEARLY_FASTER * uncut_seconds < best.costs.seconds * best.conditions.threads
 
 
 @functools.lru_cache(maxsize=32)
@@ -165,7 +175,7 @@ def _in_one_process(problem: Problem, wanted: str, conditions: Conditions, limit
     for uncut_seconds, method in methods:
         # Methods round differently, so a later one is tried only if the limit ruled out the usual schedules.
         best = choice.best()
-        if best is not None and not (choice.was_limited and uncut_seconds < best.costs.seconds * conditions.threads):
+        if best is not None and not (choice.was_limited and _may_be_faster(uncut_seconds, best)):
             _log.debug("rejected %s: it would take %s on one core", method.name, format_seconds(uncut_seconds))
             continue
         choice.search(_search_without_exchange(method)(method, conditions, limit))
@@ -205,6 +215,17 @@ def _on_a_cluster(problem: Problem, wanted: str, conditions: Conditions, limit: 
     return math.inf
 
 
+def surely_fits(problem: Problem, wanted: str, conditions: Conditions, limit: int) -> bool:
+    """On a cluster, by a quick search that may miss a schedule which only just fits."""
+    _, method = ranked(problem, wanted, conditions.kernel)[0]
+    for schedules in _search_without_exchange(method)(method, conditions, limit):
+        if any(own.fits(limit) for own in schedules):
+            return True
+    if not _may_exchange(method, conditions, None):
+        return False
+    return bool(exchange_search.schedules(method, conditions, limit, math.inf, is_quick=True))
+
+
 def schedule(problem: Problem, method: str, conditions: Conditions, limit: int) -> Schedule | float:
     """If there is none: the least limit that has one, or infinity where that is not known."""
     check_method(problem, method)
@@ -212,4 +233,10 @@ def schedule(problem: Problem, method: str, conditions: Conditions, limit: int) 
         one_task = direct.InOneTask(Packed(problem), conditions, conditions.can_stream, cost)
         if one_task.fits(limit):
             return one_task
-    return (_on_a_cluster if conditions.cluster else _in_one_process)(problem, method, conditions, limit)
+    if conditions.cluster:
+        return _on_a_cluster(problem, method, conditions, limit)
+    # The default limit wavers with the free memory. It seldom matters, and then the shape is not planned again.
+    unlimited = _in_one_process(problem, method, conditions, MAX_BYTES)
+    if isinstance(unlimited, Schedule) and unlimited.fits(limit):
+        return unlimited
+    return _in_one_process(problem, method, conditions, limit)

@@ -1,18 +1,16 @@
-"""Cut a product into tasks, as deep as the work needs. This is the paper's loop nest, stopped early.
+"""Cut a product into tasks. This is the paper's loop nest, stopped after two modes.
 
-The rows of X for the first mode are cut into ranges, and below each of them grows a tree of units. A unit whose
-remaining work is short is one write task. Any other is split, or gets a temporary that several tasks make and read:
+The rows of X for the first mode are cut into ranges, and so are those for the second. Such a unit is a *branch*: a
+reduce task makes its temporary, and one or more write tasks read that:
 
-    T^(3) for j0 in 48..64                                   form tasks
-      T^(2) for j0 in 48..64, j1 in 32..64                   reduce tasks, each for some rows of it
-        T^(1) for j0 in 48..64, j1 in 48..64, j2 in 0..64    reduce tasks
-          j2 in 32..64                                       a write task
-          j2 in 0..32                                        a write task
-        j1 in 32..48, with all the rest                      a write task
+    T^(3) for j0 in 48..64                        form tasks
+      T^(2) for j0 in 48..64, j1 in 32..64        a reduce task
+        j1 in 48..64, with all the rest           a write task
+        j1 in 32..48, with all the rest           a write task
       T^(2) for j0 in 48..64, j1 in 0..32
         ...
 
-A unit with all that is below it is a *branch*, and the branches that read T^(m-1) are the *tops*.
+Teams share the work of each task, so the cut hardly depends on the threads.
 """
 
 from __future__ import annotations
@@ -23,7 +21,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from blocktensor._graph.costs import TASK_SECONDS, THREAD_TASK_SECONDS, Cost
+from blocktensor._graph.costs import ROUND_TRIP_SECONDS, TASK_SECONDS, THREAD_TASK_SECONDS, Cost
 from blocktensor._product.kernels.descend import TILE_ROWS
 from blocktensor._product.kernels.panel import panel_spans
 from blocktensor._product.methods import units
@@ -34,21 +32,8 @@ from blocktensor._storage.blocks import Range, Spans, even_spans
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.tuples import count
 
-TASKS_A_THREAD, MOST_TASKS_A_THREAD = 3.3, 16
-"""Each thread gets the first number times the square root of the threads, up to the second. Short tasks keep threads
-from waiting for each other, which matters more with many threads, but they need temporaries that leave the cache."""
-
-PIECES_A_TASK = 3.7
-"""Reduce tasks are this many times shorter than others, since each thread needs several of their results in memory."""
-
-SHORTEST_PIECE = 0.6
-"""A reduce task may be this share of the shortest task, since only about half of all tasks are such."""
-
-SHORTEST_SECONDS, SHORTEST_ON_A_CLUSTER = 0.001, 0.02
-"""The shortest task on threads, and on a cluster. Each is long beside what Dask spends on a task there."""
-
-SHORT_PRODUCT_SECONDS, LEAST_TASKS_A_THREAD = 0.08, 2
-"""A shorter product stays in cache unless it is cut finely, so its threads get fewer tasks in proportion."""
+TASKS_A_CHAIN = 6
+"""Where tasks run side by side, so that their chains end at about the same time."""
 
 LONGEST_SECONDS, MOST_TASKS = 0.5, 1500
 """A longer task would keep an interrupt waiting. A large product gets longer ones, to stay near the most tasks."""
@@ -59,11 +44,14 @@ FIXED_CUT_TASKS, FIXED_CUT_SECONDS = 16, (0.004, 0.04)
 TEMPORARY_BYTES, TEMPORARY_SHARE = 16 << 20, 0.05
 """A unit's T^(m-2) may take this much, or this share of all of T^(m-1). A longer unit reads that less often."""
 
-DEEPER_SHARE = 0.25
-"""Each deeper temporary may take this share of what T^(m-2) may, since they are held at the same time."""
+TEMPORARY_BYTES_A_THREAD, MOST_TEMPORARY_SHARE = 6 << 20, 1.0
+"""A large team needs long tasks. So T^(m-2) may take this much a thread, up to this share of a pass's T^(m-1)."""
 
-LEAST_SCRATCH_BYTES = 2 << 20
-"""A write task that needs no more works in a core's own cache, and gains nothing from a shared temporary."""
+PASS_BYTES = 32 << 20
+"""A pass aims to hold this much of T^(m-1) or more, so that a small product reads A once."""
+
+PASS_ROWS = 256
+"""A pass aims at no more rows of X, since they would leave the second-level cache."""
 
 LONG_ROWS = 3 * TILE_ROWS
 """With this many rows of X in its last range, a task's arithmetic hides most of its reading."""
@@ -81,43 +69,47 @@ class Limits(NamedTuple):
     first_rows: int
     """In each range of the first mode."""
     task_seconds: float
-    write_seconds: float
-    """A write task that cannot be split may take this long. A longer one gets a temporary."""
+    branch_seconds: float
     temporary_bytes: int
-    piece_bytes: float
-    """Of a temporary, in one reduce task."""
-    scratch_bytes: float
-    """A write task that would need more gets a temporary, which threads share."""
-    holds_top: bool = True
+    holds_temporary: bool = True
     """Whether T^(m-2) is held. If not, write tasks make a few of its columns at a time, which wide blocks need."""
+
+
+class Write(NamedTuple):
+    unit: Unit
+    cost: Cost
 
 
 @dataclass(frozen=True, eq=False)
 class Branch:
-    """A unit and its tasks: one that writes, or those that make its temporary, which its children read."""
+    """Without a `temporary` and the cost of its `reduce` task, a write task reads T^(m-1) itself."""
 
-    unit: Unit
-    costs: tuple[Cost, ...]
+    first: Rows
+    writes: tuple[Write, ...]
     temporary: Temporary | None = None
-    children: tuple[Branch, ...] = ()
+    reduce: Cost | None = None
 
-    def walk(self) -> Iterator[Branch]:
-        yield self
-        for child in self.children:
-            yield from child.walk()
+    @functools.cached_property
+    def costs(self) -> list[Cost]:
+        """Of its tasks, in order."""
+        writing = [write.cost for write in self.writes]
+        return [self.reduce, *writing] if self.reduce else writing
 
     @functools.cached_property
     def seconds(self) -> float:
-        """With all below it."""
-        return sum(cost.seconds for cost in self.costs) + sum(child.seconds for child in self.children)
+        return sum(cost.seconds for cost in self.costs)
+
+    @property
+    def shared_seconds(self) -> float:
+        return sum(cost.shared_seconds for cost in self.costs)
 
     @functools.cached_property
     def written_bytes(self) -> int:
-        return sum(branch.costs[0].result for branch in self.walk() if branch.temporary is None)
+        return sum(write.cost.result for write in self.writes)
 
-    @functools.cached_property
-    def n_tasks(self) -> int:
-        return sum(len(branch.costs) for branch in self.walk())
+    @property
+    def second(self) -> Rows:
+        return self.writes[0].unit[1] if self.temporary is None else self.temporary.unit[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,68 +122,88 @@ class Cut:
         """For each range of the first mode."""
         rows, step = self.method.n_rows, self.limits.first_rows
         firsts = (Rows(start, min(rows, start + step)) for start in range(0, rows, step))
-        return {first: self._cut(units.extended(self.method.problem, (first,))) for first in firsts}
-
-    @functools.cached_property
-    def everything(self) -> list[Branch]:
-        """At every depth."""
-        return [branch for tops in self.branches.values() for top in tops for branch in top.walk()]
+        return {first: self._cut_each(self._units_of(first)) for first in firsts}
 
     @functools.cached_property
     def seconds(self) -> dict[Rows, float]:
-        return {first: sum(top.seconds for top in tops) for first, tops in self.branches.items()}
+        return {first: sum(branch.seconds for branch in own) for first, own in self.branches.items()}
+
+    @functools.cached_property
+    def _second_rows(self) -> int:
+        """The whole blocks of rows in a second range whose temporary is as large and takes as long as it may."""
+        method, block_size = self.method, self.method.problem.target.block_size
+        if len(method.problem.modes) == 2 or not self.limits.holds_temporary:
+            return method.everything[1].size
+        cost, rows = _typical_reduce(method, self.limits.first_rows, LONG_ROWS)
+        held = cost.result if method.split_invariant else cost.result + cost.scratch
+        most = rows * min(self.limits.temporary_bytes / held, self.limits.task_seconds / cost.seconds)
+        return max(1, int(most / block_size)) * block_size
+
+    def _units_of(self, first: Rows) -> list[Unit]:
+        """All first ranges have the same second ones, so that few costs have to be worked out."""
+        _, second = units.extended(self.method.problem, (first,))
+        starts = range(0, second.stop, self._second_rows)
+        return [(first, Rows(start, min(second.stop, start + self._second_rows))) for start in reversed(starts)]
+
+    @functools.cached_property
+    def _costs(self) -> dict[Unit | Temporary, Cost]:
+        return {}
+
+    def _alike(self, unit: Unit) -> Unit:
+        """A unit with the same costs. Away from the diagonal, they do not depend on where the first range lies."""
+        first, second, *later = unit
+        if self.method.problem.tied[1] and first.start <= second.stop:
+            return unit
+        start = second.stop if self.method.problem.tied[1] else 0
+        return Rows(start, start + first.size), second, *later
+
+    def _write_cost(self, unit: Unit) -> Cost:
+        if (alike := self._alike(unit)) not in self._costs:
+            self._costs[alike] = self.method.write_cost(unit)
+        return self._costs[alike]
+
+    def _reduce_cost(self, temporary: Temporary) -> Cost:
+        if (alike := temporary._replace(unit=self._alike(temporary.unit))) not in self._costs:
+            self._costs[alike] = self.method.reduce_cost(temporary)
+        return self._costs[alike]
 
     def _cut(self, unit: Unit) -> list[Branch]:
-        method, limits = self.method, self.limits
-        is_last_mode = len(unit) == len(method.problem.modes)
-        if not method.split_invariant:
+        if not self.method.split_invariant:
             return self._in_two_tasks(unit)
-        if len(unit) == 2 and limits.holds_top and not is_last_mode:
+        if self.limits.holds_temporary and len(self.method.problem.modes) > 2:
             return self._with_temporary(unit)
-        write = method.write_cost(unit)
-        if len(unit) == 2 and write.all_scratch > limits.temporary_bytes and (halves := self._halves(unit)):
-            return self._cut_each(halves)
-        if len(unit) > 2 and write.all_scratch > limits.scratch_bytes and not is_last_mode:
-            return self._with_temporary(unit)
-        if write.result > limits.temporary_bytes and (halves := self._halves(unit)):
-            return self._cut_each(halves)
-        if write.seconds > limits.task_seconds:
-            if halves := self._halves(unit, least_rows=1 if is_last_mode else LONG_ROWS):
-                return self._cut_each(halves)
-            if write.seconds > limits.write_seconds and limits.holds_top and not is_last_mode:
-                return self._with_temporary(unit)
-        return [Branch(unit, (write,))]
+        return [Branch(unit[0], (write,)) for write in self._writes(unit)]
 
     def _cut_each(self, parts: list[Unit]) -> list[Branch]:
         return [branch for part in parts for branch in self._cut(part)]
 
+    def _writes(self, unit: Unit) -> list[Write]:
+        limits, cost = self.limits, self._write_cost(unit)
+        is_branch = len(unit) == 2
+        halves = []
+        if max(cost.result, cost.all_scratch if is_branch else 0) > limits.temporary_bytes:
+            halves = self._halves(unit)
+        elif cost.seconds > (min(limits.task_seconds, limits.branch_seconds) if is_branch else limits.task_seconds):
+            halves = self._halves(unit, least_rows=1 if len(unit) == len(self.method.problem.modes) else LONG_ROWS)
+        return [write for half in halves for write in self._writes(half)] or [Write(unit, cost)]
+
     def _with_temporary(self, unit: Unit) -> list[Branch]:
         method, limits = self.method, self.limits
-        whole = method.reduce_cost(Temporary(unit, unit[-1:], 1, False), 0)
-        most_pieces = method.most_pieces(len(unit))
-        allowed = min(
-            limits.temporary_bytes * (1 if len(unit) == 2 else DEEPER_SHARE), most_pieces * limits.piece_bytes
-        )
-        if whole.result > allowed and (parts := self._parts(unit, math.ceil(whole.result / allowed))):
-            return self._cut_each(parts)
-        children = tuple(self._cut(units.extended(method.problem, unit)))
-        slices = tuple(dict.fromkeys(child.unit[-2] for child in children))
-        wanted_pieces = max(whole.seconds / limits.task_seconds, whole.result / limits.piece_bytes)
-        pieces = min(math.ceil(wanted_pieces), most_pieces)
-        only_writes = all(child.temporary is None for child in children)
-        temporary = Temporary(unit, slices, pieces, may_have_gaps=only_writes)
-        return [Branch(unit, method.reduce_costs(temporary), temporary, children)]
+        writes = tuple(self._writes(units.extended(method.problem, unit)))
+        temporary = Temporary(unit, tuple(dict.fromkeys(write.unit[-2] for write in writes)), may_have_gaps=True)
+        branch = Branch(unit[0], writes, temporary, self._reduce_cost(temporary))
+        if branch.seconds > limits.branch_seconds and (halves := self._halves(unit)):
+            return self._cut_each(halves)
+        return [branch]
 
     def _in_two_tasks(self, unit: Unit) -> list[Branch]:
         """For a method whose bits depend on the cut: a reduce task and a write task, or with two modes only a write."""
         method, limits = self.method, self.limits
         if len(method.problem.modes) == 2:
-            branch = Branch(unit, (method.write_cost(unit),))
+            branch = Branch(unit[0], (Write(unit, self._write_cost(unit)),))
         else:
-            temporary, rest = Temporary(unit, unit[-1:], 1, False), units.extended(method.problem, unit)
-            branch = Branch(
-                unit, method.reduce_costs(temporary), temporary, (Branch(rest, (method.write_cost(rest),)),)
-            )
+            temporary, rest = Temporary(unit, unit[-1:], False), units.extended(method.problem, unit)
+            branch = Branch(unit[0], (Write(rest, self._write_cost(rest)),), temporary, self._reduce_cost(temporary))
         first = branch.costs[0]
         too_large = max(first.result + first.all_scratch, branch.written_bytes) > limits.temporary_bytes
         too_long = branch.seconds > limits.task_seconds and unit[-1].size > method.unit_rows[1]
@@ -200,10 +212,7 @@ class Cut:
         return [branch]
 
     def _halves(self, unit: Unit, least_rows: int = 1) -> list[Unit]:
-        return self._parts(unit, 2, least_rows)
-
-    def _parts(self, unit: Unit, most: int, least_rows: int = 1) -> list[Unit]:
-        """The unit as 2 to `most` smaller ones, the highest rows first; or none, if it cannot be split.
+        """The unit as two smaller ones, the highest rows first; or none, if it cannot be split.
 
         The range before the last is split if it can be, since the parts then read different columns. Parts of the last
         range read the same ones again, so each keeps `least_rows`.
@@ -211,14 +220,15 @@ class Cut:
         *earlier, before, last = unit
         block_size, tied = self.method.problem.target.block_size, self.method.problem.tied[len(unit) - 1]
         if len(unit) > 2 and before.size > block_size:
-            parts = _split(before, most, block_size)
+            parts = _split(before, block_size)
             return [(*earlier, part, Rows(0, part.stop) if tied else last) for part in parts]
-        parts = _split(last, min(most, max(1, last.size // least_rows)), block_size)
-        return [(*earlier, before, part) for part in parts] if len(parts) > 1 else []
+        if last.size <= block_size or last.size < 2 * least_rows:
+            return []
+        return [(*earlier, before, part) for part in _split(last, block_size)]
 
 
-def _split(rows: Rows, most: int, block_size: int) -> list[Rows]:
-    spans = even_spans(-(-rows.size // block_size), most)
+def _split(rows: Rows, block_size: int) -> list[Rows]:
+    spans = even_spans(-(-rows.size // block_size), 2)
     ends = [(rows.start + start * block_size, min(rows.stop, rows.start + stop * block_size)) for start, stop in spans]
     return [Rows(*own) for own in reversed(ends)]
 
@@ -244,22 +254,23 @@ def fixed_task_seconds(total: float) -> float:
     return max(min(max(total / FIXED_CUT_TASKS, shortest), longest), total / MOST_TASKS)
 
 
-def task_seconds(total: float, conditions: Conditions) -> float:
-    """For tasks that may be cut to suit the threads."""
-    longest = max(LONGEST_SECONDS, total / MOST_TASKS)
-    if conditions.threads == 1:
-        return longest
-    tasks_a_thread = min(TASKS_A_THREAD * math.sqrt(conditions.threads), MOST_TASKS_A_THREAD)
-    if total < SHORT_PRODUCT_SECONDS:
-        tasks_a_thread = max(LEAST_TASKS_A_THREAD, tasks_a_thread * total / SHORT_PRODUCT_SECONDS)
-    return max(_shortest_seconds(conditions), min(longest, total / (tasks_a_thread * conditions.threads)))
+def longest_seconds(total: float) -> float:
+    return max(LONGEST_SECONDS, total / MOST_TASKS)
 
 
-def _shortest_seconds(conditions: Conditions) -> float:
-    """One scheduler must hand out tasks as fast as all threads end them."""
-    if conditions.remote:
-        return max(SHORTEST_ON_A_CLUSTER, conditions.threads * TASK_SECONDS)
-    return max(SHORTEST_SECONDS, conditions.threads * THREAD_TASK_SECONDS)
+def even_seconds(total: float, chains: int, remote: bool) -> float:
+    """For work that is dealt to so many chains: short enough to share it evenly, unless that starts too many tasks."""
+    if chains == 1:
+        return math.inf
+    starting = TASK_SECONDS if remote else THREAD_TASK_SECONDS
+    # Tasks start one at a time, and total / count + count * starting is least where the two are equal.
+    shortest = max(ROUND_TRIP_SECONDS if remote else 0, math.sqrt(total * starting))
+    return max(shortest, total / (TASKS_A_CHAIN * chains))
+
+
+def pass_rows(method: Method) -> float:
+    """About `Method.pass_rows`, within the bounds above."""
+    return min(PASS_ROWS, max(method.pass_rows, PASS_BYTES // row_bytes(method)))
 
 
 def _first_rows(method: Method, tasks: float) -> int:
@@ -276,40 +287,37 @@ def _first_rows(method: Method, tasks: float) -> int:
     return min((blocks * block_size for blocks in range(most_blocks, most_blocks // 2, -1)), key=loss)
 
 
-def _top_bytes(method: Method, first_rows: int, second_rows: int) -> int:
-    """The bytes of T^(m-2), for a unit of about this size, away from the diagonal."""
+def _typical_reduce(method: Method, first_rows: int, second_rows: int) -> tuple[Cost, float]:
+    """The cost of a unit of about this size, and how many rows of the second range that would be off the diagonal."""
     block_size, (first, second) = method.problem.target.block_size, method.everything
     length = min(-(-second_rows // block_size) * block_size, second.size)
-    unit = Rows((first.stop - 1) // first_rows * first_rows, first.stop), Rows(0, length)
-    cost = method.reduce_cost(Temporary(unit, unit[-1:], 1, False), 0)
-    return (cost.result + cost.scratch) * min(first_rows, first.size) // unit[0].size
+    stop = max(first.stop // first_rows * first_rows, min(first_rows, first.stop))
+    unit = Rows(max(0, stop - first_rows), stop), Rows(0, min(length, stop) if method.problem.tied[1] else length)
+    columns = units.sizes(method.problem, unit)[1]
+    return method.reduce_cost(Temporary(unit, unit[-1:], False)), columns / unit[0].size
 
 
-def _piece_bytes(method: Method, total: float, conditions: Conditions) -> float:
-    """The bytes that a reduce task of the wanted length makes. Each entry is a sum of n products."""
-    problem = method.problem
-    flops = method.form_cost(method.n_rows, all_panels(method)).flops + method.write_cost(method.everything).flops
-    entries = flops / (2 * problem.source.shape[problem.modes[1]])
-    seconds = max(_shortest_seconds(conditions) * SHORTEST_PIECE, task_seconds(total, conditions) / PIECES_A_TASK)
-    return entries * problem.dtype.itemsize * seconds / total
+def _chains(conditions: Conditions) -> int:
+    """How many tasks may have to run side by side. A team does not share the saving of C."""
+    if conditions.allows_teams and conditions.keeps:
+        return max(1, len(conditions.cluster))
+    return conditions.threads
 
 
 def fastest_limits(method: Method, conditions: Conditions) -> Limits:
     total = total_seconds(method, conditions.kernel)
     fixed = fixed_task_seconds(total)
     first_rows = _first_rows(method, total / fixed)
-    allowed = max(TEMPORARY_BYTES, int(method.n_rows * row_bytes(method) * TEMPORARY_SHARE))
-    long_unit = _top_bytes(method, first_rows, LONG_ROWS)
+    share = int(method.n_rows * row_bytes(method) * TEMPORARY_SHARE)
+    long_unit, rows = _typical_reduce(method, first_rows, LONG_ROWS)
+    long_rows = -(-LONG_ROWS // method.problem.target.block_size) * method.problem.target.block_size
+    allowed = max(TEMPORARY_BYTES, share, math.ceil((long_unit.result + long_unit.scratch) * long_rows / rows))
     if not method.split_invariant:
-        return Limits(
-            first_rows, max(2 * fixed, 4 * total / MOST_TASKS), math.inf, max(allowed, long_unit), math.inf, math.inf
-        )
-    seconds, threads = task_seconds(total, conditions), conditions.threads_in_a_process
-    allowed = max(allowed, long_unit)
-    write_seconds = 2 * seconds if conditions.threads > 1 else math.inf
-    scratch = max(LEAST_SCRATCH_BYTES, allowed / threads) if threads > 1 else math.inf
-    piece = _piece_bytes(method, total, conditions) if threads > 1 else math.inf
-    return Limits(first_rows, seconds, write_seconds, allowed, piece, scratch)
+        return Limits(first_rows, max(2 * fixed, 4 * total / MOST_TASKS), math.inf, allowed)
+    formed = min(method.n_rows, pass_rows(method)) * row_bytes(method)
+    for_a_team = min(TEMPORARY_BYTES_A_THREAD * conditions.threads_in_a_process, MOST_TEMPORARY_SHARE * formed)
+    branch_seconds = 2 * even_seconds(total, _chains(conditions), conditions.remote)  # a branch has two tasks or more
+    return Limits(first_rows, longest_seconds(total), branch_seconds, max(allowed, int(for_a_team)))
 
 
 @functools.lru_cache(maxsize=96)
@@ -329,18 +337,17 @@ def finer_cuts(method: Method, limits: Limits, kernel: str, narrower: bool = Tru
     least_first_rows = block_size if narrower else limits.first_rows
     while True:
         yield (found := cut(method, limits, kernel))
-        tops = [top for own in found.branches.values() for top in own]
-        finest = limits.first_rows == least_first_rows and all(top.unit[1].size <= block_size for top in tops)
-        if finest or len(tops) > 4 * MOST_TASKS:
+        branches = [branch for own in found.branches.values() for branch in own]
+        finest = limits.first_rows == least_first_rows and all(own.second.size <= block_size for own in branches)
+        if finest or len(branches) > 4 * MOST_TASKS:
             break
-        largest = max(max(sum(cost.result for cost in top.costs), top.costs[0].all_scratch) for top in tops)
+        largest = max(max(own.costs[0].result, own.costs[0].all_scratch) for own in branches)
         limits = limits._replace(
             first_rows=max(least_first_rows, limits.first_rows // block_size // 2 * block_size),
             temporary_bytes=power_of_two(min(limits.temporary_bytes, largest) * 2 // 3),
-            scratch_bytes=limits.scratch_bytes / 2,
         )
     if method.split_invariant and len(method.problem.modes) > 2:
-        yield cut(method, limits._replace(holds_top=False), kernel)
+        yield cut(method, limits._replace(holds_temporary=False), kernel)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from blocktensor._graph import feed, memory, placing
-from blocktensor._graph.costs import TASK_SECONDS, Cost
+from blocktensor._graph.costs import TASK_SECONDS, Cost, added
 from blocktensor._graph.feed import Shard, as_fetch
 from blocktensor._graph.placing import Placement
+from blocktensor._graph.sharing import Load, Sharing, total_load
 from blocktensor._product.methods import small
 from blocktensor._product.methods.method import Method
 from blocktensor._product.problem import Problem
@@ -31,6 +32,10 @@ class InOneTask(Schedule):
     cost: Cost
     handling_of_a = "small, so one task has it"
     choices = ()
+
+    @property
+    def idle_threads(self) -> int:
+        return self.conditions.threads_in_a_process - 1
 
     @property
     def _worker(self) -> int | None:
@@ -72,9 +77,15 @@ def placed_near_a(conditions: Conditions, streams: bool, needs: Sequence[Spans],
 
 
 def costs_near_a(
-    schedule: Schedule, placed: Placement, seconds: float, task_bytes: int, results: np.ndarray, written: np.ndarray
+    schedule: Schedule,
+    placed: Placement,
+    sharing: Sharing,
+    load: Load,
+    task_bytes: int,
+    results: np.ndarray,
+    written: np.ndarray,
 ) -> Costs:
-    """For tasks that run where A lies, which take `seconds` in all and `task_bytes` each.
+    """For tasks that run where A lies, which are this `load` together and take `task_bytes` each.
 
     Each process also holds `results` that pass between tasks, and the blocks of C that it has `written`.
     """
@@ -83,15 +94,20 @@ def costs_near_a(
     task_bytes += reading_bytes(problem, conditions, schedule.streams, method.fetch_bytes)
     fixed = method.fixed_bytes + problem.matrix_bytes + memory.graph_bytes(2 * count + 2, count)
     if not conditions.cluster:
-        running = min(count, conditions.threads)
+        running = min(count, sharing.tasks_at_once)
         loaded = problem.source_bytes if is_loaded else 0
-        return Costs(seconds / running, memory.bound(fixed + running * task_bytes + results.sum() + loaded))
-    each, threads = placed.by_worker([1] * count), conditions.worker_threads
+        seconds = sharing.seconds(load, load.part(1 / count), conditions.remote)
+        return Costs(seconds, memory.bound(fixed + running * task_bytes + results.sum() + loaded))
+    each, sharings = placed.by_worker([1] * count), [sharing.on(worker.threads) for worker in conditions.cluster]
+    loads = (load.part(own / count) for own in each.tolist())
+    seconds = max(own.seconds(part, load.part(1 / count), True) for own, part in zip(sharings, loads, strict=True))
     shards_of_a = np.zeros(len(each)) if schedule.streams else conditions.source_shares
-    working = fixed + np.minimum(each, threads) * task_bytes + results + placed.in_transit()
+    working = (
+        fixed + np.minimum(each, [own.tasks_at_once for own in sharings]) * task_bytes + results + placed.in_transit()
+    )
     sending = conditions.sending_seconds(placed.held.sum(axis=0), placed.by_worker(placed.held.sum(axis=1).tolist()))
     return Costs(
-        seconds / count * np.ceil(each / threads).max() + sending + TASK_SECONDS * count,
+        seconds + sending + TASK_SECONDS * count,
         memory.bound(working.sum() + (shards_of_a.sum() if is_loaded else 0)),
         on_workers(working + shards_of_a + written, conditions),
         int(placed.held.sum()),
@@ -114,51 +130,67 @@ class InOneMode(Schedule):
     """There is nothing to reduce: a piece of T^(m-1) is part of C. So one task forms and writes each piece."""
 
     n_tasks: int
+    sharing: Sharing
 
     @property
     def choices(self) -> tuple[Any, ...]:
-        return (self.n_tasks,)
+        return self.n_tasks, self.sharing
+
+    @property
+    def idle_threads(self) -> int:
+        return self.conditions.threads_in_a_process - self.sharing.threads
 
     @property
     def handling_of_a(self) -> str:
         return handling_near_a(self, "read once for each mode")
 
-    @functools.cached_property
-    def _panels(self) -> list[Range]:
-        return even_spans(self.method.rest.n_blocks, self.n_tasks)
-
-    @functools.cached_property
-    def _task_costs(self) -> list[Cost]:
-        method, problem, costs = self.method, self.method.problem, []
-        for panels in self._panels:
-            form, write = method.form_cost(method.n_rows, panels), method.write_formed_cost(panels)
-            writing = memory.writing_bytes(problem.target, problem.dtype, write, self.conditions.in_place)
-            scratch = form.result + max(form.scratch, writing)
-            costs.append(Cost(form.flops, form.seconds + write.seconds, write.result, scratch))
-        return costs
-
-    @functools.cached_property
     def _placed(self) -> Placement:
-        problem = self.method.problem
-        needs = [cutting.panel_reads(problem.source, problem.modes[0], panels) for panels in self._panels]
-        return placed_near_a(self.conditions, self.streams, needs, [cost.result for cost in self._task_costs])
+        placed = _one_mode_placement(self.method, self.conditions, self.streams, self.n_tasks)
+        if self.sharing.is_bounded_by(self.conditions.threads_in_a_process):
+            return placed
+        return dataclasses.replace(placed, width=self.sharing.tasks_at_once)
 
     def work_out_costs(self) -> Costs:
-        conditions, costs = self.conditions, self._task_costs
+        conditions, costs = self.conditions, _one_mode_costs(self.method, self.conditions, self.n_tasks).values()
         readings = self.method.problem.source.order if self.streams else 1
-        seconds = sum(cost.seconds for cost in costs) + readings * (conditions.reading_seconds or 0)
-        nothing = written = np.zeros(max(1, len(conditions.cluster)))
+        load = total_load([*map(Load.of, costs), Load(0, readings * (conditions.reading_seconds or 0), 0)])
+        placed, nothing = self._placed(), np.zeros(max(1, len(conditions.cluster)))
+        written = nothing
         if conditions.cluster and conditions.keeps:
-            written = self._placed.by_worker([cost.result for cost in costs])
-        return costs_near_a(self, self._placed, seconds, max(cost.scratch for cost in costs), nothing, written)
+            written = placed.by_worker([cost.result for cost in costs])
+        task_bytes = max(cost.scratch for cost in costs) + self.method.team_cost(self.sharing.team).scratch
+        if self.streams:
+            task_bytes += self.method.finding_bytes
+        return costs_near_a(self, placed, self.sharing, load, task_bytes, nothing, written)
 
     def emit(self, out: Tasks) -> list[Shard]:
-        spans, made = list(map(self.method.formed_spans, self._panels)), []
-        for k, (panels, cost) in enumerate(zip(self._panels, self._task_costs, strict=True)):
+        placed, spans, made = self._placed(), [], []
+        for k, (panels, cost) in enumerate(_one_mode_costs(self.method, self.conditions, self.n_tasks).items()):
+            spans.append(self.method.formed_spans(panels))
             run = functools.partial(_form_and_write, self.method, panels, out.sink, spans[k])
-            made.append((out.node("write", (k,), feed.label(panels), cost), run))
-        keys = self._placed.emit(out.graph, out.mark, [out.feed], made, [out.xs])
-        return list(map(Shard, keys, spans, self._placed.workers))
+            team = self.sharing.on(self.conditions.threads_of(placed.workers[k])).team
+            made.append((out.node("write", (k,), feed.label(panels), cost, team=team), run))
+        keys = placed.emit(out.graph, out.mark, [out.feed], made, [out.xs])
+        return list(map(Shard, keys, spans, placed.workers))
+
+
+@functools.lru_cache(maxsize=4)
+def _one_mode_costs(method: Method, conditions: Conditions, n_tasks: int) -> dict[Range, Cost]:
+    """By the panels of each task."""
+    problem, costs = method.problem, {}
+    for panels in even_spans(method.rest.n_blocks, n_tasks):
+        form, write = method.form_cost(method.n_rows, panels), method.write_formed_cost(panels)
+        writing = memory.writing_bytes(problem.target, problem.dtype, write, conditions.in_place)
+        scratch = form.result + max(form.scratch, writing)
+        costs[panels] = Cost.of(form.flops, added(form.work, write.work), write.result, scratch)
+    return costs
+
+
+@functools.lru_cache(maxsize=4)
+def _one_mode_placement(method: Method, conditions: Conditions, streams: bool, n_tasks: int) -> Placement:
+    problem, costs = method.problem, _one_mode_costs(method, conditions, n_tasks)
+    needs = [cutting.panel_reads(problem.source, problem.modes[0], panels) for panels in costs]
+    return placed_near_a(conditions, streams, needs, [cost.result for cost in costs.values()])
 
 
 @tasks.quiet
@@ -171,13 +203,13 @@ def _form_and_write(method: Method, panels: Range, sink: Sink, spans: Spans, xs:
 def in_one_mode(method: Method, conditions: Conditions, limit: float) -> Iterator[list[Schedule]]:
     """With ever more tasks, which need ever less memory. A panel's sums are the same whichever task has it."""
     panels, seconds = method.rest.n_blocks, method.form_cost(method.n_rows, cutting.all_panels(method)).seconds
-    each = min(cutting.fixed_task_seconds(seconds), cutting.task_seconds(seconds, conditions))
-    count = max(2, math.ceil(seconds / each))
+    count = max(2, math.ceil(seconds / cutting.fixed_task_seconds(seconds)))
     if len(conditions.cluster) > 1:
         count = max(count, placing.TASKS_A_THREAD * conditions.threads)
     while True:
         for streams in conditions.ways_to_read:
-            yield [InOneMode(method, conditions, streams, min(panels, count))]
+            variant = functools.partial(InOneMode, method, conditions, streams, min(panels, count))
+            yield list(map(variant, conditions.sharings(method)))
         if count >= panels or count > 4 * cutting.MOST_TASKS:
             return
         count *= 2

@@ -1,9 +1,11 @@
 """The schedule for a product whose A, T^(m-1) and C are all spread over a cluster.
 
 In a pass, each worker forms T^(m-1) for some panels and all the pass's rows of X, and then reduces all panels for
-some of the rows. Between the two lies an exchange. It comes in *rounds*, so that little is in transit at once:
+some of the rows. Between the two lies an exchange. A is gathered in *rounds*, so that little is in transit at once:
 
-    shards of A  -send->  form  -send->  receive  ...the other rounds...  reduce  ->  write  ->  shards of C
+    shards of A  -send->  form  ...the other rounds...  -send->  receive  ->  reduce  ->  write  ->  shards of C
+
+A worker sends to each other one once a pass. Where it has no room to wait so long, it sends after every round.
 
 With few rows of X, T^(m-1) is smaller than the blocks that it is made of. Then A *stays*: each worker forms the terms
 that come from its own blocks, and those are sent and added.
@@ -13,6 +15,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +24,7 @@ import numpy as np
 
 from blocksched.graph import Key, Refs, task_name
 from blocksched.run import allocator
-from blocksched.run.pacing import Waits, gate
+from blocksched.run.pacing import Chains, Waits, gate
 from blocktensor._graph import feed, reblocking
 from blocktensor._graph.costs import BYTES_PER_SECOND, Cost
 from blocktensor._graph.feed import Feed, Shard, as_fetch
@@ -29,7 +32,7 @@ from blocktensor._product.methods.method import Method
 from blocktensor._product.methods.units import Rows, total_rows
 from blocktensor._product.schedules import cutting, tasks
 from blocktensor._product.schedules.branches import BranchTasks, longest_first
-from blocktensor._product.schedules.exchange_costs import Assignment, firsts_of
+from blocktensor._product.schedules.exchange_costs import Assignment, Pace, firsts_of
 from blocktensor._product.schedules.rounds import Rounds
 from blocktensor._product.schedules.schedule import Costs, Schedule
 from blocktensor._product.schedules.tasks import Tasks
@@ -50,7 +53,7 @@ class Exchange(Schedule):
     batches: list[Batches]
     """For each pass."""
     rounds: Rounds
-    rounds_at_once: int
+    pace: Pace
     has_other_bits: bool
 
     @property
@@ -60,11 +63,11 @@ class Exchange(Schedule):
     @property
     def choices(self) -> tuple[Any, ...]:
         assignment = self.assignment
-        cut, rounds = assignment.sizes.cut, (self.rounds.count, self.rounds_at_once)
+        cut, rounds = assignment.sizes.cut, (self.rounds.count, *self.pace)
         return (
             cut.method.problem.target.block_size,
             cut.limits,
-            assignment.pacing,
+            assignment.sharing,
             self.n_passes,
             rounds,
             self.costs[0],
@@ -79,10 +82,11 @@ class Exchange(Schedule):
             verb = "left in place on"
         rounds = "1 round" if self.rounds.count == 1 else f"{self.rounds.count} rounds"
         first = f"T^({self.method.problem.source.order - 1})"
-        return f"{verb} the {len(self.conditions.cluster)} workers, with {first} exchanged in {rounds} a pass"
+        how = f"formed in {rounds} and exchanged once" if self.pace.sends_once else f"exchanged in {rounds}"
+        return f"{verb} the {len(self.conditions.cluster)} workers, with {first} {how} a pass"
 
     def work_out_costs(self) -> Costs:
-        costs = self.assignment.costs(self.rounds, self.rounds_at_once)
+        costs = self.assignment.costs(self.rounds, self.pace)
         return costs._replace(seconds=OTHER_BITS * costs.seconds) if self.has_other_bits else costs
 
     def emit(self, out: Tasks) -> list[Shard]:
@@ -105,48 +109,69 @@ class Exchange(Schedule):
 
     def _add_rounds(self, out: Tasks, number: int, after: Waits) -> tuple[dict[int, list[Key]], list[int]]:
         """Returns each worker's receive tasks, and the chunks in the order in which they arrive."""
-        rounds = self.rounds
-        wants = {worker: firsts_of(own) for worker, own in enumerate(self.assignment.passes[number]) if own}
-        window = out.window(self.rounds_at_once, number, "rounds", after=after)
-        received: dict[int, list[Key]] = {worker: [] for worker in wants}
-        arrivals = []
+        rounds, window = self.rounds, out.window(self.pace.rounds_at_once, number, "rounds", after=after)
+        received: dict[int, list[Key]] = {worker: [] for worker in self._wants(number)}
+        arrivals: list[int] = []
+        formed: dict[int, list[Key]] = {}
+        chains = [Chains(sharing.chains) for sharing in self.assignment.forming]
         for turn in np.unique(rounds.numbers).tolist():
             chunks, waits = np.flatnonzero(rounds.numbers == turn).tolist(), window.wait()
-            formed = {chunk: Refs(tuple(self._add_forms(out, number, chunk, waits))) for chunk in chunks}
-            sent: dict[tuple[Rows, ...], tuple[Key, ...]] = {}
-            for worker, firsts in wants.items():
-                if firsts not in sent:
-                    sent[firsts] = self._add_sends(out, number, formed, firsts, worker)
-                cost = Cost(0, 0.0, sum(out.graph.nodes[key].bytes for key in sent[firsts]), 0)
-                node = out.node("receive", (number, turn, worker), str(worker), cost, worker)
-                received[worker].append(out.graph.add(node, _receive, Refs(sent[firsts])))
+            formed |= {chunk: self._add_forms(out, number, chunk, waits, chains) for chunk in chunks}
+            if self.pace.sends_once:
+                window.add([key for chunk in chunks for key in formed[chunk]])
+                continue
+            sends = self._add_sends(out, number, [[chunk] for chunk in chunks], formed)
+            self._add_receives(out, number, sends, received)
             window.add([keys[-1] for keys in received.values()])
             arrivals += chunks
+        if self.pace.sends_once:
+            parcels = [np.flatnonzero(rounds.workers == sender).tolist() for sender in np.unique(rounds.workers)]
+            sends = self._add_sends(out, number, parcels, formed, window.drained())
+            # What was formed is released first. Each receive counts twice as it runs, so it takes only some senders.
+            waits = gate(out.graph, out.name("gate", number, "sent"), dict.fromkeys(itertools.chain(*sends.values())))
+            for start, stop in even_spans(len(parcels), rounds.count):
+                self._add_receives(out, number, {w: own[start:stop] for w, own in sends.items()}, received, waits)
+            arrivals = list(itertools.chain(*parcels))
         return received, arrivals
 
+    def _wants(self, number: int) -> dict[int, tuple[Rows, ...]]:
+        return {worker: firsts_of(own) for worker, own in enumerate(self.assignment.passes[number]) if own}
+
     def _add_sends(
-        self, out: Tasks, number: int, formed: dict[int, Refs], firsts: tuple[Rows, ...], worker: int
-    ) -> tuple[Key, ...]:
-        """From each chunk of a round, these rows of X. `worker` is the first that wants them."""
+        self, out: Tasks, number: int, parcels: list[list[int]], formed: dict[int, list[Key]], after: Waits = ()
+    ) -> dict[int, list[Key]]:
+        """For each worker that wants rows of X, a send of each parcel: some chunks that one worker has formed."""
         all_firsts = [first for batch in self.batches[number] for first in batch]
-        send = functools.partial(_send, 1 - self.method.x_axis, list(map(all_firsts.index, firsts)))
-        whole, keys = cutting.row_bytes(self.method) * total_rows(firsts), []
-        for chunk, forms in formed.items():
-            sender, size = int(self.rounds.workers[chunk]), int(whole * self.rounds.fractions[chunk])
-            cost = Cost(0, size / BYTES_PER_SECOND, size, 0)
-            node = out.node("send", (number, chunk, worker), f"{sender}→{worker}", cost, sender)
-            keys.append(out.graph.add(node, send, forms))
-        return tuple(keys)
+        wants, sent = self._wants(number), {}
+        for worker, firsts in wants.items():
+            if firsts in sent:
+                continue
+            send = functools.partial(_send, 1 - self.method.x_axis, list(map(all_firsts.index, firsts)))
+            whole, sent[firsts] = cutting.row_bytes(self.method) * total_rows(firsts), list[Key]()
+            for chunks in parcels:
+                sender, size = int(self.rounds.workers[chunks[0]]), int(whole * self.rounds.fractions[chunks].sum())
+                cost = Cost(0, size / BYTES_PER_SECOND, size, 0)
+                node = out.node("send", (number, chunks[0], worker), f"{sender}→{worker}", cost, sender, after)
+                sent[firsts].append(out.graph.add(node, send, *(Refs(tuple(formed[chunk])) for chunk in chunks)))
+        return {worker: sent[firsts] for worker, firsts in wants.items()}
+
+    def _add_receives(
+        self, out: Tasks, number: int, sends: dict[int, list[Key]], received: dict[int, list[Key]], after: Waits = ()
+    ) -> None:
+        """With `after`, a worker's first waits for that, and the others for the one before."""
+        for worker, keys in sends.items():
+            earlier, cost = received[worker], Cost(0, 0.0, sum(out.graph.nodes[key].bytes for key in keys), 0)
+            waits = (earlier[-1],) if after and earlier else after
+            node = out.node("receive", (number, len(earlier), worker), str(worker), cost, worker, waits)
+            earlier.append(out.graph.add(node, _receive, Refs(tuple(keys))))
 
     def _add_branches(
         self, out: Tasks, number: int, received: dict[int, list[Key]], arrivals: list[int]
     ) -> list[Shard]:
         assignment, shards = self.assignment, []
         for worker, keys in received.items():
-            portions, threads = assignment.passes[number][worker], self.conditions.cluster[worker].threads
-            branch_tasks = BranchTasks(
-                out, assignment.sizes, assignment.pacing, threads, worker, out.pool(number, worker)
-            )
+            portions, sharing = assignment.passes[number][worker], assignment.sharings[worker]
+            branch_tasks = BranchTasks(out, assignment.sizes, sharing, worker, out.pool(number, worker))
             firsts = firsts_of(portions)
             selects = {
                 first: functools.partial(_pieces_at, np.argsort(arrivals) * len(firsts) + k)
@@ -154,7 +179,7 @@ class Exchange(Schedule):
             }
             branches = (branch for portion in portions for branch in portion.branches)
             for branch in longest_first(branches):
-                shards += branch_tasks.add(number, branch, Refs(tuple(keys)), selects[branch.unit[0]])
+                shards += branch_tasks.add(number, branch, Refs(tuple(keys)), selects[branch.first])
         return shards
 
     def _form_cost(self, batches: Batches, panels: Range) -> Cost:
@@ -168,7 +193,8 @@ class Exchange(Schedule):
             seconds += (
                 readings * (self.conditions.reading_seconds or 0) * (panels[1] - panels[0]) / self.method.rest.n_blocks
             )
-        return Cost(one.flops * rows // self._widest, seconds, one.result * rows // self._widest, one.scratch)
+        work = {rate: count * rows / self._widest for rate, count in one.work.items()}
+        return Cost(one.flops * rows // self._widest, seconds, one.result * rows // self._widest, one.scratch, work)
 
     @functools.cached_property
     def _form_costs(self) -> dict[Range, Cost]:
@@ -178,7 +204,7 @@ class Exchange(Schedule):
     def _widest(self) -> int:
         return max(total_rows(rows) for batches in self.batches for rows in batches)
 
-    def _add_forms(self, out: Tasks, number: int, chunk: int, after: Waits) -> list[Key]:
+    def _add_forms(self, out: Tasks, number: int, chunk: int, after: Waits, chains: list[Chains]) -> list[Key]:
         """The tasks whose results, one after another, are this chunk of T^(m-1)."""
         (start, stop), worker = self.rounds.panels[chunk], int(self.rounds.workers[chunk])
         if self.assignment.stays:
@@ -187,11 +213,13 @@ class Exchange(Schedule):
         if source is None:
             name = (task_name("send", f"{out.mark}-A"), number, chunk)
             source = out.feed.sent(out.graph, name, self.rounds.overlaps[chunk], worker, after)
-        keys = []
-        for k, (begin, end) in enumerate(even_spans(stop - start, self.conditions.cluster[worker].threads)):
+        keys, sharing = [], self.assignment.forming[worker]
+        for k, (begin, end) in enumerate(even_spans(stop - start, sharing.tasks_at_once)):
             panels, batches = (start + begin, start + end), self.batches[number]
             cost = self._form_cost(batches, panels)
-            node = out.node("form", (number, chunk, k), feed.label(panels), cost, worker, after)
+            node = out.node("form", (number, chunk, k), feed.label(panels), cost, worker, after, team=sharing.team)
+            if sharing.team > 1:
+                chains[worker].shortest().append(node)
             keys.append(out.graph.add(node, functools.partial(_form, self.method, batches, panels), out.xs, source))
         return keys
 
@@ -238,9 +266,11 @@ def _add(terms: list[AlignedArrays]) -> AlignedArrays:
     )
 
 
-def _send(axis: int, wanted: Sequence[int], formed: list[AlignedArrays]) -> AlignedArrays:
+def _send(axis: int, wanted: Sequence[int], *chunks: list[AlignedArrays]) -> AlignedArrays:
     """Copies, so that what was formed can be released."""
-    return AlignedArrays([np.concatenate([one.content[k] for one in formed], axis) for k in wanted])
+    return AlignedArrays(
+        [np.concatenate([one.content[k] for one in formed], axis) for formed in chunks for k in wanted]
+    )
 
 
 def _receive(pieces: list[AlignedArrays]) -> AlignedArrays:

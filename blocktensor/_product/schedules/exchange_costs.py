@@ -7,26 +7,39 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from blocktensor._graph import memory, reblocking
-from blocktensor._graph.costs import BYTES_PER_SECOND, ROUND_TRIP_SECONDS, TASK_SECONDS
+from blocktensor._graph.costs import BYTES_PER_SECOND, TASK_SECONDS
 from blocktensor._graph.reblocking import COPIES
+from blocktensor._graph.sharing import Sharing, total_load
 from blocktensor._product.methods.method import Method
 from blocktensor._product.methods.units import Rows, total_rows
 from blocktensor._product.schedules import cutting, schedule
-from blocktensor._product.schedules.branches import Pacing, Sizes, elapsed_seconds
-from blocktensor._product.schedules.passes import PASS_ROWS
+from blocktensor._product.schedules.branches import Sizes
+from blocktensor._product.schedules.cutting import PASS_ROWS
+from blocktensor._product.schedules.portions import Pass, Portion
 from blocktensor._product.schedules.rounds import Rounds
 from blocktensor._product.schedules.schedule import Conditions, Costs
-from blocktensor._product.schedules.teams import Pass, Portion
+from blocktensor._storage.blocks import even_spans
 
 UNHIDDEN = 0.5
 """Of the scheduler's time, the share that workers wait for; from simulations of 8 to 64 workers."""
 
 STAYING_GAIN = 2
 """Terms are added in another order if A stays, so it does only if that moves this many times less."""
+
+
+class Pace(NamedTuple):
+    rounds_at_once: int
+    sends_once: bool
+    """Whether T^(m-1) is sent once a pass. That takes far fewer tasks than sending it each round, and more memory."""
+
+
+PACES = tuple(Pace(at_once, sends_once) for sends_once in (True, False) for at_once in (1, 2))
+LEAST_MEMORY = Pace(1, sends_once=False)
 
 
 def firsts_of(portions: list[Portion]) -> tuple[Rows, ...]:
@@ -41,13 +54,26 @@ class Assignment:
     conditions: Conditions
     streams: bool
     sizes: Sizes
-    pacing: Pacing
+    sharing: Sharing
     passes: list[Pass]
 
     @property
     def is_thin(self) -> bool:
         """Whether C is made in smaller blocks than `method`'s, which are joined at the end."""
         return self.sizes.cut.method != self.method
+
+    @functools.cached_property
+    def sharings(self) -> list[Sharing]:
+        """For each worker."""
+        return [self.sharing.on(worker.threads) for worker in self.conditions.cluster]
+
+    @functools.cached_property
+    def forming(self) -> list[Sharing]:
+        """How each worker's threads share a chunk of T^(m-1): as one team, unless most of the work is reading."""
+        cost = self.method.form_cost(PASS_ROWS, cutting.all_panels(self.method))
+        as_a_team = not self.streams and cost.shared_seconds > cost.seconds / 2
+        threads = self.conditions.worker_threads.tolist()
+        return [Sharing(own, 1, 1) if as_a_team else Sharing(1, own, own) for own in threads]
 
     @functools.cached_property
     def _row_bytes(self) -> float:
@@ -100,34 +126,45 @@ class Assignment:
 
     @functools.cached_property
     def _reducing(self) -> np.ndarray:
-        each = [self.sizes.working_bytes(self.pacing, threads) for threads in self.conditions.worker_threads.tolist()]
+        each = list(map(self.sizes.working_bytes, self.sharings))
         return np.where(self._received > 0, each, 0)
 
     @functools.cached_property
     def _forming(self) -> np.ndarray:
         method, rows = self.method, min(PASS_ROWS, self.method.n_rows)
         reading = schedule.reading_bytes(method.problem, self.conditions, self.streams, method.fetch_bytes)
-        return self.conditions.worker_threads * (method.form_cost(rows, cutting.all_panels(method)).scratch + reading)
+        each = method.form_cost(rows, cutting.all_panels(method)).scratch + reading + method.finding_bytes
+        return self.conditions.worker_threads * each + method.team_cost(self.conditions.threads_in_a_process).scratch
 
-    def _in_transit(self, rounds: Rounds, rounds_at_once: int, number: int) -> np.ndarray:
+    def _exchanging(self, rounds: Rounds, pace: Pace, number: int) -> np.ndarray:
+        """The most that each worker holds of T^(m-1) and of other workers' A, until it has received all."""
         received, gathered = self._received[number], self._gathered(rounds, number)
         formed = rounds.fractions * self._formed[number]
         being_realigned = gathered.max(axis=1)
         own_terms_and_sum = 2 * formed if self.stays else 0
         gathering = gathered.sum(axis=1) + np.maximum(formed, being_realigned) + own_terms_and_sum
+        by_round = np.zeros((rounds.count, len(received)))
+        np.add.at(by_round, rounds.numbers, gathered)
+        if pace.sends_once:
+            np.add.at(by_round, (rounds.numbers, rounds.workers), gathering)
+            share = np.bincount(rounds.workers, rounds.fractions, len(received))
+            formed, sent = share * self._formed[number], share * self._sent[number]
+            senders = share[share > 0]
+            in_a_receive = max(senders[start:stop].sum() for start, stop in even_spans(len(senders), rounds.count))
+            forming = formed + np.sort(by_round, axis=0)[-pace.rounds_at_once :].sum(axis=0)
+            return np.max([forming, formed + sent, sent + received * (1 + in_a_receive)], axis=0)
         scattering = formed + rounds.fractions * self._sent[number]
         counted_twice = np.outer(rounds.fractions, received)  # by Dask, while a piece is being received
-        by_round = np.zeros((rounds.count, len(received)))
-        np.add.at(by_round, rounds.numbers, gathered + counted_twice)
+        np.add.at(by_round, rounds.numbers, counted_twice)
         np.add.at(by_round, (rounds.numbers, rounds.workers), np.maximum(gathering, scattering))
-        return np.sort(by_round, axis=0)[-rounds_at_once:].sum(axis=0)
+        return received + np.sort(by_round, axis=0)[-pace.rounds_at_once :].sum(axis=0)
 
-    def memory_bounds(self, rounds: Rounds | None = None, rounds_at_once: int = 1) -> tuple[int, tuple[int, ...]]:
+    def memory_bounds(self, rounds: Rounds | None = None, pace: Pace = PACES[0]) -> tuple[int, tuple[int, ...]]:
         """For all workers together, and for each. Without rounds, as if nothing were ever in transit."""
         problem, conditions, numbers = self.method.problem, self.conditions, range(len(self.passes))
-        transit = [self._in_transit(rounds, rounds_at_once, number) for number in numbers] if rounds else 0
+        exchanging = [self._exchanging(rounds, pace, number) for number in numbers] if rounds else self._received
         # A row for each phase: the exchange of each pass, the reducing of each pass, and the joining of thin blocks.
-        working = np.vstack([self._received + self._forming + transit, self._received + self._reducing])
+        working = np.vstack([self._forming + exchanging, self._received + self._reducing])
         blocks_of_c = np.vstack([self._written[:-1], self._written[1:]])
         if self.is_thin:
             thin = self._written[-1]
@@ -142,7 +179,7 @@ class Assignment:
         peak = memory.bound((working.max(axis=0) + tables + loaded).sum())
         return peak, schedule.on_workers((working + blocks_of_c).max(axis=0) + tables + shards_of_a, conditions)
 
-    def fewest_rounds(self, limit: int) -> float:
+    def fewest_rounds(self, limit: int, pace: Pace) -> float:
         """About how many it takes for one round to fit beside the last pass's T^(m-1)."""
         peak, worker_memory = self.memory_bounds()
         if peak > limit:
@@ -151,7 +188,10 @@ class Assignment:
         left = min(float((self.conditions.rooms - worker_memory + not_yet_needed).sum()), limit)
         problem = self.method.problem
         panels = 0 if self.streams or self.stays else problem.source.order / 2 * problem.source_bytes
-        return float(2 * self._formed.max() + panels) / max(1, left)
+        in_rounds = panels if pace.sends_once else 2 * self._formed.max() + panels
+        return pace.rounds_at_once * max(
+            pace.rounds_at_once, float(in_rounds) / max(1, left)
+        )  # so that overlapping pays
 
     # Traffic and time
 
@@ -169,50 +209,52 @@ class Assignment:
     @functools.cached_property
     def _reducing_seconds(self) -> float:
         """Each pass ends with its slowest worker."""
-        sizes, all_work, total = self.sizes, sum(self.sizes.cut.seconds.values()), 0.0
-        threads = self.conditions.worker_threads.tolist()
-        paced = {own: sizes.paced_seconds(self.pacing, own, ROUND_TRIP_SECONDS) for own in set(threads)}
+        total = 0.0
         for one in self.passes:
-            works = [sum(portion.seconds for portion in own) for own in one]
-            paths = [
-                sizes.chain_seconds + paced[own] * work / all_work for work, own in zip(works, threads, strict=True)
-            ]
-            total += max(map(elapsed_seconds, works, paths, threads))
+            loads = (total_load(portion.load for portion in own) for own in one)
+            total += max(map(self.sizes.seconds, loads, self.sharings))
         return total
 
-    def least_tasks(self, rounds: int) -> int:
+    def least_tasks(self, rounds: int, pace: Pace) -> int:
         """Without those that send blocks of A."""
         wanted = sum(len({firsts_of(own) for own in one if own}) for one in self.passes)
-        sends = rounds * len(self.conditions.cluster) * wanted
-        forms = rounds * len(self.passes) * self.conditions.threads
+        sends = (1 if pace.sends_once else rounds) * len(self.conditions.cluster) * wanted
+        forms = rounds * len(self.passes) * sum(own.tasks_at_once for own in self.forming)
         return sends + forms + self.sizes.n_tasks
 
-    def least_seconds(self, rounds: int) -> float:
+    def least_seconds(self, rounds: int, pace: Pace) -> float:
         """What the time is at least, whoever forms which panels."""
-        return self._reducing_seconds + UNHIDDEN * TASK_SECONDS * self.least_tasks(rounds)
+        return self._reducing_seconds + UNHIDDEN * TASK_SECONDS * self.least_tasks(rounds, pace)
 
-    def _seconds(self, rounds: Rounds, rounds_at_once: int) -> float:
+    def _seconds(self, rounds: Rounds, pace: Pace) -> float:
         method, conditions = self.method, self.conditions
         share = np.bincount(rounds.workers, rounds.fractions, len(conditions.cluster))
+        by_round = np.zeros((rounds.count, len(share)))
+        np.add.at(by_round, (rounds.numbers, rounds.workers), rounds.fractions)
+        if pace.rounds_at_once > 1:  # or else each round ends with its slowest worker
+            by_round = by_round.sum(axis=0, keepdims=True)
+        slowest_share = (by_round / conditions.worker_threads).max(axis=1).sum()
         reading = (conditions.reading_seconds or 0) / conditions.threads
-        seconds = self.least_seconds(rounds.count) + (0 if self.streams else reading)
+        seconds = self.least_seconds(rounds.count, pace) + (0 if self.streams else reading)
         if self.is_thin:
             seconds += _joining_seconds(self._written[-1], conditions)
         for number, formed in enumerate(self._formed.tolist()):
             (sent, received), rows = self._traffic(rounds, number), round(formed / self._row_bytes)
-            work = share * method.form_cost(rows, cutting.all_panels(method)).seconds + sent / BYTES_PER_SECOND
-            forming = (work / conditions.worker_threads).max()
+            forming = slowest_share * method.form_cost(rows, cutting.all_panels(method)).seconds
+            forming += (sent / conditions.worker_threads).max() / BYTES_PER_SECOND
             if self.streams:
                 forming += reading * method.problem.source.order * -(-rows // PASS_ROWS)
             shorter, longer = sorted([forming, conditions.sending_seconds(sent, received)])
-            if rounds_at_once > 1:  # then one hides behind the other, but for one round
+            if pace.rounds_at_once > 1:  # then one hides behind the other, but for one round
                 shorter /= rounds.count
+                if pace.sends_once:  # that comes after the last round
+                    shorter += conditions.sending_seconds(share * self._sent[number], self._received[number])
             seconds += longer + shorter + UNHIDDEN * TASK_SECONDS * np.count_nonzero(rounds.held)
         return float(seconds)
 
-    def costs(self, rounds: Rounds, rounds_at_once: int) -> Costs:
-        bounds = self.memory_bounds(rounds, rounds_at_once)
-        return Costs(self._seconds(rounds, rounds_at_once), *bounds, self._bytes_moved(rounds))
+    def costs(self, rounds: Rounds, pace: Pace) -> Costs:
+        bounds = self.memory_bounds(rounds, pace)
+        return Costs(self._seconds(rounds, pace), *bounds, self._bytes_moved(rounds))
 
 
 def _joining_seconds(held: np.ndarray, conditions: Conditions) -> float:

@@ -17,6 +17,7 @@ from blocktensor._graph import feed, memory
 from blocktensor._graph.costs import Cost
 from blocktensor._graph.feed import Shard, as_fetch
 from blocktensor._graph.placing import Placement
+from blocktensor._graph.sharing import Load, Sharing, total_load
 from blocktensor._product.methods.onepass import OnePass, Path
 from blocktensor._product.schedules import cutting, direct, tasks
 from blocktensor._product.schedules.schedule import Conditions, Costs, Schedule
@@ -140,8 +141,10 @@ class InOnePass(Schedule):
         task_bytes = max(part.cost.scratch for part in self._parts)
         results[last] += root.result + max(0, max(root.scratch, writing) - task_bytes)
         written[last] = write.result if conditions.keeps else 0
-        seconds = sum(part.cost.seconds for part in self._parts)
-        costs = direct.costs_near_a(self, self._placed, seconds, task_bytes, results, written)
+        threads, load = conditions.threads_in_a_process, total_load(Load.of(part.cost) for part in self._parts)
+        costs = direct.costs_near_a(
+            self, self._placed, Sharing(1, threads, threads), load, task_bytes, results, written
+        )
         return costs._replace(
             seconds=costs.seconds + root.seconds + write.seconds, bytes_moved=costs.bytes_moved + moved
         )
@@ -197,7 +200,7 @@ def uncut_seconds(method: OnePass) -> float:
 
 def schedules(method: OnePass, conditions: Conditions, limit: float) -> Iterator[list[Schedule]]:
     total = uncut_seconds(method) + (conditions.reading_seconds or 0)
-    seconds = cutting.task_seconds(total, conditions)
+    seconds = min(cutting.longest_seconds(total), cutting.even_seconds(total, conditions.threads, conditions.remote))
     while seconds < total:
         yield [InOnePass(method, conditions, conditions.can_stream, seconds)]
         seconds *= COARSER

@@ -7,31 +7,24 @@ from __future__ import annotations
 
 import functools
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from blocksched.graph import Key, Ref
-from blocksched.run.pacing import Waits
+from blocksched.graph import Key, Ref, Refs
+from blocksched.run.pacing import Chains, Waits
 from blocksched.run.placement import deal
 from blocktensor._graph import feed, memory
-from blocktensor._graph.costs import BYTES_PER_SECOND, ROUND_TRIP_SECONDS, TASK_SECONDS, THREAD_TASK_SECONDS, Cost
+from blocktensor._graph.costs import BYTES_PER_SECOND, TASK_SECONDS, Cost
 from blocktensor._graph.feed import Shard, as_fetch
+from blocktensor._graph.sharing import Load, Sharing, total_load
 from blocktensor._product.methods.method import Method
 from blocktensor._product.methods.units import Rows, total_rows
 from blocktensor._product.schedules import cutting, schedule, sweep, tasks
-from blocktensor._product.schedules.branches import (
-    ONE_AT_A_TIME,
-    PACINGS,
-    BranchTasks,
-    Pacing,
-    Sizes,
-    elapsed_seconds,
-    longest_first,
-    reading_tasks,
-)
+from blocktensor._product.schedules.branches import BranchTasks, Sizes, longest_first
 from blocktensor._product.schedules.cutting import Cut
 from blocktensor._product.schedules.schedule import Conditions, Costs, Schedule
 from blocktensor._product.schedules.tasks import Tasks
@@ -39,20 +32,14 @@ from blocktensor._storage.alignment import AlignedArrays
 from blocktensor._storage.blocks import Range, even_spans
 from blocktensor._storage.pool import Pool
 
-PASS_BYTES = 32 << 20
-"""A pass aims to hold this much of T^(m-1) or more, so that a small product reads A once."""
-
 LEFTOVER_ROWS = 0.25
 """Leftover rows of up to this share of a pass widen the other passes, instead of making one more."""
-
-PASS_ROWS = 256
-"""A pass aims at no more rows of X, since they would leave the second-level cache."""
 
 REUSED_BYTES = 128 << 20
 """About this much working memory comes from what the process has freed, and need not be cleared."""
 
 LEAST_FORMS = 3
-"""Form tasks in a pass, so that the first can begin before all of A has arrived."""
+"""Form tasks in a pass on a cluster, so that the first can begin before all of A has arrived."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +48,6 @@ class Passes:
 
     sizes: Sizes
     count: int
-    threads: int
-    """The threads of one process."""
     processes: int = 1
     """Each gets as many of the passes, if their number allows."""
 
@@ -96,30 +81,17 @@ class Passes:
         return self.forming[max(self.widths)]
 
     @functools.cached_property
-    def panels(self) -> list[Range]:
-        """The panels of each form task of a pass."""
-        method = self.cut.method
-        count = math.ceil(self.widest.seconds / self.cut.limits.task_seconds)
-        if not method.split_invariant:
-            count = max(2 * count, LEAST_FORMS)
-        else:
-            least = max(self.threads, LEAST_FORMS) if self.threads * self.processes > 1 else 1
-            count = max(count, min(least, int(self.widest.seconds / cutting.SHORTEST_SECONDS)))
-            if count > self.threads / 2:  # so that the threads end together
-                count = -(-count // self.threads) * self.threads
-        return even_spans(method.rest.n_blocks, count)
-
-    @functools.cached_property
-    def form_costs(self) -> dict[int, list[Cost]]:
-        return {width: [self.cut.method.form_cost(width, own) for own in self.panels] for width in self.forming}
+    def reducing(self) -> list[Load]:
+        return [total_load(map(self.sizes.loads.__getitem__, own)) for own in self.ranges]
 
     @functools.cached_property
     def seconds(self) -> list[float]:
-        reducing = (sum(map(self.cut.seconds.__getitem__, own)) for own in self.ranges)
-        return [self.forming[width].seconds + own for width, own in zip(self.widths, reducing, strict=True)]
+        return [
+            self.forming[width].seconds + own.seconds for width, own in zip(self.widths, self.reducing, strict=True)
+        ]
 
     def written_bytes(self, number: int) -> int:
-        return sum(top.written_bytes for first in self.ranges[number] for top in self.cut.branches[first])
+        return sum(branch.written_bytes for first in self.ranges[number] for branch in self.cut.branches[first])
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +100,7 @@ class InPasses(Schedule):
     by_worker: Mapping[int | None, Sequence[int]]
     """The numbers of each process's passes. On one machine the worker is None."""
     passes_at_once: int
-    pacing: Pacing
+    sharing: Sharing
     slabs: int = 0
     """If not 0, each pass streams A once, in so many slabs; see `sweep`. Otherwise tasks read the panels they need."""
 
@@ -139,7 +111,11 @@ class InPasses(Schedule):
     @property
     def choices(self) -> tuple[Any, ...]:
         workers = list(self.by_worker)
-        return self.passes.cut.limits, self.n_passes, workers, self.passes_at_once, self.pacing, self.slabs
+        return self.passes.cut.limits, self.n_passes, workers, self.passes_at_once, self.sharing, self.slabs
+
+    @property
+    def idle_threads(self) -> int:
+        return self.conditions.threads_in_a_process - self.sharing.threads
 
     @property
     def handling_of_a(self) -> str:
@@ -149,8 +125,20 @@ class InPasses(Schedule):
             return "read once for each pass" if self.slabs else "read once for each pass and mode"
         return "read once" if self.conditions.can_stream else "shared by the threads"
 
-    def _threads(self, worker: int | None) -> int:
-        return self.conditions.threads if worker is None else self.conditions.cluster[worker].threads
+    def _sharing(self, worker: int | None) -> Sharing:
+        return self.sharing.on(self.conditions.threads_of(worker))
+
+    @functools.cached_property
+    def _n_forms(self) -> int:
+        """In a pass."""
+        seconds, at_once = self.passes.widest.seconds, self.sharing.tasks_at_once
+        count = math.ceil(seconds / self.passes.cut.limits.task_seconds)
+        if not self.method.split_invariant:
+            count = max(2 * count, LEAST_FORMS)
+        else:
+            count = max(count, LEAST_FORMS if len(self.conditions.cluster) > 1 else 1)
+            count = -(-count // at_once) * at_once  # so that the chains end together
+        return min(count, self.method.rest.n_blocks)
 
     # Memory
 
@@ -158,18 +146,37 @@ class InPasses(Schedule):
     def _reading_bytes(self) -> int:
         """What each thread needs to get blocks of A."""
         by_panels = self.streams and not self.slabs
-        return schedule.reading_bytes(self.method.problem, self.conditions, by_panels, self.method.fetch_bytes)
+        finding = self.method.finding_bytes if self.streams else 0
+        return finding + schedule.reading_bytes(
+            self.method.problem, self.conditions, by_panels, self.method.fetch_bytes
+        )
 
     def _working_bytes(self, worker: int | None) -> int:
-        method, passes, threads = self.method, self.passes, self._threads(worker)
-        at_once, forms = min(self.passes_at_once, len(self.by_worker[worker])), len(passes.panels)
-        tables = method.fixed_bytes + method.problem.matrix_bytes
+        method, passes, sharing = self.method, self.passes, self._sharing(worker)
+        at_once = min(self.passes_at_once, len(self.by_worker[worker]))
+        tables = method.fixed_bytes - method.building_bytes + method.problem.matrix_bytes
         formed = at_once * passes.widest.result
-        forming = min(threads, at_once * forms) * (passes.widest.scratch + self._reading_bytes)
-        reducing = passes.sizes.working_bytes(self.pacing, threads)
-        slabs = sweep.working_bytes(method, self.slabs, self.n_passes) if self.slabs else 0
-        graph = passes.sizes.graph_bytes(forms, self.n_passes, may_join=not self.conditions.remote)
-        return tables + formed + forming + reducing + slabs + graph
+        forms = min(sharing.tasks_at_once, at_once * self._n_forms)
+        if self.slabs:
+            forms = min(self.conditions.threads_of(worker), sweep.CHAINS)
+        forming = forms * (passes.widest.scratch + self._reading_bytes + method.team_cost(sharing.team).scratch)
+        graph = passes.sizes.graph_bytes(self._n_forms, self.n_passes)
+        slabs = 0
+        if self.slabs:
+            slabs = sweep.slab_bytes(method, self.slabs)
+            forming += slabs
+            graph += sweep.graph_bytes(self.slabs, self.n_passes)
+        pooled, scratch = passes.sizes.pooled_bytes(sharing), passes.sizes.scratch_bytes(sharing)
+        if self.conditions.cluster:  # a worker keeps the memory that it frees
+            return tables + method.building_bytes + graph + formed + pooled + forming + scratch
+        if at_once > 1:
+            running = pooled + forming + scratch
+        elif len(self.by_worker[worker]) > 1:
+            running = pooled + max(forming, scratch)
+        else:
+            running = max(forming, pooled + scratch)
+        # The first form task builds the tables before it takes any memory, and the others wait for it.
+        return tables + graph + max(formed + running, method.building_bytes + slabs + forms * self._reading_bytes)
 
     # Time
 
@@ -179,21 +186,33 @@ class InPasses(Schedule):
         once = self.conditions.reading_seconds or 0.0
         return once if self.slabs else once * self.method.problem.source.order
 
-    def _seconds(self, worker: int | None) -> float:
-        passes, own, threads = self.passes, self.by_worker[worker], self._threads(worker)
-        work = sum(passes.seconds[number] + self._pass_reading_seconds() for number in own)
+    def _forming(self, width: int) -> Load:
+        load = Load.of(self.passes.forming[width], self._n_forms)
+        return load._replace(seconds=load.seconds + self._pass_reading_seconds())
+
+    def _forming_seconds(self, width: int, worker: int | None) -> float:
+        load = self._forming(width)
         if self.slabs:
-            work += sweep.extra_seconds(self.method, self.slabs)
-        work += max(0, self._working_bytes(worker) - REUSED_BYTES) / BYTES_PER_SECOND  # the system clears new memory
-        gate_seconds = ROUND_TRIP_SECONDS if self.conditions.remote else 0.0
-        one_pass = passes.widest.seconds / len(passes.panels) + passes.sizes.chain_seconds + gate_seconds
-        by_passes = math.ceil(len(own) / self.passes_at_once) * one_pass
-        by_slots = passes.sizes.paced_seconds(self.pacing, threads, gate_seconds) * len(own) / self.n_passes
-        return elapsed_seconds(work, by_passes + by_slots, threads)
+            return sweep.pass_seconds(
+                self.method, self.slabs, load.seconds, self.n_passes, self.conditions.threads_of(worker)
+            )
+        return self._sharing(worker).seconds(load, load.part(1 / load.tasks), self.conditions.remote)
+
+    def _seconds(self, worker: int | None) -> float:
+        passes, own, sharing = self.passes, self.by_worker[worker], self._sharing(worker)
+        widths = [passes.widths[number] for number in own]
+        load = total_load(passes.reducing[number] for number in own)
+        if self.passes_at_once > 1:
+            seconds = passes.sizes.seconds(total_load([load, *map(self._forming, widths)]), sharing)
+        else:
+            seconds = sum(count * self._forming_seconds(width, worker) for width, count in Counter(widths).items())
+            seconds += len(own) * passes.sizes.seconds(load.part(1 / len(own)), sharing)
+        new_bytes = max(0, self._working_bytes(worker) - REUSED_BYTES)  # which the system clears
+        return seconds + new_bytes / BYTES_PER_SECOND / (sharing.team * sharing.tasks_at_once)
 
     def _scheduler_seconds(self) -> float:
-        n_tasks = self.n_passes * len(self.passes.panels) + self.passes.sizes.n_tasks
-        return n_tasks * (TASK_SECONDS if self.conditions.remote else THREAD_TASK_SECONDS)
+        n_tasks = self.n_passes * self._n_forms + self.passes.sizes.n_tasks
+        return n_tasks * TASK_SECONDS if self.conditions.remote else 0.0
 
     def work_out_costs(self) -> Costs:
         conditions, source_bytes = self.conditions, self.method.problem.source_bytes
@@ -229,36 +248,40 @@ class InPasses(Schedule):
         for worker, numbers in self.by_worker.items():
             pool = out.pool(0, worker)
             window = out.window(self.passes_at_once, "passes", numbers[0])
-            branch_tasks = BranchTasks(out, self.passes.sizes, self.pacing, self._threads(worker), worker, pool)
+            branch_tasks = BranchTasks(out, self.passes.sizes, self._sharing(worker), worker, pool)
             for number in numbers:
-                written = self._add_pass(
-                    out, branch_tasks, number, self._add_forms(out, number, worker, window.wait(worker), pool)
-                )
-                window.add([shard.key for shard in written])
-                shards += written
+                forms = self._add_forms(out, number, worker, window.wait(worker), pool)
+                shards += self._add_pass(branch_tasks, number, forms)
+                window.add(branch_tasks.chains.ends())
         return shards
 
-    def _add_pass(self, out: Tasks, branch_tasks: BranchTasks, number: int, forms: list[Key]) -> list[Shard]:
+    def _add_pass(self, branch_tasks: BranchTasks, number: int, forms: list[Key]) -> list[Shard]:
         ranges, shards = self.passes.ranges[number], []
-        tops = [top for first in ranges for top in self.passes.cut.branches[first]]
-        formed = out.joined(forms, reading_tasks(tops), (number, len(forms)))
-        for top in longest_first(tops):
-            select = functools.partial(_rows_of, self.method, ranges, top.unit[0])
-            shards += branch_tasks.add(number, top, formed, select)
+        for branch in longest_first(branch for first in ranges for branch in self.passes.cut.branches[first]):
+            select = functools.partial(_rows_of, self.method, ranges, branch.first)
+            shards += branch_tasks.add(number, branch, Refs(tuple(forms)), select)
         return shards
+
+    @functools.cached_property
+    def _form_costs(self) -> dict[int, dict[Range, Cost]]:
+        """By the width of the pass, and by the panels of each task."""
+        panels = even_spans(self.method.rest.n_blocks, self._n_forms)
+        return {width: {own: self.method.form_cost(width, own) for own in panels} for width in self.passes.forming}
 
     def _add_forms(self, out: Tasks, number: int, worker: int | None, after: Waits, pool: Ref) -> list[Key]:
         method, passes, source = self.method, self.passes, self.method.problem.source
-        reading = self.conditions.reading_seconds or 0
+        reading, sharing = self.conditions.reading_seconds or 0, self._sharing(worker)
         if self.slabs:
             return sweep.add_forms(out, method, number, passes.ranges[number], self.slabs, reading, after)
-        keys, widest = [], passes.form_costs[max(passes.widths)]
-        for k, (panels, cost) in enumerate(zip(passes.panels, passes.form_costs[passes.widths[number]], strict=True)):
+        keys, chains, widest = [], Chains(sharing.chains), self._form_costs[max(passes.widths)]
+        for k, (panels, cost) in enumerate(self._form_costs[passes.widths[number]].items()):
             spans = cutting.panel_reads(source, method.problem.modes[0], panels)
-            node = out.node("form", (number, k), feed.label(panels), cost, worker, after)
+            node = out.node("form", (number, k), feed.label(panels), cost, worker, after, team=sharing.team)
             if self.streams:
                 node.seconds += reading * sum(stop - start for start, stop in spans) / source.n_blocks
-            run = functools.partial(_form, method, passes.ranges[number], panels, widest[k].result)
+            if not sharing.is_bounded_by(self.conditions.threads_of(worker)):
+                chains.shortest().append(node)
+            run = functools.partial(_form, method, passes.ranges[number], panels, widest[panels].result)
             keys.append(out.graph.add(node, run, out.xs, pool, out.feed.argument(spans)))
         return keys
 
@@ -285,10 +308,8 @@ def _rows_of(method: Method, ranges: tuple[Rows, ...], wanted: Rows, formed: lis
 
 
 def default_pass_count(cut: Cut) -> int:
-    """Each pass has about `Method.pass_rows` rows of X, within the bounds above."""
     method, ranges = cut.method, len(cut.branches)
-    rows = min(PASS_ROWS, max(method.pass_rows, PASS_BYTES // cutting.row_bytes(method)))
-    count = max(1, math.ceil(method.n_rows / rows - LEFTOVER_ROWS))
+    count = max(1, math.ceil(method.n_rows / cutting.pass_rows(method) - LEFTOVER_ROWS))
     ranges_in_the_widest = math.ceil(ranges / count)
     return math.ceil(ranges / ranges_in_the_widest)  # fewer passes, if the widest stays the same
 
@@ -310,11 +331,12 @@ def _counts(cut: Cut, conditions: Conditions, workers: int) -> Iterator[int]:
 
 
 def _cuts(method: Method, conditions: Conditions) -> Iterator[Cut]:
-    """The last ones are as for one thread, which need no memory for sharing the work."""
-    limits = cutting.fastest_limits(method, conditions)
-    yield from cutting.finer_cuts(method, limits, conditions.kernel)
-    if (alone := limits._replace(write_seconds=math.inf, piece_bytes=math.inf, scratch_bytes=math.inf)) != limits:
-        yield from cutting.finer_cuts(method, alone, conditions.kernel)
+    """All but the first are those of one thread, so that more threads never need more memory."""
+    usual = cutting.cut(method, cutting.fastest_limits(method, conditions), conditions.kernel)
+    yield usual
+    for cut in cutting.finer_cuts(method, cutting.fastest_limits(method, conditions.alone), conditions.kernel):
+        if cut is not usual:
+            yield cut
 
 
 def _able_workers(method: Method, conditions: Conditions, streams: bool) -> list[int]:
@@ -333,12 +355,14 @@ def _dealt(passes: Passes, conditions: Conditions, workers: list[int]) -> dict[i
 def _variants(passes: Passes, conditions: Conditions, streams: bool, workers: list[int]) -> list[Schedule]:
     method, by_worker = passes.cut.method, _dealt(passes, conditions, workers)
     found: list[Schedule] = []
-    can_overlap = passes.threads > 1 and max(map(len, by_worker.values())) > 1
     can_sweep = streams and not conditions.remote
-    for passes_at_once in (1, 2) if can_overlap else (1,):
-        for pacing in (*PACINGS, ONE_AT_A_TIME) if passes.threads > 1 else PACINGS[-1:]:
-            for slabs in (0, *sweep.slab_counts(method)) if can_sweep and passes_at_once == 1 else (0,):
-                found.append(InPasses(method, conditions, streams, passes, by_worker, passes_at_once, pacing, slabs))
+    for sharing in conditions.sharings(method):
+        variant = functools.partial(InPasses, method, conditions, streams, passes, by_worker)
+        found.append(variant(1, sharing))
+        # Then the next pass's form tasks fill the gaps at the end of this one.
+        if sharing.tasks_at_once == conditions.threads_in_a_process > 1 and max(map(len, by_worker.values())) > 1:
+            found.append(variant(2, sharing))
+        found += [variant(1, sharing, slabs) for slabs in (sweep.slab_counts(method) if can_sweep else ())]
     return found
 
 
@@ -349,10 +373,10 @@ def schedules(method: Method, conditions: Conditions, limit: float) -> Iterator[
     able = {streams: _able_workers(method, conditions, streams) for streams in conditions.ways_to_read}
     able = {streams: workers for streams, workers in able.items() if workers or not conditions.cluster}
     for cut in _cuts(method, conditions) if able else ():
-        sizes = Sizes(cut, blocks_stay=conditions.in_place)
+        sizes = Sizes(cut, conditions, blocks_stay=conditions.in_place)
         for streams, workers in able.items():
             for count in _counts(cut, conditions, max(1, len(workers))):
                 if formed_bytes / count <= most_memory or count == len(cut.branches):
                     processes = max(1, len(workers)) if method.split_invariant else 1  # or the bits would change
-                    passes = Passes(sizes, count, conditions.threads_in_a_process, processes)
+                    passes = Passes(sizes, count, processes)
                     yield _variants(passes, conditions, streams, workers)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterator
 
@@ -49,12 +50,16 @@ def refusal(
     """`given` says that the limit is the user's, and `least` is the lowest that would do, if that is known."""
 
     def fits(own: Conditions, allowed: int = MAX_BYTES) -> bool:
-        return isinstance(choosing.schedule(problem, method, own, allowed), Schedule)
+        return choosing.surely_fits(problem, method, own, allowed)
 
-    if conditions.cluster and not fits(conditions):
-        return _too_small(problem, conditions, fits)
     if conditions.cluster:
-        least = next(size for size in _growing(limit) if fits(conditions, size))
+        is_tighter = limit < conditions.rooms.sum()
+        unlimited = choosing.schedule(problem, method, conditions, MAX_BYTES) if is_tighter else None
+        if not isinstance(unlimited, Schedule):
+            return _too_small(problem, conditions, fits)
+        enough = unlimited.costs.peak_memory
+        sizes = itertools.takewhile(lambda size: size < enough, _growing(limit))
+        least = next((size for size in sizes if fits(conditions, size)), enough)
     cause = advice(option("memory_limit"), f" is {format_bytes(limit)}")
     others = "a smaller block size or fewer workers" if conditions.threads > 1 else "a smaller block size"
     return TooLargeError(

@@ -13,6 +13,8 @@ from blocksched.run.resources import Worker
 from blocktensor._graph.costs import NETWORK_BYTES_PER_SECOND
 from blocktensor._graph.feed import Feed, Shard
 from blocktensor._graph.memory import WORKER_BYTES, bound, making_bytes
+from blocktensor._graph.sharing import Sharing, sharings
+from blocktensor._product.methods.method import Method
 from blocktensor._product.problem import Problem
 from blocktensor._product.schedules.tasks import Tasks
 
@@ -63,6 +65,23 @@ class Conditions:
     def threads_in_a_process(self) -> int:
         return max((worker.threads for worker in self.cluster), default=self.threads)
 
+    def threads_of(self, worker: int | None) -> int:
+        """On one machine the worker is None."""
+        return self.threads if worker is None else self.cluster[worker].threads
+
+    @property
+    def alone(self) -> Conditions:
+        """The same for one thread."""
+        return Conditions(1, self.remote, self.kernel, self.keeps, self.reading_seconds)
+
+    @property
+    def allows_teams(self) -> bool:
+        """Not where a scheduler of the user's runs the tasks, in processes of which nothing is known."""
+        return bool(self.cluster) or not self.remote
+
+    def sharings(self, method: Method) -> list[Sharing]:
+        return sharings(self.threads_in_a_process, self.allows_teams and method.split_invariant)
+
     @property
     def ways_to_read(self) -> tuple[bool, ...]:
         """The values that `Schedule.streams` may have."""
@@ -96,6 +115,11 @@ class Schedule(abc.ABC):
     @property
     def n_passes(self) -> int:
         return 1
+
+    @property
+    def idle_threads(self) -> int:
+        """Those of a process that it does not use, since they would not pay or would need too much memory."""
+        return 0
 
     @property
     @abc.abstractmethod

@@ -6,7 +6,6 @@ after another to the same array. That is safe only where no task runs twice, whi
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +15,7 @@ import numpy as np
 from blocksched.graph import Key, Ref
 from blocksched.run.pacing import Waits
 from blocktensor._graph import feed, memory
-from blocktensor._graph.costs import BYTES_PER_SECOND, Cost
+from blocktensor._graph.costs import BYTES_PER_SECOND, THREAD_TASK_SECONDS, Cost
 from blocktensor._product.methods.method import Method
 from blocktensor._product.methods.units import Rows, total_rows
 from blocktensor._product.problem import FETCH_BYTES, Matrices
@@ -37,18 +36,26 @@ def slab_counts(method: Method) -> list[int]:
     return [slabs for slabs in SLABS if slabs == SLABS[0] or 4 * source >= slabs * FETCH_BYTES]
 
 
-def working_bytes(method: Method, slabs: int, passes: int) -> int:
+def slab_bytes(method: Method, slabs: int) -> int:
     source, size = method.problem.source, method.problem.source_dtype.itemsize
     slab = -(-source.n_blocks // slabs) * source.block_entries * size
+    return SLABS_HELD * slab
+
+
+def graph_bytes(slabs: int, passes: int) -> int:
     links = passes * slabs * (CHAINS + 2)
-    return SLABS_HELD * slab + memory.graph_bytes(links, 2 * links)
+    return memory.graph_bytes(links, 2 * links)
 
 
-def extra_seconds(method: Method, slabs: int) -> float:
-    """An entry of T^(m-1) is read and written again for each slab that has terms of it: under one in m, on average."""
-    source, formed = method.problem.source, cutting.row_bytes(method) * method.n_rows
+def pass_seconds(method: Method, slabs: int, work: float, passes: int, threads: int) -> float:
+    """To form a pass, which is so much `work` without slabs.
+
+    An entry of T^(m-1) is read and written again for each slab that has terms of it: under one in m, on average.
+    """
+    source, formed = method.problem.source, cutting.row_bytes(method) * method.n_rows / passes
     visits = min(slabs, source.grid[method.problem.modes[0]]) / source.order
-    return 2 * visits * formed / BYTES_PER_SECOND
+    work += 2 * visits * formed / BYTES_PER_SECOND
+    return max(work / min(threads, CHAINS), slabs * CHAINS * THREAD_TASK_SECONDS)
 
 
 @tasks.quiet
@@ -89,7 +96,7 @@ def add_forms(
             if slab in met:
                 done = met.index(slab)
                 flops = cost.flops * (done + 1) // len(met) - cost.flops * done // len(met)
-                share = dataclasses.replace(cost, flops=flops, seconds=cost.seconds / len(met))
+                share = Cost(flops, cost.seconds / len(met), cost.result, cost.scratch)
                 run = functools.partial(_add_terms, functools.partial(method.accumulate, rows, blocks))
                 inputs = [out.xs, Ref(read), *([Ref(last[blocks])] if done else [])]
                 last[blocks] = graph.add(out.node("form", (number, s, k), feed.label(blocks), share), run, *inputs)

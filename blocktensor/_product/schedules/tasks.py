@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from blocksched.graph import Key, Node, Ref, Refs, TaskGraph, identity, task_name
+from blocksched.graph import Key, Node, Ref, TaskGraph, task_name
 from blocksched.run.pacing import Waits, Window
 from blocktensor._checks import no_overflow, overflow
 from blocktensor._graph.costs import Cost
@@ -18,20 +18,8 @@ from blocktensor._storage.pool import Pool
 from blocktensor._storage.sink import Sink
 from blocktensor._storage.symmetry import mirror
 
-EDGES_A_JOIN = 200
-"""A task that joins the pieces of a temporary is worth it if it saves this many edges."""
-
 # Overflow is reported once, as an error, by the task that writes.
 quiet = np.errstate(all="ignore")
-
-
-def joining_pays(pieces: int, readers: int) -> bool:
-    return pieces * readers - (pieces + readers) >= EDGES_A_JOIN
-
-
-def edges(pieces: int, readers: int, may_join: bool) -> int:
-    """From the tasks that make a temporary to those that read it."""
-    return pieces + readers if may_join and joining_pays(pieces, readers) else pieces * readers
 
 
 def finish(out: Blocks, finite: bool | None, sink: Sink) -> Any:
@@ -55,8 +43,6 @@ class Tasks:
     feed: Feed
     xs: Ref
     sink: Sink
-    may_join: bool
-    """Not on a cluster, whose workers would count the joined pieces twice, and might spill them."""
 
     def name(self, kind: str, *index: Any) -> tuple[Key, ...]:
         return (task_name(kind, self.mark), *index)
@@ -67,14 +53,6 @@ class Tasks:
     def pool(self, number: int, worker: int | None) -> Ref:
         return self.graph.add_helper(self.name("pool", number, worker), Pool, worker)
 
-    def joined(self, pieces: list[Key], readers: int, index: tuple[Any, ...]) -> Ref | Refs:
-        """The argument with which `readers` tasks get all pieces of a temporary."""
-        if not self.may_join or not joining_pays(len(pieces), readers):
-            return Refs(tuple(pieces))
-        first = self.graph.nodes[pieces[0]]
-        node = Node(self.name(first.kind, *index), first.kind, first.layer, first.level, "join", stage=first.stage)
-        return Ref(self.graph.add(node, identity, Refs(tuple(pieces))))
-
     def node(
         self,
         kind: str,
@@ -84,6 +62,7 @@ class Tasks:
         worker: int | None = None,
         after: Waits = (),
         depth: int = 1,
+        team: int = 1,
     ) -> Node:
         """`depth` counts the modes that are contracted when the task has done its first contraction."""
         order, contracted = self.problem.source.order, len(self.problem.modes)
@@ -95,6 +74,7 @@ class Tasks:
             level, layer = order - depth, f"T^({order - depth})"
         node = Node(self.name(kind, *index), kind, layer, level, title, cost.flops, cost.result, cost.seconds)
         node.worker, node.after, node.scratch = worker, after, cost.scratch + cost.pooled
+        node.threads, node.shared_seconds = team, cost.shared_seconds
         node.kept = self.sink.keeps or kind != "write"
         if len(index) > 1:
             node.stage = f"pass {index[0] + 1}"

@@ -7,14 +7,20 @@ from typing import Any
 
 from blocksched.graph import Key, Node, TaskGraph
 
+_FACTS = ("kind", "layer", "level", "index", "flops", "bytes", "seconds", "threads")
 
-def critical_path(graph: TaskGraph) -> tuple[list[Key], float]:
-    """The chain of tasks that takes longest, and its estimated seconds."""
+
+def critical_path(graph: TaskGraph, as_planned: bool = False) -> tuple[list[Key], float]:
+    """The chain of tasks that takes longest, and its estimated seconds.
+
+    Those are for any number of threads, so teams are as large as would pay, unless they are to be `as_planned`.
+    """
     finish: dict[Key, float] = {}  # the earliest time at which each task can end
     previous: dict[Key, Key] = {}
     for key, node in graph.nodes.items():
         previous[key] = max(node.waits_for, key=finish.__getitem__, default=None)
-        finish[key] = node.seconds + finish.get(previous[key], 0.0)
+        seconds = node.elapsed_seconds if as_planned else node.least_seconds
+        finish[key] = seconds + finish.get(previous[key], 0.0)
     path = [max(reversed(finish), key=finish.__getitem__)]
     while previous[path[-1]] is not None:
         path.append(previous[path[-1]])
@@ -38,7 +44,7 @@ def to_networkx(graph: TaskGraph) -> Any:
     critical = set(critical_path(graph)[0])
     dag = networkx.DiGraph()
     for key, node in graph.nodes.items():
-        facts = {name: getattr(node, name) for name in ("kind", "layer", "level", "index", "flops", "bytes", "seconds")}
+        facts = {name: getattr(node, name) for name in _FACTS}
         if node.worker is not None:
             facts["worker"] = node.worker
         if node.stage:

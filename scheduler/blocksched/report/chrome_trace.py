@@ -41,8 +41,9 @@ def _events(summary: Summary) -> Iterator[dict[str, Any]]:
         busy_until[task.row] = stop
         node = task.node
         facts = {"layer": node.layer, "blocks": node.index, "flops": node.flops, "bytes": node.bytes}
+        facts |= {"threads": node.threads, "critical": k in critical}
         span = {"ts": start, "dur": stop - start, **places[task.row]}
-        yield {"ph": "X", "name": node.kind, "cat": "task", **span, "args": facts | {"critical": k in critical}}
+        yield {"ph": "X", "name": node.kind, "cat": "task", **span, "args": facts}
 
     for k, transfer in enumerate(summary.transfers):  # these may overlap, so they are asynchronous events
         shared = {"name": "transfer", "cat": "transfer", "id": k, "pid": pid[transfer.target]}

@@ -196,11 +196,14 @@ def _draw_caption(axes: Axes, graph: TaskGraph, table: Arrangement, y: int) -> N
         amounts.append(format_flops(flops))
     if size := sum(node.bytes for node in nodes):
         amounts.append(format_bytes(size))
-    axes.text(_CAPTION_X, y, ", ".join(amounts), fontsize=8, va="top", color=_INK)
+    caption = ", ".join(amounts)
+    if (team := max(node.threads for node in nodes)) > 1:
+        caption += f"\n{team} threads share each task"
+    axes.text(_CAPTION_X, y, caption, fontsize=8, va="top", color=_INK)
 
     if table.critical_seconds and not table.shows_critical_path:
         critical = set(table.critical_path)
-        share = sum(node.seconds for node in nodes if node.key in critical) / table.critical_seconds
+        share = sum(node.least_seconds for node in nodes if node.key in critical) / table.critical_seconds
         if share >= 0.01:
             axes.text(_CAPTION_X, y + 0.12, f"{share:.0%} of the critical path", fontsize=8, va="top", color=CRITICAL)
     if fetched := bytes_fetched(graph, nodes):

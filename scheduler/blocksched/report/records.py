@@ -15,7 +15,7 @@ _THREAD = " thread "
 
 @dataclass(frozen=True)
 class Record:
-    """One task's run. `start` and `stop` are seconds since the epoch."""
+    """One task's run. `start` and `stop` are seconds since the epoch, and `threads` is the size of its team."""
 
     key: Key
     kind: str
@@ -24,6 +24,7 @@ class Record:
     stop: float
     flops: int
     estimated_seconds: float
+    threads: int = 1
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class GraphRun:
     records: range
     """Positions among the trace's records."""
     workers: int
-    """How many tasks could run at once."""
+    """How many threads it had."""
     planned_memory: int = 0
     usage: Mapping[str, Usage] = field(default_factory=dict)
     """By process."""
@@ -47,6 +48,11 @@ Run = GraphRun  # its name in traces that earlier releases pickled
 
 def worker_name(address: str, thread: int) -> str:
     return f"{address}{_THREAD}{thread}"
+
+
+def helper_name(process: str, number: int) -> str:
+    """For a thread that is seen only in the teams of others."""
+    return f"helper {number}" if process == HERE else f"{process}{_THREAD}for teams {number}"
 
 
 def process_of(worker: str) -> str:

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from blocksched import teams
 from blocksched.graph import TaskGraph, identity
 from blocksched.report.records import Record
 
@@ -29,7 +30,8 @@ class Machine:
 
     Each worker sends `bandwidth` bytes a second in all, and receives as many. `slowdown` scales the estimated
     seconds of each kind of task. A task starts `latency` seconds after it is handed out, and the first is handed out
-    after `start_seconds`. If all workers together have only so many `cores`, their tasks share those.
+    after `start_seconds`. It waits until its team's threads are free. If all workers together have only so many
+    `cores`, their tasks share those.
     """
 
     workers: int
@@ -109,6 +111,9 @@ class _Replay:
     def at(self, time: float, event: Callable[[int, int], None], task: int, worker: int) -> None:
         heapq.heappush(self.events, (time, next(self.ticks), event, task, worker))
 
+    def team(self, task: int) -> int:
+        return min(self.nodes[task].threads, self.machine.threads)
+
     def hold(self, worker: int, size: int) -> float:
         """Returns the seconds lost to spilling."""
         self.held[worker] += size
@@ -155,16 +160,18 @@ class _Replay:
         self.at(self.now, self.start, task, worker)  # after the others that arrive now
 
     def start(self, _: int, worker: int) -> None:
-        if self.queues[worker] and self.running[worker] < self.machine.threads:
-            node = self.nodes[task := heapq.heappop(self.queues[worker])]
-            self.running[worker] += 1
-            seconds = node.seconds * self.machine.slowdown.get(node.kind, 1.0)
+        queue = self.queues[worker]
+        while queue and self.running[worker] + self.team(queue[0]) <= self.machine.threads:
+            node = self.nodes[task := heapq.heappop(queue)]
+            self.running[worker] += self.team(task)
+            seconds = teams.elapsed_seconds(node.seconds, node.shared_seconds, self.team(task))
+            seconds *= self.machine.slowdown.get(node.kind, 1.0)
             seconds *= max(1.0, sum(self.running) / self.machine.cores)
             self.at(self.now + seconds + self.hold(worker, node.bytes + node.scratch), self.finish, task, worker)
 
     def finish(self, task: int, worker: int) -> None:
         node = self.nodes[task]
-        self.running[worker] -= 1
+        self.running[worker] -= self.team(task)
         self.assigned[worker] -= 1
         self.held[worker] -= node.scratch if node.kept else node.scratch + node.bytes
         self.copies[task][worker] = self.now

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import bisect
 import collections
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from blocksched.graph import Key, Node
 from blocksched.report.meter import Sample, Transfer
-from blocksched.report.records import HERE, GraphRun, Record, process_of
+from blocksched.report.records import HERE, GraphRun, Record, helper_name, process_of
 from blocksched.units import counted, format_bytes, format_flops, format_seconds
 
 KIND_COLUMNS = ("kind", "tasks", "time", "share", "flops", "Gflop/s a worker")
 
 _UNEVEN = 1.25
 """Some worker is always the busiest. It is blamed only for this much more than the work or the chain explains."""
+_CHAIN_EXCESS = 1.1
+"""One chain of tasks that each have all threads is as long as the work. It is blamed only if it is this much longer."""
 
 
 class TimedTask(NamedTuple):
@@ -27,6 +31,17 @@ class TimedTask(NamedTuple):
     stop: float
     needs: tuple[int, ...]
     after: tuple[int, ...]
+    helpers: tuple[int, ...] = ()
+    """The other rows of its team."""
+
+    @property
+    def rows(self) -> tuple[int, ...]:
+        return self.row, *self.helpers
+
+    @property
+    def work(self) -> float:
+        """The seconds for which it held its team's threads, whether or not all had a turn."""
+        return self.seconds * len(self.rows)
 
     @property
     def seconds(self) -> float:
@@ -47,7 +62,7 @@ class Summary:
     def __init__(self, records: Sequence[Record], runs: Sequence[GraphRun]) -> None:
         grouped = list(_by_run(records, runs))
         self.runs = [run for run, _ in grouped]
-        self.rows = sorted({record.worker for record in records}, key=lambda name: (process_of(name), len(name), name))
+        self.rows = sorted(_row_names(records), key=lambda name: (process_of(name), len(name), name))
         self.processes = sorted({*map(process_of, self.rows), *(name for run in self.runs for name in run.usage)})
         # Threads of successive runs may differ, so the rows can outnumber the workers.
         self.workers = max(max(run.workers, len({record.worker for record in own})) for run, own in grouped)
@@ -63,7 +78,8 @@ class Summary:
         self._row_of = {name: row for row, name in enumerate(self.rows)}
         for run, own in grouped:
             self._add(run, own)
-        self.work = sum(task.seconds for task in self.tasks)
+        self._seat_helpers()
+        self.work = sum(task.work for task in self.tasks)
         self.critical_seconds = sum(self.tasks[k].seconds for k in self.critical)
 
     def _add(self, run: GraphRun, records: Sequence[Record]) -> None:
@@ -71,7 +87,9 @@ class Summary:
         first = len(self.tasks)
         position: dict[Key, int] = {}
         for record in sorted(records, key=lambda record: (order.get(record.key, len(order)), record.start)):
-            node = run.nodes.get(record.key) or Node(record.key, record.kind, flops=record.flops)
+            node = run.nodes.get(record.key) or Node(
+                record.key, record.kind, flops=record.flops, threads=record.threads
+            )
             needs = tuple(position[key] for key in node.needs if key in position)
             after = tuple(position[key] for key in node.after if key in position)
             times = record.start - self._began, record.stop - self._began
@@ -81,12 +99,29 @@ class Summary:
         span = max(record.stop for record in records) - min(record.start for record in records)
         self.outside = max(0.0, self.outside - span)
 
+    def _seat_helpers(self) -> None:
+        """Threads are not told apart within a team, so a task is given any rows of its process that are free then."""
+        if all(task.node.threads == 1 for task in self.tasks):
+            return
+        process = list(map(process_of, self.rows))
+        spans: list[list[tuple[float, float]]] = [[] for _ in self.rows]
+        for task in self.tasks:
+            bisect.insort(spans[task.row], (task.start, task.stop))
+        rows_of = {name: [row for row, own in enumerate(process) if own == name] for name in set(process)}
+        for k, task in enumerate(self.tasks):
+            free = (row for row in rows_of[process[task.row]] if row != task.row and _is_free(spans[row], task))
+            helpers = tuple(itertools.islice(free, task.node.threads - 1))
+            for row in helpers:
+                bisect.insort(spans[row], (task.start, task.stop))
+            self.tasks[k] = task._replace(helpers=helpers)
+
     @functools.cached_property
     def busy(self) -> list[float]:
         """Seconds of work in each row."""
         seconds = [0.0] * len(self.rows)
         for task in self.tasks:
-            seconds[task.row] += task.seconds
+            for row in task.rows:
+                seconds[row] += task.seconds
         return seconds
 
     @functools.cached_property
@@ -109,7 +144,7 @@ class Summary:
         for transfer in self.transfers:
             changes[transfer.target] += (transfer.start, 0, 1), (transfer.stop, 0, -1)
         for task in self.tasks:
-            changes[process[task.row]] += (task.start, -1, 0), (task.stop, 1, 0)
+            changes[process[task.row]] += (task.start, -len(task.rows), 0), (task.stop, len(task.rows), 0)
         waited = 0.0
         for name, rows in collections.Counter(process).items():
             last, idle, receiving = 0.0, rows, 0
@@ -143,7 +178,7 @@ class Summary:
         totals: dict[str, KindTotal] = {}
         for task in self.tasks:
             count, seconds, flops = totals.get(task.node.kind, (0, 0.0, 0))
-            totals[task.node.kind] = KindTotal(count + 1, seconds + task.seconds, flops + task.node.flops)
+            totals[task.node.kind] = KindTotal(count + 1, seconds + task.work, flops + task.node.flops)
         return totals
 
     @property
@@ -174,6 +209,8 @@ class Summary:
     def facts(self) -> dict[str, str]:
         facts = {name: format_seconds(seconds) for name, seconds in self.bounds.items()}
         facts["critical path"] += f", in {counted(len(self.critical), 'task')}"
+        if (team := max(task.node.threads for task in self.tasks)) > 1:
+            facts["teams"] = f"up to {team} threads for a task"
         if flops := sum(flops for _, _, flops in self.kinds.values()):
             facts["flops"] = f"{format_flops(flops)}, at {flops / self.elapsed / 1e9:.3g} Gflop/s in all"
         usages = [usage for run in self.runs for name, usage in run.usage.items() if name != HERE]
@@ -197,7 +234,7 @@ class Summary:
         even, chain, busiest = self.work / self.workers, self.critical_seconds, max(self.busy)
         if busiest > _UNEVEN * max(even, chain):
             computing = busiest, "uneven load: the busiest worker computed for {} of the time, and the others for less"
-        elif chain > even and self.workers > 1:
+        elif chain > _CHAIN_EXCESS * even and self.workers > 1:
             computing = chain, "the critical path: one chain of tasks took {} of the time, whatever the workers"
         else:
             kind = max(self.kinds, key=lambda kind: self.kinds[kind].seconds)
@@ -212,6 +249,27 @@ class Summary:
         seconds, words = max(parts)
         share = f"{min(1, seconds / self.elapsed):.0%}"
         return f"Bounded by {words.replace('{}', share, 1)}."
+
+
+def _row_names(records: Sequence[Record]) -> set[str]:
+    """The threads that ran tasks, and as many more as the teams of each process had at once."""
+    names = {record.worker for record in records}
+    changes: dict[str, list[tuple[float, int]]] = collections.defaultdict(list)
+    for record in records:
+        if record.threads > 1:
+            changes[process_of(record.worker)] += (record.start, record.threads), (record.stop, -record.threads)
+    for process, own in changes.items():
+        needed = max(itertools.accumulate(change for _, change in sorted(own)))
+        seen = sum(1 for name in names if process_of(name) == process)
+        names |= {helper_name(process, number) for number in range(seen, needed)}
+    return names
+
+
+def _is_free(spans: Sequence[tuple[float, float]], task: TimedTask) -> bool:
+    """Whether none of a row's sorted spans lies across the middle of the task."""
+    middle = (task.start + task.stop) / 2
+    before = bisect.bisect(spans, (middle, middle))
+    return before == 0 or spans[before - 1][1] <= middle
 
 
 def _by_run(records: Sequence[Record], runs: Sequence[GraphRun]) -> Iterator[tuple[GraphRun, list[Record]]]:

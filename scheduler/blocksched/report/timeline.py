@@ -1,4 +1,4 @@
-"""Draw a run: a row for each worker, a bar for each task, and a thin one for each transfer to it."""
+"""Draw a run: a row for each worker, a bar for each task in its team's rows, and a thin one for each transfer to it."""
 
 from __future__ import annotations
 
@@ -26,7 +26,8 @@ def draw_timeline(summary: Summary, filename: str | os.PathLike[str] | None) -> 
     axes = figure.subplots()
     tasks, received = collections.defaultdict(list), collections.defaultdict(list)
     for task in summary.tasks:
-        tasks[task.row].append(task)
+        for row in task.rows:
+            tasks[row].append(task)
     for transfer in summary.transfers:
         received[transfer.target].append((transfer.start, transfer.stop - transfer.start))
     for row, name in enumerate(summary.rows):

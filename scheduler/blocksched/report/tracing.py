@@ -32,7 +32,8 @@ class Trace:
     Attributes
     ----------
     records : list
-        For each task: `key`, `kind`, `worker`, `start`, `stop`, `flops` and `estimated_seconds`.
+        For each task: `key`, `kind`, `worker`, `start`, `stop`, `flops`, `estimated_seconds`, and the `threads` of
+        its team.
     """
 
     records: list[Record] = field(default_factory=list)
@@ -43,7 +44,8 @@ class Trace:
         vars(self).update({"_runs": []} | state)
 
     def add(self, node: Node, worker: str, start: float, stop: float) -> None:
-        self.records.append(Record(node.key, node.kind, worker, start, stop, node.flops, node.seconds))
+        record = Record(node.key, node.kind, worker, start, stop, node.flops, node.elapsed_seconds, node.threads)
+        self.records.append(record)
 
     def add_run(self, run: GraphRun) -> None:
         self._runs.append(run)

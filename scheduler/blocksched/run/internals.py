@@ -11,6 +11,7 @@ import inspect
 import itertools
 import logging
 import sys
+import threading
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, TypeVar
 
@@ -70,6 +71,29 @@ def mark_pending(future: Any) -> bool:
     """Let a cancelled future wait again, since its task is about to be sent again. The same is lost without it."""
     future._state.retry()
     return True
+
+
+@_or_else(False)
+def runs_tasks_itself() -> bool:
+    """Whether this thread is inside Dask's synchronous scheduler, as a user's thread or a worker's may be.
+
+    Without it, the teams of such a run may use the idle threads of that pool or worker.
+    """
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code.co_name != "get_async":
+        frame = frame.f_back
+    return frame is not None
+
+
+@_or_else(None)
+def pool_and_threads() -> tuple[Any, int] | None:
+    """The ThreadPoolExecutor that this thread belongs to, and its size. Dask does not tell a task how many run.
+
+    Without it, a task has no team if one of Dask's own functions runs it on threads.
+    """
+    thread: Any = threading.current_thread()
+    pool = thread._args[0]() if thread._target.__module__ == "concurrent.futures.thread" else None
+    return None if pool is None else (pool, pool._max_workers)
 
 
 # On the scheduler

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import functools
 import threading
@@ -10,6 +11,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from blocksched import teams
 from blocksched.blas import one_blas_thread
 from blocksched.graph import Key, Node, TaskGraph, identity, is_future
 from blocksched.limits import free_memory
@@ -20,6 +22,13 @@ from blocksched.run.runner import Receiver, Runner
 from blocksched.run.waiting import result_of
 
 _THREADS_PAY_FROM = 3e-3
+
+
+def _thread_names(workers: int) -> collections.deque[str]:
+    """For a trace. The pool's threads and the teams' helpers come and go, so tasks take these names in turn."""
+    if workers == 1:
+        return collections.deque([threading.current_thread().name])
+    return collections.deque(f"thread_{number}" for number in range(workers))
 
 
 class LocalRunner(Runner):
@@ -43,13 +52,18 @@ class LocalRunner(Runner):
         seconds = sum(node.seconds for node in graph.nodes.values())
         progress = Progress(seconds, self.progress)
         traces = tracing.active()
+        workers = self._workers if self._asked_for or seconds >= _THREADS_PAY_FROM else 1
+        idle = _thread_names(workers)
 
         def observed(node: Node, function: Callable[..., Any]) -> Callable[..., Any]:
             def call(*arguments: Any) -> Any:
-                start = time.time()
-                result = function(*arguments)
-                for trace in traces:
-                    trace.add(node, threading.current_thread().name, start, time.time())
+                name, start = idle.popleft(), time.time()
+                try:
+                    result = function(*arguments)
+                    for trace in traces:
+                        trace.add(node, name, start, time.time())
+                finally:
+                    idle.append(name)
                 progress.advance(node.seconds)
                 return result
 
@@ -62,12 +76,11 @@ class LocalRunner(Runner):
                 tasks[key] = Task(key, observed(graph.nodes[key], give))
             else:
                 tasks[key] = Task(key, give) if is_future(value) else DataNode(key, value)
-        workers = self._workers if self._asked_for or seconds >= _THREADS_PAY_FROM else 1
         with contextlib.closing(progress), one_blas_thread(), tracing.recorded_here(graph, workers):
             if workers == 1:
                 results = get_sync(tasks, list(keys))
             else:
-                pool = ThreadPoolExecutor(workers, "thread")
+                pool = ThreadPoolExecutor(workers, "thread", teams.count_in, (teams.Allowance(workers),))
                 try:
                     results = get_threaded(tasks, list(keys), pool=pool)
                 finally:  # after an error, no task may go on writing

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from blocksched.graph import Key, TaskGraph
+from blocksched.graph import Key, Node, TaskGraph
 
 Waits = tuple[Key, ...]
 
@@ -46,3 +46,29 @@ class Window:
         """What to wait for, to start after every step."""
         last = [key for keys in self._steps[-self._width :] for key in keys]
         return gate(self._graph, (*self._name, -1), last, worker) if last else self._after
+
+
+class Chain:
+    """Tasks of one worker that run one after another."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+        self.last: Waits = ()
+
+    def append(self, node: Node) -> Node:
+        node.after += self.last
+        self.last = (node.key,)
+        self.seconds += node.elapsed_seconds
+        return node
+
+
+class Chains:
+    def __init__(self, count: int) -> None:
+        self._chains = [Chain() for _ in range(count)]
+
+    def shortest(self) -> Chain:
+        return min(self._chains, key=lambda chain: chain.seconds)
+
+    def ends(self) -> list[Key]:
+        """When these have run, all tasks of the chains have."""
+        return [key for chain in self._chains for key in chain.last]

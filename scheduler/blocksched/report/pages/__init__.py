@@ -97,6 +97,7 @@ def run_page(summary: Summary, filename: str | os.PathLike[str]) -> Page:
     data = _task_facts([task.node for task in tasks]) | {
         "elapsed": summary.elapsed,
         "row": [task.row for task in tasks],
+        "helpers": [_steps(task.helpers) for task in tasks],
         **_spans(tasks),
         "needs": [_steps(task.needs) for task in tasks],
         "after": [_steps(task.after) for task in tasks],
@@ -129,7 +130,7 @@ def run_page(summary: Summary, filename: str | os.PathLike[str]) -> Page:
 
 def _task_facts(nodes: Sequence[Node]) -> dict[str, Any]:
     """For each fact, a list with an item for each task; and the colours to draw them in."""
-    facts = {name: [getattr(node, name) for node in nodes] for name in ("kind", "layer", "index")}
+    facts = {name: [getattr(node, name) for node in nodes] for name in ("kind", "layer", "index", "threads")}
     facts |= {name: [_rounded(getattr(node, name)) for node in nodes] for name in ("flops", "bytes")}
     fills = {kind: colour(kind) for kind in dict.fromkeys(facts["kind"])}
     return facts | {"colours": {"kinds": fills, "critical": CRITICAL, "transfer": TRANSFER}}

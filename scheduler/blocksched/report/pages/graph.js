@@ -181,6 +181,7 @@ function facts(tasks) {
     flops: formatFlops(flops),
     bytes: formatBytes(bytes),
     time: `about ${formatMicroseconds(total(data.microseconds, tasks))}`,
+    team: data.threads[first] > 1 && `${data.threads[first]} threads, which share that time`,
     worker: tasks.every((task) => data.worker[task] === data.worker[first]) && data.worker[first]?.toString(),
     critical: tasks.some((task) => critical.has(task)) && "on the critical path",
   });

@@ -9,6 +9,10 @@ const HELP = "Scroll to zoom and drag to pan. Click a task to light what it need
 const timeline = byId("timeline"), { transfers } = data, elapsed = data.elapsed * 1e6;
 const tasksIn = data.rows.map(() => []), transfersTo = data.processes.map(() => []);
 data.row.forEach((row, task) => tasksIn[row].push(task));
+data.helpers.forEach((steps, task) => {
+  let row = 0;
+  for (const step of steps) tasksIn[(row += step)].push(task);
+});
 tasksIn.forEach((tasks) => tasks.sort((a, b) => data.start[a] - data.start[b]));
 transfers.target.forEach((process, k) => transfersTo[process].push(k));
 const view = { from: 0, span: elapsed };
@@ -164,6 +168,7 @@ function taskFacts(task) {
     flops: data.flops[task] && formatFlops(data.flops[task]),
     rate: rate(formatFlops, data.flops[task], data.length[task]),
     bytes: formatBytes(data.bytes[task]),
+    team: data.threads[task] > 1 && `${data.threads[task]} threads`,
     worker: data.rows[data.row[task]].name,
     critical: critical.has(task) && "on the critical path",
   });

@@ -1,6 +1,6 @@
 """Which worker reduces which rows of T^(m-1), in which pass.
 
-The last rows of X have the most work. Such rows are shared by a *team* of workers: each gets a copy of that part of
+The last rows of X have the most work. Such rows are shared by several workers: each gets a copy of that part of
 T^(m-1), and a portion of the branches that read it.
 """
 
@@ -15,7 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from blocksched.run.placement import deal
+from blocktensor._graph.sharing import Load, total_load
 from blocktensor._product.methods.units import Rows
+from blocktensor._product.schedules.branches import Sizes
 from blocktensor._product.schedules.cutting import Branch, Cut
 
 
@@ -25,7 +27,7 @@ class Portion:
 
     first: Rows
     branches: list[Branch]
-    seconds: float
+    load: Load
     written_bytes: int
 
 
@@ -34,27 +36,29 @@ Pass = list[list[Portion]]
 
 
 @dataclass(frozen=True, eq=False)
-class Teams:
-    cut: Cut
-    keeps: bool
-    """Whether the blocks of C stay on the workers that write them."""
+class Dealer:
+    sizes: Sizes
+
+    @property
+    def cut(self) -> Cut:
+        return self.sizes.cut
 
     @functools.cached_property
     def _portions(self) -> dict[tuple[Rows, int], list[Portion]]:
         return {}
 
-    def portions(self, first: Rows, team: int) -> list[Portion]:
-        if (first, team) not in self._portions:
+    def portions(self, first: Rows, copies: int) -> list[Portion]:
+        if (first, copies) not in self._portions:
             branches, made = self.cut.branches[first], []
-            for dealt in deal([branch.seconds for branch in branches], [1] * team):
+            for dealt in deal([branch.seconds for branch in branches], [1] * copies):
                 own = [branches[k] for k in dealt]
-                seconds, written = sum(branch.seconds for branch in own), sum(branch.written_bytes for branch in own)
-                made.append(Portion(first, own, seconds, written))
-            self._portions[first, team] = made
-        return self._portions[first, team]
+                written = sum(branch.written_bytes for branch in own)
+                made.append(Portion(first, own, total_load(map(self.sizes.load, own)), written))
+            self._portions[first, copies] = made
+        return self._portions[first, copies]
 
-    def _team_sizes(self, firsts: Sequence[Rows], places: int, workers: int, enough: float) -> dict[Rows, int]:
-        """Add a member to the team with the longest portions, until those are short `enough` or no place is left."""
+    def _copies(self, firsts: Sequence[Rows], places: int, workers: int, enough: float) -> dict[Rows, int]:
+        """How many workers get each range. That with the longest portions gets more, until they are short `enough`."""
         seconds, sizes = self.cut.seconds, dict.fromkeys(firsts, 1)
         longest = [(-seconds[first], first) for first in firsts]
         heapq.heapify(longest)
@@ -71,21 +75,21 @@ class Teams:
         """Worker w takes at most ``places[w]`` portions a pass, each about `share` of a worker's work at most."""
         seconds, workers, total = self.cut.seconds, int((places > 0).sum()), int(places.sum())
         enough = share * sum(seconds.values()) / (count * workers)
-        sizes = self._team_sizes(list(seconds), count * total, workers, enough)
+        sizes = self._copies(list(seconds), count * total, workers, enough)
         # Portions of one length go together, since a pass ends with its longest.
         ordered = sorted(sizes, key=lambda first: -seconds[first] / sizes[first])
         by_pass: dict[int, list[Rows]] = {}
         for first, end in zip(ordered, np.cumsum([sizes[first] for first in ordered]).tolist(), strict=True):
             by_pass.setdefault(math.ceil(end * count / sum(sizes.values())), []).append(first)
         passes, spare = [], spare.copy()
-        for firsts in by_pass.values():
+        for firsts in reversed(by_pass.values()):  # the shortest first, so that little of C is held meanwhile
             enough = share * sum(seconds[first] for first in firsts) / workers
-            teams = self._team_sizes(firsts, total, workers, enough).items()
-            portions = [portion for first, size in teams for portion in self.portions(first, size)]
+            copies = self._copies(firsts, total, workers, enough).items()
+            portions = [portion for first, size in copies for portion in self.portions(first, size)]
             roomiest = np.argsort(-spare, kind="stable")  # they get the longest, which leave most of C with them
-            loads = [portion.seconds for portion in portions]
+            loads = [portion.load.seconds for portion in portions]
             dealt = deal(loads, speeds[roomiest].tolist(), places[roomiest].tolist())
             passes.append([[portions[k] for k in dealt[place]] for place in np.argsort(roomiest).tolist()])
-            if self.keeps:
+            if self.sizes.blocks_stay:
                 spare -= [sum(portion.written_bytes for portion in own) for own in passes[-1]]
         return passes
