@@ -24,6 +24,12 @@ _MOST_DEPTH = 64  # NumPy's limit on the number of dimensions
 _EXACT_INTEGERS = 2**53
 # Rounding errs by 1e-16 of the values, so a spread below this share of them keeps fewer than ten digits.
 _LEAST_SPREAD = 1e-6
+_NOT_ARRAYS = {
+    ("builtins", "dict"): "pandas.DataFrame of it, or a list of its values",
+    ("polars", "LazyFrame"): "its collect()",
+    ("xarray", "Dataset"): "one of its variables, or its to_dataarray() with the variables along the last axis",
+}
+"""By package and class, what to pass instead."""
 
 
 def to_array(value: Any, name: str) -> np.ndarray:
@@ -36,6 +42,13 @@ def to_array(value: Any, name: str) -> np.ndarray:
             f"{name} must be an array of numbers, not {os.fspath(value)!r}; if that is a file, read it first with "
             "load, read_table or numpy.load"
         )
+    if getattr(value, "requires_grad", False) is True:
+        raise ValueError(
+            f"{name} needs gradients, which would be lost here; pass {name}.detach(), or wrap the call in an autograd "
+            "function as examples/torch_gradient.py does"
+        )
+    if remedy := _NOT_ARRAYS.get((type(value).__module__.partition(".")[0], type(value).__name__)):
+        raise ValueError(f"{name} must be an array of numbers, not a {type(value).__name__}; pass {remedy}")
     if type(value).__module__.startswith("xarray.") and hasattr(value, "data"):
         return to_array(value.data, name)
     if type(value).__module__.startswith(("dask.", "dask_expr.")) and hasattr(value, "compute"):
@@ -68,7 +81,9 @@ def bytes_to_load(value: Any) -> int:
         or (package == "xarray" and getattr(value, "chunks", None))
     )
     if unloaded and isinstance(dtype := getattr(value, "dtype", None), np.dtype):
-        return math.prod(value.shape) * dtype.itemsize
+        shape = getattr(value, "shape", ())
+        if all(isinstance(n, int | float | np.integer) for n in shape):  # a Dask Series has a delayed length
+            return math.prod(shape) * dtype.itemsize
     return 0
 
 
@@ -83,7 +98,7 @@ def _by_index(name: str) -> Where:
 def _rectangular(value: Any, name: str, dtype: type | None = None) -> np.ndarray:
     try:
         return np.asanyarray(value, dtype)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers ({error})") from None
 
 
@@ -118,7 +133,7 @@ def _from_pandas(given: Any, name: str) -> np.ndarray:
     columns = []
     for label, series in frame.items():
         if given.ndim == 2 and series.dtype.name in ("category", "str", "string"):
-            raise _not_numbers(label, name, series.dtype)
+            raise not_numbers(label, name, series.dtype)
         values = series.to_numpy()
         if values.dtype.kind in "biufcO":
             bad = ~np.isfinite(values) if values.dtype.kind in "fc" else series.isna().to_numpy(bool)
@@ -153,7 +168,7 @@ def _joined(columns: list[np.ndarray], wheres: list[Where]) -> np.ndarray:
     return array
 
 
-def _not_numbers(label: Any, name: str, held: Any) -> ValueError:
+def not_numbers(label: Any, name: str, held: Any) -> ValueError:
     return ValueError(
         f"column {label!r} of {name} holds {held}, not numbers; drop it, or make it the index if it labels the rows"
     )
@@ -161,9 +176,9 @@ def _not_numbers(label: Any, name: str, held: Any) -> ValueError:
 
 def _column(values: np.ndarray, label: Any, name: str, where: Where) -> np.ndarray:
     if values.dtype.kind not in "biufcO":
-        raise _not_numbers(label, name, values.dtype)
+        raise not_numbers(label, name, values.dtype)
     if values.dtype == object and len(values) and all(isinstance(item, str) for item in values):
-        raise _not_numbers(label, name, "text")
+        raise not_numbers(label, name, "text")
     return _as_numbers(values, where)
 
 

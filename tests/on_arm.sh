@@ -23,6 +23,7 @@ aarch64-linux-gnu-gcc -O3 -ffp-contract=fast -pthread -shared -fPIC $(find block
     -o "$work/site/blocktensor/_compiled.so"
 
 cp -r tests "$work/tests"
+ln -s site/blocktensor "$work/blocktensor"  # some tests read the C files
 cd "$work"
 export PYTHONPATH="$work/site:$work/tests"
 arm_python -c 'import platform, blocktensor as bt; assert (platform.machine(), bt.kernel()) == ("aarch64", "portable")'

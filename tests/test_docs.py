@@ -1,7 +1,7 @@
 """The examples run, and the docs are true."""
 
 import doctest
-import importlib
+import importlib.util
 import inspect
 import os
 import re
@@ -37,6 +37,8 @@ def signature(function):
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_example(example, tmp_path):
+    if "import torch" in example.read_text() and not importlib.util.find_spec("torch"):
+        pytest.skip("PyTorch is not installed")
     printed = succeeds([sys.executable, example], tmp_path)
     assert printed
     assert all((tmp_path / name).exists() for name in re.findall(r"[\w/]+\.(?:png|csv)", printed))

@@ -39,7 +39,7 @@ def storage_options(name: str, given: dict[str, Any]) -> dict[str, Any] | None:
 def read_array(name: str, given: dict[str, Any], keyword: str = "variable") -> np.ndarray:
     """A matrix or samples. `keyword` is the option that names it, in a file with several."""
     if arrays.is_array(name):
-        for flag in ("labels", "columns", "table", "footer", "na_values"):
+        for flag in ("labels", "columns", "table", "footer", "na_values", "thousands"):
             if given[flag] is not None:
                 said = f" applies to text files only; choose what to keep before you save {name}"
                 raise ValueError(advice(option(flag), said))

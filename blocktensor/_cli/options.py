@@ -18,7 +18,7 @@ from blocktensor._storage.pairs import PACKINGS
 Decorator = Callable[[Any], Any]
 COUNT = click.IntRange(min=1)
 RUN = ("scheduler", "workers", "memory_limit", "progress")
-TABLE = ("delimiter", "decimal", "header", "labels", "columns", "table", "footer", "comments", "na_values")
+TABLE = ("delimiter", "decimal", "header", "labels", "columns", "table", "footer", "comments", "na_values", "thousands")
 
 
 def together(*options: Decorator) -> Decorator:
@@ -121,8 +121,8 @@ tensor_input = together(
         "--format", type=click.Choice(FORMATS), help="Of the tensor.  [default: from its name or first lines]"
     ),
     variable,
-    count("-m", "--order", help="The number of modes. PackedEntries text needs it."),
-    click.option("--layout", type=click.Choice(PACKINGS), help="The order of entries. PackedEntries text needs it."),
+    count("-m", "--order", help="The number of modes. Packed text needs it."),
+    click.option("--layout", type=click.Choice(PACKINGS), help="The order of entries. Packed text needs it."),
     click.option(
         "--symmetry", metavar="GROUPS", callback=_groups, help="Mode groups of a dense tensor, as in 0,1:2,3."
     ),
@@ -142,6 +142,7 @@ active_space = together(
 )
 table_input = together(
     click.option("--delimiter", callback=_delimiter, help="Of a table: , ; | tab or space.  [default: found]"),
+    click.option("--thousands", callback=_delimiter, help="The mark between thousands in a table: , . ' or space."),
     click.option("--header/--no-header", default=None, help="Whether a table has a row of names.  [default: found]"),
     click.option(
         "--labels",

@@ -25,9 +25,22 @@ MOST_RANK = 2000
 """Each step inverts a matrix of this size."""
 _POOR = 0.5
 """A fit that leaves more of A's norm gets a warning, however good it is for its rank."""
+_STANDS_OUT = 1.5
+"""The singular values of noise fall far more slowly than by this factor from one to the next."""
 
 
-def _complaint(search: Search, fit: Fit, trusted: bool) -> str | None:
+def _rest_is_noise(workspace: Workspace, search: Search, rank: int) -> bool:
+    """Whether the singular values of A as a matrix fall after the last term's, so that no further term stands out."""
+    whole = search.whole
+    try:
+        workspace.reserve(subspace_power.working_bytes(whole.recipe.layout, rank + 1), "", "")
+    except check.TooLargeError:
+        return False
+    values = whole.flattening(rank + 1, whole.rounding, search.rng).values
+    return len(values) > rank and values[rank - 1] > _STANDS_OUT * values[rank]
+
+
+def _complaint(workspace: Workspace, search: Search, fit: Fit, trusted: bool) -> str | None:
     """The warning that this fit needs, if any."""
     error = f"a relative error of {fit.error:.2g}"
     largest = np.abs(fit.terms.weights).max()
@@ -37,7 +50,9 @@ def _complaint(search: Search, fit: Fit, trusted: bool) -> str | None:
         stopped = f"cp did not converge in {search.max_iter} steps, with {error}"
         return advice(stopped, "; raise ", option("max_iter"), " or try another rank")
     if fit.error > _POOR:
-        return f"cp's fit is poor, with {error}; the tensor needs a higher rank"
+        if _rest_is_noise(workspace, search, len(fit.terms)):
+            return f"cp's fit leaves {error}, but no further term stands out; the rest seems to be noise"
+        return f"cp's fit is poor, with {error}; unless the rest is noise, the tensor needs a higher rank"
     if (supported := search.supported_terms(fit)) is not None:
         return (
             f"cp's terms cancel in part, and others would fit as well: with {error}, the tensor shows only "
@@ -67,7 +82,8 @@ def _terms_of_a_matrix(workspace: Workspace, recipe: Recipe, rank: int) -> Terms
     """The terms of a matrix are not unique, and its eigenvectors give the best fit."""
     values, vectors = workspace.eigh(recipe)
     heaviest = np.argsort(-np.abs(values), kind="stable")[:rank]
-    return Terms(values[heaviest], vectors.T[heaviest])
+    rounding = len(values) * np.finfo(recipe.dtype).eps * np.abs(values).max()
+    return Terms(np.where(np.abs(values) > rounding, values, 0)[heaviest], vectors.T[heaviest])
 
 
 def _terms_of_a_tensor(
@@ -91,7 +107,7 @@ def _terms_of_a_tensor(
         flattenings = [tensor.flattening(rank, whole.rounding, rng) for tensor in tensors]
         search = Search(whole, tensors, flattenings, rng, tol, max_iter)
         fit, trusted = search.best_fit(rank)
-        return Terms(fit.terms.weights * whole.norm, fit.terms.vectors), _complaint(search, fit, trusted)
+        return Terms(fit.terms.weights * whole.norm, fit.terms.vectors), _complaint(workspace, search, fit, trusted)
 
 
 def cp(

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from blocktensor import _checks as check
+from blocktensor import _labels as labels
 from blocktensor._advice import advice, option
 from blocktensor._algebra.sums import add_hessians
 from blocktensor._decompose import unformed
@@ -211,6 +212,7 @@ def eigenpairs(
     tol = min(check.tolerance(tol, "tol"), _LOOSEST_TOL)
     max_iter = check.whole_number(max_iter, "max_iter", 1, check.MAX_STEPS)
     count, given = _checked_starts(starts, n)
+    labels.warn_if_reordered(labels.along(A, 0), starts, 0, "starts")
     if order == 2:  # a matrix has one maximum and one minimum
         count = 1
     signs = np.tile(wanted, count)

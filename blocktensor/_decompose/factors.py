@@ -8,6 +8,7 @@ from typing import Any, Literal, Unpack, overload
 import numpy as np
 
 from blocktensor import _checks as check
+from blocktensor import _labels as labels
 from blocktensor._decompose.powers import fill_sum
 from blocktensor._graph import running
 from blocktensor._graph.costs import FLOPS_PER_SECOND
@@ -92,6 +93,8 @@ def from_factors(
            [2., 3.]])
     """
     options = RunOptions.checked(scheduler, workers, memory_limit, progress)
+    labels.warn_if_reordered(labels.along(vectors, 1), weights, 0, "weights", "vectors.columns")
+    variables = labels.along(vectors, 0)
     weights, vectors = check.numbers(weights, "weights"), check.numbers(vectors, "vectors")
     if weights.ndim != 1:
         raise ValueError(f"weights must be a vector with a number for each term, but has shape {weights.shape}")
@@ -108,4 +111,5 @@ def from_factors(
     copies = (weights.size + vectors.size) * np.promote_types(dtype, float).itemsize
     check.fits_in_memory(copies, "a copy of the factors", "pass fewer terms, and add up the tensors")
     recipe = sum_of_powers(check.finite(weights, "weights"), check.finite(vectors, "vectors"), layout, dtype)
-    return LazyBlockTensor(recipe, options) if lazy else BlockTensor(layout, running.compute(recipe, options))
+    tensor = LazyBlockTensor(recipe, options) if lazy else BlockTensor(layout, running.compute(recipe, options))
+    return tensor._labelled([variables] * layout.order)

@@ -67,11 +67,12 @@ def read_table(
     table: int | None = None,
     footer: int | None = None,
     comments: bool | None = None,
+    thousands: str | None = None,
 ) -> Table:
     """Read a table of numbers, without its titles, header, labels, calendars and totals.
 
-    What certainly is not data is left out with a note. What is in doubt gets a warning or an error, which
-    names the option that settles it.
+    What certainly is not data is left out with a note. A row of numbers that is left out, and what is in doubt, gets
+    a warning or an error, which names the option that settles it.
 
     Parameters
     ----------
@@ -97,6 +98,8 @@ def read_table(
         With 0, all rows are data and belong to one table.
     comments : bool, optional
         Whether lines that start with # are comments.
+    thousands : {",", ".", " ", "'"}, optional
+        The mark between thousands, as in 1,234.5.
 
     Returns
     -------
@@ -107,10 +110,8 @@ def read_table(
     ValueError
         For a gap, or a cell that is not a number. The message gives its row (the line in the file) and column.
     """
-    options = TableOptions(
-        delimiter, decimal, header, labels, columns, missing, na_values, table, footer, comments, offers_missing=True
-    )
-    result, notes = read(path, options)
+    given = delimiter, decimal, header, labels, columns, missing, na_values, table, footer, comments, thousands
+    result, notes = read(path, TableOptions(*given, offers_missing=True))
     for doubt in notes.at_least(Concern.DOUBT):
         warnings.warn(advice(text.name_of(path), ": ", doubt), stacklevel=2)
     return result

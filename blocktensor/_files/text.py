@@ -5,6 +5,7 @@ from __future__ import annotations
 import cmath
 import codecs
 import contextlib
+import functools
 import importlib
 import io
 import lzma
@@ -25,6 +26,9 @@ Line = tuple[int, str]
 
 INVISIBLE = "\ufeff\x1a"
 """The byte-order mark and DOS's end-of-file mark, which stand in the middle of files that were joined."""
+
+THOUSANDS = {",": ",", ".": ".", " ": " \xa0\N{NARROW NO-BREAK SPACE}", "'": "'\N{RIGHT SINGLE QUOTATION MARK}"}
+"""The marks between thousands, each with all the characters that are used for it."""
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -47,7 +51,9 @@ _MISSING = re.compile(
     rf"|[-.?*]+|[-+]?(?:nan|inf|infinity)|n/?[ad]|n\.a\.?|<na>|null|none|missing|{_SPREADSHEET_ERROR}", re.I
 )
 _DECORATED = re.compile(
-    r"[-+(\s$€£¥\N{MINUS SIGN}\N{EN DASH}]*[0-9.,][0-9.,'\s]*(?:[ed][-+]?[0-9]+)?[\s%$€£¥)-]*", re.I
+    r"[-+(\s$€£¥\N{MINUS SIGN}\N{EN DASH}]*[0-9.,][0-9.,'\N{RIGHT SINGLE QUOTATION MARK}\s]*"
+    r"(?:[ed][-+]?[0-9]+)?[\s%$€£¥)-]*",
+    re.I,
 )
 """A number with a currency, a percent sign, brackets or thousands separators."""
 _MISSPELT = re.compile(r"[-+]?(?:[0-9]*[.,][0-9].*|(?:0|[1-9][0-9]*)/[1-9][0-9]{0,2}|[0-9]+\s?[-+]\s?[0-9.]+i)")
@@ -88,8 +94,17 @@ def _encoding(head: bytes, name: str) -> str:
     return "utf-8-sig"
 
 
+def _is_parquet(name: str) -> ValueError:
+    return ValueError(
+        f"{name} is in the Parquet format; read it with pandas.read_parquet, or with dask.dataframe.read_parquet if "
+        "it is large, and pass the DataFrame in Python"
+    )
+
+
 def _unpacked(file: IO[bytes], name: str, stack: contextlib.ExitStack) -> IO[bytes]:
     head = _peek(file)
+    if head.startswith(b"PAR1"):
+        raise _is_parquet(name)
     if module := next((module for mark, module in _COMPRESSED.items() if head.startswith(mark)), None):
         return stack.enter_context(importlib.import_module(module).open(file))
     if not head.startswith(b"PK\x03\x04"):
@@ -112,6 +127,8 @@ def opened(source: Source) -> Iterator[TextIO]:
     if not (isinstance(source, _PATHS) or hasattr(source, "read")):
         raise ValueError(f"expected a path or an open file, not {type(source).__name__}")
     name = name_of(source)
+    if name.rstrip("/").endswith(".parquet") and os.path.isdir(name):
+        raise _is_parquet(name)
     with contextlib.ExitStack() as stack:
         file: Any = source if hasattr(source, "read") else stack.enter_context(open(os.path.expanduser(name), "rb"))
         if isinstance(file.read(0), str):
@@ -199,6 +216,31 @@ def may_group_thousands(cells: Sequence[str], mark: str) -> str | None:
     marked = [cell for cell in cells if mark in cell and not is_word(cell)]
     grouped = re.compile(rf"[-+]?[1-9][0-9]{{0,2}}(?:\{mark}[0-9]{{3}})+")
     return marked[0] if marked and all(map(grouped.fullmatch, marked)) else None
+
+
+@functools.cache
+def _grouped_numbers(mark: str, delimiters: str) -> re.Pattern[str]:
+    """Whole cells such as 1,234.5 or India's 12,34,567. If the mark also parts cells, they must be quoted."""
+    marks = f"[{re.escape(THOUSANDS[mark])}]"
+    number = rf"[-+]?[1-9][0-9]{{0,2}}(?:{marks}[0-9]{{2,3}})*{marks}[0-9]{{3}}(?:(?!{marks})[.,][0-9]+)? ?%?"
+    if mark in delimiters:
+        return re.compile(f'(?<="){number}(?=")')
+    return re.compile(rf'(?<![^"\n {re.escape(delimiters)}]){number}(?![^"\n {re.escape(delimiters)}])')
+
+
+def without_thousands(lines: str, mark: str, delimiters: str) -> str:
+    """Only where the digits are rightly grouped, so that 1,5 stays an error."""
+    dropped = str.maketrans("", "", THOUSANDS[mark])
+    return _grouped_numbers(mark, delimiters.replace(" ", " \t")).sub(lambda found: found[0].translate(dropped), lines)
+
+
+def thousands_in(cell: str) -> str | None:
+    """The mark that makes this cell a number if it is taken to stand between thousands."""
+    for mark in THOUSANDS:
+        plain = without_thousands(cell, mark, "").rstrip("% ")
+        if plain != cell.rstrip("% ") and (is_number(plain, ".") or is_number(plain, ",")):
+            return mark
+    return None
 
 
 def splits_a_decimal(text: str) -> bool:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from blocksched.blas import one_blas_thread
 from blocktensor import _checks as check
+from blocktensor import _labels as labels
 from blocktensor._algebra import recipes
 from blocktensor._algebra.tensordot import Tensordot
 from blocktensor._graph import running
@@ -114,10 +115,11 @@ def outer(
     layout = check.cube_layout(order, left.shape[0], None, None, dtype)
     if not left._is_lazy and not right._is_lazy:
         check.allocate(layout, dtype)  # refuses a result that cannot fit, before any work
+    labels.warn_of_modes(left, [0], B, [0], "B")
     left, right = left._aligned(right, layout.block_size)
-    return _result(
-        recipes.outer(left._recipe, right._recipe, layout, dtype), left._defaults(options, right), left, right
-    )
+    recipe = recipes.outer(left._recipe, right._recipe, layout, dtype)
+    result = _result(recipe, left._defaults(options, right), left, right)
+    return result._labelled([labels.shared(left.labels, right.labels)] * order)
 
 
 def _contraction(
@@ -128,6 +130,8 @@ def _contraction(
         raise check.TooLargeError(
             f"the result would have order {order}, and the limit is {check.MAX_ORDER}; sum over more modes"
         )
+    pairs = (left, left_modes), (right, right_modes)
+    kept = [labels.along(own, mode) for own, summed in pairs for mode in range(own.ndim) if mode not in summed]
     if len(left_modes) == left.ndim < right.ndim:  # the result is the same, and the kernel is faster this way round
         left, left_modes, right, right_modes = right, right_modes, left, left_modes
     # The tensor of higher order keeps its block size, since a larger one could multiply its storage.
@@ -141,7 +145,7 @@ def _contraction(
     left, right = left._aligned(right, block_size)
     recipe = recipes.contracted(left._recipe, left_modes, right._recipe, right_modes)
     result = _result(recipe, left._defaults(options, right), left, right)
-    return result if order else result[0]
+    return result._labelled(kept) if order else result[0]
 
 
 def _tensordot_operand(given: Any) -> AnyTensor:
@@ -150,9 +154,10 @@ def _tensordot_operand(given: Any) -> AnyTensor:
         return given
     array = check.numbers(given, "the tensor")
     try:
-        return from_dense(array, rtol=0)
+        tensor = from_dense(array, rtol=0)
     except ValueError:  # if anything else is wrong with it, that is raised again
-        return from_dense(array, symmetry=[[mode] for mode in range(array.ndim)])
+        tensor = from_dense(array, symmetry=[[mode] for mode in range(array.ndim)])
+    return tensor._labelled(labels.of(given))
 
 
 def _summed_modes(modes: Any, name: str, order: int) -> tuple[int, ...]:
@@ -233,6 +238,7 @@ def tensordot(
     left, right = _tensordot_operand(A), _tensordot_operand(B)
     options = run_options(left, Run(scheduler=scheduler, workers=workers, memory_limit=memory_limit, progress=progress))
     left_modes, right_modes = _paired_modes(left.shape, right.shape, axes)
+    labels.warn_of_modes(left, left_modes, B, right_modes, "B")
     return _contraction(left, left_modes, right, right_modes, options)
 
 
@@ -308,6 +314,7 @@ def contract(
     right = _in_blocks_of(left, B)
     options = run_options(left, Run(scheduler=scheduler, workers=workers, memory_limit=memory_limit, progress=progress))
     modes = _contracted_modes(left.shape, right.shape, modes)
+    labels.warn_of_modes(left, modes, B, range(right.ndim), "B")
     return _contraction(left, modes, right, tuple(range(right.ndim)), options)
 
 
@@ -332,6 +339,8 @@ def _checked_points(given: Any, tensor: AnyTensor, keep: int) -> tuple[np.ndarra
         )
     dtype = np.result_type(tensor.dtype, check.working_dtype(points.dtype))
     check.fits_in_memory(points.size * dtype.itemsize, "a copy of the points", "pass them in parts")
+    contracted = range(keep, tensor.ndim)
+    labels.warn_of_modes(tensor, contracted, given, [1] * len(contracted), "points")
     return check.finite(points, "points"), dtype
 
 

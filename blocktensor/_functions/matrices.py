@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import operator
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from blocktensor import _checks as check
+from blocktensor import _labels as labels
 from blocktensor._advice import advice, spelt
 from blocktensor._tensors.base import Tensor
 
@@ -33,13 +34,20 @@ def checked_matrix(given: Any, n: int, name: str = "X") -> np.ndarray:
     return check.finite(matrix, name)
 
 
+def for_modes(tensor: Tensor, modes: Sequence[int], given: Any, n: int, name: str = "X") -> dict[int, np.ndarray]:
+    """One matrix with n columns, for each of these modes."""
+    matrix = checked_matrix(given, n, name)
+    labels.warn_of_modes(tensor, modes, given, [-1] * len(modes), name)
+    return dict.fromkeys(modes, matrix)
+
+
 def one_matrix(tensor: Tensor, given: Any, modes: range) -> dict[int, np.ndarray]:
     if len({tensor.shape[mode] for mode in modes}) > 1:
         raise ValueError(
             f"one matrix cannot fit modes of different lengths in shape {tensor.shape}; "
             "give sttsm a dict or a list with a matrix for each group, or use ttm"
         )
-    return dict.fromkeys(modes, checked_matrix(given, tensor.shape[-1]))
+    return for_modes(tensor, modes, given, tensor.shape[-1])
 
 
 def _axes(value: Any) -> int:
@@ -85,5 +93,5 @@ def for_every_mode(tensor: Tensor, given: Any) -> dict[int, np.ndarray]:
         return one_matrix(tensor, given, range(tensor.ndim))
     matrices: dict[int, np.ndarray] = {}
     for key, group in zip(chosen, groups, strict=True):
-        matrices |= dict.fromkeys(group, checked_matrix(given[key], tensor.shape[group[0]], f"X[{key}]"))
+        matrices |= for_modes(tensor, group, given[key], tensor.shape[group[0]], f"X[{key}]")
     return matrices

@@ -13,9 +13,10 @@ import numpy as np
 
 from blocksched.blas import one_blas_thread
 from blocktensor import _checks as check
+from blocktensor import _labels as labels
 from blocktensor import _native as native
 from blocktensor._functions.matrices import checked_matrix as checked_matrix
-from blocktensor._functions.matrices import for_every_mode, one_matrix
+from blocktensor._functions.matrices import for_every_mode, for_modes, one_matrix
 from blocktensor._graph import running
 from blocktensor._graph.filled import Filled
 from blocktensor._graph.recipes import Recipe, copy_blocks
@@ -40,6 +41,9 @@ if TYPE_CHECKING:
 
 STTSM_METHODS = (*METHODS, "factored")
 """The last is another name for "packed", or with mode groups for "auto"."""
+
+_FRAMES_TO_THE_USER = 4
+"""From a function that `product` calls, up to the caller of `sttsm`."""
 
 AnyTensor = BlockTensor | LazyBlockTensor
 ByMode = Mapping[int, np.ndarray]
@@ -98,39 +102,60 @@ def product(
 ) -> AnyTensor:
     """Contract each mode in `matrices` with its matrix."""
     check.one_of(method, "method", STTSM_METHODS)
-    lazy = isinstance(tensor, LazyBlockTensor)
-    distinct = {id(matrix): matrix for matrix in matrices.values()}
     rows = tuple((mode, len(matrix)) for mode, matrix in matrices.items())
-    dtypes = tensor.dtype, *(matrix.dtype for matrix in distinct.values())
+    dtypes = tensor.dtype, *dict.fromkeys(matrix.dtype for matrix in matrices.values())
     problem = _problem(tensor._layout, rows, check.optional_number(block_size, "block_size"), *dtypes)
     if method == "factored":
         method = "packed" if problem.fully_symmetric else "auto"
     # A lazy result must not see later changes to the caller's matrix.
-    distinct = {key: check.for_kernel(matrix, problem.dtype, copy=lazy) for key, matrix in distinct.items()}
-    xs = tuple(distinct[id(matrices[mode])] for mode in problem.modes)
-    if isinstance(tensor, BlockTensor) and not verify and _needs_no_graph(problem, method, options):
-        return BlockTensor(problem.target, _multiply_here(problem, tensor._data, xs))._as_written(tensor._written)
-
-    if isinstance(tensor, LazyBlockTensor):
-        options = options.over(tensor._options)
-        hashes = {key: token(x) for key, x in distinct.items()}
-        each = [hashes[id(matrices[mode])] for mode in problem.modes]
-        name = token(tensor._recipe.name, problem, method, options.memory_limit, verify, each)
+    xs = _for_kernels([matrices[mode] for mode in problem.modes], problem.dtype, copy=tensor._is_lazy)
+    result: AnyTensor
+    if isinstance(tensor, BlockTensor):
+        result = _product_now(tensor, problem, xs, method, options, verify)
     else:
-        name = uuid.uuid4().hex
-    recipe = (Verified if verify else Product)(
-        problem.target, problem.dtype, f"sttsm-{name}", tensor._recipe, problem, xs, method, options.memory_limit
-    )
-    if lazy and method == "auto" and not verify:
+        result = _lazy_product(tensor, problem, xs, method, options.over(tensor._options), verify)
+    kept = [None if mode in matrices else own for mode, own in enumerate(tensor._mode_labels)]
+    return result._as_written(tensor._written)._labelled(kept)
+
+
+def _for_kernels(matrices: list[np.ndarray], dtype: np.dtype, copy: bool) -> Matrices:
+    """A matrix that serves several modes is converted once."""
+    distinct = {id(matrix): matrix for matrix in matrices}
+    converted = {key: check.for_kernel(matrix, dtype, copy=copy) for key, matrix in distinct.items()}
+    return tuple(converted[id(matrix)] for matrix in matrices)
+
+
+def _recipe(
+    source: Recipe, name: str, problem: Problem, xs: Matrices, method: str, options: RunOptions, verify: bool
+) -> Product:
+    kind = Verified if verify else Product
+    return kind(problem.target, problem.dtype, f"sttsm-{name}", source, problem, xs, method, options.memory_limit)
+
+
+def _product_now(
+    tensor: BlockTensor, problem: Problem, xs: Matrices, method: str, options: RunOptions, verify: bool
+) -> BlockTensor:
+    if not verify and _needs_no_graph(problem, method, options):
+        return BlockTensor(problem.target, _multiply_here(problem, tensor._data, xs))
+    native.warn_if_slow(small.flops(problem), stacklevel=_FRAMES_TO_THE_USER)
+    recipe = _recipe(tensor._recipe, uuid.uuid4().hex, problem, xs, method, options, verify)
+    return BlockTensor(problem.target, running.compute(recipe, options))
+
+
+def _lazy_product(
+    tensor: LazyBlockTensor, problem: Problem, xs: Matrices, method: str, options: RunOptions, verify: bool
+) -> LazyBlockTensor:
+    hashes = {key: token(x) for key, x in {id(x): x for x in xs}.items()}
+    name = token(tensor._recipe.name, problem, method, options.memory_limit, verify, [hashes[id(x)] for x in xs])
+    recipe = _recipe(tensor._recipe, name, problem, xs, method, options, verify)
+    if method == "auto" and not verify:
         cheaper = _cheapest(recipe, options)
         if not isinstance(cheaper, Product):
-            return LazyBlockTensor(cheaper, options)._as_written(tensor._written)
+            return LazyBlockTensor(cheaper, options)
         recipe = cheaper
-    native.warn_if_slow(small.flops(recipe.problem), stacklevel=3)
-    if isinstance(tensor, BlockTensor):
-        return BlockTensor(problem.target, running.compute(recipe, options))._as_written(tensor._written)
+    native.warn_if_slow(small.flops(recipe.problem), stacklevel=_FRAMES_TO_THE_USER)
     recipe.check(running.known_resources(recipe, options))
-    return LazyBlockTensor(recipe, dataclasses.replace(options, memory_limit=None))._as_written(tensor._written)
+    return LazyBlockTensor(recipe, dataclasses.replace(options, memory_limit=None))
 
 
 @overload
@@ -240,7 +265,7 @@ def ttm(
     options = RunOptions.checked(scheduler, workers, memory_limit, progress)
     tensor = _tensor(A, options)
     mode = check.whole_number(mode, "mode", -tensor.ndim, tensor.ndim - 1) % tensor.ndim
-    return product(tensor, {mode: checked_matrix(X, tensor.shape[mode])}, None, "auto", options)
+    return product(tensor, for_modes(tensor, [mode], X, tensor.shape[mode]), None, "auto", options)
 
 
 @overload
@@ -320,6 +345,7 @@ def ttsv(
     matrices = one_matrix(tensor, check.finite(vector, "x")[None], range(keep, tensor.ndim))
     if not matrices:
         return tensor
+    labels.warn_of_modes(tensor, list(matrices), x, [0] * len(matrices), "x")
     result = product(tensor, matrices, None, "auto", options)
     if keep == 0:
         return result[(0,) * tensor.ndim]
@@ -327,8 +353,8 @@ def ttsv(
     groups = tuple(group for group in result.symmetry if group[0] < keep)
     layout = Layout(result.shape[:keep], groups, result.block_size)
     if isinstance(result, BlockTensor):
-        return BlockTensor(layout, result._data)
+        return BlockTensor(layout, result._data)._labelled(tensor._mode_labels[:keep])
     name = f"ttsv-{token(result._recipe.name)}"
     one_task = [((0, layout.n_blocks),)] if result.nbytes <= SHARD_BYTES else None
     recipe = Filled(layout, result.dtype, name, copy_blocks, "write", operands=(result._recipe,), parts=one_task)
-    return LazyBlockTensor(recipe, result._options)
+    return LazyBlockTensor(recipe, result._options)._labelled(tensor._mode_labels[:keep])

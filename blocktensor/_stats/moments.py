@@ -23,7 +23,7 @@ def _statistic(
 ) -> BlockTensor | LazyBlockTensor:
     """`kind` is "raw" or "central" for a moment, or "cumulant"."""
     check.whole_number(order, "order", 1, check.MAX_ORDER)
-    samples, weights = inputs.checked(given, given_weights)
+    samples, weights, names = inputs.checked(given, given_weights)
     dimension = samples.shape[1]
     dtype = check.working_dtype(samples.dtype, "samples")
     layout = check.cube_layout(order, dimension, None, block_size, dtype)
@@ -48,9 +48,9 @@ def _statistic(
 
     if lazy:
         recipe = unformed.with_shortcuts(layout, dtype, kind, samples, weights, pieces, shifts(), key, options)
-        return LazyBlockTensor(recipe, options)
+        return LazyBlockTensor(recipe, options)._labelled([names] * layout.order)
     recipe = forming.formed(layout, dtype, kind, samples, weights, pieces, shifts, key, options)
-    return BlockTensor(layout, running.compute(recipe, options))
+    return BlockTensor(layout, running.compute(recipe, options))._labelled([names] * layout.order)
 
 
 @overload
@@ -108,7 +108,8 @@ def moment(
     ----------
     samples : array_like, DataFrame, Dask array or path
         A row for each sample and a column for each variable. A vector is one variable.
-        It is read a few rows at a time, so it may be a memory map, or a Dask array larger than memory.
+        It is read a few rows at a time, so it may be a memory map, or a Dask array or DataFrame larger than
+        memory. The names of its columns become the result's `labels`.
         A path is an array's file, or a table for `read_table`. Numbers that were left out of it get a warning.
     order : int
     center : bool

@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from blocktensor import _checks as check
+from blocktensor import _labels as labels
 from blocktensor._advice import advice, option, options_in
+from blocktensor._array_input import not_numbers
 from blocktensor._files import arrays, table
 from blocktensor._files.tables.notes import Concern
 from blocktensor._stats.kernels import EQUAL
@@ -78,13 +80,13 @@ def _from_file(path: str | os.PathLike[str], weights: Any) -> tuple[Any, Any]:
     for note in notes.at_least(Concern.MATTERS):
         warnings.warn(f"{path}: {_with_way_to_pass_options(note)}", stacklevel=_FRAMES_TO_THE_USER)
     if column is None:
-        return found.values, weights
-    return found.values, found.values.shape[1]  # the reader has put the weights last
+        return found, weights
+    return found, found.values.shape[1]  # the reader has put the weights last
 
 
 def _position_of_weights(samples: Any, width: int, column: str | int) -> int:
     """From 0. A name comes before a number."""
-    names = list(() if getattr(samples, "columns", None) is None else samples.columns)
+    names = list(labels.along(samples, 1) or ())
     numbered = int(column) - 1 if str(column).isdecimal() and 1 <= int(column) <= width else None
     if width == 1 and (numbered is not None or column in names):
         raise ValueError("the weights are the only column of the samples, which leaves no variable")
@@ -115,9 +117,30 @@ def _split(samples: Any, position: int) -> tuple[Any, Any]:
     return by_position[:, others], by_position[:, position]
 
 
+def _is_dask_frame(given: Any) -> bool:
+    """Or a Series."""
+    return (
+        type(given).__module__.startswith(("dask.dataframe", "dask_expr"))
+        and hasattr(given, "to_dask_array")
+        and given.ndim > 0
+    )
+
+
+def _values_of_dask_frame(frame: Any) -> Any:
+    by_column = frame.dtypes.items() if frame.ndim == 2 else [(frame.name, frame.dtype)]
+    for label, dtype in by_column:
+        if getattr(dtype, "kind", "O") not in "biufc":
+            raise not_numbers(label, "samples", dtype)
+        if not isinstance(dtype, np.dtype) or dtype.kind == "b":  # with others, these would give objects
+            frame = frame.astype({label: float} if frame.ndim == 2 else float)
+    return frame.values
+
+
 def _matrix(given: Any) -> Any:
     """An ndarray or a Dask array, with a row for each sample."""
-    inner = given.data if type(given).__module__.startswith("xarray.") else given
+    inner = getattr(given, "data", given) if type(given).__module__.startswith("xarray.") else given
+    if _is_dask_frame(inner):
+        inner = _values_of_dask_frame(inner)
     streamed = type(inner).__module__.startswith("dask.array") and inner.dtype != object
     array: Any = inner if streamed else check.numbers(given, "samples")
     if streamed and any(map(math.isnan, array.shape)):
@@ -148,7 +171,15 @@ def _weights(given: Any, count: int) -> np.ndarray:
 
 def _check_alignment(samples: Any, weights: Any) -> None:
     """Weights go by position, which is not what a user of pandas expects if their labels are in another order."""
+    if _is_dask_frame(samples):
+        if labels.along(weights, 0):
+            index = tuple(samples.index.compute().tolist())
+            labels.warn_if_reordered(index, weights, 0, "weights", "samples.index.compute()")
+        return
     if not (hasattr(samples, "iloc") and hasattr(weights, "iloc")):
+        if labels.along(weights, 0):
+            rows = "samples.index" if hasattr(samples, "iloc") else "samples[samples.dims[0]].values"
+            labels.warn_if_reordered(labels.along(samples, 0), weights, 0, "weights", rows)
         return
     ours, theirs = samples.index, weights.index
     if hasattr(ours, "equals") and not ours.equals(theirs) and len(ours) == len(theirs) and ours.isin(theirs).all():
@@ -158,20 +189,28 @@ def _check_alignment(samples: Any, weights: Any) -> None:
         )
 
 
-def checked(samples: Any, weights: Any) -> tuple[Any, np.ndarray]:
-    """An ndarray, a `WithoutColumn` or a Dask array, and the weights. A Dask array is checked later, as it is read."""
+def checked(samples: Any, weights: Any) -> tuple[Any, np.ndarray, labels.Labels | None]:
+    """An ndarray, a `WithoutColumn` or a Dask array; the weights; and the names of the variables, if they have any.
+
+    A Dask array is checked later, as it is read.
+    """
+    samples, weights = (own.compute() if type(own).__module__ == "dask.delayed" else own for own in (samples, weights))
     if isinstance(samples, str | os.PathLike):
         samples, weights = _from_file(samples, weights)
+    names = labels.along(samples, 1)
     if _is_column(weights):
         whole = samples if _is_frame(samples) else _matrix(samples)
         position = _position_of_weights(samples, whole.shape[1], weights)
+        names = names and names[:position] + names[position + 1 :]
         if isinstance(whole, np.ndarray):
             check.finite(whole, "samples")
-            return WithoutColumn(whole, position), _weights(whole[:, position], len(whole))
+            return WithoutColumn(whole, position), _weights(whole[:, position], len(whole)), names
         samples, weights = _split(whole, position)
-    _check_alignment(samples, weights)
+    else:
+        weights = weights.compute() if _is_dask_frame(weights) else weights
+        _check_alignment(samples, weights)
     matrix = _matrix(samples)
     weights = EQUAL if weights is None else _weights(weights, matrix.shape[0])
     if isinstance(matrix, np.ndarray):
         check.finite(matrix, "samples")
-    return matrix, weights
+    return matrix, weights, names

@@ -10,7 +10,7 @@ import functools
 import math
 import operator
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeAlias, TypeVar, Unpack
 
 import numpy as np
@@ -18,6 +18,7 @@ import numpy as np
 from blocksched.graph import Ref
 from blocksched.units import format_bytes
 from blocktensor import _checks as check
+from blocktensor import _labels
 from blocktensor._algebra import entrywise, kernels, recipes, selecting, sums
 from blocktensor._files.store import Path, StorageOptions
 from blocktensor._graph import reductions
@@ -52,6 +53,8 @@ class Tensor(abc.ABC, Generic[Number, Array]):
     _options = NO_OPTIONS
     _written: Groups | None = None
     """The groups in the user's order, if that is not sorted. `sttsm` then warns if it is given a list of matrices."""
+    _mode_labels: _labels.ByMode = ()
+    """The names of the indices of each mode, or None where it has none; empty if no mode has."""
     _unit: str | None = None
     """The physical unit in the file that this very tensor was loaded from. Arithmetic may change it, and drops it."""
     _is_lazy: ClassVar[bool]
@@ -120,6 +123,11 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         return self._layout.groups
 
     @property
+    def labels(self) -> _labels.Labels | None:
+        """The names of the variables, if it was made from labelled data and every mode has the same. Else None."""
+        return self._mode_labels[0] if len(set(self._mode_labels)) == 1 else None
+
+    @property
     def _dense_bytes(self) -> int:
         return self.size * self._dtype.itemsize
 
@@ -142,6 +150,26 @@ class Tensor(abc.ABC, Generic[Number, Array]):
             self._written = groups
         return self
 
+    def _labelled(self, by_mode: Sequence[_labels.Labels | None]) -> Self:
+        """Set `_mode_labels` on a tensor that was just made. Labels that do not fit its shape are dropped."""
+        fit = len(by_mode) == self.ndim and all(
+            own is None or len(own) == n for own, n in zip(by_mode, self.shape, strict=True)
+        )
+        self._mode_labels = tuple(by_mode) if fit and any(by_mode) else ()
+        return self
+
+    def _like(self, other: Tensor) -> Self:
+        """For a tensor that was just made from the other, with the same modes."""
+        return self._as_written(other._written)._labelled(other._mode_labels)
+
+    def _labels_of(self, modes: Iterable[int]) -> list[_labels.Labels | None]:
+        return [_labels.along(self, mode) for mode in modes]
+
+    def _warn_of_labels(self, other: Any) -> None:
+        """For an operand that meets this tensor entry by entry."""
+        if self._mode_labels and getattr(other, "shape", None) == self.shape:
+            _labels.warn_of_modes(self, range(self.ndim), other, range(self.ndim), "B")
+
     # Two tensors
 
     def _aligned(self, other: Tensor, block_size: int | None = None) -> tuple[Any, Any]:
@@ -156,6 +184,7 @@ class Tensor(abc.ABC, Generic[Number, Array]):
 
     def _pair(self, other: Any) -> tuple[Any, Any]:
         """`_aligned` for work entry by entry, which needs one shape and symmetry. `other` may be a dense array."""
+        self._warn_of_labels(other)
         if not isinstance(other, Tensor):
             array = check.numbers(other, "the other operand")
             other = self._operand(array) if array.shape == self.shape else array
@@ -185,6 +214,7 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         """An operator that a tensor lacks. With one of NumPy's numbers, NumPy then applies it to the dense array."""
         if isinstance(other, np.number | np.bool_):
             dense_warning.warn_if_large(function, self._dense_bytes)
+        self._warn_of_labels(other)
         return NotImplemented
 
     def _binary(self, function: np.ufunc, other: Any, reflected: bool = False) -> Any:
@@ -193,10 +223,12 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         left, right = self._pair(other)
         if reflected:
             left, right = right, left
-        return left._by_entry(function, np.result_type(left.dtype, right.dtype), right)
+        result, modes = left._by_entry(function, np.result_type(left.dtype, right.dtype), right), range(self.ndim)
+        return result._labelled(list(map(_labels.shared, left._labels_of(modes), right._labels_of(modes))))
 
     def _scaled(self, function: np.ufunc, factor: Any) -> Any:
         if not isinstance(factor, int | float | complex | np.number | np.ndarray):
+            self._warn_of_labels(factor)
             return NotImplemented
         if np.ndim(factor):
             entries = ", or entry by entry by a tensor or an array of its shape" if function is np.multiply else ""
@@ -230,6 +262,14 @@ class Tensor(abc.ABC, Generic[Number, Array]):
 
     def __truediv__(self, divisor: Factor) -> Self:
         return self._scaled(np.divide, divisor)
+
+    def __matmul__(self, other: Any) -> Any:
+        """NumPy's product of the dense array, as `__rmatmul__` is. `contract` and `ttm` stay on the blocks."""
+        _labels.warn_of_modes(self, [-1], other, [-2 if len(getattr(other, "shape", ())) > 1 else 0], "B")
+        return np.matmul(self, other) if isinstance(other, Tensor | list | tuple) else NotImplemented
+
+    def __rmatmul__(self, other: Any) -> Any:
+        return np.matmul(other, self) if isinstance(other, np.ndarray | list | tuple) else NotImplemented
 
     def __floordiv__(self, other: Any) -> Any:
         return self._left_to_numpy(np.floor_divide, other)
@@ -352,6 +392,7 @@ class Tensor(abc.ABC, Generic[Number, Array]):
 
     def _equality(self, other: Any, equal: bool) -> Any:
         """``self == other`` if `equal`, and otherwise ``self != other``."""
+        self._warn_of_labels(other)
         if isinstance(other, np.ndarray | list):
             try:
                 other = check.numbers(other, "the other operand")
@@ -433,8 +474,11 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         out_of_order = not isinstance(indices, slice) and not kernels.ascending(kept)
         # A shuffle multiplies by a matrix of zeros and ones, which would be larger than a tensor of order 1 or 2.
         if out_of_order and self._is_lazy and self.ndim > 2:
-            return self._tensor(recipes.shuffled(self._recipe, kept, options.memory_limit), options)
-        return self._tensor(recipes.taken(self._recipe, kept), options)
+            recipe = recipes.shuffled(self._recipe, kept, options.memory_limit)
+        else:
+            recipe = recipes.taken(self._recipe, kept)
+        by_mode = [own and tuple(own[k] for k in index) for own, index in zip(self._mode_labels, kept, strict=False)]
+        return self._tensor(recipe, options)._labelled(by_mode)
 
     def reblock(self, block_size: int | None, **run: Unpack[Run]) -> Self:
         """Return the same tensor with another block size, or with the default one for None."""
@@ -468,6 +512,7 @@ class Tensor(abc.ABC, Generic[Number, Array]):
                 f"{self.shape}; name them with axis1= and axis2="
             )
         result = self._tensor(recipes.traced(self._recipe, (first, second)), options)
+        result._labelled(self._labels_of(mode for mode in range(order) if mode not in (first, second)))
         return result if order > 2 else result[0]
 
     # As an array or a file

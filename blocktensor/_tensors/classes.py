@@ -19,6 +19,7 @@ from blocktensor._checks import allocate, fits_in_memory, no_overflow, readable,
 from blocktensor._graph import collection, reductions, running
 from blocktensor._graph.filled import Filled
 from blocktensor._graph.recipes import InMemory, Recipe
+from blocktensor._labels import ByMode
 from blocktensor._names import token
 from blocktensor._options import Run, RunOptions, run_options
 from blocktensor._storage.alignment import realigned
@@ -59,7 +60,7 @@ class BlockTensor(Tensor[np.inexact, np.ndarray]):
         self._layout, self._dtype, self._data = layout, data.dtype, data
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return BlockTensor, (self._layout, self._data), {"_written": self._written}
+        return BlockTensor, (self._layout, self._data), {"_written": self._written, "_mode_labels": self._mode_labels}
 
     def __sizeof__(self) -> int:  # dask.sizeof falls back on this
         return self.nbytes
@@ -69,7 +70,7 @@ class BlockTensor(Tensor[np.inexact, np.ndarray]):
         return f"blocktensor-{token(self._layout, self._data)}"
 
     def __dask_tokenize__(self) -> str:
-        return self._name
+        return _with_labels(self._name, self._mode_labels)
 
     @property
     def _blocks(self) -> Blocks:
@@ -91,7 +92,7 @@ class BlockTensor(Tensor[np.inexact, np.ndarray]):
 
     def copy(self) -> BlockTensor:
         """Return an equal tensor with memory of its own."""
-        return filled(self._layout, self._dtype, lambda out: out.copy_from(self._blocks))._as_written(self._written)
+        return filled(self._layout, self._dtype, lambda out: out.copy_from(self._blocks))._like(self)
 
     def block(self, index: Any) -> np.ndarray:
         """Return a block of the dense tensor, as a read-only view.
@@ -128,12 +129,12 @@ class BlockTensor(Tensor[np.inexact, np.ndarray]):
 
     def lazy(self) -> LazyBlockTensor:
         """Return this tensor as a Dask collection, without copying it."""
-        return LazyBlockTensor(InMemory(self._layout, self._dtype, self._name, self._data))._as_written(self._written)
+        return LazyBlockTensor(InMemory(self._layout, self._dtype, self._name, self._data))._like(self)
 
     def _tensor(self, recipe: Recipe, options: RunOptions) -> BlockTensor:
         if options == NO_OPTIONS:
-            return _made_here(recipe)._as_written(self._written)
-        return BlockTensor(recipe.layout, running.compute(recipe, options))._as_written(self._written)
+            return _made_here(recipe)._like(self)
+        return BlockTensor(recipe.layout, running.compute(recipe, options))._like(self)
 
     def _value(self, options: RunOptions, add: Callable[..., Ref], *arguments: Any) -> Any:
         return running.evaluate(self._recipe, options, lambda build, recipe: add(build, recipe, *arguments))
@@ -149,6 +150,10 @@ class BlockTensor(Tensor[np.inexact, np.ndarray]):
 
     def _operand(self, array: np.ndarray) -> BlockTensor:
         return _from_array(array, self._layout)
+
+
+def _with_labels(name: str, labels: ByMode) -> str:
+    return f"{name}-{token(repr(labels))}" if labels else name
 
 
 def _from_array(array: np.ndarray, layout: Layout) -> BlockTensor:
@@ -238,7 +243,7 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
         """
         options = RunOptions.checked(scheduler, num_workers if workers is None else workers, memory_limit, progress)
         data = running.compute(self._recipe, options.over(self._options))
-        return BlockTensor(self._layout, data)._as_written(self._written)
+        return BlockTensor(self._layout, data)._like(self)
 
     def persist(
         self,
@@ -283,7 +288,7 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
         of_group = {group: np.array(kept[group[0]]) for group in self.symmetry}
         steps = {mode: of_group[group] for group in self.symmetry for mode in group}
         recipe = rewriting.mapped(plain._recipe, self._recipe, steps, 0, plain._options.memory_limit)
-        return self._tensor(recipe, plain._options)
+        return self._tensor(recipe, plain._options)._like(plain)
 
     def reblock(self, block_size: int | None, **run: Unpack[Run]) -> LazyBlockTensor:
         plain = super().reblock(block_size, **run)
@@ -313,7 +318,7 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
         return build.graph
 
     def _tensor(self, recipe: Recipe, options: RunOptions) -> LazyBlockTensor:
-        return LazyBlockTensor(recipe, options)._as_written(self._written)
+        return LazyBlockTensor(recipe, options)._like(self)
 
     def _value(self, options: RunOptions, add: Callable[..., Ref], *arguments: Any) -> Delayed:
         from blocktensor._graph.value import (
@@ -343,7 +348,7 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
         return (self.name,)
 
     def __dask_tokenize__(self) -> str:
-        return self._recipe.name
+        return _with_labels(self._recipe.name, self._mode_labels)
 
     @property
     def __dask_scheduler__(self) -> Callable[..., Any]:
@@ -355,18 +360,24 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
 
     def __dask_postcompute__(self) -> tuple[Callable[..., BlockTensor], tuple[Any, ...]]:
         allocate(self._layout, self._dtype)  # refuses a result that cannot fit, before any work
-        return _finalize, (Sink(self._layout, self._dtype), self._written)
+        return _finalize, (Sink(self._layout, self._dtype), self._written, self._mode_labels)
 
     def __dask_postpersist__(self) -> tuple[Callable[..., LazyBlockTensor], tuple[Any, ...]]:
-        return _rebuild, (Sink(self._layout, self._dtype), self.name, self._written)
+        rebuild = functools.partial(_rebuild, labels=self._mode_labels)
+        return rebuild, (Sink(self._layout, self._dtype), self.name, self._written)
 
 
-def _finalize(blocks: list[np.ndarray], sink: Sink, written: Groups | None) -> BlockTensor:
-    return BlockTensor(sink.layout, collection.joined(sink, blocks))._as_written(written)
+def _finalize(blocks: list[np.ndarray], sink: Sink, written: Groups | None, labels: ByMode = ()) -> BlockTensor:
+    return BlockTensor(sink.layout, collection.joined(sink, blocks))._as_written(written)._labelled(labels)
 
 
 def _rebuild(
-    graph: Mapping[Key, Any], sink: Sink, name: str, written: Groups | None, rename: Mapping[str, str] | None = None
+    graph: Mapping[Key, Any],
+    sink: Sink,
+    name: str,
+    written: Groups | None,
+    rename: Mapping[str, str] | None = None,
+    labels: ByMode = (),
 ) -> LazyBlockTensor:
     name = (rename or {}).get(name, name)
     keys = collection.block_keys(name, sink.layout)
@@ -375,4 +386,5 @@ def _rebuild(
             "Dask handed this tensor the results of another collection, which happens when collections of "
             "different types alternate in one call; persist them one at a time"
         )
-    return LazyBlockTensor(collection.Keyed(sink.layout, sink.dtype, name, keys, dict(graph)))._as_written(written)
+    recipe = collection.Keyed(sink.layout, sink.dtype, name, keys, dict(graph))
+    return LazyBlockTensor(recipe)._as_written(written)._labelled(labels)

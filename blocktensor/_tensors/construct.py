@@ -11,10 +11,12 @@ from typing import Any, Literal, TypedDict, Unpack, overload
 import numpy as np
 
 from blocktensor import _checks as check
+from blocktensor import _labels as labels
 from blocktensor._graph.filled import Filled
 from blocktensor._names import token
 from blocktensor._options import RunOptions
 from blocktensor._storage import generating, packed, pairs, tuples
+from blocktensor._storage.layout import Layout
 from blocktensor._tensors.base import written_groups
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor, filled
 from blocktensor._tensors.converting import stored_data
@@ -194,11 +196,29 @@ def from_dense(
         If the array is not symmetric, is empty, or holds NaN or infinity.
     """
     options = RunOptions.checked(scheduler, workers, None, progress)
-    array = check.numbers(array, "the tensor")
+    given, array = array, check.numbers(array, "the tensor")
     dtype = check.working_dtype(array.dtype)
     symmetry = written_groups(symmetry)
     layout = check.checked_layout(array.shape, symmetry, block_size, dtype)
-    return BlockTensor(layout, stored_data(array, layout, dtype, rtol, symmetrize, options))._as_written(symmetry)
+    by_mode = _labels_of_groups(given, layout)
+    tensor = BlockTensor(layout, stored_data(array, layout, dtype, rtol, symmetrize, options))
+    return tensor._as_written(symmetry)._labelled(by_mode)
+
+
+def _labels_of_groups(given: Any, layout: Layout) -> list[labels.Labels | None]:
+    """For each mode. Those of one group stand for the same variables."""
+    by_mode: list[labels.Labels | None] = [None] * layout.order
+    for group in layout.groups:
+        found = {own: mode for mode in reversed(group) if (own := labels.along(given, mode))}
+        if len(found) > 1:
+            first, mode = labels.along(given, min(found.values())), max(found.values())
+            labels.warn_if_reordered(
+                first, given, mode, "A", "A.index" if hasattr(given, "iloc") else "A[A.dims[0]].values"
+            )
+            continue
+        for mode in group:
+            by_mode[mode] = next(iter(found), None)
+    return by_mode
 
 
 def _dimension(length: int, count: Callable[[int], int], what: str) -> int:

@@ -107,7 +107,7 @@ class Loader:
     def _from_contents(self, path: Path, contents: Contents) -> AnyTensor:
         self._notes += contents.notes
         if isinstance(contents, Compact):
-            return self._from_compact(contents)
+            return self._from_compact(path, contents)
         if isinstance(contents, Dense):
             rtol = loose_rtol(self.options.rtol, contents.array.dtype)
             return self._from_dense(contents.array, self.options.symmetry, rtol)
@@ -115,11 +115,11 @@ class Loader:
             self._check_nothing_to_average(path, PAIRS)
         return from_packed(contents.entries, contents.order, contents.packing, self.options.block_size)
 
-    def _from_compact(self, contents: Compact) -> AnyTensor:
+    def _from_compact(self, path: Path, contents: Compact) -> AnyTensor:
         options = self.options
         recipe = recipe_for(contents.rows, contents.supercell, options.block_size, options.rtol, options.symmetrize)
         self._used_cell = True
-        if options.cell is None:
+        if options.cell is None and contents.supercell.source != str(path):
             said = f"the force constants are compact, so the cell was taken from {contents.supercell.source}; "
             self._notes.append(advice(said, "to name the file yourself, pass ", option("cell")))
         return made(recipe, self.keep_lazy(recipe.layout, recipe.dtype))
@@ -133,7 +133,7 @@ class Loader:
         options = self.options
         array = arrays.open_array(path, format, options.variable, options.order)
         if isinstance(array, hdf5.Dataset) and array.is_compact:
-            return self._from_compact(hdf5.read_compact(path, array, options.cell))
+            return self._from_compact(path, hdf5.read_compact(path, array, options.cell))
         axes, is_vector = len(array.shape), sum(n > 1 for n in array.shape) <= 1
         in_pairs = options.layout in PAIR_PACKINGS
         order = options.order

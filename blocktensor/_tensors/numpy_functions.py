@@ -68,6 +68,7 @@ def _everywhere(tensor: Any, test: Callable[..., Any], first: Any, second: Any) 
     """Whether ``test(first, second)`` holds for every part of the two, one of which is `tensor`."""
     swapped = first is not tensor
     other = first if swapped else second
+    tensor._warn_of_labels(other)
     if isinstance(other, int | float | complex | np.number):
         return _now(tensor._compared(every, functools.partial(_with_number, test, swapped, other)))
     is_plain = type(other) in (np.ndarray, np.memmap) or _is_tensor(type(other))

@@ -215,3 +215,19 @@ def test_the_dense_tensor_is_never_formed():
 def test_docstring_examples(module):
     failed, tried = doctest.testmod(module, extraglobs=vars(bt))
     assert tried > failed == 0
+
+
+@pytest.mark.parametrize("order", [3, 4])
+def test_noise_is_told_from_a_rank_that_is_too_low(order):
+    vectors = np.linalg.qr(np.random.default_rng(0).standard_normal((20, 20)))[0]
+    terms, noise = bt.from_factors(np.ones(6), vectors[:, :6], order), bt.random(order, 20, seed=1)
+    with pytest.warns(bt.ConvergenceWarning, match="seems to be noise"):
+        bt.cp(terms + noise * (0.8 * terms.norm() / noise.norm()), 6, seed=0)
+    with pytest.warns(bt.ConvergenceWarning, match="higher rank"):
+        bt.cp(terms, 3, seed=0)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_spare_weights_of_a_matrix_are_zero(dtype):
+    A = bt.from_factors([1, -2], np.random.default_rng(0).standard_normal((9, 2)), 2).astype(dtype)
+    assert np.count_nonzero(bt.cp(A, 5)[0]) == 2

@@ -171,7 +171,7 @@ def test_a_usual_file_of_another_calculation_is_passed_over(full):
     ("change", "message"),
     [
         (lambda text: text + "trap: !!python/object/apply:os.mkdir [made]\n", "not plain YAML"),
-        (lambda text: text.replace("reduced_to", "was"), "reduced_to"),
+        (lambda text: text.replace("reduced_to", "was").replace("lattice", "was"), "reduced_to"),
         (lambda text: text.replace("reduced_to: 7", "reduced_to: 70"), "reduced_to"),
         (lambda text: text.replace("0.336666", "0.436666"), "not copies of its primitive cell"),
         (lambda text: "Ga As\n1.0\n", "does not list the points"),

@@ -63,6 +63,10 @@ def _head(lines: Lines) -> dict[int, str]:
     return head
 
 
+def _delimiter(head: dict[int, str], options: TableOptions) -> str:
+    return options.delimiter or find_delimiter(list(head.values()) or [""], options.decimal, options.thousands)
+
+
 def start_table(lines: Lines, options: TableOptions) -> Form:
     """Find the form of the next table, and go to its first row of data."""
     head = _head(lines)
@@ -71,11 +75,11 @@ def start_table(lines: Lines, options: TableOptions) -> Form:
         if lines.tight_comments:
             remedy = advice(remedy, ", or pass ", option("comments", False), " if its rows start with #")
         raise ValueError(advice("the file holds no numbers; ", remedy))
-    dialect = Dialect(options.delimiter or find_delimiter(list(head.values()), options.decimal))
+    dialect = Dialect(_delimiter(head, options), thousands=options.thousands)
     rows = list(_rows(lines, head, dialect, options))
     outline = find_outline(rows, options.header, may_have_levels=dialect.delimiter != " ")
     body_cells = [cell for row in outline.body for cell in row.cells[:_HEAD_CELLS]]
-    dialect = Dialect(dialect.delimiter, options.decimal or find_decimal(body_cells, dialect.delimiter))
+    dialect = replace(dialect, decimal=options.decimal or find_decimal(body_cells, dialect.delimiter))
 
     first, width, labels = outline.body[0], outline.width, list(outline.text_columns)
     first_line = head[first.number]
@@ -105,8 +109,8 @@ def _has_more_numbers(lines: Lines) -> bool:
 def _skip_table(lines: Lines, options: TableOptions) -> str:
     """Returns its description."""
     # Its header and decimal mark do not matter, so no doubt about them may stop us.
-    delimiter = options.delimiter or find_delimiter(list(lines.peek().values()) or [""], options.decimal)
-    form = start_table(lines, replace(options, delimiter=delimiter, header=False, decimal="."))
+    delimiter, decimal = _delimiter(lines.peek(), options), options.decimal or "."
+    form = start_table(lines, replace(options, delimiter=delimiter, header=False, decimal=decimal))
 
     def ends_table(number: int, line: str) -> bool:
         if len(line) > LONG_LINE:
@@ -165,7 +169,7 @@ def check_rest_of_file(lines: Lines, form: Form, options: TableOptions, notes: N
             if NUMBER in row.kinds and not form.columns.is_prose(row):
                 raise _several_tables(lines, form, start, options)
             if _is_numeric(row, form):
-                _note_skipped_numbers(row, "footer", notes)
+                _note_skipped_numbers(row, "footer", form, notes)
         lines.skip_to_line(max(head) + 1)
     if start:
         notes.add(Concern.ROUTINE, f"skipped the text from {start.name} on as a footer")
@@ -177,18 +181,17 @@ def _is_numeric(row: TableRow, form: Form) -> bool:
     return numbers > max(1, row.kinds.count(WORD)) or (numbers > 0 and row.filled_width == form.outline.width > 2)
 
 
-def _note_skipped_numbers(row: TableRow, what: str, notes: Notes) -> None:
+def _note_skipped_numbers(row: TableRow, what: str, form: Form, notes: Notes) -> None:
     remedy = "if it is data, correct it, or list its words for gaps in "
-    notes.add(
-        Concern.MATTERS, f"skipped {row.name} as a {what}, though it holds numbers; ", remedy, keyword("na_values")
-    )
+    concern = Concern.DOUBT if row.kinds.count(NUMBER) >= np.count_nonzero(form.columns.used) else Concern.MATTERS
+    notes.add(concern, f"skipped {row.name} as a {what}, though it holds numbers; ", remedy, keyword("na_values"))
 
 
 def note_rows_above(form: Form, options: TableOptions, notes: Notes) -> None:
     outline, has_header = form.outline, bool(form.columns.header)
     for row in outline.titles if has_header else [*outline.titles, *outline.header]:
         if _is_numeric(row, form):
-            _note_skipped_numbers(row, "title", notes)
+            _note_skipped_numbers(row, "title", form, notes)
         else:
             notes.add(Concern.ROUTINE, f"skipped {row.name} as a title")
     if not has_header:
@@ -198,7 +201,7 @@ def note_rows_above(form: Form, options: TableOptions, notes: Notes) -> None:
     first, last = outline.header[0], outline.header[-1]
     read = f"read {first.name} as the header" if first is last else f"read {first.name} to {last.name} as the header"
     if options.header is None and not all(map(text.is_whole, last.numbers)):
-        notes.add(Concern.MATTERS, f"{read}, though it holds numbers; if it is data, pass ", option("header", False))
+        notes.add(Concern.DOUBT, f"{read}, though it holds numbers; if it is data, pass ", option("header", False))
     else:
         notes.add(Concern.ROUTINE, read)
 

@@ -163,7 +163,7 @@ def _note_guessed_labels(columns: Columns, outline: Outline, sample: dict[int, n
 
 
 def _find_percentages(columns: Columns, outline: Outline, notes: Notes) -> None:
-    marked = Counter(k for row in outline.body for k, cell in enumerate(row.cells) if cell.endswith("%"))
+    marked = Counter(k for row in outline.body for k, cell in enumerate(row.cells) if "%" in cell)
     for k in sorted(marked):
         numbers = sum(row.kinds[k : k + 1] == NUMBER for row in outline.body)
         if k < len(columns.used) and columns.used[k] and 2 * marked[k] > numbers:

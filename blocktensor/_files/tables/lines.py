@@ -137,9 +137,14 @@ class Dialect:
 
     delimiter: str
     decimal: str = "."
+    thousands: str | None = None
+
+    def plain(self, lines: str) -> str:
+        return text.without_thousands(lines, self.thousands, self.delimiter) if self.thousands else lines
 
     def cells(self, line: str) -> list[str]:
         """If a quotation mark is not closed, the last cell ends in a newline."""
+        line = self.plain(line)
         if '"' not in line:
             return line.split() if self.delimiter == " " else [cell.strip() for cell in line.split(self.delimiter)]
         line = " ".join(line.split()) if self.delimiter == " " else line
@@ -179,10 +184,13 @@ def _share_of_numbers(lines: Sequence[str], delimiter: str, decimal: str | None)
     return (numbers - unsplit / 2) / max(1, len(cells))
 
 
-def find_delimiter(lines: Sequence[str], decimal: str | None) -> str:
+def find_delimiter(lines: Sequence[str], decimal: str | None, thousands: str | None) -> str:
     """The one that turns the largest share of the cells into numbers, unless Excel's line `sep=;` names it."""
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):
         return declared[1]
+    if thousands:
+        plain = [text.without_thousands(line, thousands, ";\t|" if thousands == " " else ";\t| ") for line in lines]
+        lines = lines if thousands == "," and any("," in line for line in plain[-_SAMPLE_LINES:]) else plain
     lines = [line[:_SAMPLE_CHARACTERS].strip(" ") for line in lines]
     lines = [line for line in lines if _DIGIT_OUTSIDE_A_SENTENCE.search(line)] or lines
     sample = lines[len(lines) // 2 :][-_SAMPLE_LINES:]  # the last lines are least likely to be titles
@@ -204,5 +212,5 @@ def find_decimal(cells: Sequence[str], delimiter: str) -> str:
     usual = "," if delimiter == ";" else "."
     if mark != usual and (example := text.may_group_thousands(cells, mark)):
         unclear = f"it is not clear whether the {mark!r} in {example} is a decimal mark or separates thousands; pass "
-        raise ValueError(advice(unclear, option("decimal", mark), ", or save the file without thousands separators"))
+        raise ValueError(advice(unclear, option("decimal", mark), " or ", option("thousands", mark)))
     return mark

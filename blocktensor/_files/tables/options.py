@@ -31,15 +31,20 @@ class TableOptions:
     table: int | None = None
     footer: int | None = None
     comments: bool | None = None
+    thousands: str | None = None
     weights: Column | None = None
     """A column that is read whatever it looks like, and comes last."""
     offers_missing: bool = False
     """Whether the caller has the option `missing`. A command that reads a matrix has not, so no message names it."""
 
     def __post_init__(self) -> None:
-        for name, allowed in {"delimiter": DELIMITERS, "decimal": (".", ","), "missing": ("drop",)}.items():
+        marks = {"delimiter": DELIMITERS, "decimal": (".", ","), "thousands": tuple(text.THOUSANDS)}
+        for name, allowed in (marks | {"missing": ("drop",)}).items():
             if getattr(self, name) is not None:
                 check.one_of(getattr(self, name), option(name), allowed)
+        if self.thousands and self.thousands == self.decimal:
+            raise ValueError(advice(option("thousands"), " and ", option("decimal"), " must differ"))
+        self.decimal = self.decimal or {",": ".", ".": ","}.get(self.thousands or "")
         for name in "labels", "columns", "na_values":
             given = getattr(self, name)
             if isinstance(given, Iterable) and not isinstance(given, str):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import itertools
+import re
 import string
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blocksched.units import counted
-from blocktensor._advice import advice, keyword
+from blocktensor._advice import advice, keyword, option
 from blocktensor._files import text
 from blocktensor._files.tables.columns import Columns
 from blocktensor._files.tables.header import LabelPattern, TableRow
@@ -110,8 +111,8 @@ class RowReader:
 
     def _respelt(self, lines: list[str]) -> tuple[list[str], str]:
         """The lines and their delimiter, with numbers, percentages and gaps as NumPy spells them."""
-        whole, mark = "\n".join(lines), self.dialect.delimiter
-        is_plain = self.dialect.decimal == "." and "D" not in whole and "d" not in whole
+        whole, mark = self.dialect.plain("\n".join(lines)), self.dialect.delimiter
+        is_plain = self.dialect.decimal == "." and not self.dialect.thousands and "D" not in whole and "d" not in whole
         if is_plain and not self._gaps_seen and not self.columns.percent:
             return lines, mark
         if self._gaps_seen:
@@ -188,13 +189,22 @@ class RowReader:
         if cells and cells[-1].endswith("\n"):
             raise ValueError(f"a quotation mark is not closed in {row.name}; close it")
         is_slip_in_one_column = len(self.columns.used) == len(cells) == 1 and " " not in cells[0]
-        if self.columns.is_prose(row) and not is_slip_in_one_column:
+        if self._holds_only_its_date(cells):
+            line = self.dialect.delimiter.join([f'"{cells[0]}"', *['""'] * (len(self.columns.used) - 1)])
+        elif self.columns.is_prose(row) and not is_slip_in_one_column:
             return False
         self._check_label(self._count, cells)
         self._store_cells(row.name, line)
         labels = [[cells[k] if k < len(cells) else ""] for k in self._label_columns]
         self._finish_rows(LineBatch([number], [line]), labels)
         return True
+
+    def _holds_only_its_date(self, cells: list[str]) -> bool:
+        """As on a holiday. Its label has the form of the one above, which a footer's has not."""
+        if not self.columns.pattern or self.columns.used[0] or not cells or any(cells[1:]):
+            return False
+        above = self.dialect.cells(self.tail[-1])[0] if self.tail else cells[0]
+        return self.columns.pattern.fits(cells) and _form_of(above) == _form_of(cells[0])
 
     def _store_cells(self, row: str, line: str) -> None:
         """Store a value for each column that is used, even if the row has too few cells or too many."""
@@ -246,9 +256,12 @@ class RowReader:
     def _complaint(self, cell: str, column: int, is_gap: bool) -> str:
         in_percent = column in self.columns.percent
         if not cell and column in self.columns.empty:
-            return advice("is empty, and so are the cells below it; fill them in", self._way_to_leave_out())
+            said = "is empty, and so are the cells below it in the table's first rows; "
+            return advice(said, self.options.remedy_for_gap(), self._way_to_leave_out())
         if is_gap:
             return advice(f"holds {cell!r}, a missing value; " if cell else "is empty; ", self.options.remedy_for_gap())
+        if mark := text.thousands_in(cell):
+            return advice(f"holds {cell[:40]!r}, with thousands separators; pass ", option("thousands", mark))
         complaint = text.complaint(cell, self.dialect.decimal)
         if text.is_word(cell):
             if self.options.offers_missing:
@@ -264,6 +277,10 @@ class RowReader:
         if self.options.labels is not None:
             return advice(", or add the column to ", keyword("labels"))
         return advice(", or choose other columns with ", keyword("columns"))
+
+
+def _form_of(label: str) -> bytes:
+    return re.sub(b"0+", b"0", label.encode().translate(_TO_ZERO_AND_A))
 
 
 def _is_usual_gap(cell: str) -> bool:

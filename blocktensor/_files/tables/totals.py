@@ -29,11 +29,11 @@ Footer = tuple[int, DateVerdict]
 
 
 def _last_place(cells: Sequence[str]) -> float:
-    """The unit that these cells are rounded to: 0.01 for 1.25."""
+    """The unit that these cells are rounded to: 0.01 for 1.25, and 1e-6 for 7.5e-05."""
     places = 0
     for cell in cells:
-        if decimals := re.search(r"[.,]([0-9]+)", cell):
-            places = max(places, len(decimals[1]) + (2 if "%" in cell else 0))
+        if found := re.search(r"[0-9]*(?:[.,]([0-9]*))?(?:[ed]([-+]?[0-9]{1,4}))? ?(%?)$", cell, re.I):
+            places = max(places, len(found[1] or "") - int(found[2] or 0) + (2 if found[3] else 0))
     return 10.0 ** -min(300, places)
 
 
@@ -49,8 +49,7 @@ def _sum_or_mean(row: np.ndarray, total: np.ndarray, count: int, above: np.ndarr
             continue
         spread = np.maximum(np.nanstd(above, axis=0) + abs(expected - mean), 1e-300)
         chance = np.prod(np.minimum(1, 2 * error / spread))
-        sums_amounts = what == "sum" and count >= ENOUGH_ROWS and (above > 0).all()
-        if chance < _UNLIKELY or sums_amounts:
+        if chance < _UNLIKELY:
             return DateVerdict(f"the {what} of the rows above", what == "sum" or chance < _IMPOSSIBLE)
     return None
 
@@ -111,7 +110,8 @@ def _find_footer(values: np.ndarray, reader: RowReader, notes: Notes) -> int:
             if np.isnan(values[k:]).all():
                 notes.add(Concern.ROUTINE, left_out)
             else:
-                notes.add(Concern.MATTERS, f"{left_out}; if that is data, pass ", option("footer", 0))
+                concern = Concern.MATTERS if np.isnan(values[k:]).any(axis=1).all() else Concern.DOUBT
+                notes.add(concern, f"{left_out}; if that is data, pass ", option("footer", 0))
     return stop
 
 

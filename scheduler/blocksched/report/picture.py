@@ -205,7 +205,8 @@ def _draw_caption(axes: Axes, graph: TaskGraph, table: Arrangement, y: int) -> N
         critical = set(table.critical_path)
         share = sum(node.least_seconds for node in nodes if node.key in critical) / table.critical_seconds
         if share >= 0.01:
-            axes.text(_CAPTION_X, y + 0.12, f"{share:.0%} of the critical path", fontsize=8, va="top", color=CRITICAL)
+            below = y + 0.11 * len(caption.splitlines())
+            axes.text(_CAPTION_X, below, f"{share:.0%} of the critical path", fontsize=8, va="top", color=CRITICAL)
     if fetched := bytes_fetched(graph, nodes):
         words = f"exchange of {format_bytes(fetched)}"
         axes.text(_CAPTION_X, y - 0.45, words, fontsize=9.5, style="italic", va="center", color=TRANSFER)
