@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 SOURCES = pyproject.toml $(shell find blocktensor -name '*.[ch]')
 OLDEST_TESTS = tests/graph/test_dask_calls.py tests/run/test_cluster_failures.py tests/run/test_shared_cluster.py tests/files/test_store.py
 
-.PHONY: demo test test-oldest lint sanitize bench
+.PHONY: demo test test-oldest test-python lint sanitize bench
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/local_cluster.py
@@ -17,6 +17,12 @@ test: $(VENV)/installed-test
 # Clusters and stores, with the oldest release of each dependency. It uses the kernel that was built for the tests.
 test-oldest: $(VENV)/installed-test $(VENV)/oldest/installed
 	PYTHONPATH=$(CURDIR):$(CURDIR)/scheduler $(VENV)/oldest/bin/python -m pytest $(OLDEST_TESTS)
+
+# The same with another Python, as in: make test-python PYTHON=python3.14
+test-python:
+	$(PYTHON) -m venv --clear $(VENV)/other
+	$(VENV)/other/bin/python -m pip install --quiet --editable . hypothesis pytest pytest-xdist
+	$(VENV)/other/bin/python -m pytest --numprocesses 2 --dist loadfile $(OLDEST_TESTS) tests/run/test_clusters.py
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .

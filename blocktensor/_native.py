@@ -80,6 +80,11 @@ def kernel() -> str:
     """Name the kernel in use: "avx512", "avx2" or "portable" if compiled, else "numpy".
 
     The environment variable ``BLOCKTENSOR_KERNEL`` overrides the choice.
+
+    Examples
+    --------
+    >>> kernel() in ("avx512", "avx2", "portable", "numpy")
+    True
     """
     name = os.environ.get("BLOCKTENSOR_KERNEL") or available()[-1]
     if name not in available():

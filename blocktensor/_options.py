@@ -9,6 +9,7 @@ import numbers
 from collections.abc import Iterator
 from typing import Any, TypedDict
 
+from blocksched.run.annotations import NO_ANNOTATIONS, Annotations
 from blocksched.run.choose import check_scheduler, runner_for
 from blocksched.run.runner import Runner
 from blocktensor._advice import advice, option
@@ -22,6 +23,8 @@ class RunOptions:
     workers: int | None = None
     memory_limit: int | None = None
     progress: bool | None = None
+    annotations: Annotations = NO_ANNOTATIONS
+    """Dask's, from when a lazy tensor or those that it rests on were built."""
 
     @classmethod
     def checked(cls, scheduler: Any, workers: Any, memory_limit: Any, progress: Any) -> RunOptions:
@@ -31,16 +34,28 @@ class RunOptions:
         workers = optional_number(workers, option("workers"), MAX_WORKERS)
         return cls(scheduler, workers, _bytes(memory_limit), progress)
 
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """As the public functions take them."""
+        return {name: getattr(self, name) for name in Run.__annotations__}
+
     def over(self, defaults: RunOptions) -> RunOptions:
         """These options, with `defaults` for the ones not given."""
-        return dataclasses.replace(defaults, **{name: value for name, value in vars(self).items() if value is not None})
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        given["annotations"] = self.annotations | defaults.annotations
+        return dataclasses.replace(defaults, **given)
+
+    def annotated(self) -> RunOptions:
+        """With the annotations that are in force now."""
+        current = Annotations.current()
+        return self.over(RunOptions(annotations=current)) if current else self
 
     @contextlib.contextmanager
     def runner(self) -> Iterator[Runner]:
         if isinstance(self.scheduler, Runner):  # an iteration keeps one for all its steps
             yield self.scheduler
             return
-        with runner_for(self.scheduler, self.workers, self.progress, "blocktensor") as runner:
+        with runner_for(self.scheduler, self.workers, self.progress, "blocktensor", self.annotations) as runner:
             yield runner
 
 

@@ -69,7 +69,15 @@ def test_the_reference_is_complete_and_current():
         assert f"`{signature(public) if inspect.isfunction(public) else name}`" in reference
 
 
-@pytest.mark.parametrize("name", ["cost", "_advice", "_functions.products", "_stats.moments"])
+@pytest.mark.parametrize("name", [name for name in bt.__all__ if inspect.isfunction(getattr(bt, name))])
+def test_every_public_function_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    examples = doctest.DocTestParser().get_doctest(getattr(bt, name).__doc__, dict(vars(bt)), name, None, None)
+    failed, tried = doctest.DocTestRunner().run(examples)
+    assert tried > failed == 0
+
+
+@pytest.mark.parametrize("name", ["cost", "_advice"])
 def test_docstring_examples(name):
     failed, tried = doctest.testmod(importlib.import_module(f"blocktensor.{name}"), extraglobs=vars(bt))
     assert tried > failed == 0

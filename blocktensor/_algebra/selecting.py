@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from blocksched.graph import Node, Ref
+from blocksched.run.annotations import Annotations
 from blocktensor._checks import TooLargeError, fits_in_memory, readable
 from blocktensor._graph import budget
 from blocktensor._graph.build import Build
@@ -186,7 +187,7 @@ def _default_chunk_length(layout: Layout, dtype: np.dtype) -> int:
     return length
 
 
-def dense_array(build: Build, recipe: Recipe, chunks: Any) -> dask.array.Array:
+def dense_array(build: Build, recipe: Recipe, chunks: Any, annotations: Annotations) -> dask.array.Array:
     import dask.array
 
     from blocksched.run.dask_layer import for_dask
@@ -203,4 +204,6 @@ def dense_array(build: Build, recipe: Recipe, chunks: Any) -> dask.array.Array:
         box = whole.within(window)
         spans = box.spans(layout) if all(box.shape) else ((0, 1),)  # an empty chunk needs only the dtype
         build.graph.add(Node((name, *position), "write"), functools.partial(_read, box, spans), feed.argument(spans))
-    return dask.array.Array(for_dask(build.graph, name), name, chunks, meta=np.empty((0,) * layout.order, dtype))
+    return dask.array.Array(
+        for_dask(build.graph, name, annotations), name, chunks, meta=np.empty((0,) * layout.order, dtype)
+    )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import click
@@ -17,6 +18,7 @@ from blocktensor._storage.pairs import PACKINGS
 
 Decorator = Callable[[Any], Any]
 COUNT = click.IntRange(min=1)
+_SCHEDULER_FILE = "blocktensor.scheduler-file"
 RUN = ("scheduler", "workers", "memory_limit", "progress")
 TABLE = ("delimiter", "decimal", "header", "labels", "columns", "table", "footer", "comments", "na_values", "thousands")
 
@@ -105,10 +107,39 @@ storage = click.option(
     help="For the file system of a URL, as in anon=true. VALUE is JSON or plain text. May be repeated.",
 )
 
+
+def _keep_scheduler_file(context: click.Context, _option: Any, value: str | None) -> None:
+    context.meta[_SCHEDULER_FILE] = value
+
+
+def or_scheduler_file(context: click.Context, option: Any, value: Any) -> Any:
+    """The value of --scheduler, which --scheduler-file is another way to give."""
+    path = context.meta.get(_SCHEDULER_FILE)
+    if path is None:
+        return value
+    if option.multiple:
+        return (*value, Path(path))
+    if value is not None:
+        raise click.UsageError("--scheduler and --scheduler-file both say where to run; give one of them")
+    return Path(path)
+
+
+scheduler_file = click.option(
+    "--scheduler-file",
+    metavar="PATH",
+    is_eager=True,
+    expose_value=False,
+    callback=_keep_scheduler_file,
+    help="Use the cluster whose scheduler wrote this file.",
+)
 resources = together(
     click.option(
-        "--scheduler", metavar="NAME", help="sync, threads, processes or a cluster's address.  [default: threads]"
+        "--scheduler",
+        metavar="NAME",
+        callback=or_scheduler_file,
+        help="sync, threads, processes or a cluster's address.  [default: threads]",
     ),
+    scheduler_file,
     count("-w", "--workers", help="Threads or processes.  [default: one for each core]"),
     click.option("--memory-limit", metavar="SIZE", help="Working memory, as in 2GB.  [default: from what is free]"),
 )

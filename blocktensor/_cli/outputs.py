@@ -63,14 +63,14 @@ class Output:
 
     def write(self, result: BlockTensor | LazyBlockTensor | Integrals) -> None:
         """Computes a lazy tensor with the command's run options."""
-        given, rtol = self._given, self._given.get("rtol")
+        given = self._given
         if isinstance(result, Integrals):
             if self.format == "fcidump":
                 result.save(self.name, given["overwrite"])
                 return
             result = result.two_electron
         traits = dataclasses.replace(self._traits, unit=self._unit())
-        recipe = result._recipe
+        recipe, rtol = result._recipe, result._rtol_of_pairs(given.get("rtol"))
         options = RunOptions("threads")
         if isinstance(result, LazyBlockTensor):
             options = RunOptions.checked(**pick(given, *RUN)).over(result._options)

@@ -41,8 +41,10 @@ def _counts(_context: Any, _option: Any, value: str | None) -> Any:
     "schedulers",
     metavar="NAME|ADDRESS",
     multiple=True,
+    callback=options.or_scheduler_file,
     help="threads, processes, or the address of a cluster. May be repeated.  [default: threads and processes]",
 )
+@options.scheduler_file
 @options.method
 @options.count("--repeats", default=3, show_default=True, help="Timed runs of each case.")
 @options.count("--simulated-n", help="The dimension of the large simulated problem.  [default: 400 at order 4]")

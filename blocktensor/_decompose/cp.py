@@ -159,6 +159,10 @@ def cp(
     TooLargeError
         If the work does not fit in `memory_limit`, or in the memory of this process or of a worker.
 
+    See Also
+    --------
+    from_factors, tucker
+
     Examples
     --------
     >>> weights, vectors = cp(from_packed([1, 0, 1, 0], order=3), rank=2, seed=0)

@@ -202,6 +202,16 @@ def eigenpairs(
     ------
     TooLargeError
         If the work does not fit in `memory_limit`, or in the memory of this process or of a worker.
+
+    See Also
+    --------
+    cp, ttsv
+
+    Examples
+    --------
+    >>> values, vectors = eigenpairs(from_packed([2, 0, 1], order=2), seed=0)
+    >>> values.round(6)
+    array([2., 1.])
     """
     recipe, options = symmetric_input(A, "eigenpairs", RunOptions.checked(scheduler, workers, memory_limit, progress))
     if recipe.dtype.kind == "c":

@@ -86,6 +86,10 @@ def from_factors(
     -------
     BlockTensor or LazyBlockTensor
 
+    See Also
+    --------
+    cp
+
     Examples
     --------
     >>> from_factors([1, -1], [[1, 0], [2, 1]], order=2).to_dense()

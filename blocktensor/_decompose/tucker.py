@@ -169,6 +169,17 @@ def tucker(
     ------
     TooLargeError
         If the work does not fit in `memory_limit`, or in the memory of this process or of a worker.
+
+    See Also
+    --------
+    cp, eigenpairs
+
+    Examples
+    --------
+    >>> A = from_factors([2], [[0.6], [0.8], [0]], order=3)
+    >>> core, U = tucker(A, rank=1)
+    >>> bool((sttsm(core, U) - A).norm() < 1e-12)
+    True
     """
     recipe, options = symmetric_input(A, "tucker", RunOptions.checked(scheduler, workers, memory_limit, progress))
     order, dtype = recipe.layout.order, recipe.dtype

@@ -41,7 +41,7 @@ def library() -> Any:
     try:
         import h5py
     except ImportError:
-        raise ValueError('HDF5 files need h5py; run pip install "blocktensor[hdf5]"') from None
+        raise ValueError("HDF5 files need h5py; run pip install h5py") from None
     return h5py
 
 

@@ -109,6 +109,18 @@ def read_table(
     ------
     ValueError
         For a gap, or a cell that is not a number. The message gives its row (the line in the file) and column.
+
+    See Also
+    --------
+    moment, load
+
+    Examples
+    --------
+    >>> with open("returns.csv", "w") as file:
+    ...     print("date,gold,oil", "2020-01-31,0.5,-1.5", "2020-02-29,2.5,0.25", sep="\\n", file=file)
+    >>> table = read_table("returns.csv")
+    >>> list(table.columns), table.values.shape
+    (['gold', 'oil'], (2, 2))
     """
     given = delimiter, decimal, header, labels, columns, missing, na_values, table, footer, comments, thousands
     result, notes = read(path, TableOptions(*given, offers_missing=True))

@@ -87,8 +87,6 @@ def as_text(file: IO[bytes], name: str) -> WorkbookText:
         with warnings.catch_warnings(action="ignore"):  # openpyxl's are about styles
             return WorkbookText(_values(file))
     except ImportError:
-        raise ValueError(
-            f"{name} is an Excel workbook; install openpyxl (the extra blocktensor[excel]), or save it as CSV"
-        ) from None
+        raise ValueError(f"{name} is an Excel workbook; install openpyxl, or save it as CSV") from None
     except (KeyError, SyntaxError, TypeError, ValueError) as error:
         raise ValueError(f"{name} is not a whole Excel workbook ({error}); save it again, or as CSV") from None

@@ -93,6 +93,10 @@ def outer(
     BlockTensor or LazyBlockTensor
         Its order is the sum of theirs. It is lazy if either is.
 
+    See Also
+    --------
+    tensordot, from_factors
+
     Examples
     --------
     >>> outer([1, 0], [0, 2]).to_dense()
@@ -230,6 +234,10 @@ def tensordot(
     ValueError
         If the paired modes differ in length, or as `TooLargeError` if the result cannot be held.
 
+    See Also
+    --------
+    contract, outer
+
     Examples
     --------
     >>> tensordot(random(4, 6), random(3, 6), axes=2).symmetry
@@ -305,6 +313,10 @@ def contract(
     BlockTensor, LazyBlockTensor, number or dask.delayed value
         The other modes of A, with their symmetry, or a number if there are none. It is lazy if A or B is.
 
+    See Also
+    --------
+    tensordot, ttsv
+
     Examples
     --------
     >>> contract(from_packed([1, 2, 3], order=2), [1, 1]).to_dense()
@@ -375,6 +387,10 @@ def evaluate(
     -------
     ndarray or dask.delayed value
         Of shape ``(count, *A.shape[:keep])``; delayed if A is lazy.
+
+    See Also
+    --------
+    ttsv
 
     Examples
     --------

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import operator
 import os
-import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -18,6 +17,7 @@ from blocktensor import _checks as check
 from blocktensor._advice import advice, option, spelt
 from blocktensor._files import fcidump, formats, values
 from blocktensor._files.contents import ReadOptions, new_text
+from blocktensor._functions import choosing_orbitals
 from blocktensor._functions.products import checked_matrix, sttsm
 from blocktensor._options import RunOptions
 from blocktensor._storage import pairs, tuples
@@ -34,8 +34,6 @@ _ROUNDING = 1e-3
 Orbitals of a diffuse basis have coefficients of several hundred, and rounding grows with their fourth power: PySCF's
 integrals of H6 in aug-cc-pVDZ are symmetric to 1e-5. A wrong order of the indices gives about 1.
 """
-_UNCHECKED = sys.float_info.max
-"""An rtol that allows any difference."""
 
 
 def _real(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
@@ -100,11 +98,9 @@ def _exchange_gap(two: BlockTensor) -> float:
     return pairs.exchange_gap(two._layout, two._data)
 
 
-def _check_electrons(electrons: int, ms2: int, orbitals: int, remedy: str) -> None:
-    if electrons + abs(ms2) > 2 * orbitals:
-        raise ValueError(
-            advice(f"NELEC={electrons} electrons with MS2={ms2} do not fit in {orbitals} orbitals; ", remedy)
-        )
+def _check_electrons(electrons: int, ms2: int, count: int, remedy: str) -> None:
+    if electrons + abs(ms2) > 2 * count:
+        raise ValueError(advice(f"NELEC={electrons} electrons with MS2={ms2} do not fit in {count} orbitals; ", remedy))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -181,6 +177,8 @@ class Integrals:
                 lazy_origin = two
             else:
                 vars(self).update(_pairs_agree=_exchange_gap(two) <= _ROUNDING)
+        if derived.two_electron is not two:
+            derived.two_electron._as_s8(two._came_as_s8)
         vars(derived).update(_pairs_agree=self._pairs_agree, _lazy_origin=lazy_origin)
         return derived
 
@@ -218,7 +216,7 @@ class Integrals:
         )
         remedy = advice("those that are left out are taken to be empty, so keep more, or ", freeze)
         _check_electrons(self.electrons, self.ms2 or 0, len(X), remedy)
-        run: dict[str, Any] = vars(RunOptions.checked(scheduler, workers, memory_limit, progress))
+        run = RunOptions.checked(scheduler, workers, memory_limit, progress).keywords
         two = sttsm(self.two_electron, X, block_size, method=method, verify=verify, **run)
         one = sttsm(self.one_electron, X, scheduler="sync").to_dense()
         if len(X) < self.orbitals and self.electrons:
@@ -233,57 +231,71 @@ class Integrals:
 
     def active_space(
         self,
-        core: int,
-        active: int | None = None,
+        core: int | Sequence[int],
+        active: int | Sequence[int] | None = None,
         *,
         scheduler: Any = None,
         workers: int | None = None,
         memory_limit: int | str | None = None,
         progress: bool | None = None,
     ) -> Integrals:
-        """Freeze the lowest orbitals, and return the integrals over the next ones. Any above those are left empty.
+        """Freeze the `core` orbitals, and return the integrals over the `active` ones. Any others are left empty.
 
         Each frozen orbital holds two electrons. They leave `electrons`, their energy joins `core_energy`, and their
         field joins `one_electron`. Full CI on the result gives the CASCI energy.
 
         Parameters
         ----------
-        core : int
-            The number of orbitals to freeze, from the first. The orbitals must be orthonormal, so `transform`
-            atomic ones first.
-        active : int, optional
-            The number of orbitals to keep. The default is all the rest.
+        core : int or sequence of int
+            The orbitals to freeze, numbered from 0, or how many of the first. The orbitals must be orthonormal, so
+            `transform` atomic ones first.
+        active : int or sequence of int, optional
+            The orbitals to keep, in their new order, or how many of the first that are left. The default is all the
+            rest. A count gets a warning if it passes over orbitals of lower energy.
         scheduler, workers, memory_limit, progress
             Run options; see `sttsm`. Lazy two-electron integrals stay lazy, but the core's field is computed now.
         """
-        core = check.whole_number(core, option("core"), 0, self.orbitals - 1)
-        rest = self.orbitals - core
-        active = rest if active is None else check.whole_number(active, option("active"), 1, rest)
-        electrons, ms2 = self.electrons - 2 * core, self.ms2 or 0
+        frozen, kept = choosing_orbitals.chosen(core, active, self.orbitals)
+        electrons, ms2 = self.electrons - 2 * len(frozen), self.ms2 or 0
         if electrons < abs(ms2):
             said = (
-                f"{core} frozen orbitals would hold {2 * core} paired electrons, but NELEC={self.electrons} with "
-                f"MS2={ms2} has only {self.electrons - abs(ms2)}; lower "
+                f"{len(frozen)} frozen orbitals would hold {2 * len(frozen)} paired electrons, but "
+                f"NELEC={self.electrons} with MS2={ms2} has only {self.electrons - abs(ms2)}; lower "
             )
             raise ValueError(advice(said, option("core"), ", which counts orbitals"))
-        _check_electrons(electrons, ms2, active, advice("raise ", option("active"), " or ", option("core")))
-        run: dict[str, Any] = vars(RunOptions.checked(scheduler, workers, memory_limit, progress))
+        _check_electrons(electrons, ms2, len(kept), advice("raise ", option("active"), " or ", option("core")))
+        run = RunOptions.checked(scheduler, workers, memory_limit, progress).keywords
 
-        field = _field_of_core(self.two_electron, core, run)
+        if counted := choosing_orbitals.counted(core, active, frozen, kept, self.orbitals):
+            choosing_orbitals.warn_unless_lowest(counted, self._energies(run), estimated=self.orbital_energies is None)
+
+        field = _field_of_core(self.two_electron, frozen, run)
         # E = sum over c of 2 h[c, c] + V[c, c]
-        frozen_energy = np.trace((2 * self.one_electron + field)[:core, :core])
-        kept = slice(core, core + active)
+        frozen_energy = (2 * self.one_electron + field).diagonal()[frozen].sum()
+        is_a_range = kept == list(range(kept[0], kept[-1] + 1))
         result = Integrals(
-            (self.one_electron + field)[kept, kept],
-            self.two_electron.take(kept, **run),
+            (self.one_electron + field)[np.ix_(kept, kept)],
+            self.two_electron.take(slice(kept[0], kept[-1] + 1) if is_a_range else kept, **run),
             electrons=electrons,
             core_energy=self.core_energy + frozen_energy,
             ms2=ms2,
-            orbsym=(self.orbsym or ())[kept],
+            orbsym=[(self.orbsym or ())[orbital] for orbital in kept],
             isym=self.isym,  # a closed shell is totally symmetric
             orbital_energies=None if self.orbital_energies is None else self.orbital_energies[kept],
         )
         return self._vouch_for(result)
+
+    # e[p] = h[p, p] + sum over q of n[q] ((pp|qq) - (pq|qp) / 2), where the first orbitals hold the electrons
+    def _energies(self, run: dict[str, Any]) -> np.ndarray:
+        """Those that were given, or else the diagonal of the Fock matrix."""
+        if self.orbital_energies is not None:
+            return self.orbital_energies
+        paired = (self.electrons - abs(self.ms2 or 0)) // 2
+        occupations = np.zeros(self.orbitals)
+        occupations[: self.electrons - paired] += 1
+        occupations[:paired] += 1
+        coulomb, exchange = (_computed(self.two_electron.diagonal(modes, **run)) for modes in ("ppqq", "pqqp"))
+        return self.one_electron.diagonal() + (coulomb - exchange / 2) @ occupations
 
     def _packed_s8(self, rtol: float | None) -> np.ndarray:
         allowed = _ROUNDING if rtol is None else check.tolerance(rtol, option("rtol"))
@@ -297,7 +309,7 @@ class Integrals:
                 f"largest integral, as between orbitals of two spins. To allow more than {allowed:.2g}, raise "
             )
             raise ValueError(advice(said, option("rtol")))
-        return two.to_packed("s8", rtol=_UNCHECKED)
+        return two.to_packed("s8", rtol=saving.ANY_DIFFERENCE)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False, *, rtol: float | None = None) -> None:
         """Write a FCIDUMP, whole or not at all, with one of each 8 equal integrals in full precision.
@@ -332,11 +344,11 @@ def _computed(value: Any) -> Any:
 
 
 # V[i, j] = sum over the core orbitals c of 2 (ij|cc) - (ic|cj)
-def _field_of_core(two: BlockTensor | LazyBlockTensor, core: int, run: dict[str, Any]) -> np.ndarray:
-    if core == 0:
+def _field_of_core(two: BlockTensor | LazyBlockTensor, core: list[int], run: dict[str, Any]) -> np.ndarray:
+    if not core:
         return np.zeros(two.shape[:2])
     coulomb, exchange = _computed(two.diagonal("ijcc", **run)), _computed(two.diagonal("iccj", **run))
-    field = 2 * coulomb[:, :, :core].sum(axis=2, dtype=float) - exchange[:, :core, :].sum(axis=1, dtype=float)
+    field = 2 * coulomb[:, :, core].sum(axis=2, dtype=float) - exchange[:, core, :].sum(axis=1, dtype=float)
     return (field + field.T) / 2  # (ic|cj) and (jc|ci) may differ by rounding
 
 
@@ -377,6 +389,16 @@ def read_fcidump(
         Average such rows instead of checking them.
     decimal : {".", ","}, optional
         The decimal mark, where that is not clear.
+
+    See Also
+    --------
+    Integrals, load
+
+    Examples
+    --------
+    >>> Integrals([[-1.0]], [0.5], electrons=2).save("FCIDUMP")
+    >>> read_fcidump("FCIDUMP")
+    <Integrals of 2 electrons in 1 orbitals, core energy 0.0>
     """
     file = formats.local(path, "fcidump")
     dump, notes = fcidump.read_dump(file, ReadOptions(rtol=rtol, symmetrize=symmetrize, decimal=decimal))

@@ -17,7 +17,7 @@ from blocksched.graph import Key, TaskGraph
 from blocksched.limits import cores
 from blocksched.report import analysis, cards
 from blocksched.report.export import export
-from blocksched.run.choose import describe_only
+from blocksched.run.choose import is_address
 from blocksched.run.resources import Resources, Worker, memory_shares
 from blocksched.units import counted, format_bytes, format_flops, format_seconds
 from blocktensor import _checks as check
@@ -138,7 +138,8 @@ class Plan:
         networkx.DiGraph
             Nodes have `kind` ("input", "form", "reduce", "write", "send", "receive" or "gate"), `layer`, `level`
             (the number of uncontracted modes), `index` (of their blocks), `flops`, `bytes` (of their result),
-            `seconds` (on one thread), `threads` (of their team), `critical`, and on a cluster `worker`.
+            `seconds` (on one thread), `threads` (of their team), `critical`, and on a cluster `worker`
+            and `bytes_sent` (the result, once for each other worker that needs it).
             Edges have `gating`, which is true if they carry no data.
         """
         return analysis.to_networkx(self._graph if fused else paper_dag(self._problem))
@@ -160,7 +161,7 @@ class Plan:
         """
         graph = self._graph if fused else paper_dag(self._problem)
         how = f"{self.method} method" if fused else "the paper's algorithm, a task for each block"
-        return export(graph, filename, f"{self._title}: {how}, {len(graph.nodes):,} tasks")
+        return export(graph, filename, f"{self._title}: {how}, {analysis.task_count(graph)}")
 
     @property
     def _title(self) -> str:
@@ -317,18 +318,22 @@ def _worker_bytes(worker_memory: Any) -> int | None:
 
 
 def _known_resources(options: RunOptions) -> Resources | None:
-    """An address is not connected to: it stands for processes."""
-    known = running.known_resources(None, dataclasses.replace(options, scheduler=describe_only(options.scheduler)))
+    known = running.asked_resources(options)
     asks_for_other_workers = options.workers is not None and (known is None or known.workers != options.workers)
     if options.scheduler is None and asks_for_other_workers:  # so the default client's cluster is not meant
         return running.expected_resources(None, dataclasses.replace(options, scheduler="threads"))
     return known
 
 
+def _is_named(scheduler: Any) -> bool:
+    """As "threads" and "processes" are, which stand for this machine."""
+    return isinstance(scheduler, str) and not is_address(scheduler)
+
+
 def _described_cluster(
     options: RunOptions, known: Resources | None, memory: int | None, threads: int | None
 ) -> Resources | None:
-    is_named = isinstance(options.scheduler, str)
+    is_named = _is_named(options.scheduler)
     if is_named and known and not known.remote:
         wrong = advice(option("worker_memory"), " and ", option("threads_per_worker"), " describe a cluster; use ")
         raise ValueError(advice(wrong, option("memory_limit"), " with ", option("scheduler", options.scheduler)))
@@ -349,13 +354,15 @@ def _on_a_larger_machine(known: Resources, options: RunOptions) -> Resources:
 
 
 def _resources(options: RunOptions, worker_memory: Any, threads: int | None) -> Resources:
-    memory, known = _worker_bytes(worker_memory), _known_resources(options)
+    memory = _worker_bytes(worker_memory)
+    is_described = is_address(options.scheduler) and options.workers and (memory or threads)
+    known = None if is_described else _known_resources(options)
     if (memory or threads) and (described := _described_cluster(options, known, memory, threads)):
         return described
     if known is None:
         unknown = advice("the cluster has no workers yet; wait for them, or describe them with ", option("workers"))
         raise ValueError(advice(unknown, ", ", option("worker_memory"), " and ", option("threads_per_worker")))
-    is_this_machine = isinstance(options.scheduler, str) or not known.cluster
+    is_this_machine = _is_named(options.scheduler) or not known.cluster
     if is_this_machine and known.workers > cores():
         return _on_a_larger_machine(known, options)
     return known
@@ -386,15 +393,15 @@ def plan(
     block_size, out_block_size : int, optional
         Of A and of C. The defaults are those of `from_dense` and `sttsm`.
     workers, memory_limit, method, scheduler
-        As in `sttsm`. For more workers than there are cores here, the default limit supposes that each
-        has as much memory as a core here.
+        As in `sttsm`. A cluster is asked what workers it has. For more workers than there are cores here,
+        the default limit supposes that each has as much memory as a core here.
     dtype : dtype
     on_disk : bool, optional
         Whether A is loaded lazily and C is saved, and not both in memory. By default, whether they are
         too large for memory.
     worker_memory : int or str, optional
         Plan for a cluster of `workers` processes with this limit each, in bytes or as in "32GB".
-        With a Client as `scheduler`, it and `threads_per_worker` stand in for its workers' own.
+        With a cluster as `scheduler`, it and `threads_per_worker` stand in for its workers' own.
     threads_per_worker : int, optional
         Likewise; the default is 1. If it is given alone, the workers' memory is taken to be ample.
 
@@ -406,6 +413,15 @@ def plan(
     ------
     ValueError
         If the memory limit cannot be met, or the workers are too small. The message says what would do.
+
+    See Also
+    --------
+    sttsm, trace, scaling
+
+    Examples
+    --------
+    >>> plan(order=4, n=100, p=100, memory_limit="200MB").peak_memory <= 200e6
+    True
     """
     options, dtype = RunOptions.checked(scheduler, workers, memory_limit, None), check.working_dtype(dtype)
     check.one_of(method, "method", METHODS)

@@ -115,7 +115,8 @@ def product(
     else:
         result = _lazy_product(tensor, problem, xs, method, options.over(tensor._options), verify)
     kept = [None if mode in matrices else own for mode, own in enumerate(tensor._mode_labels)]
-    return result._as_written(tensor._written)._labelled(kept)
+    is_alike_in_all_modes = len(xs) == tensor.ndim and all(x is xs[0] for x in xs)
+    return result._as_written(tensor._written)._labelled(kept)._as_s8(tensor._came_as_s8 and is_alike_in_all_modes)
 
 
 def _for_kernels(matrices: list[np.ndarray], dtype: np.dtype, copy: bool) -> Matrices:
@@ -191,7 +192,8 @@ def sttsm(
         ``{(0, 1): X, (2,): Y}``, or a list in the order of ``A.symmetry``, which is sorted.
     block_size : int, optional
         Of the result. The default is A's if p = n, and otherwise is chosen from the order and p.
-    scheduler : {"sync", "threads", "processes"}, distributed.Client or address, optional
+    scheduler : {"sync", "threads", "processes"} or a cluster, optional
+        A cluster is a distributed.Client, a cluster object, an address or the path of a scheduler file.
         "sync" uses one core, and "processes" a LocalCluster that is started and closed for the call.
         The default follows Dask: the active client or configured scheduler, else threads. A small
         product is one task, and then runs in the calling thread.
@@ -218,6 +220,10 @@ def sttsm(
     ------
     ValueError
         For bad input, a result that overflows or fails `verify`, or a memory limit that cannot be met.
+
+    See Also
+    --------
+    ttm, ttsv, sttsm_but_one, plan
 
     Examples
     --------
@@ -261,6 +267,15 @@ def ttm(
     Returns
     -------
     BlockTensor or LazyBlockTensor
+
+    See Also
+    --------
+    sttsm, tensordot
+
+    Examples
+    --------
+    >>> ttm(from_packed([1, 2, 3], order=2), [[1, 1]], mode=0).to_dense()
+    array([[3., 5.]])
     """
     options = RunOptions.checked(scheduler, workers, memory_limit, progress)
     tensor = _tensor(A, options)
@@ -295,6 +310,16 @@ def sttsm_but_one(
     -------
     BlockTensor or LazyBlockTensor
         Of shape (n, p, ..., p), symmetric in the modes after the first.
+
+    See Also
+    --------
+    sttsm, tucker
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> sttsm_but_one(random(order=3, dim=6), np.ones((2, 6))).shape
+    (6, 2, 2)
     """
     options = RunOptions.checked(scheduler, workers, memory_limit, progress)
     tensor = _tensor(A, options)
@@ -336,6 +361,15 @@ def ttsv(
     -------
     number, BlockTensor, dask.delayed value or LazyBlockTensor
         A number if `keep` is 0, else a tensor of order `keep`; ``np.asarray`` makes it a vector or a matrix.
+
+    See Also
+    --------
+    evaluate, sttsm
+
+    Examples
+    --------
+    >>> float(ttsv(from_packed([1, 2, 3], order=2), [1, 1]))
+    8.0
     """
     options = RunOptions.checked(scheduler, workers, memory_limit, progress)
     tensor = _tensor(A, options)

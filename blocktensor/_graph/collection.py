@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -13,6 +14,8 @@ import numpy as np
 
 from blocksched.graph import Key, Refs, is_future
 from blocksched.limits import cores
+from blocksched.run import internals
+from blocksched.run.annotations import Annotations
 from blocksched.run.resources import Resources
 from blocktensor import _native as native
 from blocktensor._checks import TooLargeError, describe
@@ -47,11 +50,12 @@ def _block(offset: int, size: int, shape: list[int], shard: Blocks) -> np.ndarra
 
 @dataclass(eq=False)
 class Collection:
-    """A recipe as Dask's own functions see it. Nothing here talks to a cluster, so it is safe in an event loop."""
+    """A recipe as Dask's own functions see it. Nothing here talks to a cluster."""
 
     recipe: Recipe
     memory_limit: int | None
     resources: Resources
+    annotations: Annotations
 
     def build(self) -> Build:
         return Build(self.resources, self.memory_limit)
@@ -77,7 +81,7 @@ class Collection:
         keys, layout, build = self.keys(), self.recipe.layout, self.build()
         if isinstance(self.recipe, Keyed):
             build.graph.adopt(self.recipe.graph)
-            return for_dask(build.graph, self.name)
+            return for_dask(build.graph, self.name, self.annotations)
         extents = layout.extents(layout.indices())
         for shard in build.shards(self.recipe):
             offset = 0
@@ -86,26 +90,30 @@ class Collection:
                 take = functools.partial(_block, offset, math.prod(shape), shape)
                 build.graph.adopted[keys[rank]] = Task(keys[rank], take, TaskRef(shard.key))
                 offset += math.prod(shape)
-        return for_dask(build.graph, self.name)
+        return for_dask(build.graph, self.name, self.annotations)
 
 
 class Collections:
-    """A recipe's collection for each client that it has met, and one for running without a client.
+    """A recipe's collection for each client and set of annotations that it has met, and for running with no client.
 
     Each is planned once, for the workers that were known then, so that its keys and its graph always agree.
     """
 
     def __init__(self, recipe: Recipe, options: RunOptions) -> None:
         self._recipe, self._options = recipe, options
-        self._by_client: dict[str | None, Collection] = {}
+        self._by_client: dict[tuple[str | None, Annotations], Collection] = {}
 
     def current(self) -> Collection:
-        client = running.client_for(self._recipe, self._options)
-        client_id = None if client is None else client.id
-        if client_id not in self._by_client:
-            resources = running.assumed_resources(self._recipe, self._options)
-            self._by_client.setdefault(client_id, Collection(self._recipe, self._options.memory_limit, resources))
-        return self._by_client[client_id]
+        options, call = self._options.annotated(), internals.sending_call()
+        if call is not None and call.client is not None:
+            options = dataclasses.replace(options, scheduler=call.client)
+        client = running.client_for(self._recipe, options)
+        met = (None if client is None else client.id), options.annotations
+        if met not in self._by_client:
+            resources = running.assumed_resources(self._recipe, options)
+            planned = Collection(self._recipe, options.memory_limit, resources, options.annotations)
+            self._by_client.setdefault(met, planned)
+        return self._by_client[met]
 
 
 @dataclass(frozen=True, eq=False)

@@ -99,7 +99,8 @@ def on_blocks(function: Callable[..., Any], parts: Sequence[Spans], tensors: int
 
 def usual_parts(build: Build, recipe: Recipe, feeds: Sequence[Feed]) -> list[Spans]:
     """The parts of a sum over all blocks, if memory allows."""
-    if parts := placing.placed_parts(feeds):
+    parts = placing.placed_parts(feeds)
+    if parts and len(parts) > 1:  # a tensor in one shard is cut as on one machine, and so rounds alike
         return parts
     if any(feed.maker for feed in feeds):  # making the blocks is most of the work
         return placing.made_parts(recipe.layout, recipe.dtype, build.cluster)

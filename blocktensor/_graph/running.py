@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
+import os
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
@@ -15,7 +16,9 @@ import numpy as np
 
 from blocksched import teams
 from blocksched.graph import Ref
-from blocksched.run.choose import client_of, describe_only
+from blocksched.run.annotations import NO_ANNOTATIONS
+from blocksched.run.choose import client_of, describe_only, is_address
+from blocksched.run.futures import release
 from blocksched.run.history import LostInputError
 from blocksched.run.resources import Resources
 from blocksched.run.runner import Runner
@@ -73,8 +76,9 @@ def building(recipe: Recipe, options: RunOptions) -> Iterator[tuple[Runner, Buil
 
 
 def portable(options: RunOptions) -> RunOptions:
-    """Without a scheduler that cannot be pickled."""
-    return options if isinstance(options.scheduler, str) else dataclasses.replace(options, scheduler=None)
+    """Without a scheduler that cannot be pickled, and without annotations, which speak of one cluster."""
+    scheduler = options.scheduler if isinstance(options.scheduler, str | os.PathLike) else None
+    return dataclasses.replace(options, scheduler=scheduler, annotations=NO_ANNOTATIONS)
 
 
 def _described(recipe: Recipe | None, options: RunOptions) -> AbstractContextManager[Runner]:
@@ -85,12 +89,12 @@ def _described(recipe: Recipe | None, options: RunOptions) -> AbstractContextMan
 
 def describing(recipe: Recipe, options: RunOptions) -> Build:
     """For a graph that is to be looked at."""
-    resources = known_resources(recipe, options) or assumed_resources(recipe, options)
+    resources = asked_resources(_near_its_data(recipe, options)) or assumed_resources(recipe, options)
     return Build(resources, options.memory_limit)
 
 
 def assumed_resources(recipe: Recipe, options: RunOptions) -> Resources:
-    """What to plan for, without a word to any cluster."""
+    """What to plan for, without making a connection or waiting for workers."""
     with _described(recipe, options) as runner:
         return runner.assumed_resources()
 
@@ -106,12 +110,15 @@ def expected_resources(recipe: Recipe | None, options: RunOptions) -> Resources:
         return runner.resources()
 
 
-def known_resources(recipe: Recipe | None, options: RunOptions) -> Resources | None:
-    """None for a cluster that has no workers yet, or that is known only by its address."""
-    if describe_only(options.scheduler) != options.scheduler:
-        return None
-    with _described(recipe, options) as runner:
+def asked_resources(options: RunOptions) -> Resources | None:
+    """What a run would have, which an address is asked for. None for a cluster that has no workers yet."""
+    with dataclasses.replace(options, progress=False).runner() as runner:
         return runner.resources() if runner.ready else None
+
+
+def known_resources(recipe: Recipe, options: RunOptions) -> Resources | None:
+    """As `asked_resources`, but None for a cluster that is known only by its address."""
+    return None if is_address(options.scheduler) else asked_resources(_near_its_data(recipe, options))
 
 
 @_again_if_an_input_is_lost
@@ -175,7 +182,14 @@ def resident(recipe: Recipe, options: RunOptions) -> Iterator[tuple[Recipe, RunO
             stays = recipe.nbytes > room // 2  # it is read again at each step
         else:
             stays = isinstance(recipe, Persisted) or (isinstance(recipe, InMemory) and not resources.remote)
-        yield recipe if stays else persist(recipe, options, outlive=False), options
+        if stays:
+            yield recipe, options
+            return
+        copy = persist(recipe, options, outlive=False)
+        try:
+            yield copy, options
+        finally:
+            release(copy.values)
 
 
 @_again_if_an_input_is_lost

@@ -10,6 +10,7 @@ from dask.delayed import Delayed
 from dask.task_spec import Task, TaskRef
 
 from blocksched.graph import Ref, identity
+from blocksched.report.analysis import task_count
 from blocksched.report.export import export
 from blocksched.run.dask_layer import for_dask
 from blocktensor._graph import collection, running
@@ -51,6 +52,7 @@ class Value(Delayed):
 
     @classmethod
     def asked(cls, question: Question) -> Self:
+        question = question._replace(options=question.options.annotated())
         value = cls.__new__(cls)
         value.question = question
         value._collections = collection.Collections(question.recipe, question.options)
@@ -69,7 +71,7 @@ class Value(Delayed):
             answer = self.question.tasks(build, self.question.recipe).key
             key = f"value-{token(answer)}"  # some of Dask's functions need a Delayed's key to be a string
             build.graph.adopted[key] = Task(key, identity, TaskRef(answer))
-            self._graphs[current] = Delayed(key, for_dask(build.graph, key))
+            self._graphs[current] = Delayed(key, for_dask(build.graph, key, current.annotations))
         return getattr(self._graphs[current], name)
 
     def __hash__(self) -> int:
@@ -97,7 +99,7 @@ class Value(Delayed):
             return super().visualize(filename or "mydask", *arguments, **given)
         build = running.describing(self.question.recipe, self.question.options)
         self.question.tasks(build, self.question.recipe)
-        return export(build.graph, filename, f"{len(build.graph.nodes):,} tasks for a value of a tensor")
+        return export(build.graph, filename, f"{task_count(build.graph)} for a value of a tensor")
 
     @property
     def __dask_scheduler__(self) -> Any:  # type: ignore[override]

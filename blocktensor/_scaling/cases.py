@@ -53,6 +53,8 @@ class Row:
     bytes_spilled: int | None = None
     resident_peaks: tuple[int, ...] = ()
     managed_peaks: tuple[int, ...] = ()
+    worker_threads: tuple[int, ...] = ()
+    worker_memory: tuple[int, ...] = ()
 
     @classmethod
     def pending(cls, experiment: str, case: Case, method: str, scheduler: str, workers: int) -> Row:

@@ -158,7 +158,7 @@ def scaling(
     workers : int or sequence of int, optional
         The numbers to try; one worker is always tried. By default, powers of two up to the number of cores,
         or of a cluster's workers.
-    schedulers : "threads", "processes", a Client, an address, or a sequence of them, optional
+    schedulers : "threads", "processes", a cluster as in `sttsm`, or a sequence of them, optional
         A cluster is tested on subsets of its workers, and is left as it was. Workers are timed with A and C
         persisted on them, and without their start-up.
     method : str
@@ -183,6 +183,16 @@ def scaling(
     Returns
     -------
     ScalingResults
+
+    See Also
+    --------
+    plan, trace
+
+    Examples
+    --------
+    >>> results = scaling("strong", schedulers="threads", n=16, workers=[1, 2], repeats=1, progress=False)
+    >>> [row.workers for row in results.rows]
+    [1, 2]
     """
     if scheduler is not None and schedulers is not None:
         raise ValueError("scheduler and schedulers are the same option; pass one of them")

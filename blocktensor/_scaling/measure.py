@@ -18,6 +18,7 @@ import numpy as np
 from blocksched.blas import one_blas_thread
 from blocksched.limits import free_memory
 from blocksched.report.meter import Sampler, Usage, metered
+from blocksched.run.annotations import Annotations
 from blocksched.run.cluster import ClusterRunner
 from blocksched.units import format_bytes, format_seconds
 from blocktensor import cost
@@ -163,7 +164,8 @@ def subset(client: Any, count: int) -> tuple[ClusterRunner, list[str]]:
     if len(addresses) < count:
         raise ConnectionError(f"the cluster has lost workers: {len(addresses)} are left, and this case needs {count}")
     start = functools.partial(contextlib.nullcontext, client)
-    return ClusterRunner(start, "blocktensor", False, lasting=True, only=addresses), addresses
+    only = Annotations(({"workers": addresses},))
+    return ClusterRunner(start, "blocktensor", False, lasting=True, annotations=only), addresses
 
 
 def on_cluster(row: Row, repeats: int, client: Any) -> Row:
@@ -179,6 +181,9 @@ def on_cluster(row: Row, repeats: int, client: Any) -> Row:
                 seconds, C = timed(lambda: held.enter_context(_persisted(product, runner)))
             return (seconds, specimen.error_on(runner, C)), reading
 
+    workers = runner.resources().cluster
+    threads, memory = tuple(worker.threads for worker in workers), tuple(worker.memory for worker in workers)
+    row = dataclasses.replace(row, worker_threads=threads, worker_memory=memory)
     first, reading = run(metered(client, addresses))
     runs = [first, *(run(contextlib.nullcontext())[0] for _ in range(repeats))]
     return _with_usage(_measured(row, runs, planned), list(reading.workers.values()))

@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 
 from blocksched.report.simulate import Machine, cluster_costs, latency
 from blocksched.run.connect import local_cluster
+from blocksched.run.waiting import worker_facts
 from blocktensor import _checks as check
 from blocktensor import cost
 from blocktensor._graph.costs import THREAD_TASK_SECONDS
+from blocktensor._names import token
 from blocktensor._scaling import measure, simulation
 from blocktensor._scaling.cases import DENSE, LOCAL_SCHEDULERS, REPLAYED, Case, Row, dimension_for, quick_n
 from blocktensor._scaling.forecast import Forecast
@@ -28,6 +30,13 @@ class Trial(NamedTuple):
     run: Callable[[Row], Row]
     """Returns the row, filled in."""
     expected_seconds: Callable[[Row], float]
+
+
+def _identity(client: Any, count: int | None = None) -> str:
+    """Of a cluster and its first workers. The next batch job may get the same address."""
+    workers = list(worker_facts(client).values())[:count]
+    sizes = [(worker["host"], worker["nthreads"], worker["memory_limit"]) for worker in workers]
+    return token(client.scheduler_info()["id"], sizes)
 
 
 @dataclasses.dataclass
@@ -93,10 +102,13 @@ class TrialMaker:
         return measure.on_cluster(row, self.repeats, self.clients.get(row.scheduler) or self._local_client)
 
     def _measuring(self, row: Row) -> Trial:
-        return Trial(row, key_of(row, self.repeats), self._measure, self._forecast.seconds)
+        cluster = [_identity(self.clients[row.scheduler], row.workers)] if row.scheduler in self.clients else []
+        return Trial(row, key_of(row, self.repeats, *cluster), self._measure, self._forecast.seconds)
 
     def _replaying(self, row: Row) -> Trial:
-        key = key_of(row, "simulated", self.small, self.bandwidth, self.task_seconds, *self.clients)
+        key = key_of(
+            row, "simulated", self.small, self.bandwidth, self.task_seconds, *map(_identity, self.clients.values())
+        )
         return Trial(row, key, self._replay, simulation.expected_seconds)
 
     def over_workers(self, experiment: str) -> Iterator[Trial]:

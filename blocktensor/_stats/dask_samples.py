@@ -16,7 +16,9 @@ from typing import Any
 import numpy as np
 
 from blocksched.graph import Key, Node, Ref, Refs, TaskGraph, is_future, task_name
+from blocksched.run.annotations import by_key
 from blocksched.run.pacing import Waits, Window
+from blocksched.run.sealed import UsersFunction
 from blocktensor import _checks as check
 from blocktensor._graph.costs import BYTES_PER_SECOND
 from blocktensor._options import RunOptions
@@ -40,6 +42,8 @@ class Pieces:
         The number of variables and their type.
     weights
         For all rows of the array, or empty if they count alike.
+    annotations
+        Dask's, for those of the tasks that have some.
     """
 
     tasks: Mapping[Key, Any]
@@ -48,12 +52,17 @@ class Pieces:
     width: int
     dtype: np.dtype
     weights: np.ndarray
+    annotations: Mapping[Key, Mapping[str, Any]] | None = None
 
     @classmethod
     def of(cls, samples: Any, weights: np.ndarray) -> Pieces:
         samples = samples.rechunk({1: -1})
         all_keys = [key for (key,) in samples.__dask_keys__()]
-        tasks = dict(samples.__dask_optimize__(samples.__dask_graph__(), all_keys))
+        annotations = by_key(samples.__dask_graph__())
+        if annotations:  # optimizing would fuse tasks, and drop their annotations
+            tasks = dict(samples.__dask_graph__())
+        else:
+            tasks = dict(samples.__dask_optimize__(samples.__dask_graph__(), all_keys))
         tasks |= {key: value for key, value in samples.dask.items() if is_future(value)}  # optimizing drops them
 
         keys, rows = [], []
@@ -63,7 +72,7 @@ class Pieces:
             if stop > start and has_weight:
                 keys.append(key)
                 rows.append(range(start, stop))
-        return cls(tasks, keys, rows, samples.shape[1], samples.dtype, weights)
+        return cls(tasks, keys, rows, samples.shape[1], samples.dtype, weights, annotations)
 
     @property
     def client(self) -> Any:
@@ -161,7 +170,9 @@ class _PieceReader:
     def _add_task(self, key: Key, needs: Sequence[Key], size: int, after: Waits) -> None:
         node = Node((task_name("read", self._name), len(self._copies)), "input", "samples", bytes=size, after=after)
         node.seconds = size / BYTES_PER_SECOND
-        run = functools.partial(_run_task, key, self._pieces.tasks[key], needs)
+        run = UsersFunction(functools.partial(_run_task, key, self._pieces.tasks[key], needs))
+        if own := (self._pieces.annotations or {}).get(key):
+            self._graph.annotations[node.key] = own
         self._copies[key] = self._graph.add(node, run, Refs(tuple(self._copies[need] for need in needs)))
 
 

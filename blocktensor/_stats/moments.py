@@ -129,6 +129,16 @@ def moment(
     Returns
     -------
     BlockTensor or LazyBlockTensor
+
+    See Also
+    --------
+    cumulant, read_table
+
+    Examples
+    --------
+    >>> moment([[1, 0], [-1, 4]], order=2).to_dense()
+    array([[ 1., -2.],
+           [-2.,  4.]])
     """
     options = RunOptions.checked(scheduler, workers, memory_limit, progress)
     if center not in (True, False):
@@ -182,6 +192,10 @@ def cumulant(
     Returns
     -------
     BlockTensor or LazyBlockTensor
+
+    See Also
+    --------
+    moment
 
     Examples
     --------

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeAlias, TypeV
 import numpy as np
 
 from blocksched.graph import Ref
+from blocksched.run.sealed import UsersFunction
 from blocksched.units import format_bytes
 from blocktensor import _checks as check
 from blocktensor import _labels
@@ -51,6 +52,8 @@ class Tensor(abc.ABC, Generic[Number, Array]):
     _data: np.ndarray
     """The stored entries. A lazy tensor has none."""
     _options = NO_OPTIONS
+    _came_as_s8 = False
+    """If so, (ij|kl) and (kl|ij) differ by rounding alone, however much a product has magnified that."""
     _written: Groups | None = None
     """The groups in the user's order, if that is not sorted. `sttsm` then warns if it is given a list of matrices."""
     _mode_labels: _labels.ByMode = ()
@@ -341,7 +344,7 @@ class Tensor(abc.ABC, Generic[Number, Array]):
             entry = np.full(1, 1 if self._is_lazy else self[(0,) * self.ndim], self.dtype)
             dtype = check.working_dtype(entrywise.applied(f, entry).dtype)
         # What f returns may depend on state that no hash can see, so the name is new every time.
-        fill = functools.partial(entrywise.mapped, f)
+        fill = UsersFunction(functools.partial(entrywise.mapped, f))
         return self._tensor(recipes.by_entry(uuid.uuid4().hex, fill, _stored_dtype(dtype), self._recipe), options)
 
     # One number
@@ -527,13 +530,22 @@ class Tensor(abc.ABC, Generic[Number, Array]):
             "s4" gives the matrix of pairs, and "s8" its lower triangle.
         rtol : float, optional
             For "s8", the largest difference allowed between (ij|kl) and (kl|ij), relative to the largest entry.
-            The default is ``eps ** 0.5`` of the dtype.
+            The default is ``eps ** 0.5`` of the dtype, or any difference in the `sttsm` of what came in as "s8".
         **run
             Run options; see `sttsm`.
         """
         options = run_options(self, run)
         within_limit(visiting_bytes(self.nbytes), options)
-        return saving.to_packed(self._recipe, layout, rtol, options)
+        return saving.to_packed(self._recipe, layout, self._rtol_of_pairs(rtol), options)
+
+    def _rtol_of_pairs(self, given: float | None) -> float | None:
+        return saving.ANY_DIFFERENCE if given is None and self._came_as_s8 else given
+
+    def _as_s8(self, came_as_s8: bool = True) -> Self:
+        """For a tensor that was just made."""
+        if came_as_s8:
+            self._came_as_s8 = True
+        return self
 
     def save(
         self,
@@ -574,7 +586,8 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         """
         options = RunOptions.checked(scheduler, workers, memory_limit, progress)
         options = options.over(self._options if self._is_lazy else RunOptions("threads"))
-        saving.save(self._recipe, path, overwrite, options, format, layout, storage_options, unit, self._unit)
+        rtol = self._rtol_of_pairs(None)
+        saving.save(self._recipe, path, overwrite, options, format, layout, storage_options, unit, self._unit, rtol)
 
     def to_dask_array(self, chunks: Any = None) -> dask.array.Array:
         """Return the dense tensor as a Dask array, each of whose chunks is made from a few blocks when it is needed.

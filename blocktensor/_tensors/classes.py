@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from blocksched.graph import Key, Ref, TaskGraph
-from blocksched.report.analysis import to_networkx
+from blocksched.report.analysis import task_count, to_networkx
 from blocksched.report.export import export
 from blocktensor._algebra import recipes, selecting, sums
 from blocktensor._checks import allocate, fits_in_memory, no_overflow, readable, working_dtype
@@ -129,7 +129,11 @@ class BlockTensor(Tensor[np.inexact, np.ndarray]):
 
     def lazy(self) -> LazyBlockTensor:
         """Return this tensor as a Dask collection, without copying it."""
-        return LazyBlockTensor(InMemory(self._layout, self._dtype, self._name, self._data))._like(self)
+        return (
+            LazyBlockTensor(InMemory(self._layout, self._dtype, self._name, self._data))
+            ._like(self)
+            ._as_s8(self._came_as_s8)
+        )
 
     def _tensor(self, recipe: Recipe, options: RunOptions) -> BlockTensor:
         if options == NO_OPTIONS:
@@ -189,7 +193,7 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
     def __init__(self, recipe: Recipe, options: RunOptions | None = None) -> None:
         if not isinstance(recipe, Recipe):
             raise TypeError("make a LazyBlockTensor with A.lazy(), or by passing lazy=True")
-        self._made_by, self._options = recipe, options or RunOptions()
+        self._made_by, self._options = recipe, (options or NO_OPTIONS).annotated()
         self._layout, self._dtype = recipe.layout, recipe.dtype
 
     def __hash__(self) -> int:
@@ -243,7 +247,7 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
         """
         options = RunOptions.checked(scheduler, num_workers if workers is None else workers, memory_limit, progress)
         data = running.compute(self._recipe, options.over(self._options))
-        return BlockTensor(self._layout, data)._like(self)
+        return BlockTensor(self._layout, data)._like(self)._as_s8(self._came_as_s8)
 
     def persist(
         self,
@@ -260,7 +264,8 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
         The options are those of `compute`.
         """
         options = RunOptions.checked(scheduler, num_workers if workers is None else workers, memory_limit, progress)
-        return self._tensor(running.persist(self._recipe, options.over(self._options)), NO_OPTIONS)
+        persisted = running.persist(self._recipe, options.over(self._options))
+        return self._tensor(persisted, NO_OPTIONS)._as_s8(self._came_as_s8)
 
     def to_dense(self, **run: Unpack[Run]) -> np.ndarray:
         """Compute the tensor, with the options of `compute`, and return the dense array."""
@@ -270,7 +275,8 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
         return out
 
     def to_dask_array(self, chunks: Any = None) -> dask.array.Array:
-        return selecting.dense_array(self._collections.current().build(), self._recipe, chunks)
+        planned = self._collections.current()
+        return selecting.dense_array(planned.build(), self._recipe, chunks, planned.annotations)
 
     def block(self, index: Any) -> Delayed:
         """Return a block of the dense tensor, delayed. The index may be in any order."""
@@ -310,7 +316,7 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
     def visualize(self, filename: str | os.PathLike[str] | None = None) -> Any:
         """Draw the tasks that make this tensor; see `Plan.visualize`."""
         graph = self._task_graph()
-        return export(graph, filename, f"{len(graph.nodes):,} tasks for a tensor of shape {self.shape}")
+        return export(graph, filename, f"{task_count(graph)} for a tensor of shape {self.shape}")
 
     def _task_graph(self) -> TaskGraph:
         build = running.describing(self._recipe, self._options)

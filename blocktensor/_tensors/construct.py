@@ -10,6 +10,7 @@ from typing import Any, Literal, TypedDict, Unpack, overload
 
 import numpy as np
 
+from blocksched.run.sealed import UsersFunction
 from blocktensor import _checks as check
 from blocktensor import _labels as labels
 from blocktensor._graph.filled import Filled
@@ -95,6 +96,16 @@ def from_function(
     Returns
     -------
     BlockTensor or LazyBlockTensor
+
+    See Also
+    --------
+    from_dense, random
+
+    Examples
+    --------
+    >>> from_function(lambda i, j: 1.0 + i + j, order=2, dim=2).to_dense()
+    array([[1., 2.],
+           [2., 3.]])
     """
     if not callable(f):
         raise ValueError(f"f must be a function of {order} index arrays, not {type(f).__name__}")
@@ -104,7 +115,7 @@ def from_function(
         zero = np.zeros((1,) * (layout.order + 1), np.int64)  # with the axes of a batch of blocks, as f will get them
         dtype = generating.evaluate(f, [zero] * layout.order).dtype
     # What f returns may depend on state that no hash can see, so the name is new every time.
-    name, fill = f"function-{uuid.uuid4().hex}", functools.partial(generating.fill_from_function, f)
+    name, fill = f"function-{uuid.uuid4().hex}", UsersFunction(functools.partial(generating.fill_from_function, f))
     dtype = check.working_dtype(dtype)
     recipe = Filled(check.addressable(layout, dtype), dtype, name, fill, seconds_per_entry=_FUNCTION_SECONDS)
     return made(recipe, lazy)._as_written(symmetry)
@@ -150,6 +161,16 @@ def random(
     Returns
     -------
     BlockTensor or LazyBlockTensor
+
+    See Also
+    --------
+    from_function
+
+    Examples
+    --------
+    >>> A = random(order=3, dim=12, block_size=3, seed=0)
+    >>> A.shape, A.n_blocks
+    ((12, 12, 12), 20)
     """
     dtype = check.working_dtype(dtype)
     symmetry = written_groups(symmetry)
@@ -194,6 +215,15 @@ def from_dense(
     ------
     ValueError
         If the array is not symmetric, is empty, or holds NaN or infinity.
+
+    See Also
+    --------
+    from_packed, from_function, load
+
+    Examples
+    --------
+    >>> from_dense([[1, 2], [2, 3]]).to_packed()
+    array([1., 2., 3.])
     """
     options = RunOptions.checked(scheduler, workers, None, progress)
     given, array = array, check.numbers(array, "the tensor")
@@ -264,6 +294,16 @@ def from_packed(values: Any, order: int, layout: str = "lex", block_size: int | 
         "s4" and "s8" are PySCF's layouts of two-electron integrals, and give the symmetry ``((0, 1), (2, 3))``:
         the matrix of the pairs i >= j, and its lower triangle.
     block_size : int, optional
+
+    See Also
+    --------
+    from_dense
+
+    Examples
+    --------
+    >>> from_packed([1, 2, 3], order=2).to_dense()
+    array([[1., 2.],
+           [2., 3.]])
     """
     order = check.whole_number(order, "order", 1, check.MAX_ORDER)
     check.one_of(layout, "layout", pairs.PACKINGS)
@@ -274,7 +314,7 @@ def from_packed(values: Any, order: int, layout: str = "lex", block_size: int | 
     check.allocate(blocked, dtype)  # refuses a tensor that cannot fit, before its values are scanned
     check.finite(values, "values")
     if layout == "s8":
-        return filled(blocked, dtype, functools.partial(pairs.unpack_s8, values))
+        return filled(blocked, dtype, functools.partial(pairs.unpack_s8, values))._as_s8()
     # The matrix of pairs, row after row, is colex within each of the two groups.
     ordering = "colex" if layout == "s4" else layout
     return filled(blocked, dtype, functools.partial(packed.unpack, values.reshape(-1), ordering))

@@ -130,6 +130,20 @@ def from_force_constants(
     ------
     ValueError
         If the force constants are not symmetric, or the cell is missing or does not match them.
+
+    See Also
+    --------
+    load
+
+    Examples
+    --------
+    A spring between two atoms, along x. The index is 3 atom + axis.
+
+    >>> import numpy as np
+    >>> constants = np.zeros((2, 2, 3, 3))
+    >>> constants[:, :, 0, 0] = [[5, -5], [-5, 5]]
+    >>> float(from_force_constants(constants)[0, 3])
+    -5.0
     """
     options = RunOptions.checked(scheduler, workers, memory_limit, progress)
     array = check.numbers(array, "the force constants")

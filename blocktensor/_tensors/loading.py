@@ -244,6 +244,17 @@ def load(
     ------
     ValueError
         If the file is damaged, cut short, of a dialect that is not read, or not symmetric.
+
+    See Also
+    --------
+    read_fcidump, read_table, from_force_constants
+
+    Examples
+    --------
+    >>> A = random(order=3, dim=5)
+    >>> A.save("A.zarr")
+    >>> load("A.zarr") == A
+    True
     """
     options = ReadOptions(
         format=format,

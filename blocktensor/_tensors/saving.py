@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import shutil
+import sys
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -33,6 +34,10 @@ def _packed_count(layout: Layout, packing: str) -> int:
         return layout.n_unique
     matrix_of_pairs = Layout(layout.shape, pairs.PAIRS, 1).n_unique
     return matrix_of_pairs if packing == "s4" else matrix_of_pairs // 2
+
+
+ANY_DIFFERENCE = sys.float_info.max
+"""An rtol that allows it."""
 
 
 def to_packed(recipe: Recipe, packing: str, rtol: float | None, options: RunOptions) -> np.ndarray:
@@ -123,6 +128,7 @@ def save(
     storage_options: store.StorageOptions = None,
     unit: str | None = None,
     loaded_unit: str | None = None,
+    rtol: float | None = None,
 ) -> None:
     format = formats.for_saving(path) if format is None else check.one_of(format, "format", formats.FORMATS)
     if layout is not None and format != "text" and (format, layout) != ("spectro", "colex"):
@@ -135,4 +141,4 @@ def save(
     file = formats.local(path, format)
     check_new(file, overwrite)
     traits = Traits(unit=unit or loaded_unit)
-    File(file, format, "lex" if layout is None else layout, traits=traits).write(recipe, options)
+    File(file, format, "lex" if layout is None else layout, rtol, traits).write(recipe, options)

@@ -104,6 +104,8 @@ class TaskGraph:
     adopted: dict[Key, Any] = field(default_factory=dict)
     helper_workers: dict[Key, int | None] = field(default_factory=dict)
     """Where each of the adopted tasks that `add_helper` made runs."""
+    annotations: dict[Key, Mapping[str, Any]] = field(default_factory=dict)
+    """Of the nodes that run a task of the caller's: that task's own Dask annotations."""
     borrowed: dict[str, int] = field(default_factory=dict)
     """By name, the bytes of each of the caller's objects that `data` keeps alive."""
     planned_memory: int = 0

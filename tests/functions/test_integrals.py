@@ -304,6 +304,7 @@ def test_integrals_that_are_not_symmetric_get_no_option_that_the_call_lacks():
 
 
 @pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.filterwarnings("ignore:the orbitals are not in order")
 def test_the_rounding_of_a_transform_is_saved_but_a_true_asymmetry_is_not(lazy):
     def integrals(eri):
         two = bt.from_packed(s4(eri), 4, "s4", block_size=2)

@@ -81,3 +81,20 @@ def test_the_picture_of_an_exchange_names_its_parts_and_is_not_all_red():
     # Each of the 36 formed results goes to two other workers.
     assert {"pass 1", "pass 2", "worker\n2", "exchange of 72 kB", "31% of the critical path"} <= words
     assert CRITICAL not in {to_hex(patch.get_edgecolor()) for patch in axes.patches}
+
+
+def test_the_sends_add_up_to_the_exchange_and_name_their_receivers():
+    plan = bt.plan(4, 128, 128, workers=6, worker_memory="560MB", on_disk=False)
+    dag = plan.to_networkx()
+    sends = {key: facts for key, facts in dag.nodes(data=True) if facts["kind"] == "send"}
+    assert sum(facts["bytes_sent"] for facts in sends.values()) == plan.bytes_moved
+    for key, facts in sends.items():
+        readers = {dag.nodes[other]["worker"] for other, edge in dag[key].items() if not edge["gating"]}
+        named = facts["index"].partition("→")[2]
+        assert named == ",".join(map(str, sorted(readers - {facts["worker"]})))
+
+
+def test_a_small_shared_layer_lies_under_its_own_workers():
+    table = arrange(exchange(passes=2, workers=2, rounds=1))
+    assert not table.shared_layers
+    assert [[node.worker for node in column.cells[0]] for column in table.sections[0].columns] == [[0], [1]]

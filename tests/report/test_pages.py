@@ -1,6 +1,7 @@
 """The pages, in a real browser."""
 
 import random
+import re
 import shutil
 
 import pytest
@@ -28,7 +29,7 @@ def browser():
 @pytest.fixture
 def opened(browser, tmp_path):
     """Opens the page that a function writes. It may neither fail nor ask for anything."""
-    page, path, faults = browser.new_page(viewport={"width": 1200, "height": 800}), tmp_path / "page.html", []
+    page, path, faults = browser.new_page(viewport={"width": 1280, "height": 800}), tmp_path / "page.html", []
     page.on("pageerror", faults.append)
     page.on("console", lambda message: faults.append(message.text))
     page.on("request", lambda request: request.url == path.as_uri() or faults.append(request.url))
@@ -181,3 +182,120 @@ def test_a_page_works_in_a_notebooks_frame(opened, tmp_path):
     page.set_content(bt.plan(3, 6, 6, 2).visualize(tmp_path / "framed.html", fused=False)._repr_html_())
     page.frame_locator("iframe").locator(".box").first.click()
     assert "Feeds" in page.frame_locator("iframe").locator("#details").inner_text()
+
+
+def cramped_exchange():
+    return bt.plan(4, 128, 128, workers=6, worker_memory="560MB", on_disk=False)
+
+
+def rectangles(page, selector):
+    return page.locator(selector).evaluate_all("all => all.map(one => one.getBoundingClientRect().toJSON())")
+
+
+def assert_in_view(page, selector):
+    (surface,), (margin,), (band,) = (rectangles(page, part) for part in ("#graph", "#margin", "#band"))
+    found = rectangles(page, selector)
+    assert found
+    for box in found:
+        assert margin["right"] <= box["left"] and box["right"] <= surface["right"]
+        assert band["bottom"] <= box["top"] and box["bottom"] <= surface["bottom"]
+
+
+def heading_over(page, box):
+    """The visible heading of the column in which the box lies. A rule marks where each column starts."""
+    columns = page.locator("#sections g:has(tspan)").evaluate_all(
+        "all => all.map(one => [one.nextSibling.getBoundingClientRect().left, one.textContent, one.style.display])"
+    )
+    _, heading, display = max(column for column in columns if column[0] <= box["left"])
+    assert display != "none"
+    return heading
+
+
+def test_the_page_of_an_exchange_tells_the_truth(opened):
+    plan = cramped_exchange()
+    page = opened(plan.visualize)
+    dag = plan.to_networkx()
+    assert f"{sum(kind != 'gate' for _, kind in dag.nodes(data='kind'))} tasks" in page.inner_text("h1")
+    captions = page.locator("#captions text").all_text_contents()
+    sent = [text.removesuffix(" sent") for text in captions if text.endswith(" sent")]
+    assert sent == [text.removeprefix("exchange of ") for text in captions if text.startswith("exchange")] != []
+    shares = [int(text.partition("%")[0]) for text in captions if "of the critical path" in text]
+    assert 90 <= sum(shares) <= 105
+
+    page.locator(".box").last.click()  # A, across all passes
+    assert_in_view(page, ".box.chosen")
+    for box in rectangles(page, ".box.chosen"):
+        page.mouse.move(box["left"] + box["width"] / 2, box["top"] + box["height"] / 2)
+        assert heading_over(page, box) == "worker " + re.search(r"\nworker\s+(\d+)", page.inner_text("#tip"))[1]
+
+
+def test_gates_are_lit_in_their_own_colour(opened):
+    page = opened(lambda path: export(exchange(passes=2, workers=3, rounds=6), path, "title"))
+    page.locator(".box").first.click()
+    strokes = "all => [...new Set(all.map(one => getComputedStyle(one).stroke))]"
+    assert page.locator(".edge.gate.needs, .box.gated:not(.chosen) rect").evaluate_all(strokes) == [
+        "rgb(154, 111, 196)"
+    ]
+
+
+@pytest.mark.parametrize("plan", [cramped_exchange, lambda: bt.plan(6, 48, 48, workers=16, method="panels")])
+def test_the_critical_path_is_stepped_through_in_view(opened, plan):
+    page = opened(plan().visualize)
+    page.click("#path")
+    for step in range(2, 16):
+        page.click("#next")
+        assert page.inner_text("#stop").startswith(f"Critical path: {step} of")
+        assert "on the critical path" in page.inner_text("#details")
+        assert_in_view(page, ".box.chosen")
+        assert rectangles(page, ".box.chosen")[0]["width"] > 45
+    page.click("#previous")
+    assert page.inner_text("#stop").startswith("Critical path: 14 of")
+    for _ in range(4):
+        page.click("#zoom-in")
+        assert_in_view(page, ".box.chosen")
+    page.set_viewport_size({"width": 900, "height": 600})
+    page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
+    assert_in_view(page, ".box.chosen")
+    if plan is cramped_exchange:
+        worker = re.search(r"\nworker\s+(\d+)", page.inner_text("#details"))[1]
+        assert heading_over(page, rectangles(page, ".box.chosen")[0]) == f"worker {worker}"
+
+
+def test_lists_open_in_full_and_tell_their_entries_apart(opened):
+    sources = [Node(("a", k), "input") for k in range(30)]
+    sink = Node(("w", 0), "write", seconds=1, needs=tuple(node.key for node in sources))
+    page = opened(lambda path: export(graph_of([*sources, sink]), path, "title"))
+    page.locator("#tours details", has_text="Longest tasks").get_by_role("button").first.click()
+    page.locator("#details").get_by_role("button", name="Show all 30").click()
+    assert len(set(page.locator("#details button").all_text_contents())) == 30
+
+
+def test_the_keyboard_reaches_every_box(opened):
+    page = opened(cramped_exchange().visualize)
+    page.focus("#graph")
+    for key in ("ArrowDown", "ArrowDown", "ArrowRight", "Enter", "ArrowRight"):
+        page.keyboard.press(key)
+        assert_in_view(page, ".box.chosen")
+    assert page.locator(".box.chosen:not(.merged)").count() == 1
+    page.keyboard.press("n")
+    assert page.inner_text("#stop").startswith("Critical path: 1 of")
+    page.keyboard.press("Escape")
+    assert not page.locator(".box.chosen").count()
+
+
+def test_the_run_page_steps_through_its_lists_and_names_each_worker_once(opened):
+    tasks = [("p", "tcp://a", 0, 4, ""), ("q", "tcp://b", 6, 6.001, "p"), ("r", "tcp://b", 7, 10, "q")]
+    page = opened(made_up(tasks).visualize)
+    page.click("#next")
+    page.click("#next")
+    assert page.inner_text("#stop") == "Critical path: 2 of 3"
+    for _ in range(3):  # it is a ten-thousandth of the run, and stays under the pointer
+        page.hover("#timeline", position={"x": 690, "y": 55})
+        assert "from 6 s" in page.inner_text("#tip")
+        page.click("#zoom-in")
+    page.focus("#timeline")
+    page.keyboard.press("ArrowRight")
+    assert "from 7 s" in page.inner_text("#details")
+    page.locator("#tours details", has_text="Longest tasks").get_by_role("button").first.click()
+    assert "from 0 us" in page.inner_text("#details")
+    assert "tcp://" not in page.inner_text("body")

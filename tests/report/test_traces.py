@@ -8,8 +8,9 @@ import pytest
 from helpers import normal
 
 import blocktensor as bt
-from blocksched.graph import Node
+from blocksched.graph import Node, TaskGraph
 from blocksched.report.meter import Sample, Transfer, Usage
+from blocksched.report.recording import in_true_order
 from blocksched.report.records import GraphRun
 from blocksched.report.summary import Summary
 
@@ -106,3 +107,13 @@ def test_the_chrome_trace_has_every_task_transfer_and_process(scheduler, tmp_pat
     assert len(begun) == len(ended)
     assert bool(begun) == (not isinstance(scheduler, str))
     assert {event["pid"] for event in counters} >= {task["pid"] for task in tasks}
+
+
+def test_corrections_of_a_clock_neither_overlap_tasks_nor_turn_memory_back():
+    graph = TaskGraph({"p": Node("p", "form"), "q": Node("q", "form"), "r": Node("r", "write", needs=("q",))})
+    ran = [("p", "a", 1, 0.0, 4.0), ("q", "a", 1, 3.0, 5.0), ("r", "b", 1, 5.5, 6.5)]
+    assert [task[2:] for task in in_true_order(graph, ran)] == [(0, 4), (4, 6), (6, 7)]
+
+    trace = made_up([("p", "a", 0, 4, "")])
+    trace._runs[0].usage["b"].samples.insert(1, Sample(BEGAN + 5, 2000, 0))
+    assert [sample.time for sample in Summary(trace.records, trace._runs).memory["b"]] == [0, 5, 5]

@@ -151,7 +151,9 @@ class Exchange(Schedule):
             for chunks in parcels:
                 sender, size = int(self.rounds.workers[chunks[0]]), int(whole * self.rounds.fractions[chunks].sum())
                 cost = Cost(0, size / BYTES_PER_SECOND, size, 0)
-                node = out.node("send", (number, chunks[0], worker), f"{sender}→{worker}", cost, sender, after)
+                others = [str(other) for other in wants if wants[other] == firsts and other != sender]
+                label = f"{sender}→{','.join(others)}" if others else f"{sender} keeps"
+                node = out.node("send", (number, chunks[0], worker), label, cost, sender, after)
                 sent[firsts].append(out.graph.add(node, send, *(Refs(tuple(formed[chunk])) for chunk in chunks)))
         return {worker: sent[firsts] for worker, firsts in wants.items()}
 

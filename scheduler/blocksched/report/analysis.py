@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
 from blocksched.graph import Key, Node, TaskGraph
+from blocksched.units import counted
 
 _FACTS = ("kind", "layer", "level", "index", "flops", "bytes", "seconds", "threads")
 
@@ -35,18 +37,40 @@ def bytes_moved(graph: TaskGraph) -> int:
 def bytes_fetched(graph: TaskGraph, tasks: Iterable[Node]) -> int:
     """What these tasks read from workers other than their own."""
     needed = {(node.worker, key) for node in tasks for key in node.needs}
-    return sum(graph.nodes[key].bytes for worker, key in needed if graph.nodes[key].worker != worker)
+    crossing = (key for worker, key in needed if worker is not None and graph.nodes[key].worker not in (None, worker))
+    return sum(graph.nodes[key].bytes for key in crossing)
+
+
+def receivers(graph: TaskGraph) -> dict[Key, set[int]]:
+    """For each task whose result crosses to other workers, those workers."""
+    found: dict[Key, set[int]] = defaultdict(set)
+    for node in graph.nodes.values():
+        for key in node.needs:
+            if node.worker is not None and graph.nodes[key].worker not in (None, node.worker):
+                found[key].add(node.worker)
+    return dict(found)
+
+
+def bytes_sent(graph: TaskGraph) -> dict[Key, int]:
+    """For each task: its result, once for each other worker that needs it."""
+    others = receivers(graph)
+    return {key: node.bytes * len(others.get(key, ())) for key, node in graph.nodes.items()}
+
+
+def task_count(graph: TaskGraph) -> str:
+    """For a title. Gates are drawn as edges, so they are not counted."""
+    return counted(sum(node.kind != "gate" for node in graph.nodes.values()), "task")
 
 
 def to_networkx(graph: TaskGraph) -> Any:
     import networkx
 
-    critical = set(critical_path(graph)[0])
+    critical, sent = set(critical_path(graph)[0]), bytes_sent(graph)
     dag = networkx.DiGraph()
     for key, node in graph.nodes.items():
         facts = {name: getattr(node, name) for name in _FACTS}
         if node.worker is not None:
-            facts["worker"] = node.worker
+            facts |= {"worker": node.worker, "bytes_sent": sent[key]}
         if node.stage:
             facts["stage"] = node.stage
         dag.add_node(key, **facts, critical=key in critical)

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from blocksched.graph import Key, Node, TaskGraph, name_of
@@ -63,6 +63,8 @@ class Arrangement:
     sections: list[Section]
     shared_layers: set[int]
     """The numbers of the layers that serve several sections. They lie across all of them, and are in no column."""
+    shared_section: Section
+    """Those layers by worker, for where they are shown task by task."""
     critical_path: list[Key]
     """Without its gates."""
     critical_seconds: float
@@ -81,6 +83,13 @@ class Arrangement:
     def shows_critical_path(self) -> bool:
         """A long path visits nearly every merged box, so marking those would tell nothing."""
         return self.is_small or len(self.critical_path) <= _SHORT_PATH * len(self.layers)
+
+    @property
+    def critical_shares(self) -> list[float]:
+        """Each layer's share of the critical path's time."""
+        critical = set(self.critical_path)
+        seconds = [sum(node.least_seconds for node in layer if node.key in critical) for layer in self.layers]
+        return [own / (self.critical_seconds or 1) for own in seconds]
 
     def most_boxes_in(self, column: Column) -> int:
         """How many boxes each of its cells may be drawn as."""
@@ -118,7 +127,13 @@ def arrange(graph: TaskGraph) -> Arrangement:
 
     path, seconds = critical_path(graph)
     path = [key for key in path if graph.nodes[key].kind != "gate"]
-    return Arrangement(layers, sections, shared, path, seconds)
+    shared_rows = [layer if number in shared else [] for number, layer in enumerate(layers)]
+    shared_section = Section("shared", "", _columns(shared_rows))
+    table = Arrangement(layers, sections, shared, shared_section, path, seconds)
+    if table.is_small and any(column.workers for column in shared_section.columns):
+        # Side by side across the sections, they would lie under the headings of other workers.
+        return replace(table, sections=[shared_section, *sections], shared_layers=set())
+    return table
 
 
 def _layers(graph: TaskGraph) -> list[list[Node]]:

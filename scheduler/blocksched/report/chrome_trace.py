@@ -28,14 +28,14 @@ def _events(summary: Summary) -> Iterator[dict[str, Any]]:
     pid = {name: k for k, name in enumerate(summary.processes, 1)}
     places = [{"pid": pid[process_of(name)], "tid": k} for k, name in enumerate(summary.rows, len(pid) + 1)]
     for name in pid:
-        yield {"ph": "M", "name": "process_name", "pid": pid[name], "args": {"name": name}}
+        yield {"ph": "M", "name": "process_name", "pid": pid[name], "args": {"name": summary.process_labels[name]}}
     for row, place in enumerate(places):
-        yield {"ph": "M", "name": "thread_name", **place, "args": {"name": f"worker {row}"}}
+        yield {"ph": "M", "name": "thread_name", **place, "args": {"name": summary.row_labels[row]}}
 
     critical = set(summary.critical)
     busy_until = [0] * len(places)
     for k, task in sorted(enumerate(summary.tasks), key=lambda item: item[1].start):
-        # Dask keeps correcting a worker's clock, and Perfetto drops slices of one thread that overlap.
+        # Perfetto drops slices of one thread that overlap, as they may in a trace of an earlier release.
         start = max(busy_until[task.row], _microseconds(task.start))
         stop = max(start, _microseconds(task.stop))
         busy_until[task.row] = stop
@@ -47,7 +47,8 @@ def _events(summary: Summary) -> Iterator[dict[str, Any]]:
 
     for k, transfer in enumerate(summary.transfers):  # these may overlap, so they are asynchronous events
         shared = {"name": "transfer", "cat": "transfer", "id": k, "pid": pid[transfer.target]}
-        facts = {"from": transfer.source, "bytes": transfer.bytes, "size": format_bytes(transfer.bytes)}
+        source = summary.process_labels.get(transfer.source, transfer.source)
+        facts = {"from": source, "bytes": transfer.bytes, "size": format_bytes(transfer.bytes)}
         yield {"ph": "b", **shared, "ts": max(0, _microseconds(transfer.start)), "args": facts}
         yield {"ph": "e", **shared, "ts": max(0, _microseconds(transfer.stop))}
 

@@ -122,6 +122,7 @@ class _WorkerSampler(Sampler):
     def __init__(self, worker: Any) -> None:
         self._worker, self._lock = worker, threading.Lock()
         self._highest = 0
+        self._clock_offset = internals.clock_offset(worker)  # once, since Dask's corrections may turn the clock back
         self._spilled_before = internals.spilled_bytes(worker)
         self._last_transfer: tuple[Any, ...] | None = None
         self._new_transfers()  # those from before the block
@@ -132,7 +133,7 @@ class _WorkerSampler(Sampler):
             managed = max(self._highest, internals.managed_bytes(self._worker))
             self._highest = 0
         now, resident, _ = super()._read()
-        return Sample(now + internals.clock_offset(self._worker), resident, managed)
+        return Sample(now + self._clock_offset, resident, managed)
 
     def _new_transfers(self) -> list[Transfer]:
         """Dask's log keeps only the latest transfers, so it is read after each one."""

@@ -18,8 +18,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyBboxPatch, Patch, Rectangle
 
-from blocksched.graph import Node, TaskGraph
-from blocksched.report.analysis import bytes_fetched
+from blocksched.graph import Key, Node, TaskGraph
+from blocksched.report.analysis import bytes_fetched, bytes_sent
 from blocksched.report.arrangement import MOST_BOXES, Arrangement, Column, Section, arrange, awaited_groups, split
 from blocksched.report.figures import CRITICAL, TRANSFER, colour, new_figure, save_figure
 from blocksched.units import counted, format_bytes, format_flops, format_seconds
@@ -112,8 +112,9 @@ def draw_graph(graph: TaskGraph, filename: str | os.PathLike[str] | None, title:
     for box in boxes:
         label = box.label(among_merged=not table.is_small)
         _draw_box(axes, box, label, is_critical=any(node.key in critical for node in box.nodes))
-    for y in range(len(table.layers)):
-        _draw_caption(axes, graph, table, y)
+    sent = bytes_sent(graph)
+    for y, share in enumerate(table.critical_shares):
+        _draw_caption(axes, graph, table.layers[y], y, sent, 0 if table.shows_critical_path else share)
 
     kinds = dict.fromkeys(layer[0].kind for layer in table.layers)
     keys = [*(Patch(color=colour(kind), label=kind) for kind in kinds), *edge_keys]
@@ -186,27 +187,27 @@ def _draw_box(axes: Axes, box: TaskBox, label: str, is_critical: bool) -> None:
     axes.text(box.x, box.y, label, ha="center", va="center", fontsize=size, parse_math=False)
 
 
-def _draw_caption(axes: Axes, graph: TaskGraph, table: Arrangement, y: int) -> None:
+def _draw_caption(
+    axes: Axes, graph: TaskGraph, nodes: list[Node], y: int, sent: dict[Key, int], critical_share: float
+) -> None:
     """At the left of a layer: what it makes and costs, and above that what it fetches from other workers."""
-    nodes = table.layers[y]
     heading = f"{nodes[0].kind} {nodes[0].layer}"
     axes.text(_CAPTION_X, y - 0.03, heading, fontsize=11, weight="bold", va="bottom", parse_math=False)
     amounts = [counted(len(nodes), "task")]
     if flops := sum(node.flops for node in nodes):
         amounts.append(format_flops(flops))
-    if size := sum(node.bytes for node in nodes):
+    if nodes[0].kind == "send":
+        amounts.append(f"{format_bytes(sum(sent[node.key] for node in nodes))} sent")
+    elif size := sum(node.bytes for node in nodes):
         amounts.append(format_bytes(size))
     caption = ", ".join(amounts)
     if (team := max(node.threads for node in nodes)) > 1:
         caption += f"\n{team} threads share each task"
     axes.text(_CAPTION_X, y, caption, fontsize=8, va="top", color=_INK)
 
-    if table.critical_seconds and not table.shows_critical_path:
-        critical = set(table.critical_path)
-        share = sum(node.least_seconds for node in nodes if node.key in critical) / table.critical_seconds
-        if share >= 0.01:
-            below = y + 0.11 * len(caption.splitlines())
-            axes.text(_CAPTION_X, below, f"{share:.0%} of the critical path", fontsize=8, va="top", color=CRITICAL)
+    if critical_share >= 0.01:
+        below = y + 0.11 * len(caption.splitlines())
+        axes.text(_CAPTION_X, below, f"{critical_share:.0%} of the critical path", fontsize=8, va="top", color=CRITICAL)
     if fetched := bytes_fetched(graph, nodes):
         words = f"exchange of {format_bytes(fetched)}"
         axes.text(_CAPTION_X, y - 0.45, words, fontsize=9.5, style="italic", va="center", color=TRANSFER)

@@ -116,6 +116,23 @@ class Summary:
             self.tasks[k] = task._replace(helpers=helpers)
 
     @functools.cached_property
+    def process_labels(self) -> dict[str, str]:
+        """A cluster's workers are numbered in the order of their addresses, as in a picture of the graph."""
+        workers = [name for name in self.processes if name != HERE]
+        return {HERE: HERE} | {name: f"worker {number}" for number, name in enumerate(workers)}
+
+    @functools.cached_property
+    def row_labels(self) -> list[str]:
+        """In a run with no cluster, the threads are the workers."""
+        if self.processes == [HERE]:
+            return [f"worker {row}" for row in range(len(self.rows))]
+        labels = []
+        for process, rows in itertools.groupby(self.rows, process_of):
+            label, count = self.process_labels[process], len(list(rows))
+            labels += [label] if count == 1 else [f"{label}, thread {number}" for number in range(count)]
+        return labels
+
+    @functools.cached_property
     def busy(self) -> list[float]:
         """Seconds of work in each row."""
         seconds = [0.0] * len(self.rows)
@@ -163,10 +180,10 @@ class Summary:
         for run in self.runs:
             for name, usage in run.usage.items():
                 baseline = usage.samples[0].resident - usage.samples[0].managed - run.inputs
-                series.setdefault(name, []).extend(
-                    Sample(time - self._began, max(0, resident - baseline), managed)
-                    for time, resident, managed in usage.samples
-                )
+                own = series.setdefault(name, [])
+                for time, resident, managed in usage.samples:
+                    latest = own[-1].time if own else 0.0  # a worker's clock may be corrected between runs
+                    own.append(Sample(max(latest, time - self._began), max(0, resident - baseline), managed))
         return series
 
     @property

@@ -37,7 +37,7 @@ def draw_timeline(summary: Summary, filename: str | os.PathLike[str] | None) -> 
         axes.broken_barh(bars, (row - 0.4, 0.7), facecolors=colours, edgecolor="white", linewidth=outline)
         axes.broken_barh(received[process_of(name)], (row + 0.32, 0.12), facecolors=TRANSFER)
     labelled = range(0, count, math.ceil(count / _MOST_LABELS))
-    labels = [f"worker {row}\n{summary.busy[row] / summary.elapsed:.0%} busy" for row in labelled]
+    labels = [f"{summary.row_labels[row]}\n{summary.busy[row] / summary.elapsed:.0%} busy" for row in labelled]
     axes.set_yticks(labelled, labels, fontsize=9)
     axes.set(xlim=(0, summary.elapsed), ylim=(count - 0.5, -0.5), xlabel="seconds")
     axes.set_title(f"{summary.title} in {format_seconds(summary.elapsed)}", loc="left", pad=20)

@@ -125,6 +125,17 @@ def trace() -> Iterator[Trace]:
     Yields
     ------
     Trace
+
+    See Also
+    --------
+    plan, scaling
+
+    Examples
+    --------
+    >>> with trace() as run:
+    ...     A = random(order=3, dim=20, lazy=True).compute()
+    >>> {record.kind for record in run.records}
+    {'input'}
     """
     recorded = Trace()
     token = _active.set((*_active.get(), recorded))

@@ -9,8 +9,9 @@ import sys
 from typing import Any
 
 from blocksched.limits import cores
+from blocksched.run.annotations import NO_ANNOTATIONS, Annotations
 from blocksched.run.cluster import ClusterRunner
-from blocksched.run.connect import connection, local_cluster
+from blocksched.run.connect import connection, is_scheduler_file, local_cluster
 from blocksched.run.local import GetRunner, LocalRunner
 from blocksched.run.runner import Runner
 
@@ -30,14 +31,16 @@ def _is_distributed(value: Any, *names: str) -> bool:
 
 
 def check_scheduler(scheduler: Any) -> None:
-    if isinstance(scheduler, str):
+    if is_scheduler_file(scheduler):
+        known = True
+    elif isinstance(scheduler, str):
         known = scheduler in _NAMES or bool(re.fullmatch(r"\w+://.+|[^\s:]+:\d+", scheduler))
     else:
         known = scheduler is None or isinstance(scheduler, Runner) or _is_distributed(scheduler, "Client", "Cluster")
     if not known:
         raise ValueError(
-            f'unknown scheduler {scheduler!r}; use "sync", "threads", "processes", a distributed.Client '
-            'or an address such as "tcp://127.0.0.1:8786"'
+            f'unknown scheduler {scheduler!r}; use "sync", "threads", "processes", a distributed.Client, '
+            'an address such as "tcp://127.0.0.1:8786", or the path of a scheduler file such as "scheduler.json"'
         )
     if _is_distributed(scheduler, "Client") and scheduler.status != "running":
         raise ValueError("the Client given as scheduler is closed or not yet started; pass a running one")
@@ -93,15 +96,19 @@ def client_of(scheduler: Any) -> Any:
     return scheduler if _is_distributed(scheduler, "Client") else None
 
 
-def runner_for(scheduler: Any, workers: int | None, progress: bool | None, package: str) -> Runner:
+def runner_for(
+    scheduler: Any, workers: int | None, progress: bool | None, package: str, annotations: Annotations = NO_ANNOTATIONS
+) -> Runner:
     """`package` is what the tasks import. A cluster that already exists keeps its size."""
     asked_for = scheduler is not None or workers is not None
     scheduler = _dask_default() if scheduler is None else scheduler
     workers = workers or _default_workers()
     if _is_distributed(scheduler, "Client"):
-        return ClusterRunner(functools.partial(contextlib.nullcontext, scheduler), package, progress, lasting=True)
+        given = functools.partial(contextlib.nullcontext, scheduler)
+        return ClusterRunner(given, package, progress, lasting=True, annotations=annotations)
     if _is_distributed(scheduler, "Cluster"):
-        scheduler = scheduler.scheduler_address
+        connect = functools.partial(connection, scheduler.scheduler_address, getattr(scheduler, "security", None))
+        return ClusterRunner(connect, package, progress, annotations=annotations)
     if callable(scheduler):
         return GetRunner(scheduler, workers)
     match _NAMES.get(scheduler):
@@ -111,10 +118,14 @@ def runner_for(scheduler: Any, workers: int | None, progress: bool | None, packa
             return LocalRunner(workers, progress, asked_for)
         case "processes":
             return ClusterRunner(functools.partial(local_cluster, workers), package, progress, size=workers)
-    return ClusterRunner(functools.partial(connection, scheduler), package, progress)
+    return ClusterRunner(functools.partial(connection, scheduler), package, progress, annotations=annotations)
+
+
+def is_address(scheduler: Any) -> bool:
+    """Or a file that holds one."""
+    return is_scheduler_file(scheduler) or (isinstance(scheduler, str) and scheduler not in _NAMES)
 
 
 def describe_only(scheduler: Any) -> Any:
     """A stand-in for a scheduler that could be asked for its resources only by connecting to it."""
-    is_address = isinstance(scheduler, str) and scheduler not in _NAMES
-    return "processes" if is_address else scheduler
+    return "processes" if is_address(scheduler) else scheduler

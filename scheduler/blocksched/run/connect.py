@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import contextlib
+import json
 import logging
 import multiprocessing
 import os
 import signal
 import sys
 import threading
+import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from blocksched.limits import cores
@@ -74,7 +77,8 @@ async def _start(cluster: Any, workers: int, starting: list[Future[Any]]) -> Non
 
     cluster.scale(workers)
     starting.append(asyncio.ensure_future(cluster))
-    await asyncio.shield(starting[0])  # a cluster whose start is cancelled cannot be closed
+    await asyncio.wait(starting)  # which does not cancel it: a cluster whose start is cancelled cannot be closed
+    starting[0].result()
 
 
 async def _kill(nannies: list[Any], starting: list[Future[Any]]) -> None:
@@ -148,12 +152,39 @@ def local_cluster(workers: int) -> Iterator[Any]:
             raise
 
 
-@contextlib.contextmanager
-def connection(address: str) -> Iterator[Any]:
-    from distributed import Client
+def is_scheduler_file(scheduler: Any) -> bool:
+    return isinstance(scheduler, os.PathLike) or (isinstance(scheduler, str) and scheduler.endswith(".json"))
 
+
+def _address_in(path: Path) -> str:
+    """A scheduler that was started a moment ago may still be writing it."""
+    deadline = time.monotonic() + CONNECT_SECONDS
+    while True:
+        try:
+            return str(json.loads(path.read_bytes())["address"])
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            if time.monotonic() > deadline or (path.is_file() and time.time() - path.stat().st_mtime > CONNECT_SECONDS):
+                fault = "holds no scheduler's address" if path.exists() else f"did not appear in {CONNECT_SECONDS} s"
+                raise ConnectionError(
+                    f"the scheduler file {path} {fault}; give the path that `dask scheduler --scheduler-file` was given"
+                ) from error
+        time.sleep(_POLL_SECONDS)
+
+
+@contextlib.contextmanager
+def connection(address: Any, security: Any = None) -> Iterator[Any]:
+    """`address` may be a scheduler file. With no `security`, the certificates for TLS are those in Dask's settings."""
+    from distributed import Client, Security
+
+    if is_scheduler_file(address):
+        address = _address_in(Path(address).expanduser())
+    if address.startswith("tls://") and not (security or Security()).get_connection_args("client")["ssl_context"]:
+        raise ConnectionError(
+            f"{address} needs certificates. Name them in the Dask settings distributed.comm.tls.ca-file, client.cert "
+            "and client.key, or pass the cluster object or a Client that has them"
+        )
     try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False, security=security)
     except OSError as error:
         raise ConnectionError(
             f"no Dask scheduler answered at {address} within {CONNECT_SECONDS} s; check the address, "

@@ -6,7 +6,8 @@ Importing this imports Dask.
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+import math
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 from dask.base import clone_key
@@ -15,19 +16,26 @@ from dask.task_spec import Task, TaskRef
 
 from blocksched.graph import Key, TaskGraph, identity, is_future
 from blocksched.run import internals, workers
+from blocksched.run.annotations import Annotations
+from blocksched.run.resources import Worker
 from blocksched.run.submission import Submission
 
 
 class _Layer(MaterializedLayer):
-    def __init__(self, graph: TaskGraph) -> None:
+    def __init__(self, graph: TaskGraph, asked: Annotations) -> None:
         super().__init__(graph.to_dask())
-        self._graph = graph
+        self._graph, self._asked = graph, asked
 
     def __reduce__(self) -> tuple[Any, ...]:
         client = internals.submitting_client()
         if client is None:
             return MaterializedLayer, (self.mapping,)
-        submission = Submission(client, self._graph, [worker.address for worker in workers.last_known(client)])
+        workers.raise_if_refused(client)
+        asked = self._asked | Annotations.current()
+        cluster = workers.last_known(client, asked)
+        if asked.name_workers and cluster:
+            _require_room(self._graph, cluster)
+        submission = Submission(client, self._graph, [worker.address for worker in cluster], asked)
         futures = {}
         for key, value in self._graph.data.items():
             futures[key] = value if is_future(value) else submission.upload(key, value)
@@ -52,10 +60,21 @@ class _Layer(MaterializedLayer):
         return MaterializedLayer(tasks), bind_to is not None
 
 
+def _require_room(graph: TaskGraph, cluster: Sequence[Worker]) -> None:
+    """A graph inside another collection may have been planned before its workers were named. Then they share it."""
+    planned = 1 + max((node.worker or 0 for node in graph.nodes.values()), default=0)
+    shares = math.ceil(planned / len(cluster))
+    if shares > 1 and shares * graph.planned_memory > min(worker.room for worker in cluster):
+        raise ValueError(
+            f"this graph was planned for {planned} workers, and does not fit the {len(cluster)} that it may use; "
+            "build the tensor inside `with dask.annotate(workers=...)`"
+        )
+
+
 def _after(result: Any, _: Any) -> Any:
     return result
 
 
-def for_dask(graph: TaskGraph, name: Key) -> HighLevelGraph:
+def for_dask(graph: TaskGraph, name: Key, asked: Annotations) -> HighLevelGraph:
     """`name` is that of the collection's layer."""
-    return HighLevelGraph({name: _Layer(graph)}, {name: set()})
+    return HighLevelGraph({name: _Layer(graph, asked)}, {name: set()})

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from blocksched.graph import Key
+from blocksched.graph import Key, is_future
 from blocksched.run.resources import Worker
 from blocksched.run.waiting import ask
 
@@ -14,6 +14,12 @@ LOST = "the cluster that held this persisted data no longer has it; persist it a
 
 def alive(future: Any) -> bool:
     return bool(future.client.status == "running" and not future.cancelled())
+
+
+def release(values: Sequence[Any]) -> None:
+    """Now, and not with the last reference, which may be in a traceback that a notebook keeps."""
+    for value in filter(is_future, values):
+        value.release()
 
 
 def still_known(client: Any, keys: Sequence[Key]) -> list[bool]:

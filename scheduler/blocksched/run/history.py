@@ -108,5 +108,6 @@ def _graph_for(keys: list[Key], graphs: Sequence[TaskGraph], client: Any) -> Tas
         whole.calls |= {key: call for key, call in graph.calls.items() if key in needed}
         whole.data |= {key: value for key, value in graph.data.items() if key in needed}
         whole.adopted |= {key: task for key, task in graph.adopted.items() if key in needed}
+        whole.annotations |= {key: own for key, own in graph.annotations.items() if key in needed}
         whole.helper_workers |= {key: worker for key, worker in graph.helper_workers.items() if key in needed}
     return whole

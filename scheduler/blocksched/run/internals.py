@@ -13,7 +13,7 @@ import logging
 import sys
 import threading
 from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 _log = logging.getLogger(__name__)
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -55,6 +55,66 @@ def submitting_client() -> Any:
         return None  # the graph is only an argument of a task
     client = frame.f_locals["self"]
     return client if client._refcount_lock._is_owned() else None
+
+
+class Call(NamedTuple):
+    """`client` is None if the call leaves the scheduler to Dask's settings."""
+
+    client: Any
+    annotations: dict[str, Any]
+
+
+_ANNOTATING = ("workers", "allow_other_workers", "resources", "priority", "retries")
+
+
+@_or_else(None)
+def sending_call() -> Call | None:
+    """The `compute`, `persist` or `get` of Dask's that this thread is in, unless it was given a local scheduler.
+
+    Dask asks a collection for its graph without saying who will run it, or with which options.
+
+    Without it, such a call is planned for the default client, and its `workers=` and `priority=` do not hold.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        module = frame.f_globals.get("__name__") if frame.f_code.co_name in ("compute", "persist", "get") else None
+        if module == "distributed.client":
+            client, options = frame.f_locals["self"], frame.f_locals
+            break
+        if module == "dask.base" and "self" not in frame.f_locals:
+            client, options = frame.f_locals["scheduler"], frame.f_locals["kwargs"]
+            client = getattr(client, "__self__", client)  # it may be given as `client.get`
+            if client is not None and not hasattr(client, "scheduler_info"):
+                return None
+            break
+        frame = frame.f_back
+    else:
+        return None
+    return Call(client, {name: options[name] for name in _ANNOTATING if options.get(name)})
+
+
+@_or_else(None)
+def workers_by_own_connection(client: Any, seconds: float) -> dict[str, Any] | None:
+    """What the scheduler tells of its workers, through a thread and a connection of its own; None if it is silent.
+
+    Without it, an asynchronous Client that was made from an address may get plans for this machine.
+    """
+    import asyncio
+    from concurrent.futures import ThreadPoolExecutor
+
+    from distributed.core import rpc
+
+    async def workers() -> dict[str, Any] | None:
+        scheduler = rpc(client.scheduler.address, connection_args=client.connection_args)
+        try:
+            return (await asyncio.wait_for(scheduler.identity(n_workers=-1), seconds))["workers"]
+        except OSError:
+            return None
+        finally:
+            await scheduler.close_rpc()
+
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(asyncio.run, workers()).result()
 
 
 @_or_else(False)

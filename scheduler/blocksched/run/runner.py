@@ -38,7 +38,7 @@ class Runner(abc.ABC):
         return True
 
     def assumed_resources(self) -> Resources:
-        """For a graph that Dask's own functions will run later. No cluster is asked, and the answer does not waver."""
+        """For a graph that Dask's own functions will run later. No worker is waited for, and the answer is steady."""
         return dataclasses.replace(self.resources(), memory=total_memory())
 
     @abc.abstractmethod

@@ -12,11 +12,15 @@ from typing import Any
 
 from blocksched.graph import Key, TaskGraph, identity, is_future, name_of, own_prefixes
 from blocksched.run import internals
+from blocksched.run.annotations import NO_ANNOTATIONS, Annotations
 from blocksched.run.futures import LOST, alive, still_known
 from blocksched.run.waiting import on_scheduler, on_workers, result_of
 
 STOP_SECONDS = 60
 """How long a cancelled run waits for tasks that were running; they take a second or so."""
+
+_PRIORITY_SPREAD = 0.4
+"""Our order of tasks moves the caller's priority by at most this, so it never passes the next whole number."""
 
 _POLL_SECONDS = 0.05
 _uploading = threading.Lock()
@@ -47,22 +51,21 @@ def _ban_theft(function: Callable[..., Any], prefixes: frozenset[str]) -> Callab
 
 @dataclass(frozen=True)
 class Submission:
-    """`addresses` are the workers that nodes are placed on. If `confined`, the other nodes keep to them too."""
+    """`addresses` are the workers that nodes are placed on. If `asked` names workers, all tasks keep to them."""
 
     client: Any
     graph: TaskGraph
     addresses: Sequence[str]
-    confined: bool = False
+    asked: Annotations = NO_ANNOTATIONS
 
     @functools.cached_property
     def _places(self) -> dict[Key, list[str]]:
         """With one worker nothing is placed, so that workers which join can help."""
-        places = {}
-        if self.confined:
-            places = {
-                key: list(self.addresses) for key in [*self.graph.data, *self.graph.calls, *self.graph.helper_workers]
-            }
-        if self.confined or len(self.addresses) > 1:
+        places: dict[Key, list[str]] = {}
+        if self.asked.name_workers:
+            allowed = list(self.addresses)
+            places = dict.fromkeys([*self.graph.data, *self.graph.calls, *self.graph.adopted], allowed)
+        if len(self.addresses) > 1:
             alone = [[address] for address in self.addresses]
             workers = {key: node.worker for key, node in self.graph.nodes.items()} | self.graph.helper_workers
             places |= {key: alone[worker % len(alone)] for key, worker in workers.items() if worker is not None}
@@ -77,18 +80,36 @@ class Submission:
         import dask
 
         workers = self._places.get(key)
-        loosely = bool(workers) and not self.confined
+        loosely = bool(workers) and not self.asked.are_strict
         hold = _BanningTheft(identity, self._placed_prefixes)
         # One piece at a time is the remedy that Dask's warning asks for, whatever the piece's size.
         with _uploading, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1PB"}):
-            return self.client.submit(hold, value, key=key, workers=workers, allow_other_workers=loosely)
+            place = {"workers": workers, "allow_other_workers": loosely}
+            return self.client.submit(hold, value, key=key, priority=self.asked.priority, **place)
 
     def annotations(self) -> dict[str, Any]:
-        """A placed task runs elsewhere only if its worker is gone or paused."""
-        annotations: dict[str, Any] = {"priority": self.graph.priorities().get}
-        if self._places:
-            annotations["workers"] = _BanningTheft(self._places.get, self._placed_prefixes)
-            annotations["allow_other_workers"] = not self.confined
+        """A placed task runs elsewhere only if its worker is gone or paused, and the caller allows it."""
+        order = self.graph.priorities()
+        priorities = {}
+        for key, rank in order.items():
+            asked = self.graph.annotations.get(key, {}).get("priority", self.asked.priority)
+            priorities[key] = asked + _PRIORITY_SPREAD * rank / len(order)
+        usual = self.asked.for_each_task | {"priority": self.asked.priority}
+        by_name: dict[str, dict[Key, Any]] = {"workers": dict(self._places)}
+        by_name["allow_other_workers"] = dict.fromkeys(self._places, not self.asked.are_strict)
+        for key, own in self.graph.annotations.items():
+            if Annotations((own,)).name_workers:  # it goes where it was asked to, and not where we would place it
+                own = {"workers": None, "allow_other_workers": False, **own}
+            for name, value in own.items():
+                by_name.setdefault(name, {})[key] = value
+        by_name["priority"] = priorities
+
+        annotations: dict[str, Any] = dict(usual)
+        for name, values in by_name.items():
+            if values:
+                annotations[name] = functools.partial(_value_for, values, usual.get(name))
+        if "workers" in annotations:
+            annotations["workers"] = _BanningTheft(annotations["workers"], self._placed_prefixes)
         return annotations
 
     def submit(self, keys: Sequence[Key]) -> list[Any]:
@@ -125,6 +146,10 @@ class Submission:
                 if not on_the_scheduler and not any(on_workers(self.client, None, _has_tasks, names).values()):
                     return
                 time.sleep(_POLL_SECONDS)
+
+
+def _value_for(values: dict[Key, Any], usual: Any, key: Key) -> Any:
+    return values.get(key, usual)
 
 
 def _move_tasks(keys: list[Key], names: frozenset[str], heirs: dict[str, str], dask_scheduler: Any) -> None:

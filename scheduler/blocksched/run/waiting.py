@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import concurrent.futures
 import contextlib
 import queue
@@ -83,7 +84,7 @@ class Watch:
     ) -> None:
         self._client, self._only, self._idle = client, only, idle
 
-    def _next(self, arrivals: queue.SimpleQueue[Any]) -> Any:
+    def _next(self, arrivals: queue.Queue[Any]) -> Any:
         last_seen = time.monotonic()
         while True:
             with contextlib.suppress(queue.Empty):
@@ -98,11 +99,15 @@ class Watch:
 
     def finished(self, futures: Sequence[Any]) -> Iterator[int]:
         """The positions of the futures as they finish. Raises the error of one that fails."""
-        arrivals: queue.SimpleQueue[int] = queue.SimpleQueue()
+        from distributed import as_completed
+
+        positions = collections.defaultdict(list)
         for position, future in enumerate(futures):
-            future.add_done_callback(lambda _, position=position: arrivals.put(position))
+            positions[future.key].append(position)
+        # Not by done-callbacks: one thread serves those of the whole process, and we may be inside one.
+        arrivals = as_completed(futures, loop=self._client.loop).queue
         for _ in futures:
-            position = self._next(arrivals)
+            position = positions[self._next(arrivals).key].pop()
             if futures[position].status in ("error", "cancelled"):
                 futures[position].result()
             yield position
@@ -114,7 +119,7 @@ class Watch:
         async def gather() -> Any:
             return await self._client.gather(future, direct=direct, asynchronous=True)
 
-        arrivals: queue.SimpleQueue[concurrent.futures.Future[Any]] = queue.SimpleQueue()
+        arrivals: queue.Queue[concurrent.futures.Future[Any]] = queue.Queue()
         asyncio.run_coroutine_threadsafe(gather(), self._client.loop.asyncio_loop).add_done_callback(arrivals.put)
         return self._next(arrivals).result()
 

@@ -23,8 +23,8 @@ from typing import Any
 from blocksched.atomic import replacing
 from blocksched.graph import Key, Node, TaskGraph
 from blocksched.report import cards
-from blocksched.report.analysis import bytes_fetched
-from blocksched.report.arrangement import Arrangement, arrange
+from blocksched.report.analysis import bytes_fetched, bytes_sent
+from blocksched.report.arrangement import Arrangement, Section, arrange
 from blocksched.report.figures import CRITICAL, TRANSFER, colour
 from blocksched.report.meter import Sample
 from blocksched.report.records import HERE, process_of
@@ -55,19 +55,21 @@ class Page:
 def graph_page(graph: TaskGraph, filename: str | os.PathLike[str], title: str) -> Page:
     nodes = list(graph.nodes.values())
     position = {key: k for k, key in enumerate(graph.nodes)}
-    table = arrange(graph)
+    table, sent = arrange(graph), bytes_sent(graph)
     data = _task_facts(nodes) | {
-        "stage": [node.stage for node in nodes],
         "worker": [None if node.worker is None else int(node.worker) for node in nodes],
         "microseconds": [round(node.seconds * 1e6) for node in nodes],
         "needs": [_steps(map(position.__getitem__, node.needs)) for node in nodes],
         "after": [_steps(map(position.__getitem__, node.after)) for node in nodes],
         "layers": [_steps(position[node.key] for node in layer) for layer in table.layers],
         "fetched": [int(bytes_fetched(graph, layer)) for layer in table.layers],
-        "sections": _sections(table, position),
+        "sent": [int(sum(sent[node.key] for node in layer)) for layer in table.layers],
+        "sections": [_section(table, section, position) for section in table.sections],
+        "sharedSection": _section(table, table.shared_section, position),
         "sharedLayers": sorted(table.shared_layers),
         "isSmall": table.is_small,
         "critical": [position[key] for key in table.critical_path],
+        "criticalShares": [round(float(share), _DIGITS) for share in table.critical_shares],
         "showsCriticalPath": table.shows_critical_path,
     }
     work = sum(node.seconds for node in nodes)
@@ -75,24 +77,22 @@ def graph_page(graph: TaskGraph, filename: str | os.PathLike[str], title: str) -
     return _write("graph", filename, data, title, lead)
 
 
-def _sections(table: Arrangement, position: dict[Key, int]) -> list[dict[str, Any]]:
-    sections = []
-    for section in table.sections:
-        columns = [
-            {
-                "title": column.title,
-                "mostBoxes": table.most_boxes_in(column),
-                "cells": [_steps(position[node.key] for node in cell) for cell in column.cells],
-            }
-            for column in section.columns
-        ]
-        sections.append({"title": section.title, "note": section.note, "columns": columns})
-    return sections
+def _section(table: Arrangement, section: Section, position: dict[Key, int]) -> dict[str, Any]:
+    columns = [
+        {
+            "title": column.title,
+            "mostBoxes": table.most_boxes_in(column),
+            "cells": [_steps(position[node.key] for node in cell) for cell in column.cells],
+        }
+        for column in section.columns
+    ]
+    return {"title": section.title, "note": section.note, "columns": columns}
 
 
 def run_page(summary: Summary, filename: str | os.PathLike[str]) -> Page:
     tasks, process = summary.tasks, {name: k for k, name in enumerate(summary.processes)}
     transfers = sorted(heapq.nlargest(_MOST_TRANSFERS, summary.transfers, key=lambda t: t.stop - t.start))
+    labels = summary.process_labels
     bins = _MOST_SAMPLES // max(8, len(summary.memory))  # even one process needs no more than a screen can show
     data = _task_facts([task.node for task in tasks]) | {
         "elapsed": summary.elapsed,
@@ -103,13 +103,14 @@ def run_page(summary: Summary, filename: str | os.PathLike[str]) -> Page:
         "after": [_steps(task.after) for task in tasks],
         "critical": summary.critical,
         "rows": [
-            {"name": name, "process": process[process_of(name)], "busy": busy}
-            for name, busy in zip(summary.rows, summary.busy, strict=True)
+            {"name": label, "process": process[process_of(name)], "busy": busy}
+            for name, label, busy in zip(summary.rows, summary.row_labels, summary.busy, strict=True)
         ],
-        "processes": summary.processes,
+        "processes": [labels[name] for name in summary.processes],
+        "addresses": ["" if name == HERE else name for name in summary.processes],
         "transfers": _spans(transfers)
         | {
-            "source": [transfer.source for transfer in transfers],
+            "source": [labels.get(transfer.source, transfer.source) for transfer in transfers],
             "target": [process[transfer.target] for transfer in transfers],
             "bytes": [_rounded(transfer.bytes) for transfer in transfers],
         },
@@ -130,7 +131,7 @@ def run_page(summary: Summary, filename: str | os.PathLike[str]) -> Page:
 
 def _task_facts(nodes: Sequence[Node]) -> dict[str, Any]:
     """For each fact, a list with an item for each task; and the colours to draw them in."""
-    facts = {name: [getattr(node, name) for node in nodes] for name in ("kind", "layer", "index", "threads")}
+    facts = {name: [getattr(node, name) for node in nodes] for name in ("kind", "layer", "index", "stage", "threads")}
     facts |= {name: [_rounded(getattr(node, name)) for node in nodes] for name in ("flops", "bytes")}
     fills = {kind: colour(kind) for kind in dict.fromkeys(facts["kind"])}
     return facts | {"colours": {"kinds": fills, "critical": CRITICAL, "transfer": TRANSFER}}
@@ -174,7 +175,7 @@ def _write(
         style=read("page.css"),
         body=string.Template(read(f"{name}.html")).substitute(tables),
         data=base64.b64encode(gzip.compress(text.encode(), compresslevel=6, mtime=0)).decode(),
-        script=read("common.js") + read(f"{name}.js"),
+        script=read("common.js") + read("lists.js") + read(f"{name}.js"),
     )
     with replacing(filename) as draft:
         draft.write_text(html, encoding="utf-8")

@@ -2,22 +2,26 @@
 // column for each worker. A cell of the table is a list of boxes, and a box holds one task or several neighbours.
 
 const BOX = { width: 62, height: 40, pitch: 72, rowPitch: 150 };
-const MARGIN = 160; // pixels at the left, for the layers' captions
+const MARGIN = 170; // pixels at the left, for the layers' captions
 const SECTION_GAP = 30;
 const MOST_BOXES = 16; // that a box opens into
-const MOST_LISTED = 12;
-const MOST_OPENED = 100; // tasks of a critical path; opening more would leave too many boxes to read
-const HELP = "Drag to pan and scroll to zoom. Click a task to light what it needs and feeds, or a merged box to open it.";
+const READABLE = 0.8; // the least scale at which a task is shown to whoever goes to it
+const INSET = 24; // pixels between what is kept in view and the edge
+const HELP = "Drag to pan and scroll to zoom. Click a task to light what it needs and feeds, or a merged box to open it. " +
+  "Keys: arrows choose a box, Enter opens it, Shift and arrows pan, + and - zoom, F fits, N and P step.";
 
 const surface = byId("graph"), taskCount = data.kind.length;
 const isGate = (task) => data.kind[task] === "gate";
 const boxOf = new Int32Array(taskCount);
-const view = { x: 0, y: 0, scale: 1 };
-const columns = data.sections.flatMap((section) => section.columns);
-columns.forEach((column) => column.cells.forEach(accumulate));
-const isGrouped = data.sections.length > 1 || columns.some((column) => column.title);
-const headingHeight = isGrouped ? 90 : 0;
-let sharedCells, graphWidth, anyOpened, boxes, edges, chosen = [];
+const view = { x: 0, y: 0, scale: 1, isFitted: true };
+const allColumns = [data.sharedSection, ...data.sections].flatMap((section) => section.columns);
+allColumns.forEach((column) => column.cells.forEach(accumulate));
+const isGrouped = data.sections.length > 1 || data.sections[0].columns.some((column) => column.title);
+const hasWorkers = data.worker.some((worker) => worker !== null);
+const BAND = isGrouped ? (hasWorkers ? 66 : 40) : 0; // pixels at the top, for the headings
+// The shared layers lie across all sections until one is opened. Then they get a section of their own.
+let sharedIsOpen, graphWidth, anyOpened, boxes, edges, headings = [], chosen = [];
+const sections = () => (sharedIsOpen ? [data.sharedSection, ...data.sections] : data.sections);
 
 function shape(tag, attributes, ...children) {
   const made = document.createElementNS(surface.namespaceURI, tag);
@@ -33,8 +37,13 @@ function split(tasks, most = MOST_BOXES) {
 
 // Splits the box of `task` once, or with `alone` until the task has a box to itself.
 function open(task, alone) {
-  const { cell } = boxes[boxOf[task]];
   anyOpened = true;
+  if (!boxes[boxOf[task]].cell) {
+    sharedIsOpen = true;
+    layOut();
+    if (!alone) return;
+  }
+  const { cell } = boxes[boxOf[task]];
   do {
     const k = cell.findIndex((tasks) => tasks[0] <= task && task <= tasks.at(-1));
     if (cell[k].length === 1) return;
@@ -74,13 +83,13 @@ function edgePath(source, target, gated) {
 function drawBox(box, number) {
   const [first] = box.tasks, merged = box.tasks.length > 1;
   const lines = merged ? [box.tasks.length.toLocaleString("en"), "tasks"] : (data.index[first] || data.kind[first]).split(" ");
-  const frame = { x: -box.width / 2, y: -BOX.height / 2, width: box.width, height: BOX.height, rx: 4, fill: fillOf(first) };
+  const outline = { x: -box.width / 2, y: -BOX.height / 2, width: box.width, height: BOX.height, rx: 4, fill: fillOf(first) };
   const size = Math.min(11, (1.6 * BOX.width) / Math.max(...lines.map((line) => line.length)), BOX.height / lines.length - 1);
   box.element = shape(
     "g",
     { class: "box", transform: `translate(${box.x} ${box.y})`, "data-box": number },
-    ...(merged ? [shape("rect", { ...frame, transform: "translate(4 -4)" })] : []),
-    shape("rect", frame),
+    ...(merged ? [shape("rect", { ...outline, transform: "translate(4 -4)" })] : []),
+    shape("rect", outline),
     ...lines.map((line, k) => shape("text", { y: (k - (lines.length - 1) / 2) * (size + 1), style: `font-size: ${size}px` }, line)),
   );
   box.element.classList.toggle("merged", merged);
@@ -94,7 +103,7 @@ const showsPath = (box) => data.showsCriticalPath || (anyOpened && box.tasks.len
 // Gives each section and column its `left` and `width`. A column is as wide as its fullest cell.
 function placeColumns() {
   let left = 0;
-  for (const section of data.sections) {
+  for (const section of sections()) {
     section.left = left;
     for (const column of section.columns) {
       column.left = left;
@@ -112,28 +121,41 @@ function boxesOf(cell, row, middle) {
   return cell.map((tasks, k) => ({ tasks, cell, row, x: x(k), y: row * BOX.rowPitch, width: BOX.width }));
 }
 
-function placeBoxes() {
+function layOut() {
+  placeColumns();
+  const columns = sections().flatMap((section) => section.columns);
   boxes = columns.flatMap((column) => column.boxes.flatMap((cell, row) => boxesOf(cell, row, column.left + column.width / 2)));
-  for (const [row, cell] of sharedCells) {
-    const shared = boxesOf(cell, row, graphWidth / 2);
-    if (cell.length === 1 && cell[0].length > 1) shared[0].width = graphWidth;
-    boxes.push(...shared);
+  for (const row of sharedIsOpen ? [] : data.sharedLayers) {
+    boxes.push({ tasks: data.layers[row], row, x: graphWidth / 2, y: row * BOX.rowPitch, width: graphWidth });
   }
   boxes.forEach((box, number) => box.tasks.forEach((task) => (boxOf[task] = number)));
 }
 
-function drawSection(section) {
-  const top = -headingHeight - BOX.height / 2, middle = section.left + section.width / 2;
-  const height = (data.layers.length - 1) * BOX.rowPitch + BOX.height - top;
-  return shape(
-    "g",
-    {},
-    shape("rect", { x: section.left, y: top, width: section.width, height }),
-    shape("text", { class: "title", x: middle, y: top + 28 }, section.title),
-    shape("text", { class: "note", x: middle, y: top + 50 }, section.note),
-    ...section.columns.map((column) =>
-      shape("text", { x: column.left + column.width / 2, y: top + 76 }, column.title.replace("workers ", ""))),
-  );
+// The headings are not part of the world: they stay at the top, over the visible part of what they name.
+function drawSections() {
+  const y = -BOX.height, height = (data.layers.length - 1) * BOX.rowPitch + 2 * BOX.height;
+  byId("grounds").replaceChildren(...sections().map(({ left, width }) => shape("rect", { x: left, y, width, height })));
+  const heading = (over, ...texts) => ({ over, group: shape("g", {}, ...texts), rule: shape("line", { y1: 38, y2: BAND }) });
+  headings = sections().flatMap((section) => [
+    heading(section, shape("text", { class: "title", y: 18 }, section.title), shape("text", { class: "note", y: 32 }, section.note)),
+    ...section.columns.filter((column) => column.title).map((column) => {
+      const [word, number] = column.title.split(" ");
+      return heading(column, shape("text", { y: 48 }, `${word} `, shape("tspan", { x: 0, dy: 12 }, number)));
+    }),
+  ]);
+  byId("sections").replaceChildren(...headings.flatMap(({ group, rule }) => [group, rule]));
+}
+
+function placeHeadings() {
+  const right = surface.clientWidth;
+  for (const { over, group, rule } of headings) {
+    const start = view.x + over.left * view.scale;
+    const [from, to] = [clamp(start, MARGIN, right), clamp(start + over.width * view.scale, MARGIN, right)];
+    group.style.display = to > from ? "" : "none";
+    const squeeze = Math.min(1, (to - from) / (group.getBBox().width + 4)); // so that neighbours never overlap
+    group.setAttribute("transform", `translate(${(from + to) / 2}) scale(${squeeze} 1)`);
+    rule.setAttribute("transform", `translate(${start})`);
+  }
 }
 
 const isTransfer = (source, target) =>
@@ -147,9 +169,8 @@ function drawEdge(source, target, gated) {
 }
 
 function draw() {
-  placeColumns();
-  placeBoxes();
-  if (isGrouped) byId("sections").replaceChildren(...data.sections.map(drawSection));
+  layOut();
+  if (isGrouped) drawSections();
   edges = new Map();
   eachEdge((source, task, gated) => {
     const target = boxOf[task], key = edgeKey(source, target, gated);
@@ -172,6 +193,18 @@ function draw() {
   byId("boxes").replaceChildren(...boxes.map(drawBox));
 }
 
+// A result crosses once to each other worker that needs it.
+function sentBy(tasks) {
+  const receivers = new Map(tasks.map((task) => [task, new Set()]));
+  data.needs.forEach((sources, task) => {
+    for (const source of sources) if (isTransfer(source, task)) receivers.get(source)?.add(data.worker[task]);
+  });
+  const bytes = [...receivers].reduce((sum, [task, workers]) => sum + data.bytes[task] * workers.size, 0);
+  const workers = [...new Set([...receivers.values()].flatMap((own) => [...own]))].sort((a, b) => a - b);
+  if (!workers.length) return "nothing: its own worker uses it";
+  return `${formatBytes(bytes)}, to worker${workers.length > 1 ? "s" : ""} ${workers.join(", ")}`;
+}
+
 function facts(tasks) {
   const [first] = tasks, last = tasks.at(-1), flops = total(data.flops, tasks), bytes = total(data.bytes, tasks);
   return described(counted(tasks.length, `${data.kind[first]} task`), {
@@ -181,25 +214,20 @@ function facts(tasks) {
     flops: formatFlops(flops),
     bytes: formatBytes(bytes),
     time: `about ${formatMicroseconds(total(data.microseconds, tasks))}`,
+    sends: data.kind[first] === "send" && sentBy(tasks),
     team: data.threads[first] > 1 && `${data.threads[first]} threads, which share that time`,
     worker: tasks.every((task) => data.worker[task] === data.worker[first]) && data.worker[first]?.toString(),
     critical: tasks.some((task) => critical.has(task)) && "on the critical path",
   });
 }
 
-function listed(heading, tasks) {
-  if (!tasks.length) return [];
-  const links = tasks.slice(0, MOST_LISTED).map((task) =>
-    element("button", { onclick: () => goTo(task) }, `${data.kind[task]} ${data.index[task]}`));
-  const more = tasks.length > MOST_LISTED ? [`and ${(tasks.length - MOST_LISTED).toLocaleString("en")} more`] : [];
-  return [element("h2", {}, `${heading} ${counted(tasks.length, "task")}`), ...links, ...more];
-}
+const entry = (task) => taskEntry(task, data.worker[task] === null ? "" : `worker ${data.worker[task]}`, data.microseconds[task]);
 
 // Lights the chosen tasks' neighbours strongly, and everything else that their data comes from or reaches faintly.
 function light() {
-  const roles = ["chosen", "needs", "feeds", "upstream", "downstream"];
+  const roles = ["chosen", "needs", "feeds", "gated", "upstream", "downstream"];
   for (const part of [...edges.values(), ...boxes.map((box) => box.element)]) part.classList.remove(...roles);
-  surface.classList.toggle("lit", chosen.length > 0);
+  byId("explorer").classList.toggle("lit", chosen.length > 0);
   if (!chosen.length) return byId("details").replaceChildren(element("p", { className: "hint" }, HELP));
 
   const isChosen = new Uint8Array(taskCount);
@@ -221,95 +249,176 @@ function light() {
     if (litEdges.has(key)) return;
     litEdges.add(key);
     edges.get(key)?.classList.add(role);
-    boxes[boxOf[other]].element.classList.add(role);
+    boxes[boxOf[other]].element.classList.add(gated ? "gated" : role);
   }, (task) => task);
-  const lists = Object.entries(near).flatMap(([heading, tasks]) => listed(heading, [...tasks]));
+  const inOrder = Object.entries(near).map(([heading, tasks]) => [heading, [...tasks].sort((a, b) => a - b)]);
+  const lists = neighbourLists(Object.fromEntries(inOrder), entry, (task) => goTo([task], task));
   byId("details").replaceChildren(element("p", {}, ...facts(chosen)), ...lists);
 }
 
 function place() {
   byId("world").setAttribute("transform", `translate(${view.x} ${view.y}) scale(${view.scale})`);
-  const roomy = BOX.rowPitch * view.scale > 60;
+  const roomy = BOX.rowPitch * view.scale > 72;
   [...byId("captions").children].forEach((caption, row) => {
     caption.setAttribute("transform", `translate(14 ${view.y + row * BOX.rowPitch * view.scale - (roomy ? 4 : -5)})`);
     [...caption.children].forEach((line, k) => (line.style.display = k && !roomy ? "none" : ""));
   });
+  placeHeadings();
 }
 
+// The part of the surface that neither captions nor headings cover.
+const frame = () => ({ left: MARGIN + INSET, right: surface.clientWidth - INSET, top: BAND + INSET, bottom: surface.clientHeight - INSET });
+
 function fit() {
-  const { width, height } = surface.getBoundingClientRect();
-  const wide = Math.max(graphWidth, ...sharedCells.map(([, cell]) => cell.length * BOX.pitch)) + 30;
-  const firstToLastRow = (data.layers.length - 1) * BOX.rowPitch;
-  const tall = firstToLastRow + headingHeight + 2.5 * BOX.height;
-  view.scale = clamp(Math.min((width - MARGIN) / wide, height / tall), 0.02, 1.4);
-  view.x = (width + MARGIN - graphWidth * view.scale) / 2;
-  view.y = (height - (firstToLastRow - headingHeight) * view.scale) / 2;
+  const { left, right, top, bottom } = frame(), firstToLastRow = (data.layers.length - 1) * BOX.rowPitch;
+  view.scale = clamp(Math.min((right - left) / graphWidth, (bottom - top) / (firstToLastRow + 2 * BOX.height)), 0.02, 1.4);
+  view.x = (left + right - graphWidth * view.scale) / 2;
+  view.y = (top + bottom - firstToLastRow * view.scale) / 2;
+  view.isFitted = true;
   place();
 }
 
-function zoom(factor, x = surface.clientWidth / 2, y = surface.clientHeight / 2) {
+// Around the chosen boxes, in pixels.
+function chosenExtent() {
+  const own = [...new Set(chosen.map((task) => boxes[boxOf[task]]))];
+  const [xs, ys] = [own.flatMap(({ x, width }) => [x - width / 2, x + width / 2]), own.flatMap(({ y }) => [y - BOX.height / 2, y + BOX.height / 2])];
+  const [left, right] = [Math.min(...xs), Math.max(...xs)].map((x) => view.x + x * view.scale);
+  const [top, bottom] = [Math.min(...ys), Math.max(...ys)].map((y) => view.y + y * view.scale);
+  return { left, right, top, bottom };
+}
+
+function chosenIsSeen() {
+  if (!chosen.length) return false;
+  const own = chosenExtent();
+  return own.right > MARGIN && own.left < surface.clientWidth && own.bottom > BAND && own.top < surface.clientHeight;
+}
+
+// Pans as little as it takes. What is larger than the frame is made to cover it.
+function bringIntoView() {
+  const own = chosenExtent(), room = frame();
+  const least = (a, b) => clamp(0, Math.min(a, b), Math.max(a, b));
+  view.x += least(room.left - own.left, room.right - own.right);
+  view.y += least(room.top - own.top, room.bottom - own.bottom);
+  place();
+}
+
+function rescale(factor, x, y) {
   factor = clamp(view.scale * factor, 0.02, 8) / view.scale;
-  Object.assign(view, { x: x - (x - view.x) * factor, y: y - (y - view.y) * factor, scale: view.scale * factor });
+  Object.assign(view, { x: x - (x - view.x) * factor, y: y - (y - view.y) * factor, scale: view.scale * factor, isFitted: false });
+}
+
+// Zooms out first, if the chosen boxes would not fit.
+function showChosen() {
+  const own = chosenExtent(), room = frame(), factor = (room.right - room.left) / (own.right - own.left);
+  if (factor < 1) rescale(factor, own.left, own.top);
+  bringIntoView();
+}
+
+function zoom(factor, x = (surface.clientWidth + MARGIN) / 2, y = surface.clientHeight / 2) {
+  const follows = chosenIsSeen(); // unless the reader has dragged it away
+  rescale(factor, x, y);
+  if (follows) bringIntoView();
+  else place();
+}
+
+function pan(dx, dy) {
+  Object.assign(view, { x: view.x + dx, y: view.y + dy, isFitted: false });
   place();
 }
 
 function choose(tasks) {
   chosen = tasks;
   light();
+  if (tasks.length) showChosen();
 }
 
-function goTo(task) {
-  open(task, true);
-  draw();
-  choose([task]);
-  view.x = (surface.clientWidth + MARGIN) / 2 - boxes[boxOf[task]].x * view.scale;
-  place();
-}
-
-function start(revealed) {
+function mergeAll() {
   anyOpened = false;
+  sharedIsOpen = data.isSmall && data.sharedLayers.length > 0;
   const mostBoxes = (column) => (isGrouped || data.isSmall ? column.mostBoxes : MOST_BOXES);
-  for (const column of columns) column.boxes = column.cells.map((tasks) => split(tasks, mostBoxes(column)));
-  sharedCells = data.sharedLayers.map((row) => [row, split(data.layers[row], data.isSmall ? Infinity : 1)]);
+  for (const column of allColumns) column.boxes = column.cells.map((tasks) => split(tasks, mostBoxes(column)));
+  layOut();
+}
+
+// Gives each of `opened` a box of its own, and shows `task` at a size that can be read. Other boxes merge again.
+function goTo(opened, task) {
+  mergeAll();
+  opened.forEach((own) => open(own, true));
   draw();
-  if (revealed.length) {
-    revealed.forEach((task) => open(task, true));
+  if (view.scale < READABLE) rescale(READABLE / view.scale, surface.clientWidth / 2, surface.clientHeight / 2);
+  const { left, right } = frame();
+  if (!view.isFitted || !data.isSmall) pan((left + right) / 2 - view.x - boxes[boxOf[task]].x * view.scale, 0);
+  choose([task]);
+}
+
+function openAndChoose(tasks) {
+  if (tasks.length > 1) {
+    const [before, left] = [boxes[boxOf[tasks[0]]], (box) => box.x - box.width / 2];
+    open(tasks[0], false);
     draw();
+    pan((left(before) - left(boxes[boxOf[tasks[0]]])) * view.scale, 0); // it opens where it was
   }
+  choose(tasks);
+}
+
+// To the next box in the row, or the nearest in the row above or below.
+function move(across, down) {
+  if (!chosen.length) return choose(boxes[0].tasks);
+  const from = boxes[boxOf[chosen[0]]];
+  const reachable = boxes.filter((box) => box.row === from.row + down && (down || (box.x - from.x) * across > 0));
+  const [nearest] = reachable.sort((a, b) => Math.abs(a.x - from.x) - Math.abs(b.x - from.x));
+  if (nearest) choose(nearest.tasks);
+}
+
+function start() {
+  mergeAll();
+  draw();
   choose([]);
   fit();
+}
+
+function resized() {
+  if (view.isFitted) fit();
+  if (chosen.length) showChosen();
+  else place();
 }
 
 const boxAt = (event) => boxes[event.target.closest(".box")?.dataset.box];
 explore(surface, {
   zoom,
-  pan(dx, dy) {
-    view.x += dx;
-    view.y += dy;
-    place();
-  },
+  pan,
   hover: (event) => boxAt(event) && facts(boxAt(event).tasks),
   click(event) {
-    const tasks = boxAt(event)?.tasks ?? [];
-    if (tasks.length > 1) {
-      open(tasks[0], false);
-      draw();
-    }
-    choose(tasks);
+    byId("tours").querySelectorAll("details").forEach((list) => (list.open = !boxAt(event))); // to make room
+    openAndChoose(boxAt(event)?.tasks ?? []);
   },
 });
 byId("fit").onclick = fit;
 byId("zoom-in").onclick = () => zoom(1.5);
 byId("zoom-out").onclick = () => zoom(1 / 1.5);
-byId("merge").onclick = () => start([]);
-byId("path").hidden = data.critical.length > MOST_OPENED;
-byId("path").onclick = () => start(data.critical);
-addEventListener("keydown", (event) => event.key === "Escape" && choose([]));
+byId("merge").onclick = start;
+byId("path").onclick = () => stepTo(0, tours[0]);
+onKeys(window, { Escape: () => choose([]) });
+onKeys(surface, {
+  ArrowLeft: () => move(-1, 0),
+  ArrowRight: () => move(1, 0),
+  ArrowUp: () => move(0, -1),
+  ArrowDown: () => move(0, 1),
+  Enter: () => chosen.length && openAndChoose(boxes[boxOf[chosen[0]]].tasks),
+  "Shift+ArrowLeft": () => pan(BOX.pitch, 0),
+  "Shift+ArrowRight": () => pan(-BOX.pitch, 0),
+  "Shift+ArrowUp": () => pan(0, BOX.pitch),
+  "Shift+ArrowDown": () => pan(0, -BOX.pitch),
+});
+addTour("Critical path", data.critical, entry, (task, k) => goTo(data.critical.slice(Math.max(0, k - 1), k + 2), task));
+addTour("Longest tasks", longestOf(data.layers.flat(), data.microseconds), entry, (task) => goTo([task], task));
 
+byId("band").setAttribute("height", BAND);
 byId("margin").setAttribute("width", MARGIN);
 data.layers.forEach((tasks, row) => {
   const flops = total(data.flops, tasks), bytes = total(data.bytes, tasks);
-  const amounts = [flops && formatFlops(flops), bytes && formatBytes(bytes)].filter(Boolean);
+  const size = data.kind[tasks[0]] === "send" ? `${formatBytes(data.sent[row])} sent` : bytes && formatBytes(bytes);
+  const amounts = [flops && formatFlops(flops), size].filter(Boolean), share = data.criticalShares[row];
   const caption = shape(
     "g",
     {},
@@ -317,6 +426,9 @@ data.layers.forEach((tasks, row) => {
     shape("text", { y: 14 }, counted(tasks.length, "task")),
     shape("text", { y: 27 }, amounts.join(", ")),
   );
+  if (!data.showsCriticalPath && share >= 0.01) {
+    caption.append(shape("text", { class: "share", y: 40 }, `${Math.round(100 * share)}% of the critical path`));
+  }
   if (data.fetched[row]) caption.append(shape("text", { class: "exchange", y: -18 }, `exchange of ${formatBytes(data.fetched[row])}`));
   byId("captions").append(caption);
 });
@@ -329,5 +441,5 @@ showLegend("legend", [
   ["needs", themed("needs"), "solid"],
   ["feeds", themed("feeds"), "solid"],
 ]);
-start([]);
-new ResizeObserver(fit).observe(surface);
+start();
+new ResizeObserver(resized).observe(surface);

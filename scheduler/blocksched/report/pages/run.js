@@ -1,10 +1,12 @@
 // The run page. The timeline and the memory plot share one window of time, in microseconds.
 
-const LEFT = 140, RIGHT = 12, AXIS = 24; // pixels around a plot
+const LEFT = data.rows.some(({ name }) => name.includes(",")) ? 200 : 140, RIGHT = 12, AXIS = 24; // pixels around a plot
 const ROW = clamp(Math.floor(480 / data.rows.length), 3, 44), MEMORY_HEIGHT = 200;
 const TASK_SHARE = data.transfers.start.length ? 0.68 : 0.86; // of a row; transfers go below
 const INKS = ["#1f6fb2", "#d9822b", "#2e8b57", "#7b4fb0", "#8c564b", "#17a2b8"], DOTTED = [2, 2];
-const HELP = "Scroll to zoom and drag to pan. Click a task to light what it needs and feeds.";
+const HELP = "Scroll to zoom and drag to pan. Click a task to light what it needs and feeds. " +
+  "Keys: arrows choose a task, Shift and arrows pan, + and - zoom, F fits, N and P step.";
+const READABLE = 24; // pixels that a task takes at least, for whoever goes to it
 
 const timeline = byId("timeline"), { transfers } = data, elapsed = data.elapsed * 1e6;
 const tasksIn = data.rows.map(() => []), transfersTo = data.processes.map(() => []);
@@ -16,7 +18,7 @@ data.helpers.forEach((steps, task) => {
 tasksIn.forEach((tasks) => tasks.sort((a, b) => data.start[a] - data.start[b]));
 transfers.target.forEach((process, k) => transfersTo[process].push(k));
 const view = { from: 0, span: elapsed };
-let chosen = null, roles = new Map(), queued = false;
+let chosen = null, followed = null, roles = new Map(), queued = false;
 
 const plotWidth = () => timeline.clientWidth - LEFT - RIGHT;
 const timeAt = (x) => view.from + ((x - LEFT) / plotWidth()) * view.span;
@@ -53,8 +55,8 @@ function plot(canvas, height, label, paint) {
 }
 
 function drawTimeline() {
-  const label = (pen) => data.rows.forEach(({ busy }, row) => {
-    const text = `worker ${row}, ${Math.round((100 * busy) / data.elapsed)}% busy`;
+  const label = (pen) => data.rows.forEach(({ name, busy }, row) => {
+    const text = `${name}, ${Math.round((100 * busy) / data.elapsed)}% busy`;
     if (row % Math.ceil(18 / ROW) === 0) pen.fillText(text, LEFT - 8, Math.max(7, (row + TASK_SHARE / 2) * ROW));
   });
   plot(timeline, data.rows.length * ROW, label, (pen, xOf) => {
@@ -143,7 +145,24 @@ function show(from, span) {
 function zoom(factor, x = LEFT + plotWidth() / 2) {
   const span = clamp(view.span / factor, Math.min(20, elapsed), elapsed), pivot = timeAt(x);
   if (span === view.span || x < LEFT) return false;
-  show(pivot - ((pivot - view.from) * span) / view.span, span);
+  const from = pivot - ((pivot - view.from) * span) / view.span;
+  const isSeen = followed && followed.start < view.from + view.span && followed.stop > view.from;
+  show(isSeen ? nearestWithFollowed(from, span) : from, span);
+}
+
+// The start of the nearest window that holds what was chosen, or that lies within it if it is longer.
+function nearestWithFollowed(from, span) {
+  const inset = span / 50, ends = [followed.start - inset, followed.stop + inset - span];
+  return clamp(from, Math.min(...ends), Math.max(...ends));
+}
+
+// Shows a task or a transfer whole, and large enough to see.
+function reveal(spans, k) {
+  const length = Math.max(1, spans.length[k]);
+  followed = { start: spans.start[k], stop: spans.start[k] + length };
+  const span = clamp(clamp(view.span, 1.1 * length, (length * plotWidth()) / READABLE), Math.min(20, elapsed), elapsed);
+  show(span === view.span ? nearestWithFollowed(view.from, span) : followed.start + (length - span) / 2, span);
+  timeline.scrollIntoView({ block: "nearest" });
 }
 const pan = (dx) => show(view.from - (dx / plotWidth()) * view.span, view.span);
 
@@ -163,6 +182,7 @@ const rate = (format, amount, microseconds) => amount && microseconds && `${form
 function taskFacts(task) {
   return described(`${data.kind[task]} task`, {
     makes: data.layer[task],
+    stage: data.stage[task],
     blocks: data.index[task],
     time: `${formatMicroseconds(data.length[task])}, from ${formatMicroseconds(data.start[task])}`,
     flops: data.flops[task] && formatFlops(data.flops[task]),
@@ -187,25 +207,29 @@ function transferFacts(k) {
 function hoverTimeline(_, x, y) {
   const row = Math.floor(y / ROW);
   if (!data.rows[row]) return null;
-  if (x < LEFT) return described(`worker ${row}`, { name: data.rows[row].name, tasks: counted(tasksIn[row].length, "task") });
+  const { name, process } = data.rows[row];
+  if (x < LEFT) return described(name, { address: data.addresses[process], tasks: counted(tasksIn[row].length, "task") });
   const onTasks = y / ROW - row <= TASK_SHARE;
   const found = onTasks ? under(x, data, tasksIn[row]) : under(x, transfers, transfersTo[data.rows[row].process]);
   return found === undefined ? null : (onTasks ? taskFacts : transferFacts)(found);
 }
 
-function hoverMemory(_, x) {
-  const FULLEST = 8, time = timeAt(x);
-  if (x < LEFT) return null;
+const hoverMemory = (_, x) => (x < LEFT ? null : memoryFacts(timeAt(x)));
+
+function memoryFacts(time) {
+  const FULLEST = 8;
   const now = data.memory.map((own) => [own, own.samples.find((sample) => sample[0] >= time) ?? own.samples.at(-1)]);
   const lines = now.sort((a, b) => b[1][1] - a[1][1]).slice(0, FULLEST).map(([own, [, resident, managed]]) => [
     data.processes[own.process],
     `${formatBytes(1e3 * resident)} resident${own.managed ? `, ${formatBytes(1e3 * managed)} managed` : ""}`,
   ]);
-  return described(`at ${formatMicroseconds(time)}`, Object.fromEntries(lines));
+  return described(`memory at ${formatMicroseconds(time)}`, Object.fromEntries(lines));
 }
 
 function choose(task = null) {
   chosen = task;
+  followed = task === null ? null : { start: data.start[task], stop: data.start[task] + data.length[task] };
+  byId("details").replaceChildren();
   roles = new Map();
   byId("selection").textContent = HELP;
   if (task !== null) {
@@ -217,11 +241,46 @@ function choose(task = null) {
     const ready = awaited.reduce((last, other) => Math.max(last, data.start[other] + data.length[other]), 0);
     const delay = formatMicroseconds(Math.max(0, data.start[task] - ready));
     roles.set(task, "black");
+    const lists = neighbourLists({ Needs: data.needs[task], "Waits for": data.after[task], Feeds: fed }, entry, goTo);
+    byId("details").replaceChildren(...taskFacts(task), ...lists, ...(data.memory.length ? memoryFacts(followed.stop) : []));
     byId("selection").textContent =
       `The ${data.kind[task]} task ${data.index[task]} needs ${counted(data.needs[task].length, "task")} and feeds ${fed.length}.` +
       (awaited.length ? ` It began ${delay} after the last that it waited for ended.` : "");
   }
   draw();
+}
+
+const entry = (task) => taskEntry(task, data.rows[data.row[task]].name, data.length[task]);
+
+function goTo(task) {
+  choose(task);
+  reveal(data, task);
+}
+
+const transferEntry = (k) => [
+  `${transfers.source[k]} to ${data.processes[transfers.target[k]]}`,
+  `${formatBytes(transfers.bytes[k])}, ${formatMicroseconds(transfers.length[k])}, from ${formatMicroseconds(transfers.start[k])}`,
+];
+
+function goToTransfer(k) {
+  choose();
+  byId("details").replaceChildren(...transferFacts(k));
+  reveal(transfers, k);
+}
+
+// To the next task in the row, or the nearest in time of a row above or below. A team's task counts in its first row.
+function move(along, down) {
+  if (chosen === null) return goTo(data.critical[0]);
+  const ownTasks = (row) => tasksIn[row].filter((task) => data.row[task] === row);
+  if (along) {
+    const own = ownTasks(data.row[chosen]);
+    return goTo(own[clamp(own.indexOf(chosen) + along, 0, own.length - 1)]);
+  }
+  const distance = (task) => Math.abs(data.start[task] - data.start[chosen]);
+  for (let row = data.row[chosen] + down; data.rows[row]; row += down) {
+    const [nearest] = ownTasks(row).sort((a, b) => distance(a) - distance(b));
+    if (nearest !== undefined) return goTo(nearest);
+  }
 }
 
 function showBars(id, values, format, colourOf) {
@@ -240,6 +299,7 @@ showLegend("legend", [
   ...kindKeys,
   ...(transfers.start.length ? [["transfer to the worker", data.colours.transfer]] : []),
   ["critical path", data.colours.critical, "solid"],
+  ...(data.after.some((tasks) => tasks.length) ? [["waits for (a gate)", themed("gate"), "solid"]] : []),
   ["needs", themed("needs"), "solid"],
   ["feeds", themed("feeds"), "solid"],
 ]);
@@ -256,6 +316,20 @@ explore(byId("memory"), { pan, zoom, hover: hoverMemory, click: () => choose() }
 byId("fit").onclick = () => show(0, elapsed);
 byId("zoom-in").onclick = () => zoom(2);
 byId("zoom-out").onclick = () => zoom(1 / 2);
-addEventListener("keydown", (event) => event.key === "Escape" && choose());
-addEventListener("resize", draw);
+onKeys(window, { Escape: () => choose() });
+onKeys(timeline, {
+  ArrowLeft: () => move(-1, 0),
+  ArrowRight: () => move(1, 0),
+  ArrowUp: () => move(0, -1),
+  ArrowDown: () => move(0, 1),
+  "Shift+ArrowLeft": () => pan(plotWidth() / 4),
+  "Shift+ArrowRight": () => pan(-plotWidth() / 4),
+});
+addTour("Critical path", data.critical, entry, goTo);
+addTour("Longest tasks", longestOf(data.length.keys(), data.length), entry, goTo);
+addTour("Longest transfers", longestOf(transfers.length.keys(), transfers.length), transferEntry, goToTransfer);
+addEventListener("resize", () => {
+  draw();
+  if (followed) timeline.scrollIntoView({ block: "nearest" });
+});
 choose();
