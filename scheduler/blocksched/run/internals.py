@@ -186,6 +186,8 @@ def move_tasks(scheduler: Any, keys: Iterable[Any], names: Collection[str], heir
         if task.prefix.name in names and workers & heirs.keys():
             moved[task.key] = [heirs.get(worker, worker) for worker in workers]
     scheduler.set_restrictions(moved)
+    stranded = [key for key in moved if scheduler.tasks[key].state == "no-worker"]  # they could go nowhere else
+    scheduler.transitions(dict.fromkeys(stranded, "processing"), "move-tasks")
 
 
 @_or_else(None)
