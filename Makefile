@@ -4,15 +4,17 @@ BIN = $(VENV)/bin
 SOURCES = pyproject.toml $(shell find blocktensor -name '*.[ch]')
 OLDEST_TESTS = tests/graph/test_dask_calls.py tests/run/test_cluster_failures.py tests/run/test_shared_cluster.py tests/files/test_store.py
 
-.PHONY: demo test test-oldest test-python lint sanitize bench
+.PHONY: demo test test-slow test-all test-oldest test-python lint sanitize bench
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/local_cluster.py
 
 # The tests start many processes, which should not each compile the source.
-test: $(VENV)/installed-test
+test: MARKED = not slow
+test-slow: MARKED = slow
+test test-slow test-all: $(VENV)/installed-test
 	$(BIN)/python -m compileall -q blocktensor scheduler
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -m "$(MARKED)"
 
 # Clusters and stores, with the oldest release of each dependency. It uses the kernel that was built for the tests.
 test-oldest: $(VENV)/installed-test $(VENV)/oldest/installed

@@ -36,6 +36,7 @@ def signature(function):
 
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+@pytest.mark.slow
 def test_example(example, tmp_path):
     if "import torch" in example.read_text() and not importlib.util.find_spec("torch"):
         pytest.skip("PyTorch is not installed")
@@ -45,6 +46,7 @@ def test_example(example, tmp_path):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if "```" in page.read_text()], ids=lambda path: path.name)
+@pytest.mark.slow
 def test_code_blocks(page, tmp_path):
     assert set(re.findall(r"^```(\w+)", page.read_text(), re.M)) <= {"sh", "python"}
     commands = blocks(page, "sh")
@@ -83,12 +85,14 @@ def test_docstring_examples(name):
     assert tried > failed == 0
 
 
+@pytest.mark.slow
 def test_the_benchmarks_run_at_other_sizes(tmp_path):
     parts = ["peers", "methods", "large", "--case", "3,21,10", "--rounds", "1", "--dense-only"]
     assert succeeds([sys.executable, ROOT / "benchmarks/run.py", *parts], tmp_path).count("| 3, 21, 10 |") == 4
     assert "| 4, 20 |" in succeeds([sys.executable, ROOT / "benchmarks/out_of_core.py", ".", "-n", "20"], tmp_path)
 
 
+@pytest.mark.slow
 def test_the_time_model_can_be_fitted(tmp_path):
     printed = succeeds([sys.executable, ROOT / "benchmarks/fit_time_model.py", "--shapes", "1"], tmp_path)
     assert "one pass" in printed

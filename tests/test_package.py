@@ -12,6 +12,8 @@ from helpers import ROOT, run_script
 
 import blocktensor as bt
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("compiler", [True, False])
 def test_a_wheel_runs_outside_the_checkout(tmp_path, compiler):

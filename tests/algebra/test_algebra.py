@@ -343,6 +343,7 @@ STEPS = {
 
 
 @pytest.mark.parametrize("step", STEPS)
+@pytest.mark.slow
 def test_the_least_memory_limit_is_named_and_kept(tracing, step):
     result = STEPS[step](LARGE)
     with pytest.raises(bt.TooLargeError, match="raise memory_limit") as refusal:

@@ -192,6 +192,7 @@ def test_tensors_that_cp_does_not_take():
 
 
 @pytest.mark.parametrize("rank", [3, 7])
+@pytest.mark.slow
 def test_lazy_tensors_on_every_scheduler(scheduler, rank):
     weights, vectors = planted(4, 5, rank, shift=1)
     found = bt.cp(bt.from_factors(weights, vectors, 4, 3, lazy=True), rank, seed=0, scheduler=scheduler)

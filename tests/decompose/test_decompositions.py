@@ -99,6 +99,7 @@ def test_a_null_space_does_not_stall_the_iteration(order, seed):
         assert len(bt.eigenpairs(A, 20, seed=0, max_iter=200)[0]) <= 2 * order
 
 
+@pytest.mark.slow
 def test_lazy_tensors_on_every_scheduler(scheduler):
     weights = normal((8, 2))
     A = bt.sttsm(bt.random(3, 2, seed=0, lazy=True), weights, 3)
@@ -227,6 +228,7 @@ JOBS = {
 @pytest.mark.filterwarnings("ignore::blocktensor.ConvergenceWarning")
 @pytest.mark.parametrize(("order", "n"), [(2, 200), (3, 60)])
 @pytest.mark.parametrize("job", JOBS)
+@pytest.mark.slow
 def test_the_least_limit_that_is_accepted_is_kept(job, order, n):
     A, limit = bt.from_factors(np.ones(6), normal((n, 6)), order), 1000
     JOBS[job](A)  # imports are not counted

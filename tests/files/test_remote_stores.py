@@ -19,6 +19,8 @@ from blocktensor._files.generations import Draft
 from blocktensor._files.place import Place
 from blocktensor._storage.blocks import Blocks
 
+pytestmark = pytest.mark.slow
+
 OLD, NEW = bt.random(1, 5, 3, seed=0), bt.random(1, 5, 3, seed=1)
 SECRET = "not-a-real-secret"
 

@@ -9,6 +9,8 @@ from helpers import same_bits
 
 import blocktensor as bt
 
+pytestmark = pytest.mark.slow
+
 paramiko = pytest.importorskip("paramiko")
 
 

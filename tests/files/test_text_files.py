@@ -62,6 +62,7 @@ def test_every_spelling_of_a_table_reads_the_same(saved, style, title, header, l
         ("(1+2j) 3j\n1 2", [[1 + 2j, 3j], [1, 2]]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*read row 1 as the header")
 def test_other_tables(saved, text, expected):
     assert np.asarray(bt.read_table(saved(text))).tolist() == expected
 

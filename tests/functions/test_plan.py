@@ -75,6 +75,7 @@ def test_a_plan_too_large_for_this_machine_prints_and_keeps_many_workers_busy():
 
 @pytest.mark.parametrize("shape", [(5, 64, 64, 1), (5, 64, 64, 2), (3, 1000, 1000, 2)])
 @pytest.mark.parametrize("method", ["auto", "panels"])
+@pytest.mark.slow
 def test_tiny_blocks_do_not_make_many_tasks(shape, method):
     assert bt.plan(*shape, method=method, memory_limit="100GB").n_tasks < 20_000
 

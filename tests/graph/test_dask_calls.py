@@ -125,6 +125,7 @@ LEAVING_IT_AS_IT_IS = [
 
 
 @pytest.mark.parametrize("restarted", [False, True], ids=["at first", "after a restart"])
+@pytest.mark.slow
 def test_every_call_that_takes_a_collection(client, restarted):
     if restarted:
         lazy, persisted = KINDS["lazy tensor"][0](), KINDS["persisted tensor"][0]()

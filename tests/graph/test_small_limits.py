@@ -12,6 +12,8 @@ import blocktensor as bt
 from blocktensor._graph.build import Build
 from blocktensor._stats import tasks
 
+pytestmark = pytest.mark.slow
+
 SAMPLES, X = normal((300, 20)), normal((5, 20), seed=1)
 MATRIX = bt.random(2, 20, seed=1)
 MAKERS = {

@@ -20,7 +20,7 @@ from blocktensor._graph import sharing
 from blocktensor._graph.costs import THREAD_TASK_SECONDS
 from blocktensor._product.schedules import choosing, cutting
 
-pytestmark = pytest.mark.skipif(bt.kernel() == "numpy", reason="only the C kernel has teams")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(bt.kernel() == "numpy", reason="only the C kernel has teams")]
 AMPLE = {"memory_limit": "1TB", "on_disk": False}
 
 

@@ -13,6 +13,8 @@ import blocktensor as bt
 from blocktensor._files import store
 from blocktensor._product.methods import packed_tables
 
+pytestmark = pytest.mark.slow
+
 RUNS = [{"scheduler": "sync"}, {"scheduler": "threads", "workers": 3}]
 CASES = [
     ("panels", 4, 32, 32, 8, "numpy"),

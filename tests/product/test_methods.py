@@ -172,6 +172,7 @@ def quiet_process():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_each_task_keeps_within_the_bytes_that_it_promises(either_kernel, kind, case, quiet_process):
     quiet_process.submit(check_promises, either_kernel, kind, case).result()
 

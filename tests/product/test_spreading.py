@@ -23,6 +23,8 @@ from blocksched.report.simulate import Machine, simulate
 from blocksched.run.local import LocalRunner
 from blocksched.run.resources import Resources, Worker
 
+pytestmark = pytest.mark.slow
+
 
 class Imagined(LocalRunner):
     """Plans for a cluster, and runs that plan in this thread."""

@@ -82,6 +82,7 @@ def test_packed_temporaries_in_many_chunks(entries, either_kernel, monkeypatch):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("case", [(2, 300, 310, 16, 16), (3, 60, 70, 8, 8), (4, 26, 30, 4, 4)], ids=str)
+@pytest.mark.slow
 def test_the_least_memory_limit_that_is_offered(case, method, either_kernel):
     order, n, p, *block_sizes = case
     dense, X = symmetric(order, n), normal((p, n))
@@ -101,6 +102,7 @@ def test_types_promote_without_conjugation(of_a, of_x, method):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("case", [(3, 96, 80), (4, 30, 33), (5, 16, 9)], ids=str)
+@pytest.mark.slow
 def test_every_scheduler_gives_the_same_bits(case, method, client):
     order, n, p = case
     A, X = bt.random(order, n, seed=1), normal((p, n))

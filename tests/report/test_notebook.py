@@ -10,6 +10,8 @@ from helpers import ROOT
 
 import blocktensor as bt
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_tour_shows_pictures_and_views_in_a_fresh_kernel(tmp_path, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")

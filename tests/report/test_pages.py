@@ -12,6 +12,8 @@ import blocktensor as bt
 from blocksched.graph import Node, TaskGraph
 from blocksched.report.export import export
 
+pytestmark = pytest.mark.slow
+
 QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
 QUIET += ["--disable-component-update", "--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND"]
 MARKUP = "</script><b id='made'>$data&amp;</b>"

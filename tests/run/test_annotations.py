@@ -13,6 +13,8 @@ from helpers import assert_close, normal, times
 
 import blocktensor as bt
 
+pytestmark = pytest.mark.slow
+
 A, X = bt.random(3, 24, 4, seed=0), normal((24, 24))
 
 

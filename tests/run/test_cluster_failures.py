@@ -15,6 +15,8 @@ from blocksched.run import history, waiting
 from blocktensor._files import store
 from blocktensor._storage.blocks import Blocks
 
+pytestmark = pytest.mark.slow
+
 IN_THIS_PROCESS = {"processes": False, "protocol": "tcp", "threads_per_worker": 1, **LOOPBACK}
 A = bt.random(3, 24, 4, seed=0)
 

@@ -21,6 +21,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import blocktensor as bt
 from blocksched.run import connect, progress
 
+pytestmark = pytest.mark.slow
+
 A, X = bt.random(4, 12, 4, seed=0), normal((10, 12))
 
 

@@ -17,6 +17,8 @@ import blocktensor as bt
 from blocksched.run import connect
 from blocktensor._cli.main import commands
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"n_workers": 3, "threads_per_worker": 2, "memory_limit": "20GB", "processes": False, **LOOPBACK}
 HEADING = "3 workers of 2 threads and 20 GB"
 A, X = bt.random(3, 12, 4, seed=0), normal((10, 12))

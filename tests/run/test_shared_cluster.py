@@ -15,6 +15,8 @@ import blocktensor as bt
 from blocksched.graph import task_name
 from blocksched.run import allocator, internals, progress
 
+pytestmark = pytest.mark.slow
+
 IN_THIS_PROCESS = {"processes": False, "protocol": "tcp", "threads_per_worker": 1, **LOOPBACK}
 A, X = bt.random(3, 24, 4, seed=0), np.eye(24)
 

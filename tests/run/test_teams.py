@@ -22,6 +22,8 @@ from blocksched.graph import Node, TaskGraph
 from blocksched.report.simulate import Machine, simulate
 from blocksched.run.local import LocalRunner
 
+pytestmark = pytest.mark.slow
+
 compiled = pytest.mark.skipif(bt.kernel() == "numpy", reason="only the C kernel has teams")
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it needs fork and /proc")
 

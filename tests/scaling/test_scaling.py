@@ -13,6 +13,8 @@ from blocktensor._scaling.cases import Case
 from blocktensor._scaling.dense import CHAINS
 from blocktensor._scaling.specimen import Specimen
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("chain", CHAINS)
 @pytest.mark.parametrize(("order", "p"), [(1, 3), (3, 2), (4, 6)])
