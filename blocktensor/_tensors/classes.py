@@ -18,7 +18,7 @@ from blocktensor._algebra import recipes, selecting, sums
 from blocktensor._checks import allocate, fits_in_memory, no_overflow, readable, working_dtype
 from blocktensor._graph import collection, reductions, running
 from blocktensor._graph.filled import Filled
-from blocktensor._graph.recipes import InMemory, Recipe
+from blocktensor._graph.recipes import InMemory, Persisted, Recipe
 from blocktensor._labels import ByMode
 from blocktensor._names import token
 from blocktensor._options import Run, RunOptions, run_options
@@ -193,7 +193,9 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
     def __init__(self, recipe: Recipe, options: RunOptions | None = None) -> None:
         if not isinstance(recipe, Recipe):
             raise TypeError("make a LazyBlockTensor with A.lazy(), or by passing lazy=True")
-        self._made_by, self._options = recipe, (options or NO_OPTIONS).annotated()
+        self._made_by, self._options = recipe, options or NO_OPTIONS
+        if not isinstance(recipe, Persisted | collection.Keyed):  # those have no tasks left to annotate
+            self._options = self._options.annotated()
         self._layout, self._dtype = recipe.layout, recipe.dtype
 
     def __hash__(self) -> int:

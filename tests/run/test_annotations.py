@@ -92,6 +92,16 @@ def test_what_no_worker_meets_is_refused(client, way, asked):
         WAYS[way](client, asked)
 
 
+def test_parts_on_different_workers_meet_once_they_are_persisted(client):
+    first, second, _ = ({"workers": [address]} for address in client.nthreads())
+    with dask.annotate(**first):
+        lazy, persisted = product(), product().persist()
+    with dask.annotate(**second):
+        with pytest.raises(ValueError, match="persist parts that differ first"):
+            (2 * lazy).compute()
+        assert_close((2 * persisted).compute(), 2 * times(A.to_dense(), X))
+
+
 def test_a_preference_gives_way_and_a_function_is_refused(client):
     assert_close(WAYS["eager"](client, {"workers": ["nobody"], "allow_other_workers": True}), times(A.to_dense(), X))
     with pytest.raises(ValueError, match="function of the key"):
