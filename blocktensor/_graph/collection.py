@@ -108,12 +108,13 @@ class Collections:
         if call is not None and call.client is not None:
             options = dataclasses.replace(options, scheduler=call.client)
         client = running.client_for(self._recipe, options)
-        met = (None if client is None else client.id), options.annotations
-        if met not in self._by_client:
+        client_id = None if client is None else client.id
+        client_and_annotations = client_id, options.annotations
+        if client_and_annotations not in self._by_client:
             resources = running.assumed_resources(self._recipe, options)
             planned = Collection(self._recipe, options.memory_limit, resources, options.annotations)
-            self._by_client.setdefault(met, planned)
-        return self._by_client[met]
+            self._by_client.setdefault(client_and_annotations, planned)
+        return self._by_client[client_and_annotations]
 
 
 @dataclass(frozen=True, eq=False)

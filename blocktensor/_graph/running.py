@@ -111,7 +111,7 @@ def expected_resources(recipe: Recipe | None, options: RunOptions) -> Resources:
 
 
 def asked_resources(options: RunOptions) -> Resources | None:
-    """What a run would have, which an address is asked for. None for a cluster that has no workers yet."""
+    """What a run would have. This connects to an address. None for a cluster that has no workers yet."""
     with dataclasses.replace(options, progress=False).runner() as runner:
         return runner.resources() if runner.ready else None
 

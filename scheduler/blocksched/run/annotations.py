@@ -65,7 +65,9 @@ class Annotations:
         for own in self.given:
             for name, amount in (own.get("resources") or {}).items():
                 resources[name] = max(amount, resources.get(name, 0))
-        return passed | {"resources": resources} if resources else passed
+        if resources:
+            passed["resources"] = resources
+        return passed
 
     def allowed(self, facts: Facts) -> Facts:
         """Those of these workers that tasks may run on. It is an error if there are workers, but none will do."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import importlib.util
+import itertools
 import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
@@ -128,10 +129,13 @@ class ClusterRunner(Runner):
         """A worker that joins takes over the tasks of one that was lost. Until then they burden the others."""
         assert self._addresses is not None
         lost = [address for address in self._addresses if address not in present]
-        joined = [address for address in present if address not in self._addresses]
-        if self._annotations.are_strict:  # Dask would let their tasks wait, though the others are allowed
-            joined = present * len(lost)
-        if heirs := dict(zip(lost, joined, strict=False)):
+        if self._annotations.are_strict:
+            # Dask would let a lost worker's tasks wait, so the allowed workers that are left take them in turn.
+            heirs = dict(zip(lost, itertools.cycle(present), strict=False))
+        else:
+            joined = [address for address in present if address not in self._addresses]
+            heirs = dict(zip(lost, joined, strict=False))
+        if heirs:
             submission.hand_over(keys, heirs)
             self._addresses = [heirs.get(address, address) for address in self._addresses]
 

@@ -163,12 +163,17 @@ def _address_in(path: Path) -> str:
         try:
             return str(json.loads(path.read_bytes())["address"])
         except (OSError, ValueError, KeyError, TypeError) as error:
-            if time.monotonic() > deadline or (path.is_file() and time.time() - path.stat().st_mtime > CONNECT_SECONDS):
+            was_written_long_ago = path.is_file() and time.time() - path.stat().st_mtime > CONNECT_SECONDS
+            if was_written_long_ago or time.monotonic() > deadline:
                 fault = "holds no scheduler's address" if path.exists() else f"did not appear in {CONNECT_SECONDS} s"
                 raise ConnectionError(
                     f"the scheduler file {path} {fault}; give the path that `dask scheduler --scheduler-file` was given"
                 ) from error
         time.sleep(_POLL_SECONDS)
+
+
+def _has_certificates(security: Any) -> bool:
+    return bool(security.get_connection_args("client")["ssl_context"])
 
 
 @contextlib.contextmanager
@@ -178,7 +183,7 @@ def connection(address: Any, security: Any = None) -> Iterator[Any]:
 
     if is_scheduler_file(address):
         address = _address_in(Path(address).expanduser())
-    if address.startswith("tls://") and not (security or Security()).get_connection_args("client")["ssl_context"]:
+    if address.startswith("tls://") and not _has_certificates(security or Security()):
         raise ConnectionError(
             f"{address} needs certificates. Name them in the Dask settings distributed.comm.tls.ca-file, client.cert "
             "and client.key, or pass the cluster object or a Client that has them"
