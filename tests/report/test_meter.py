@@ -1,3 +1,4 @@
+import mmap
 import threading
 import time
 
@@ -59,9 +60,9 @@ def test_spilled_bytes_are_counted_and_are_not_managed_memory():
 def test_a_long_block_keeps_its_peak_in_few_samples(monkeypatch):
     monkeypatch.setattr(meter, "MOST_SAMPLES", 4)
     sampler = meter.Sampler()
-    held = np.ones(80 * MB, np.uint8)
-    time.sleep(0.1)
-    del held
+    with mmap.mmap(-1, 80 * MB) as held:  # an array might reuse pages that the allocator has kept
+        np.frombuffer(held, np.uint8)[:] = 1
+        time.sleep(0.1)
     time.sleep(0.2)
     usage = sampler.stop()
     assert len(usage.samples) <= 4
