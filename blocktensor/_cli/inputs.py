@@ -52,7 +52,7 @@ def read_array(name: str, given: dict[str, Any], keyword: str = "variable") -> n
 def read_table(name: str, request: tables.TableOptions) -> bt.Table:
     table, notes = tables.read(name, request)
     for concern, note in notes.said:
-        prefix = "Warning: " if concern == Concern.DOUBT else ""
+        prefix = "Warning: " if concern >= Concern.FULL_ROW else ""
         click.echo(f"{prefix}{name}: {for_commands(note)}", err=True)
     return table
 

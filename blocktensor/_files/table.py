@@ -18,6 +18,9 @@ from blocktensor._files.tables.notes import Concern, Notes
 from blocktensor._files.tables.options import Column, TableOptions
 from blocktensor._files.tables.rows import RowReader
 
+_WARNINGS = {Concern.FULL_ROW: RuntimeWarning, Concern.DOUBT: UserWarning}
+"""Programs make UserWarning an error to stop at doubtful tables, and rely on those with a row of totals being read."""
+
 
 @dataclass(frozen=True, eq=False)
 class Table:
@@ -124,8 +127,9 @@ def read_table(
     """
     given = delimiter, decimal, header, labels, columns, missing, na_values, table, footer, comments, thousands
     result, notes = read(path, TableOptions(*given, offers_missing=True))
-    for doubt in notes.at_least(Concern.DOUBT):
-        warnings.warn(advice(text.name_of(path), ": ", doubt), stacklevel=2)
+    for concern, note in notes.said:
+        if concern in _WARNINGS:
+            warnings.warn(advice(text.name_of(path), ": ", note), _WARNINGS[concern], stacklevel=2)
     return result
 
 

@@ -29,7 +29,7 @@ def test_a_total_of_small_numbers_is_left_out_with_a_warning():
     rows = [
         [day, *map("{:.4e}".format, row)] for day, row in zip([*DAYS, "2020"], [*values, values.sum(0)], strict=True)
     ]
-    with pytest.warns(UserWarning, match="the sum of the rows above.*footer=0"):
+    with pytest.warns(RuntimeWarning, match="the sum of the rows above.*footer=0"):
         assert len(read(rows).values) == 60
     assert len(read(rows, footer=0, na_values=[]).values) == 61
     assert len(read(rows, footer=1).values) == 60

@@ -20,7 +20,7 @@ import blocktensor as bt
 from blocktensor._cli.main import run
 from blocktensor._cli.moment import moment
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
 N = 30
 K = np.arange(N)
@@ -198,7 +198,7 @@ def test_rows_with_gaps(gap, marks):
 )
 def test_totals_and_footers(end):
     is_full = re.match(r".*,[-0-9.]+,[-0-9.]+", end)
-    with pytest.warns(UserWarning, match="footer=0") if is_full else contextlib.nullcontext():
+    with pytest.warns(RuntimeWarning, match="footer=0") if is_full else contextlib.nullcontext():
         assert read(DATED + end).values.tolist() == R.tolist()
 
 
@@ -206,7 +206,7 @@ def test_totals_and_footers(end):
 def test_totals_among_names_are_found_by_their_values(how):
     frame = pd.DataFrame(R, [chr(65 + k % 26) * (1 + k // 26) for k in K], ["a", "b"])
     frame.loc["Yhteensä"] = frame.agg(how).round(4)
-    with pytest.warns(UserWarning, match=f"left out row 32 .* the {how} .*footer=0"):
+    with pytest.warns(RuntimeWarning, match=f"left out row 32 .* the {how} .*footer=0"):
         assert read(frame.to_csv()).values.tolist() == R.tolist()
     assert len(read(frame.to_csv(), footer=0).values) == N + 1
     with pytest.warns(UserWarning, match=f"row 32 holds the {how}.*footer=1"):
@@ -225,7 +225,7 @@ def test_a_header_of_three_rows(tickers):
 
 @pytest.mark.parametrize("top", ["Fecha,0.5,10", "Model,DS1054\nSample rate,1000\nChannels,2\n\nday,a,b"])
 def test_numbers_above_the_table(top):
-    with pytest.warns(UserWarning, match="header=False") if "0.5" in top else contextlib.nullcontext():
+    with pytest.warns(RuntimeWarning, match="header=False") if "0.5" in top else contextlib.nullcontext():
         assert read(DATED.replace("day,a,b", top)).values.tolist() == R.tolist()
 
 

@@ -183,7 +183,8 @@ def _is_numeric(row: TableRow, form: Form) -> bool:
 
 def _note_skipped_numbers(row: TableRow, what: str, form: Form, notes: Notes) -> None:
     remedy = "if it is data, correct it, or list its words for gaps in "
-    concern = Concern.DOUBT if row.kinds.count(NUMBER) >= np.count_nonzero(form.columns.used) else Concern.MATTERS
+    is_full = row.kinds.count(NUMBER) >= np.count_nonzero(form.columns.used)
+    concern = Concern.FULL_ROW if is_full else Concern.MATTERS
     notes.add(concern, f"skipped {row.name} as a {what}, though it holds numbers; ", remedy, keyword("na_values"))
 
 
@@ -201,7 +202,7 @@ def note_rows_above(form: Form, options: TableOptions, notes: Notes) -> None:
     first, last = outline.header[0], outline.header[-1]
     read = f"read {first.name} as the header" if first is last else f"read {first.name} to {last.name} as the header"
     if options.header is None and not all(map(text.is_whole, last.numbers)):
-        notes.add(Concern.DOUBT, f"{read}, though it holds numbers; if it is data, pass ", option("header", False))
+        notes.add(Concern.FULL_ROW, f"{read}, though it holds numbers; if it is data, pass ", option("header", False))
     else:
         notes.add(Concern.ROUTINE, read)
 

@@ -13,7 +13,9 @@ class Concern(enum.IntEnum):
     """Only a note."""
     MATTERS = 1
     """Numbers were left out or changed. `moment` warns of this, since its caller never sees the notes."""
-    DOUBT = 2
+    FULL_ROW = 2
+    """A full row of numbers was left out on a guess. Every caller is warned."""
+    DOUBT = 3
     """The result may be wrong. Every caller is warned."""
 
 

@@ -110,7 +110,8 @@ def _find_footer(values: np.ndarray, reader: RowReader, notes: Notes) -> int:
             if np.isnan(values[k:]).all():
                 notes.add(Concern.ROUTINE, left_out)
             else:
-                concern = Concern.MATTERS if np.isnan(values[k:]).any(axis=1).all() else Concern.DOUBT
+                all_have_gaps = np.isnan(values[k:]).any(axis=1).all()
+                concern = Concern.MATTERS if all_have_gaps else Concern.FULL_ROW
                 notes.add(concern, f"{left_out}; if that is data, pass ", option("footer", 0))
     return stop
 
