@@ -196,6 +196,7 @@ def every_operation(T, **options):
 
 
 @pytest.mark.parametrize("source", ["memory", "persisted product", "disk"])
+@pytest.mark.slow
 def test_on_a_cluster(client, source, tmp_path):
     T = other = bt.random(3, 11, 4, seed=1)
     if source == "disk":
@@ -374,6 +375,7 @@ def _on_small_workers(monkeypatch, room):
     monkeypatch.setattr(Worker, "room", property(lambda worker: room))
 
 
+@pytest.mark.slow
 def test_each_worker_keeps_to_its_room(client, monkeypatch):
     step = "contract a vector"
     kept, room = LARGE.persist(scheduler=client), 11_500_000

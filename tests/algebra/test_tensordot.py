@@ -138,6 +138,7 @@ def test_the_least_memory_limit_is_named_and_kept(order, n, axes, dtype):
     assert_close(found, expected)
 
 
+@pytest.mark.slow
 def test_on_a_cluster_no_task_reads_an_operand_whole(client):
     A = bt.random(3, 192, 32, seed=0)
     kept = A.lazy().persist(scheduler=client)

@@ -189,6 +189,7 @@ def test_every_option_has_help(cli, name):
     assert all(option.help for option in commands.commands[name].params if option.param_type_name == "option")
 
 
+@pytest.mark.slow
 def test_plan_graph_and_scaling(cli):
     assert cli("plan -m 4 -n 50 -p 20 -b 10 -w 2").out.strip() == str(bt.plan(4, 50, 20, 10, workers=2))
     cli("graph -m 3 -n 6 -b 2 --unfused")

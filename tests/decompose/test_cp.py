@@ -121,6 +121,7 @@ def test_terms_that_are_not_needed_have_no_weight():
 @pytest.mark.parametrize(
     ("order", "n", "rank", "asked", "shift"), [(4, 5, 6, 8, 30), (4, 5, 3, 5, 100), (3, 6, 4, 6, 30), (3, 6, 7, 9, 0)]
 )
+@pytest.mark.slow
 def test_spare_terms_do_not_cancel_each_other(order, n, rank, asked, shift):
     weights, vectors = planted(order, n, rank, shift=shift)
     found, _ = bt.cp(summed(weights, vectors, order), asked, seed=0)
@@ -135,6 +136,7 @@ def test_heavy_terms_that_the_noise_leaves_open_get_a_warning():
 
 
 @pytest.mark.parametrize(("order", "rank"), [(3, 10), (4, 45), (5, 55), (6, 210)])
+@pytest.mark.slow
 def test_the_ranks_in_the_table_of_the_manual(order, rank):
     weights, vectors = planted(order, 10, rank)
     found = bt.cp(bt.from_factors(weights, vectors, order), rank, seed=0)

@@ -93,6 +93,7 @@ def test_flat_forms():
 
 @pytest.mark.parametrize("order", [3, 4, 5])
 @pytest.mark.parametrize("seed", [0, 2])
+@pytest.mark.slow
 def test_a_null_space_does_not_stall_the_iteration(order, seed):
     A = bt.sttsm(bt.random(order, 2, seed=seed), normal((8, 2), seed=seed))
     with warnings.catch_warnings(action="error"):

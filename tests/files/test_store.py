@@ -136,6 +136,7 @@ def test_a_full_disk_leaves_the_earlier_tensor_whole(path, monkeypatch):
         bt.random(4, 20_000, lazy=True).save(path, overwrite=True)
 
 
+@pytest.mark.slow
 def test_a_killed_save_leaves_the_earlier_tensor_whole(path, tmp_path):
     source = """
         import sys, time, blocktensor as bt

@@ -112,6 +112,7 @@ def test_every_picture_format(tmp_path, lazy):
     assert len(list(tmp_path.iterdir())) == 4
 
 
+@pytest.mark.slow
 def test_a_large_graph_collapses():
     plan = bt.plan(4, 40, 40, 4)
     assert len(plan.to_networkx(fused=False)) > 8_000

@@ -149,6 +149,7 @@ def test_every_call_that_takes_a_collection(client, restarted):
 
 
 @pytest.mark.skipif(not shutil.which("dot"), reason="dask.visualize needs Graphviz")
+@pytest.mark.slow
 def test_dask_draws_each_kind(client, tmp_path):
     pytest.importorskip("graphviz")
     for make, _ in KINDS.values():

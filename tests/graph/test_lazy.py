@@ -124,6 +124,7 @@ def test_values_and_tensors_pickle_without_their_client(client):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system has no fork")
+@pytest.mark.slow
 def test_nothing_hangs_in_a_forked_pool(tmp_path):
     source = """
         import multiprocessing, dask, blocktensor as bt

@@ -195,6 +195,7 @@ def test_bad_weights_are_refused_before_any_sample_is_read(weights, message):
         bt.cumulant(unreadable, 2, weights=weights)
 
 
+@pytest.mark.slow
 def test_dask_samples_give_the_same_bits_on_every_scheduler(scheduler):
     samples = skewed(300, 9)
     pieces = da.from_array(samples, chunks=((100, 0, 30, 170), 4)) + 1
