@@ -204,6 +204,5 @@ def dense_array(build: Build, recipe: Recipe, chunks: Any, annotations: Annotati
         box = whole.within(window)
         spans = box.spans(layout) if all(box.shape) else ((0, 1),)  # an empty chunk needs only the dtype
         build.graph.add(Node((name, *position), "write"), functools.partial(_read, box, spans), feed.argument(spans))
-    return dask.array.Array(
-        for_dask(build.graph, name, annotations), name, chunks, meta=np.empty((0,) * layout.order, dtype)
-    )
+    graph = for_dask(build.graph, name, annotations)
+    return dask.array.Array(graph, name, chunks, meta=np.empty((0,) * layout.order, dtype))

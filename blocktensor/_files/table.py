@@ -19,7 +19,7 @@ from blocktensor._files.tables.options import Column, TableOptions
 from blocktensor._files.tables.rows import RowReader
 
 _WARNINGS = {Concern.FULL_ROW: RuntimeWarning, Concern.DOUBT: UserWarning}
-"""Programs make UserWarning an error to stop at doubtful tables, and rely on those with a row of totals being read."""
+"""A program may make UserWarning an error, to stop at a doubtful table. A row of totals should not stop it."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,9 @@ _SAME_ENERGY = 1e-3
 """In hartree. Orbitals that are degenerate, or nearly so, may come in either order."""
 _FRAMES_TO_THE_USER = 3
 
+Choice = tuple[list[int], list[int]]
+"""The orbitals that a count took, and those that it passed over."""
+
 
 def _is_list(value: Any) -> bool:
     return np.ndim(value) > 0
@@ -27,7 +30,7 @@ def _listed(given: Any, name: str, count: int) -> list[int]:
 
 
 def chosen(core: Any, active: Any, count: int) -> tuple[list[int], list[int]]:
-    """The frozen orbitals and the active ones, of so many. A count takes the first that are left."""
+    """The frozen and the active ones of `count` orbitals. A number in place of a list takes the first that are left."""
     named = _listed(active, "active", count) if _is_list(active) else []
     if _is_list(core):
         frozen = _listed(core, "core", count)
@@ -44,10 +47,8 @@ def chosen(core: Any, active: Any, count: int) -> tuple[list[int], list[int]]:
     return frozen, kept
 
 
-def counted(
-    core: Any, active: Any, frozen: list[int], kept: list[int], count: int
-) -> list[tuple[list[int], list[int]]]:
-    """For each count that leaves orbitals out: those that it took, and those that it passed over."""
+def choices_by_count(core: Any, active: Any, frozen: list[int], kept: list[int], count: int) -> list[Choice]:
+    """What `core` and `active` chose, for each of them that is a count and leaves orbitals out."""
     empty = sorted(set(range(count)) - {*frozen, *kept})
     choices = []
     if not _is_list(core):
@@ -57,7 +58,7 @@ def counted(
     return [(taken, others) for taken, others in choices if taken and others]
 
 
-def warn_unless_lowest(choices: list[tuple[list[int], list[int]]], energies: np.ndarray, estimated: bool) -> None:
+def warn_unless_lowest(choices: list[Choice], energies: np.ndarray, estimated: bool) -> None:
     for taken, others in choices:
         highest, lowest = max(taken, key=energies.__getitem__), min(others, key=energies.__getitem__)
         if energies[highest] > energies[lowest] + _SAME_ENERGY:

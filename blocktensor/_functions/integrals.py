@@ -266,8 +266,8 @@ class Integrals:
         _check_electrons(electrons, ms2, len(kept), advice("raise ", option("active"), " or ", option("core")))
         run = RunOptions.checked(scheduler, workers, memory_limit, progress).keywords
 
-        if counted := choosing_orbitals.counted(core, active, frozen, kept, self.orbitals):
-            choosing_orbitals.warn_unless_lowest(counted, self._energies(run), estimated=self.orbital_energies is None)
+        if choices := choosing_orbitals.choices_by_count(core, active, frozen, kept, self.orbitals):
+            choosing_orbitals.warn_unless_lowest(choices, self._energies(run), estimated=self.orbital_energies is None)
 
         field = _field_of_core(self.two_electron, frozen, run)
         # E = sum over c of 2 h[c, c] + V[c, c]

@@ -326,7 +326,7 @@ def _known_resources(options: RunOptions) -> Resources | None:
 
 
 def _is_named(scheduler: Any) -> bool:
-    """As "threads" and "processes" are, which stand for this machine."""
+    """Whether it is a name such as "threads" or "processes", which stands for this machine."""
     return isinstance(scheduler, str) and not is_address(scheduler)
 
 

@@ -106,9 +106,8 @@ class TrialMaker:
         return Trial(row, key_of(row, self.repeats, *cluster), self._measure, self._forecast.seconds)
 
     def _replaying(self, row: Row) -> Trial:
-        key = key_of(
-            row, "simulated", self.small, self.bandwidth, self.task_seconds, *map(_identity, self.clients.values())
-        )
+        clusters = [_identity(client) for client in self.clients.values()]
+        key = key_of(row, "simulated", self.small, self.bandwidth, self.task_seconds, *clusters)
         return Trial(row, key, self._replay, simulation.expected_seconds)
 
     def over_workers(self, experiment: str) -> Iterator[Trial]:

@@ -542,7 +542,7 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         return saving.ANY_DIFFERENCE if given is None and self._came_as_s8 else given
 
     def _as_s8(self, came_as_s8: bool = True) -> Self:
-        """For a tensor that was just made."""
+        """Set `_came_as_s8` on a tensor that was just made, and return that tensor."""
         if came_as_s8:
             self._came_as_s8 = True
         return self

@@ -129,11 +129,8 @@ class BlockTensor(Tensor[np.inexact, np.ndarray]):
 
     def lazy(self) -> LazyBlockTensor:
         """Return this tensor as a Dask collection, without copying it."""
-        return (
-            LazyBlockTensor(InMemory(self._layout, self._dtype, self._name, self._data))
-            ._like(self)
-            ._as_s8(self._came_as_s8)
-        )
+        recipe = InMemory(self._layout, self._dtype, self._name, self._data)
+        return LazyBlockTensor(recipe)._like(self)._as_s8(self._came_as_s8)
 
     def _tensor(self, recipe: Recipe, options: RunOptions) -> BlockTensor:
         if options == NO_OPTIONS:

@@ -27,6 +27,8 @@ from blocktensor._tensors.converting import expand
 
 _TEXT_BYTES = 20
 """About this many characters hold a value in full precision."""
+ANY_DIFFERENCE = sys.float_info.max
+"""An rtol that lets (ij|kl) and (kl|ij) differ by any amount."""
 
 
 def _packed_count(layout: Layout, packing: str) -> int:
@@ -34,10 +36,6 @@ def _packed_count(layout: Layout, packing: str) -> int:
         return layout.n_unique
     matrix_of_pairs = Layout(layout.shape, pairs.PAIRS, 1).n_unique
     return matrix_of_pairs if packing == "s4" else matrix_of_pairs // 2
-
-
-ANY_DIFFERENCE = sys.float_info.max
-"""An rtol that allows it."""
 
 
 def to_packed(recipe: Recipe, packing: str, rtol: float | None, options: RunOptions) -> np.ndarray:

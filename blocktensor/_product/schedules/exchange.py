@@ -148,10 +148,11 @@ class Exchange(Schedule):
                 continue
             send = functools.partial(_send, 1 - self.method.x_axis, list(map(all_firsts.index, firsts)))
             whole, sent[firsts] = cutting.row_bytes(self.method) * total_rows(firsts), list[Key]()
+            receivers = [other for other in wants if wants[other] == firsts]
             for chunks in parcels:
                 sender, size = int(self.rounds.workers[chunks[0]]), int(whole * self.rounds.fractions[chunks].sum())
                 cost = Cost(0, size / BYTES_PER_SECOND, size, 0)
-                others = [str(other) for other in wants if wants[other] == firsts and other != sender]
+                others = [str(other) for other in receivers if other != sender]
                 label = f"{sender}→{','.join(others)}" if others else f"{sender} keeps"
                 node = out.node("send", (number, chunks[0], worker), label, cost, sender, after)
                 sent[firsts].append(out.graph.add(node, send, *(Refs(tuple(formed[chunk])) for chunk in chunks)))

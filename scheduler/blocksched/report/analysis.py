@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
@@ -34,27 +33,28 @@ def bytes_moved(graph: TaskGraph) -> int:
     return bytes_fetched(graph, graph.nodes.values())
 
 
+def _transfers(graph: TaskGraph, tasks: Iterable[Node]) -> set[tuple[Key, int]]:
+    """Each result that these tasks read from another worker, with the worker that fetches it."""
+    transfers = set()
+    for node in tasks:
+        for key in node.needs:
+            holder = graph.nodes[key].worker
+            if holder is not None and node.worker is not None and holder != node.worker:
+                transfers.add((key, node.worker))
+    return transfers
+
+
 def bytes_fetched(graph: TaskGraph, tasks: Iterable[Node]) -> int:
     """What these tasks read from workers other than their own."""
-    needed = {(node.worker, key) for node in tasks for key in node.needs}
-    crossing = (key for worker, key in needed if worker is not None and graph.nodes[key].worker not in (None, worker))
-    return sum(graph.nodes[key].bytes for key in crossing)
-
-
-def receivers(graph: TaskGraph) -> dict[Key, set[int]]:
-    """For each task whose result crosses to other workers, those workers."""
-    found: dict[Key, set[int]] = defaultdict(set)
-    for node in graph.nodes.values():
-        for key in node.needs:
-            if node.worker is not None and graph.nodes[key].worker not in (None, node.worker):
-                found[key].add(node.worker)
-    return dict(found)
+    return sum(graph.nodes[key].bytes for key, _ in _transfers(graph, tasks))
 
 
 def bytes_sent(graph: TaskGraph) -> dict[Key, int]:
     """For each task: its result, once for each other worker that needs it."""
-    others = receivers(graph)
-    return {key: node.bytes * len(others.get(key, ())) for key, node in graph.nodes.items()}
+    sent = dict.fromkeys(graph.nodes, 0)
+    for key, _ in _transfers(graph, graph.nodes.values()):
+        sent[key] += graph.nodes[key].bytes
+    return sent
 
 
 def task_count(graph: TaskGraph) -> str:

@@ -108,7 +108,8 @@ def _is_named(address: str, worker: Mapping[str, Any], given: Mapping[str, Any])
         return True
     if not isinstance(names, list | tuple | set | frozenset):
         names = [names]
-    return not {address, address.partition("://")[2], worker.get("name"), worker["host"]}.isdisjoint(names)
+    own_names = {address, address.partition("://")[2], worker.get("name"), worker["host"]}
+    return any(name in own_names for name in names)
 
 
 def by_key(graph: Any) -> dict[Any, dict[str, Any]]:

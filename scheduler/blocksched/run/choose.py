@@ -122,7 +122,7 @@ def runner_for(
 
 
 def is_address(scheduler: Any) -> bool:
-    """Or a file that holds one."""
+    """Whether it is a cluster's address, or a file that holds one."""
     return is_scheduler_file(scheduler) or (isinstance(scheduler, str) and scheduler not in _NAMES)
 
 

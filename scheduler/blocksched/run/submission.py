@@ -87,25 +87,33 @@ class Submission:
             place = {"workers": workers, "allow_other_workers": loosely}
             return self.client.submit(hold, value, key=key, priority=self.asked.priority, **place)
 
-    def annotations(self) -> dict[str, Any]:
-        """A placed task runs elsewhere only if its worker is gone or paused, and the caller allows it."""
-        order = self.graph.priorities()
-        priorities = {}
+    def _priorities(self) -> dict[Key, float]:
+        """The caller's, with our own order of tasks as a fraction."""
+        order, priorities = self.graph.priorities(), {}
         for key, rank in order.items():
             asked = self.graph.annotations.get(key, {}).get("priority", self.asked.priority)
             priorities[key] = asked + _PRIORITY_SPREAD * rank / len(order)
-        usual = self.asked.for_each_task | {"priority": self.asked.priority}
-        by_name: dict[str, dict[Key, Any]] = {"workers": dict(self._places)}
-        by_name["allow_other_workers"] = dict.fromkeys(self._places, not self.asked.are_strict)
+        return priorities
+
+    def _annotations_by_task(self) -> dict[str, dict[Key, Any]]:
+        """For each name of an annotation, the tasks that have a value of their own."""
+        by_name: dict[str, dict[Key, Any]] = {
+            "workers": dict(self._places),
+            "allow_other_workers": dict.fromkeys(self._places, not self.asked.are_strict),
+        }
         for key, own in self.graph.annotations.items():
             if Annotations((own,)).name_workers:  # it goes where it was asked to, and not where we would place it
                 own = {"workers": None, "allow_other_workers": False, **own}
             for name, value in own.items():
                 by_name.setdefault(name, {})[key] = value
-        by_name["priority"] = priorities
+        by_name["priority"] = self._priorities()
+        return by_name
 
+    def annotations(self) -> dict[str, Any]:
+        """A placed task runs elsewhere only if its worker is gone or paused, and the caller allows it."""
+        usual = self.asked.for_each_task | {"priority": self.asked.priority}
         annotations: dict[str, Any] = dict(usual)
-        for name, values in by_name.items():
+        for name, values in self._annotations_by_task().items():
             if values:
                 annotations[name] = functools.partial(_value_for, values, usual.get(name))
         if "workers" in annotations:
