@@ -71,6 +71,24 @@ NUMBERS = {
     "equality": lambda: lazy == tensor,
     "norm plus one": lambda: lazy.norm() + 1,
 }
+in_pieces = dask.array.from_array(samples, (5, 4))
+wide = np.cos(np.arange(60.0) ** 2).reshape(3, 20)
+# Arithmetic on a value kept its graph, which names the functions of the tasks.
+VALUES = {
+    "entry": lambda: lazy[0, 1, 2],
+    "block": lambda: lazy.block((0, 0, 1)),
+    "evaluated": lambda: bt.evaluate(lazy, matrix, 1),
+    "contracted": lambda: bt.contract(lazy, np.eye(4)).sum(),
+    "sum of a cumulant": lambda: bt.cumulant(samples, 4, lazy=True).sum(),
+    "sum under a limit": lambda: bt.cumulant(samples, 4, lazy=True).sum(memory_limit="50MB"),
+    "sum in pieces": lambda: bt.cumulant(in_pieces, 4, lazy=True).sum(),
+    "norm from pairs": lambda: bt.moment(wide, 5, lazy=True).norm(),
+    "values of a cumulant": lambda: bt.evaluate(bt.cumulant(wide, 4, lazy=True), wide),
+    "values in pieces": lambda: bt.evaluate(bt.moment(in_pieces, 4, lazy=True), matrix[:1]),
+    "form in pieces": lambda: bt.ttsv(bt.moment(in_pieces, 4, lazy=True), matrix[1]),
+    "form of a cumulant": lambda: bt.ttsv(2 * bt.cumulant(wide, 4, lazy=True), wide[0]),
+}
+NUMBERS |= {f"{name} plus one": lambda make=make: make() + 1 for name, make in VALUES.items()}
 OTHERS = {
     "plan": lambda: bt.plan(3, 40, 20, scheduler="sync"),
     "cluster plan": lambda: bt.plan(3, 40, 20, workers=2, worker_memory="1GB"),
