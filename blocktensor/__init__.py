@@ -1,7 +1,7 @@
 """Dense symmetric tensors stored by unique blocks, with sttsm as a Dask task graph."""
 
 from blocksched.report.tracing import Trace, trace
-from blocktensor import _old_names, cost, reference  # noqa: F401 - the first only lets old pickles load
+from blocktensor import cost, reference
 from blocktensor._checks import TooLargeError
 from blocktensor._decompose.common import ConvergenceWarning
 from blocktensor._decompose.cp import cp
@@ -14,12 +14,15 @@ from blocktensor._functions.integrals import Integrals, read_fcidump
 from blocktensor._functions.plan import Plan, plan
 from blocktensor._functions.products import sttsm, sttsm_but_one, ttm, ttsv
 from blocktensor._native import kernel
+from blocktensor._pickles import old_names as _old_names  # noqa: F401 - it only lets old pickles load
 from blocktensor._scaling.experiments import scaling
 from blocktensor._scaling.results import ScalingResults
 from blocktensor._stats.moments import cumulant, moment
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
-from blocktensor._tensors.construct import from_dense, from_function, from_packed, random
+from blocktensor._tensors.construct import from_dense, from_function, random
+from blocktensor._tensors.from_blocks import from_blocks
 from blocktensor._tensors.from_force_constants import from_force_constants
+from blocktensor._tensors.from_packed import from_packed
 from blocktensor._tensors.loading import load
 from blocktensor._version import __version__
 
@@ -40,6 +43,7 @@ __all__ = [
     "cumulant",
     "eigenpairs",
     "evaluate",
+    "from_blocks",
     "from_dense",
     "from_factors",
     "from_force_constants",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import operator
 from typing import Any
 
@@ -39,6 +40,9 @@ _CHUNK = 1 << 16
 
 class TooLargeError(ValueError, MemoryError):
     """A tensor or a run needs more memory than there is, or than `memory_limit` allows."""
+
+    _needed: int | None = None
+    """The limit that would do for one step, for a caller that holds more beside it."""
 
 
 def whole_number(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
@@ -256,3 +260,17 @@ def generator(seed: Any) -> np.random.Generator:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
         raise ValueError(f"seed must be None, a whole number of at least 0 or a Generator, not {seed!r}") from None
+
+
+def level_of_user() -> int:
+    """The `stacklevel`, for this function's caller, of the first frame outside us and the libraries that call us."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (
+        "blocktensor",
+        "numpy",
+        "dask",
+        "contextlib",
+        "functools",
+    ):
+        frame, level = frame.f_back, level + 1
+    return level

@@ -18,7 +18,7 @@ from numpy.typing import DTypeLike
 
 from blocktensor._advice import advice, option
 
-INTERFACE = 10
+INTERFACE = 11
 """As in compiled.c. Raise both when the arguments of a C function change, so that an old build is never called."""
 SLOW_FLOPS = 2e10
 """From here on a product takes about a second, so the time that the NumPy kernel loses is felt."""

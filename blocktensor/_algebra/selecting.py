@@ -14,14 +14,14 @@ import numpy as np
 from blocksched.graph import Node, Ref
 from blocksched.run.annotations import Annotations
 from blocktensor._checks import TooLargeError, fits_in_memory, readable
-from blocktensor._graph import budget
 from blocktensor._graph.build import Build
-from blocktensor._graph.feed import as_fetch
+from blocktensor._graph.cuts import Cut, Part
+from blocktensor._graph.feed import Feed, as_fetch
 from blocktensor._graph.recipes import Recipe
-from blocktensor._graph.reductions import demand_of, reduction
+from blocktensor._graph.step import Step
 from blocktensor._names import token
 from blocktensor._storage.batches import visiting_bytes
-from blocktensor._storage.blocks import Fetch, Spans, spans_of
+from blocktensor._storage.blocks import Blocks, Fetch, Spans, spans_of
 from blocktensor._storage.gathering import Box, Points, Selection, in_order
 from blocktensor._storage.layout import Layout, Window
 from blocktensor._storage.sink import SHARD_BYTES
@@ -104,29 +104,35 @@ def _assemble(whole: tuple[int, ...], shape: tuple[int, ...], dtype: np.dtype, p
     return out.reshape(shape)[()]
 
 
+def _read_to_place(piece: _Piece, blocks: Blocks) -> tuple[Any, np.ndarray]:
+    return piece.place, piece.entries.read(blocks)
+
+
+def _put_together(whole: tuple[int, ...], shape: tuple[int, ...], dtype: np.dtype, parts: Any) -> Any:
+    return _assemble(whole, shape, dtype, [place for place, _ in parts], [values for _, values in parts])
+
+
 def entries(build: Build, recipe: Recipe, selection: Selection) -> Ref:
     """Add the tasks that read a selection, and the one that puts it together."""
     where, layout = selection.where, recipe.layout
     size = math.prod(where.shape)
+    whole: tuple[int, ...] = (size,)
+    once = True
     if isinstance(where, Box):
-        whole, cuts = where.shape, (_box_pieces(where, layout, blocks) for blocks in _blocks_per_task(recipe))
         blocks_met = math.prod(len(own) - 1 for own in where.cuts(layout.block_size))
-        feeds = build.feeds([recipe], once=blocks_met <= layout.n_blocks)  # no dearer than reading each block once
-    else:
-        whole, cuts = (size,), (_point_pieces(where, layout, blocks) for blocks in _blocks_per_task(recipe))
-        feeds = build.feeds([recipe], once=True)
+        whole, once = where.shape, blocks_met <= layout.n_blocks  # no dearer than reading each block once
 
-    def demand(pieces: list[_Piece]) -> budget.Demand:
-        pieces_and_whole = 2 * size * recipe.dtype.itemsize
-        needs = [piece.spans for piece in pieces]
-        return demand_of(feeds, needs, visiting_bytes(recipe.nbytes), result=pieces_and_whole)
+    def cuts(feeds: Sequence[Feed]) -> Iterator[Cut]:
+        for blocks in _blocks_per_task(recipe):
+            pieces = (
+                _box_pieces(where, layout, blocks) if isinstance(where, Box) else _point_pieces(where, layout, blocks)
+            )
+            parts = [Part(functools.partial(_read_to_place, piece), [piece.spans]) for piece in pieces]
+            pieces_and_whole = 2 * size * recipe.dtype.itemsize
+            yield Cut(parts, visiting_bytes(recipe.nbytes), result=pieces_and_whole)
 
-    pieces, placed = budget.fit(build, feeds, cuts, demand)
-    places = [piece.place for piece in pieces]
-    assemble = functools.partial(_assemble, whole, selection.shape, recipe.dtype, places)
-    reads = [(functools.partial(_read, piece.entries, piece.spans), piece.spans) for piece in pieces]
-    label = ("entries", where, places, selection.shape)
-    return reduction(build, label, [recipe], feeds, reads, assemble, placed=placed)
+    step = Step(("entries", where, selection.shape), cuts, [recipe], once=once)
+    return step.add_value(build, functools.partial(_put_together, whole, selection.shape, recipe.dtype))
 
 
 def _test_piece(test: Callable[..., Any], box: Box | Points, spans: Spans, values: np.ndarray, fetch: Fetch) -> Any:
@@ -135,18 +141,19 @@ def _test_piece(test: Callable[..., Any], box: Box | Points, spans: Spans, value
 
 def against_array(build: Build, recipe: Recipe, array: np.ndarray, test: Callable[..., Any], combine: Any) -> Ref:
     """Combine `test` of each piece of the dense tensor with the same piece of an array."""
-    layout, feeds, name = recipe.layout, build.feeds([recipe]), uuid.uuid4().hex
+    layout, name = recipe.layout, uuid.uuid4().hex
 
-    def demand(pieces: list[_Piece]) -> budget.Demand:
-        largest = max(math.prod(piece.entries.shape) for piece in pieces) * np.result_type(recipe.dtype, array).itemsize
-        scratch = visiting_bytes(recipe.nbytes) + _COMPARING_COPIES * largest
-        return demand_of(feeds, [piece.spans for piece in pieces], scratch)
+    def cuts(feeds: Sequence[Feed]) -> Iterator[Cut]:
+        for blocks in _blocks_per_task(recipe):
+            pieces, parts = _box_pieces(_whole(layout), layout, blocks), []
+            for k, piece in enumerate(pieces):
+                task = functools.partial(_test_piece, test, piece.entries, piece.spans)
+                parts.append(Part(task, [piece.spans], constants={(f"piece-{name}", k): array[piece.place]}))
+            largest = max(math.prod(piece.entries.shape) for piece in pieces)
+            comparing = _COMPARING_COPIES * largest * np.result_type(recipe.dtype, array).itemsize
+            yield Cut(parts, visiting_bytes(recipe.nbytes) + comparing)
 
-    cuts = (_box_pieces(_whole(layout), layout, blocks) for blocks in _blocks_per_task(recipe))
-    pieces, placed = budget.fit(build, feeds, cuts, demand)
-    parts = [(functools.partial(_test_piece, test, piece.entries, piece.spans), piece.spans) for piece in pieces]
-    values = [build.graph.add_constant((f"piece-{name}", k), array[piece.place]) for k, piece in enumerate(pieces)]
-    return reduction(build, name, [recipe], feeds, parts, combine, values, placed=placed)
+    return Step(name, cuts, [recipe]).add_value(build, combine)
 
 
 def _check_count(count: int, shape: tuple[int, ...]) -> None:

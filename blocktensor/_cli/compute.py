@@ -23,11 +23,15 @@ from blocktensor._functions.integrals import Integrals, scaled, warn_unless_orth
 from blocktensor._functions.products import checked_matrix
 
 
-def _random_problem(given: dict[str, Any], to_disk: bool) -> tuple[Any, np.ndarray]:
+def _random_is_lazy(given: dict[str, Any], to_disk: bool) -> bool:
     order, n, dtype = given["order"], given["n"], np.dtype(given["dtype"])
     if order is None or n is None:
         raise click.UsageError("give TENSOR and MATRIX files, or --order and -n for a random problem")
-    lazy = to_disk or too_large(check.cube_layout(order, n, None, given["block_size"], dtype), dtype)
+    return to_disk or too_large(check.cube_layout(order, n, None, given["block_size"], dtype), dtype)
+
+
+def _random_problem(given: dict[str, Any], lazy: bool) -> tuple[Any, np.ndarray]:
+    order, n, dtype = given["order"], given["n"], np.dtype(given["dtype"])
     rng = check.generator(given["seed"])
     p = given["p"] or n
     check.fits_in_memory(16 * p * n, "the matrix", "lower -n or -p")
@@ -69,6 +73,25 @@ def _product(A: Any, X: np.ndarray, given: dict[str, Any], lazy: bool) -> Any:
     return C if scale is None else C * scale
 
 
+def _plan(source: Input | None, matrix: str | None, output: Output, given: dict[str, Any]) -> bt.Plan:
+    """Of the product that the same command would run."""
+    block_size, how = (
+        given["out_block_size"] or given["block_size"],
+        pick(given, "scheduler", "workers", "memory_limit"),
+    )
+    if source is not None and matrix is not None:
+        X = read_array(matrix, given, "matrix_variable")
+        A = source.integrals().two_electron if _needs_integrals(output, given) else source.tensor()
+    elif _random_is_lazy(given, output.in_blocks):
+        A, X = _random_problem(given, lazy=True)
+    else:
+        sizes = given["order"], given["n"], given["p"] or given["n"], given["block_size"], block_size
+        method = "packed" if given["method"] == "factored" else given["method"]
+        return bt.plan(*sizes, method=method, dtype=given["dtype"], on_disk=False, **how)
+    C = bt.sttsm(A.lazy(), X.T if given["transpose"] else X, block_size, method=given["method"])
+    return C.plan(on_disk=output.in_blocks or output.is_packed, **how)
+
+
 @click.command()
 @click.argument("tensor", required=False)
 @click.argument("matrix", required=False)
@@ -87,6 +110,7 @@ def _product(A: Any, X: np.ndarray, given: dict[str, Any], lazy: bool) -> Any:
 @options.sttsm_method
 @options.run
 @click.option("--verify", is_flag=True, help="Check the result against TENSOR with a random vector.")
+@click.option("--dry-run", is_flag=True, help="Print the plan of the product, and neither run it nor write anything.")
 @click.option("--trace", metavar="PATH", help="Draw the run: .svg, .png, .pdf, .html to explore or .json for Perfetto.")
 def sttsm(tensor: str | None, matrix: str | None, **given: Any) -> None:
     """Multiply TENSOR by MATRIX in every mode.
@@ -109,8 +133,11 @@ def sttsm(tensor: str | None, matrix: str | None, **given: Any) -> None:
         check_folder(given["trace"])
     if given["scale"] is not None:
         check.finite(np.array([given["scale"]]), "--scale")
+    if given["dry_run"]:
+        click.echo(_plan(source, matrix, output, given))
+        return
     if source is None or matrix is None:
-        A, X = _random_problem(given, output.in_blocks)
+        A, X = _random_problem(given, _random_is_lazy(given, output.in_blocks))
     else:
         X = read_array(matrix, given, "matrix_variable")
         A = source.integrals() if _needs_integrals(output, given) else source.tensor()

@@ -190,7 +190,11 @@ table_input = together(
 output = together(
     click.option("-o", "--output", metavar="PATH", help="For the result. Its name gives the format."),
     click.option("--out-format", type=click.Choice(FORMATS), help="Of the result, if its name does not say."),
-    click.option("--out-layout", type=click.Choice(PACKINGS), help="Of text output.  [default: the input's, else lex]"),
+    click.option(
+        "--out-layout",
+        type=click.Choice(PACKINGS),
+        help="Of text output, where the default is the input's or lex. With it, .npy and HDF5 output is packed too.",
+    ),
     click.option("--out-unit", metavar="UNIT", help="The physical_unit of HDF5 output.  [default: the input's]"),
     click.option("--overwrite", is_flag=True, help="Replace the output if it exists."),
     storage,

@@ -18,7 +18,7 @@ from blocktensor._files.contents import Traits
 from blocktensor._files.place import without_secrets
 from blocktensor._functions.integrals import Integrals
 from blocktensor._options import RunOptions
-from blocktensor._tensors import saving
+from blocktensor._tensors import exporting, saving
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 
 
@@ -41,6 +41,7 @@ class Output:
             raise ValueError(f"only HDF5 records a unit, so leave out --out-unit for {format}")
         self.format: str = format
         self.in_blocks = format == "zarr"
+        self.is_packed = given["out_layout"] is not None and formats.get(format).takes_layout
         if self.name is not None and not self.in_blocks:  # a save makes its own checks before any task runs
             saving.check_new(formats.local(self.name, format), given["overwrite"])
 
@@ -78,11 +79,13 @@ class Output:
             saving.save(recipe, self.name, given["overwrite"], options, "zarr", None, storage_options(self.name, given))
         elif self.name is not None:
             path = formats.local(self.name, self.format)
-            if written := saving.File(path, self.format, self._packing, rtol, traits).write(recipe, options):
+            if written := saving.File(path, self.format, self._packing, rtol, traits, self.is_packed).write(
+                recipe, options
+            ):
                 click.echo(f"{self.name} holds {written}", err=True)
         else:
             packed_text.check_fits(recipe.layout, self._packing)
-            values = saving.to_packed(recipe, self._packing, rtol, options)
+            values = exporting.to_packed(recipe, self._packing, rtol, options)
             packed_text.write_packed(sys.stdout, values, result.ndim, result.shape[0], self._packing)
 
 

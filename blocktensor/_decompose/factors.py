@@ -9,17 +9,17 @@ import numpy as np
 
 from blocktensor import _checks as check
 from blocktensor import _labels as labels
-from blocktensor._decompose.powers import fill_sum
-from blocktensor._graph import running
+from blocktensor._decompose.powers import fill_sum, sum_scratch
 from blocktensor._graph.costs import FLOPS_PER_SECOND
-from blocktensor._graph.filled import Filled
 from blocktensor._graph.recipes import Recipe
 from blocktensor._names import token
 from blocktensor._options import Run, RunOptions
+from blocktensor._pickles.calls import noted
+from blocktensor._running import running
+from blocktensor._shortcuts.terms import SumOfPowers
+from blocktensor._stats.sources import Samples
 from blocktensor._storage.layout import Layout
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
-from blocktensor._unformed.terms import Term, made_of
-from blocktensor._unformed.vectors import VectorsInMemory
 
 _WRITE_SECONDS = 5e-9
 """For each entry, beside its arithmetic."""
@@ -30,8 +30,10 @@ def sum_of_powers(weights: np.ndarray, vectors: np.ndarray, layout: Layout, dtyp
     weights, vectors = (np.array(given, np.promote_types(dtype, float), order="C") for given in (weights, vectors))
     name, flops = f"factors-{token(weights, vectors, layout, dtype)}", 2 * len(weights)
     fill = functools.partial(fill_sum, weights, vectors)
-    formed = Filled(layout, dtype, name, fill, "input", _WRITE_SECONDS + flops / FLOPS_PER_SECOND, flops)
-    return made_of(formed, Term(VectorsInMemory.of(name, vectors.T, weights), ((),) * layout.order))
+    seconds, scratch = _WRITE_SECONDS + flops / FLOPS_PER_SECOND, functools.partial(sum_scratch, layout, vectors)
+    return SumOfPowers(
+        layout, dtype, name, fill, "input", seconds, flops, scratch=scratch, vectors=Samples(name, vectors.T, weights)
+    )
 
 
 @overload
@@ -116,4 +118,6 @@ def from_factors(
     check.fits_in_memory(copies, "a copy of the factors", "pass fewer terms, and add up the tensors")
     recipe = sum_of_powers(check.finite(weights, "weights"), check.finite(vectors, "vectors"), layout, dtype)
     tensor = LazyBlockTensor(recipe, options) if lazy else BlockTensor(layout, running.compute(recipe, options))
+    if lazy:
+        noted(tensor, "from_factors", [], weights.copy(), vectors.copy(), layout.order, layout.block_size, lazy=True)
     return tensor._labelled([variables] * layout.order)

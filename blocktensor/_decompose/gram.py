@@ -13,10 +13,9 @@ import numpy as np
 
 from blocktensor._algebra.tensordot import Tensordot
 from blocktensor._decompose.workspace import Workspace
-from blocktensor._graph import reductions
 from blocktensor._graph.memory import making_bytes
 from blocktensor._graph.recipes import Recipe
-from blocktensor._storage.blocks import Blocks, Fetch, Range
+from blocktensor._storage.blocks import Blocks, Fetch, Range, Spans
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.unfolding import Side, blocks_needed, unfolded, unfolding_bytes
 
@@ -85,7 +84,7 @@ def gram_matrix(workspace: Workspace, recipe: Recipe, scale: float, rotation: np
     """`gram_of_panels` for all the panels of a tensor on the workers."""
     layout, dtype = recipe.layout, recipe.dtype
 
-    def part(ranks: Range) -> reductions.Part:
+    def part(ranks: Range) -> tuple[Callable[..., np.ndarray], Spans]:
         gram = functools.partial(gram_of_panels, layout, dtype, scale, ranks, rotation=rotation)
         share = dataclasses.replace(_with_itself(layout), terms=range(*ranks))
         return gram, share.blocks_read(share.left, share.whole.rows)

@@ -9,14 +9,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from blocktensor._checks import no_overflow
+from blocktensor._shortcuts.kernels import Chunk, batch_sums, cached_entries
 from blocktensor._storage import tuples
-from blocktensor._storage.batches import batches, index_chunks
+from blocktensor._storage.batches import batch_entries, batches, index_chunks
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.packed import unpack
 from blocktensor._storage.symmetry import mirror, multiplicity, ties
-from blocktensor._unformed.kernels import Chunk, batch_sums
 
+_COPIES_OF_A_BATCH, _COPIES_OF_PRODUCTS = 4, 3
+"""The sums, a share of them and their rounded copy; the factors' rows and their products."""
 _SPLITS_AT_ONCE = 256
 """Whose places in a flattening are looked up together."""
 
@@ -27,6 +29,13 @@ def fill_sum(weights: np.ndarray, vectors: np.ndarray, out: Blocks) -> None:
     for batch in batches(out):
         batch.write(no_overflow(batch_sums(terms, batch, vectors.dtype).astype(out.dtype, copy=False)))
     mirror(out)
+
+
+def sum_scratch(layout: Layout, vectors: np.ndarray) -> int:
+    """A bound on the bytes that `fill_sum` holds beside the blocks."""
+    entries = min(batch_entries(), layout.n_entries)
+    products = min(max(cached_entries(), 2 * entries), 2 * entries * vectors.shape[1])
+    return (_COPIES_OF_A_BATCH * entries + _COPIES_OF_PRODUCTS * products) * vectors.itemsize
 
 
 class Monomials:

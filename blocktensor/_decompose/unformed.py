@@ -5,30 +5,31 @@ Each function that offers a shortcut returns None if the formed tensor is cheape
 
 from __future__ import annotations
 
-import dataclasses
 import functools
-import uuid
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from blocksched.graph import Node, Ref, Refs, task_name
+from blocksched.graph import Ref
+from blocktensor._algebra import reductions
 from blocktensor._decompose import gram
+from blocktensor._decompose.factors import sum_of_powers
 from blocktensor._decompose.workspace import Workspace
-from blocktensor._graph import reductions, running
 from blocktensor._graph.build import Build
-from blocktensor._graph.costs import FLOPS_PER_SECOND
+from blocktensor._graph.costs import FLOPS_PER_SECOND, worthwhile_tasks
 from blocktensor._graph.recipes import Recipe
+from blocktensor._shortcuts import pairs
+from blocktensor._shortcuts.choosing import Way, best_shortcut, making_seconds
+from blocktensor._shortcuts.pairs import TILE, Powers
+from blocktensor._shortcuts.terms import Term, terms_of
 from blocktensor._storage.blocks import even_spans
 from blocktensor._storage.layout import Layout
-from blocktensor._unformed import pairs
-from blocktensor._unformed.pairs import TILE, Powers
-from blocktensor._unformed.terms import Term, Terms
-from blocktensor._unformed.vectors import VectorsInMemory
 
 _USUAL_STEPS = 20
 """Of Tucker's iteration, and of a run to an eigenpair. Costs are compared for this many."""
+_BLOCKS_SLOWDOWN = 2
+"""A pass over blocks turns each before it multiplies, and so takes at least this many times as long as its flops."""
 _MOST_GRAM_CANCELLATION = 1e6
 """A squared singular value whose terms add up to more than this many times itself may have fewer than ten digits."""
 _NO_COMPONENT = 1e-28
@@ -37,20 +38,37 @@ _PROBES = 8
 """Random points at which a form is tested for cancellation."""
 _MOST_FORM_CANCELLATION = 1e4
 """Of a form's terms over its values at those points. A moment of T samples that is all noise has about sqrt(T)."""
-_FLOPS_WORTH_A_TASK = 1 << 26
+
+
+def _terms(recipe: Recipe) -> list[Term] | None:
+    terms = terms_of(recipe)
+    return terms if terms is not None and pairs.are_powers(terms) else None
 
 
 def _gathered(
-    workspace: Workspace, recipe: Recipe, unformed_flops: int, formed_flops: int, bytes_a_task: int
+    workspace: Workspace,
+    recipe: Recipe,
+    terms: Sequence[Term],
+    unformed_flops: int,
+    formed_flops: int,
+    bytes_a_task: int,
 ) -> Powers | None:
-    """The vectors in this process, if work on them takes fewer flops than on the formed tensor, and they fit."""
-    known, workers = recipe.terms, workspace.resources.workers
-    assert known is not None
-    if not known.are_powers or unformed_flops >= known.flops + formed_flops:
+    """The vectors in this process, if work on them takes less time than on the formed tensor, and they fit."""
+    build = workspace.new_build()
+
+    def add(trial: Build) -> Ref:
+        """With a stand-in for the work that follows."""
+        powers, scratch = (
+            pairs.gathered(trial, recipe, terms),
+            bytes_a_task + pairs.tile_bytes(pairs.count_of(terms), recipe.dtype),
+        )
+        held = 2 * pairs.bytes_of_vectors(recipe, terms)  # the job keeps one copy, and scales another
+        return pairs.over_vectors("work", "", [powers], [len], 0, scratch, held).add_value(trial, list)
+
+    formed_seconds = making_seconds(build, recipe) + _BLOCKS_SLOWDOWN * formed_flops / FLOPS_PER_SECOND
+    if best_shortcut(build, [Way(unformed_flops / FLOPS_PER_SECOND, add)], formed_seconds, may_not_fit=True) is None:
         return None
-    if pairs.working_bytes(recipe, known, workers) + workers * bytes_a_task > workspace.spare_bytes:
-        return None
-    powers = running.evaluate(recipe, workspace.options, pairs.gathered)
+    powers = workspace.evaluate(recipe, lambda own, _: pairs.gathered(own, recipe, terms))
     return powers if powers.sizes.any() else None
 
 
@@ -61,20 +79,16 @@ def _run(
     powers: Powers,
     functions: Sequence[Callable[[Powers], Any]],
     flops: int,
+    scratch: int,
     combine: Callable[[list[Any]], Any],
 ) -> Any:
     """A task for each function, and one that combines their results."""
 
-    def emit(build: Build, _: Recipe) -> Ref:
-        vectors, keys = build.graph.add_constant(f"vectors-{build.salt}", powers), []
-        for position, function in enumerate(functions):
-            node = Node((task_name("form", build.salt), position), "form", layer, flops=flops // len(functions))
-            node.seconds = node.flops / FLOPS_PER_SECOND
-            keys.append(build.graph.add(node, function, vectors))
-        node = Node((task_name("reduce", build.salt), 0), "reduce", "total")
-        return Ref(build.graph.add(node, combine, Refs(tuple(keys))))
+    def add(build: Build, _: Recipe) -> Ref:
+        vectors = build.graph.add_constant(f"vectors-{build.salt}", powers)
+        return pairs.over_vectors(layer, layer, [vectors], functions, flops, scratch, held=0).add_value(build, combine)
 
-    return running.evaluate(recipe, workspace.options, emit)
+    return workspace.evaluate(recipe, add)
 
 
 # Tucker
@@ -118,7 +132,8 @@ def _svd(workspace: Workspace, recipe: Recipe, powers: Powers, rank: int) -> tup
     def gram_matrix(rotation: np.ndarray | None) -> np.ndarray:
         share = functools.partial(_gram_of_rows, recipe.layout.order, rotation)
         functions = [functools.partial(share, starts) for starts in pairs.shares_of_rows(count, flops)]
-        total = _run(workspace, recipe, "pairs of vectors", powers, functions, flops, reductions.total)
+        scratch = _gram_bytes(recipe, count) + pairs.tile_bytes(count, recipe.dtype)
+        total = _run(workspace, recipe, "pairs of vectors", powers, functions, flops, scratch, reductions.total)
         passes.append((rotation, total[n].real))
         matrix = total[:n]
         np.fill_diagonal(matrix, np.maximum(matrix.diagonal().real, 0))  # rounding may leave a square negative
@@ -134,21 +149,25 @@ def _svd(workspace: Workspace, recipe: Recipe, powers: Powers, rank: int) -> tup
     return vectors, values, bool((accurate | empty).all())
 
 
+def _gram_bytes(recipe: Recipe, count: int) -> int:
+    n = recipe.layout.shape[0]
+    return 2 * (count + n) * n * np.promote_types(recipe.dtype, float).itemsize
+
+
 def _gram_flops(layout: Layout, count: int) -> int:
     return 6 * pairs.pair_flops(layout, count)  # three matrix products, each over the whole square
 
 
 def hosvd(workspace: Workspace, recipe: Recipe, rank: int, max_iter: int) -> Hosvd | None:
     """Where Tucker starts. Products with the recipe in the result take their own shortcut."""
-    if recipe.terms is None:
+    if (terms := _terms(recipe)) is None:
         return None
-    layout, count = recipe.layout, recipe.terms.count
+    layout, count = recipe.layout, pairs.count_of(terms)
     n, steps = layout.shape[0], 1 + min(max_iter, _USUAL_STEPS)
     projection = n * Layout.of((rank,) * (layout.order - 1), None, layout.block_size).n_entries
     unformed_flops = _gram_flops(layout, count) + steps * 2 * count * (n * rank + projection)
     formed_flops = 2 * layout.order * layout.n_entries * (n + steps * rank)
-    itemsize = np.promote_types(recipe.dtype, float).itemsize
-    powers = _gathered(workspace, recipe, unformed_flops, formed_flops, 2 * (count + n) * n * itemsize)
+    powers = _gathered(workspace, recipe, terms, unformed_flops, formed_flops, _gram_bytes(recipe, count))
     if powers is None:
         return None
     scale = float(np.abs(powers.sizes).max())
@@ -158,12 +177,8 @@ def hosvd(workspace: Workspace, recipe: Recipe, rank: int, max_iter: int) -> Hos
         return None
     workspace.reserve(powers.units.nbytes, "the vectors", "use fewer samples")
     # The gathered vectors stand in for the terms, so that no step reads a Dask array again.
-    term = Term(VectorsInMemory.of(uuid.uuid4().hex, powers.units, powers.sizes), ((),) * layout.order)
     return Hosvd(
-        dataclasses.replace(recipe, terms=Terms((term,), recipe.terms.flops)),
-        scale,
-        vectors,
-        values if accurate else None,
+        sum_of_powers(powers.sizes, powers.units.T, layout, recipe.dtype), scale, vectors, values if accurate else None
     )
 
 
@@ -193,9 +208,15 @@ def _hessians_at(order: int, points: np.ndarray, powers: Powers) -> np.ndarray:
 
 def _hessians(workspace: Workspace, recipe: Recipe, powers: Powers, points: np.ndarray) -> np.ndarray:
     flops = 4 * powers.units.size * points.size
-    spans = even_spans(len(points), max(1, min(workspace.resources.workers, flops // _FLOPS_WORTH_A_TASK)))
+    spans = even_spans(len(points), worthwhile_tasks(flops / FLOPS_PER_SECOND, workspace.resources.workers))
     functions = [functools.partial(_hessians_at, recipe.layout.order, points[slice(*span)]) for span in spans]
-    return _run(workspace, recipe, "Hessians", powers, functions, flops, functools.partial(np.concatenate, axis=1))
+    scratch, join = _hessian_bytes(points.shape[1]), functools.partial(np.concatenate, axis=1)
+    return _run(workspace, recipe, "Hessians", powers, functions, flops, scratch, join)
+
+
+def _hessian_bytes(n: int) -> int:
+    """Three arrays for a tile of the vectors, and one product."""
+    return 8 * n * (3 * TILE + n)
 
 
 def _form_cancels(powers: Powers, order: int) -> bool:
@@ -210,12 +231,12 @@ def _form_cancels(powers: Powers, order: int) -> bool:
 def form(workspace: Workspace, recipe: Recipe, runs: int) -> Form | None:
     """For `runs` runs to an eigenpair. A matrix has no shortcut, since it is its own Hessian."""
     layout = recipe.layout
-    if recipe.terms is None or layout.order == 2:
+    if layout.order == 2 or (terms := _terms(recipe)) is None:
         return None
     n, hessians = layout.shape[0], 2 * runs * _USUAL_STEPS
-    unformed_flops = hessians * 2 * recipe.terms.count * n * n
+    unformed_flops = hessians * 2 * pairs.count_of(terms) * n * n
     formed_flops = hessians * layout.order * (layout.order - 1) * layout.n_entries
-    powers = _gathered(workspace, recipe, unformed_flops, formed_flops, 8 * n * (3 * TILE + n))
+    powers = _gathered(workspace, recipe, terms, unformed_flops, formed_flops, _hessian_bytes(n))
     if powers is None or _form_cancels(powers, layout.order):
         return None
     workspace.reserve(powers.units.nbytes, "the vectors", "use fewer samples")

@@ -16,18 +16,25 @@ from typing import Any
 
 import numpy as np
 
+from blocksched.graph import Ref
 from blocksched.run.resources import Resources
 from blocksched.units import format_bytes
 from blocktensor._advice import advice, option
+from blocktensor._algebra import reductions
 from blocktensor._checks import TooLargeError, describe, exact_bytes, fits_in_memory, passable
 from blocktensor._functions.products import product
-from blocktensor._graph import memory, reductions, running
+from blocktensor._graph import memory
 from blocktensor._graph.build import Build
+from blocktensor._graph.costs import BYTES_PER_SECOND
+from blocktensor._graph.cuts import Cut, Part
+from blocktensor._graph.feed import Feed
 from blocktensor._graph.memory import default_limit
-from blocktensor._graph.placing import MOST_SHARDS, Placement
+from blocktensor._graph.placing import MOST_SHARDS
 from blocktensor._graph.recipes import Persisted, Recipe
+from blocktensor._graph.step import Step
 from blocktensor._options import RunOptions
-from blocktensor._storage.blocks import Blocks, Fetch, Range, even_spans
+from blocktensor._running import running
+from blocktensor._storage.blocks import Blocks, Fetch, Range, Spans, even_spans
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.sink import SHARD_BYTES
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
@@ -77,8 +84,8 @@ class Workspace:
     resources: Resources
     reserved: int = 0
     """The bytes that count against `memory_limit` between passes."""
-    kept: int = 0
-    """The bytes of all tensors that the workers keep, A too."""
+    kept: list[Recipe] = dataclasses.field(default_factory=list)
+    """All tensors that the workers keep, A too."""
 
     @classmethod
     @contextlib.contextmanager
@@ -101,10 +108,14 @@ class Workspace:
         return sum(worker.room for worker in self.resources.cluster)
 
     @property
+    def _kept_bytes(self) -> int:
+        return sum(recipe.nbytes for recipe in self.kept)
+
+    @property
     def _room_left(self) -> np.ndarray:
         """Of each worker of a cluster. Tensors are spread in proportion to the workers' room."""
         rooms = np.array([worker.room for worker in self.resources.cluster])
-        return rooms - self.kept * (rooms / max(1, self._cluster_room))
+        return rooms - self._kept_bytes * (rooms / max(1, self._cluster_room))
 
     @property
     def spare_bytes(self) -> int:
@@ -141,19 +152,35 @@ class Workspace:
 
     @contextlib.contextmanager
     def _beside_the_reserved(self) -> Iterator[RunOptions]:
-        """The options for work that is planned elsewhere. Its refusal must say that it got only part of the limit."""
+        """The options for work that is planned elsewhere. Its refusal must count what this job holds."""
         try:
             yield self._options_left
         except TooLargeError as refusal:
+            if refusal._needed is not None:
+                raise self._over_the_limit(
+                    refusal._needed, "one pass over the tensor", "use a smaller block size"
+                ) from None
             if self.options.memory_limit is None:
                 raise
             holds = f"{self.job} holds {exact_bytes(self.reserved)} itself, so add that to any limit named here: "
             raise TooLargeError(advice(holds, refusal)) from None
 
+    def new_build(self) -> Build:
+        """To weigh shortcuts on."""
+        return running.new_build(self.resources, self._options_left.memory_limit)
+
+    def evaluate(self, recipe: Recipe, add: Callable[[Build, Recipe], Ref]) -> Any:
+        def beside_the_kept(build: Build, recipe: Recipe) -> Ref:
+            build.expect(self.kept if build.cluster else [])
+            return add(build, recipe)
+
+        with self._beside_the_reserved() as options:
+            return running.evaluate(recipe, options, beside_the_kept)
+
     # Tensors on the workers
 
     def _check_room_for(self, recipe: Recipe, remedy: str) -> None:
-        room = self._cluster_room - self.kept
+        room = self._cluster_room - self._kept_bytes
         if self.resources.cluster and recipe.nbytes > room:
             what = f"{describe(recipe.layout)} on the workers"
             raise self._over_the_room(recipe.nbytes, room, what, remedy)
@@ -164,8 +191,8 @@ class Workspace:
         if recipe.reader is None:
             if not isinstance(recipe, Persisted):
                 self._check_room_for(recipe, "save it to a .zarr path and load that lazily")
-            self.kept += recipe.nbytes
             with running.resident(recipe, self.options) as (resident, _):  # the reserved arrays do not exist yet
+                self.kept.append(resident)
                 yield resident
         elif self.resources.cluster and recipe.nbytes > self._cluster_room // 2:
             yield recipe
@@ -173,7 +200,7 @@ class Workspace:
             with running.resident(recipe, self._options_left) as (resident, _):
                 if resident is not recipe:  # a copy, which could have been done without
                     self.reserved += recipe.nbytes
-                    self.kept += recipe.nbytes
+                    self.kept.append(resident)
                 yield resident
 
     @contextlib.contextmanager
@@ -183,15 +210,16 @@ class Workspace:
         copy = product(tensor, matrices, None, "auto", RunOptions())._recipe
         self._check_room_for(copy, "use a lower rank")
         self._count(copy.nbytes, "a copy of the tensor", "use a lower rank")
-        self.kept += copy.nbytes
-        try:
-            with contextlib.ExitStack() as stack:
-                with self._beside_the_reserved() as options:
-                    resident, _ = stack.enter_context(running.resident(copy, options))
-                yield resident
-        finally:
-            self.reserved -= copy.nbytes
-            self.kept -= copy.nbytes
+        with contextlib.ExitStack() as stack:
+            stack.callback(self._release, copy.nbytes)
+            with self._beside_the_reserved() as options:
+                resident, _ = stack.enter_context(running.resident(copy, options))
+            self.kept.append(resident)
+            stack.callback(self.kept.remove, resident)
+            yield resident
+
+    def _release(self, size: int) -> None:
+        self.reserved -= size
 
     # Passes over a tensor
 
@@ -211,23 +239,17 @@ class Workspace:
         return values, vectors
 
     def norm(self, recipe: Recipe) -> float:
-        with self._beside_the_reserved() as options:
-            return running.evaluate(recipe, options, reductions.norm)
+        return self.evaluate(recipe, reductions.norm)
 
     def by_shard(self, recipe: Recipe, function: Callable[[Blocks], Any], combine: Callable[[list[Any]], Any]) -> Any:
         """Combine the results of `function`, a few numbers for each shard."""
-
-        def emit(build: Build, recipe: Recipe) -> Any:
-            return reductions.by_shard(build, self.job, [recipe], function, combine)
-
-        with self._beside_the_reserved() as options:
-            return running.evaluate(recipe, options, emit)
+        return self.evaluate(recipe, lambda build, own: reductions.by_shard(build, self.job, [own], function, combine))
 
     def sum_over_blocks(self, recipe: Recipe, add: AddBlocks, shape: tuple[int, ...], entries: int) -> np.ndarray:
         """The real array of this shape that `add` makes of all blocks. It may hold a copy and `entries` more."""
         layout = recipe.layout
 
-        def part(ranks: Range) -> reductions.Part:
+        def part(ranks: Range) -> tuple[Callable[..., np.ndarray], Spans]:
             return functools.partial(_add_up, add, shape, layout, ranks), (ranks,)
 
         run = _blocks_in_a_run(layout) * layout.block_entries
@@ -237,25 +259,30 @@ class Workspace:
         return self.sum_of_parts(recipe, layout.n_blocks, part, 8 * math.prod(shape), scratch)
 
     def sum_of_parts(
-        self, recipe: Recipe, items: int, part: Callable[[Range], reductions.Part], result: int, scratch: int
+        self,
+        recipe: Recipe,
+        items: int,
+        part: Callable[[Range], tuple[Callable[..., np.ndarray], Spans]],
+        result: int,
+        scratch: int,
     ) -> np.ndarray:
-        """The sum of `part` over ranges of `items`. Each part returns `result` bytes, and needs `scratch` as it runs.
+        """The sum over ranges of `items`. For each, `part` gives a function of a fetch, and the blocks that it needs.
 
-        All the parts' results are held at once, so unlike `by_shard` this makes fewer parts when memory is short.
+        Each returns `result` bytes, and needs `scratch` as it runs. All results may be held at once, so there are fewer
+        parts when memory is short.
         """
 
-        def emit(build: Build, recipe: Recipe) -> Any:
+        def cuts(feeds: Sequence[Feed]) -> Iterator[Cut]:
             count = self._usual_count(recipe, items, result)
-            while True:
-                parts = [part(span) for span in even_spans(items, count)]
-                refusal = self._refusal(build, recipe, parts, result, scratch)
-                if refusal is None:
-                    return reductions.reduction(build, "sum", [recipe], [build.feed(recipe)], parts, reductions.total)
-                if count == 1:
-                    raise refusal
+            while count:
+                seconds = recipe.nbytes / BYTES_PER_SECOND / count
+                shares = map(part, even_spans(items, count))
+                terms = [Part(function, [spans], size=result, seconds=seconds) for function, spans in shares]
+                yield Cut([Part(None, terms=terms)], scratch)
                 count //= 2
 
-        return running.evaluate(recipe, self._options_left, emit)
+        step = Step("sum", cuts, [recipe], fetches_in_runs=True)
+        return self.evaluate(recipe, lambda build, _: step.add_value(build, reductions.total))
 
     def _usual_count(self, recipe: Recipe, items: int, result: int) -> int:
         most = _MOST_PARTS
@@ -263,25 +290,3 @@ class Workspace:
             most = min(max(most, recipe.nbytes // SHARD_BYTES), MOST_SHARDS)
         worthwhile = recipe.nbytes // max(_PART_BYTES, _BLOCKS_TO_RESULT * result)
         return max(1, min(items, most, worthwhile))
-
-    def _refusal(
-        self, build: Build, recipe: Recipe, parts: Sequence[reductions.Part], result: int, scratch: int
-    ) -> TooLargeError | None:
-        """Why these parts do not fit, if they do not."""
-        what, remedy = "one pass over the tensor", "use a smaller block size"
-        running_totals = 2 * result
-        running_tasks = min(len(parts), build.resources.workers) * scratch
-        size = memory.bound(len(parts) * result + running_totals + running_tasks)
-        if size > self._limit_left:
-            return self._over_the_limit(size, what, remedy)
-        if not build.cluster:
-            return None
-        placed = Placement.of(build.cluster, [build.feed(recipe)], [[spans] for _, spans in parts], [0] * len(parts))
-        tasks = placed.by_worker([1] * len(parts))
-        at_once = np.minimum(tasks, [worker.threads for worker in build.cluster])
-        totals_of_workers = np.count_nonzero(tasks) * result  # any one worker may get them all
-        sizes = tasks * result + running_totals + totals_of_workers + at_once * scratch + placed.in_transit()
-        fullest = (sizes - self._room_left).argmax()
-        if sizes[fullest] > self._room_left[fullest]:
-            return self._over_the_room(sizes[fullest], self._room_left[fullest], f"{what} on a worker", remedy)
-        return None

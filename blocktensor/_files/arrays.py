@@ -67,7 +67,7 @@ def open_array(
 
 def in_memory(array: np.ndarray | hdf5.Dataset) -> np.ndarray:
     if isinstance(array, np.ndarray):
-        return array
+        return np.asarray(array)
     size = math.prod(array.shape) * array.dtype.itemsize
     check.fits_in_memory(size, f"the array {array.name} in {array.path}", "save it as .npy, which is read in pieces")
     return array.whole()

@@ -5,6 +5,7 @@ A format's reader takes `ReadOptions` and returns `Contents`. Its writer takes a
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +18,7 @@ from blocktensor._advice import option
 from blocktensor._files.cell import Supercell
 from blocktensor._files.store import StorageOptions
 from blocktensor._storage.layout import Layout
-from blocktensor._storage.pairs import PACKINGS
+from blocktensor._storage.pairs import PACKINGS, packed_shape
 
 
 def loose_rtol(rtol: float | None, dtype: np.dtype) -> float:
@@ -102,7 +103,7 @@ class Traits:
 
 @dataclass(frozen=True)
 class Export:
-    """A tensor that is to be written. Calling one of its four functions computes it."""
+    """A tensor that is to be written. Calling one of its functions computes it."""
 
     path: Path
     """Where the file will be. The writer is given a draft, which is renamed once it is whole."""
@@ -118,6 +119,20 @@ class Export:
     """`expand(out)` fills a dense array."""
     entries: Callable[[], Callable[[np.ndarray], np.ndarray]]
     """`entries()` gives a function from indices, with the modes along axis 0, to the entries there."""
+    pack: Callable[[np.ndarray], None] | None = None
+    """`pack(out)` fills an array with the unique entries. It is given if a format for arrays is to hold those."""
+
+    @property
+    def array_shape(self) -> tuple[int, ...]:
+        return packed_shape(self.layout, self.packing) if self.pack else self.layout.shape
+
+    def fill_file(self, draft: Path, offset: int) -> None:
+        """Write the packed or the dense array from this byte on, through a memory map."""
+        array = np.memmap(draft, self.dtype, "r+", offset, self.array_shape)
+        if hasattr(os, "posix_fallocate"):  # a full disk would otherwise kill the process as it writes to the map
+            with open(draft, "r+b") as file:
+                os.posix_fallocate(file.fileno(), 0, draft.stat().st_size)
+        (self.pack or self.expand)(array)
 
     def has_atoms(self, orders: Sequence[int]) -> bool:
         """Whether it could be force constants of one of these orders."""

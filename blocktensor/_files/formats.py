@@ -46,6 +46,8 @@ class Format:
     write: Callable[[Path, Export], None] | None = None
     describe: Callable[[Export], str] | None = None
     """Says what is written, where the format leaves a choice."""
+    takes_layout: bool = False
+    """Whether it can hold the unique entries in place of the dense array."""
     records_unit: bool = False
     writes_text: bool = False
     writes_unique_entries: bool = False
@@ -62,7 +64,13 @@ def _starts_with(*signatures: bytes) -> Callable[[Path], bool]:
 # Where a file fits several rows, the first wins.
 _TABLE = {
     "zarr": Format(suffixes=(".zarr",), trust_name=False),
-    "npy": Format(suffixes=(".npy",), has_signature=_starts_with(b"\x93NUMPY"), holds_arrays=True, write=npy.write_npy),
+    "npy": Format(
+        suffixes=(".npy",),
+        has_signature=_starts_with(b"\x93NUMPY"),
+        holds_arrays=True,
+        write=npy.write_npy,
+        takes_layout=True,
+    ),
     "npz": Format(
         suffixes=(".npz",), has_signature=npy.is_npz, holds_arrays=True, check=npy.check_npz, write=npy.write_npz
     ),
@@ -81,10 +89,16 @@ _TABLE = {
         check=hdf5.check,
         write=hdf5.write,
         describe=hdf5.describe,
+        takes_layout=True,
         records_unit=True,
     ),
     "hdf5-plain": Format(
-        holds_arrays=True, traits=hdf5.traits, write=hdf5.write_plain, describe=hdf5.describe_plain, records_unit=True
+        holds_arrays=True,
+        traits=hdf5.traits,
+        write=hdf5.write_plain,
+        describe=hdf5.describe_plain,
+        takes_layout=True,
+        records_unit=True,
     ),
     "text": Format(
         suffixes=(".txt", ".csv", ".dat"),

@@ -6,6 +6,7 @@ A dense array is read a window at a time, and written a chunk at a time.
 from __future__ import annotations
 
 import contextlib
+import math
 import re
 import warnings
 from collections.abc import Callable, Iterator
@@ -27,6 +28,8 @@ _FORCE_CONSTANTS = {"force_constants": 2, "fc2": 2, "fc3": 3, "fc4": 4}
 _FORCE_CONSTANTS_FILE = re.compile(r"force_constants|(?<![a-z])fc[234]", re.I)
 _UNIT = "physical_unit"
 _PLAIN_NAME = "A"
+_PYSCF_NAME = "eri_mo"
+"""Where `ao2mo.load` looks for the matrix of pairs."""
 
 _MATLAB_NUMBERS = ("double", "single", "logical", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)))
 _CACHE_BYTES = 16 << 20
@@ -105,6 +108,14 @@ class Dataset:
             dataset = file[self.name]
             yield lambda window: self._window(dataset, window)
 
+    def mapped(self) -> np.memmap | None:
+        """None unless its entries lie in the file as they would in memory."""
+        with _opened(self.path) as file:
+            offset = file[self.name].id.get_offset() if self.stored == "plain" and not file.userblock_size else None
+        if offset is None or offset + math.prod(self.shape) * self.dtype.itemsize > self.path.stat().st_size:
+            return None
+        return np.memmap(self.path, self.dtype, "r", offset, self.shape)
+
     def whole(self) -> np.ndarray:
         with self.reading() as read:
             return read((slice(None),) * len(self.shape))
@@ -161,12 +172,12 @@ def traits(path: Path) -> Traits:
 
 
 def _can_be_force_constants(export: Export) -> bool:
-    return export.has_atoms(compact.ORDERS) and export.dtype.kind != "c"
+    return export.pack is None and export.has_atoms(compact.ORDERS) and export.dtype.kind != "c"
 
 
 def check(export: Export) -> None:
     """A tensor that cannot be force constants becomes a plain dataset, unless the file's name promises them."""
-    if _FORCE_CONSTANTS_FILE.search(export.path.name):
+    if export.pack is None and _FORCE_CONSTANTS_FILE.search(export.path.name):
         export.check_real("hdf5")
         export.check_has_atoms(compact.ORDERS)
     library()
@@ -182,8 +193,12 @@ def _unit_said(export: Export) -> str:
     return f", with the {_UNIT} {export.traits.unit}" if export.traits.unit else ""
 
 
+def _plain_name(export: Export) -> str:
+    return _PYSCF_NAME if export.pack and export.packing == "s4" else _PLAIN_NAME
+
+
 def describe_plain(export: Export) -> str:
-    return f"the plain dataset {_PLAIN_NAME} of shape {export.layout.shape}{_unit_said(export)}"
+    return f"the plain dataset {_plain_name(export)} of shape {export.array_shape}{_unit_said(export)}"
 
 
 def describe(export: Export) -> str:
@@ -207,7 +222,21 @@ def _write_dataset(
             dataset[chunk] = entries(to_index(np.mgrid[chunk]))
 
 
+def _write_packed(draft: Path, export: Export) -> None:
+    """The dataset is in one piece, so that tasks can write it through a memory map, and later read it so."""
+    with library().File(draft, "w") as file:
+        if export.traits.unit:
+            file[_UNIT] = np.array([export.traits.unit.encode()])
+        dataset = file.create_dataset(_plain_name(export), export.array_shape, export.dtype)
+        dataset[(-1,) * dataset.ndim] = 0  # which gives it its place in the file
+        offset = dataset.id.get_offset()
+    export.fill_file(draft, offset)
+
+
 def write_plain(draft: Path, export: Export) -> None:
+    if export.pack:
+        _write_packed(draft, export)
+        return
     _write_dataset(draft, export, _PLAIN_NAME, export.layout.shape, export.dtype, lambda position: position)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 import tokenize
 import zipfile
 from pathlib import Path
@@ -14,9 +13,9 @@ from blocktensor._checks import TooLargeError, fits_in_memory
 from blocktensor._files.contents import Export
 
 
-def open_npy(path: Path) -> np.ndarray:
+def open_npy(path: Path) -> np.memmap:
     try:
-        return np.asarray(np.lib.format.open_memmap(path, mode="r"))
+        return np.lib.format.open_memmap(path, mode="r")
     except (ValueError, EOFError, SyntaxError, TypeError, OverflowError, tokenize.TokenError) as error:
         raise ValueError(
             f"{path} is not a whole .npy file of numbers ({error}); write it again with numpy.save, from a "
@@ -25,11 +24,8 @@ def open_npy(path: Path) -> np.ndarray:
 
 
 def write_npy(draft: Path, export: Export) -> None:
-    array = np.lib.format.open_memmap(draft, mode="w+", dtype=export.dtype, shape=export.layout.shape)
-    if hasattr(os, "posix_fallocate"):  # a full disk would otherwise kill the process as it writes to the map
-        with open(draft, "r+b") as file:
-            os.posix_fallocate(file.fileno(), 0, draft.stat().st_size)
-    export.expand(array)
+    header_bytes = np.lib.format.open_memmap(draft, mode="w+", dtype=export.dtype, shape=export.array_shape).offset
+    export.fill_file(draft, header_bytes)
 
 
 def is_npz(path: Path) -> bool:

@@ -35,7 +35,7 @@ def check_fits(layout: Layout, packing: str) -> None:
     """Refuse a tensor whose shape or mode groups the header cannot record."""
     pairs.check_packing(layout, one_of(packing, "layout", pairs.PACKINGS))
     is_cube = len(set(layout.shape)) == 1
-    if is_cube and (len(layout.groups) == 1 or packing in pairs.PAIR_PACKINGS):
+    if packing != "s2" and is_cube and (len(layout.groups) == 1 or packing in pairs.PAIR_PACKINGS):
         return
     hint = ", or use the layout s4" if is_cube and layout.groups == pairs.PAIRS else ""
     raise ValueError(f"packed text cannot record mode groups; write a .npy or .zarr file{hint}")

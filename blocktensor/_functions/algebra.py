@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Unpack, overload
@@ -13,17 +12,19 @@ from numpy.typing import ArrayLike
 from blocksched.blas import one_blas_thread
 from blocktensor import _checks as check
 from blocktensor import _labels as labels
-from blocktensor._algebra import recipes
+from blocktensor._algebra import evaluation, operations
+from blocktensor._algebra.reductions import LEAST_PARTS
 from blocktensor._algebra.tensordot import Tensordot
-from blocktensor._graph import running
 from blocktensor._graph.filled import Filled
-from blocktensor._graph.reductions import LEAST_PARTS
-from blocktensor._graph.small_calls import is_small_call
 from blocktensor._options import Run, RunOptions, run_options, within_limit
+from blocktensor._pickles.calls import noted
+from blocktensor._running import running
+from blocktensor._running.small_calls import is_small_call, made_here
+from blocktensor._shortcuts import values
 from blocktensor._storage.dense import SMALL_BLOCK
 from blocktensor._storage.layout import Layout, default_block_size
 from blocktensor._storage.sink import SHARD_BYTES
-from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor, filled
+from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 from blocktensor._tensors.construct import as_tensor, from_dense
 
 if TYPE_CHECKING:
@@ -45,14 +46,13 @@ AtHand = BlockTensor | ArrayLike
 Axes = int | Sequence[int | Sequence[int]]
 
 
-def _result(recipe: Filled, options: RunOptions, *operands: Any) -> AnyTensor:
-    """`operands` are the tensors that the recipe is made from, in its order. Either all are lazy or none is."""
-    if operands[0]._is_lazy:
+def _result(recipe: Filled, options: RunOptions, lazy: bool) -> AnyTensor:
+    if lazy:
         return LazyBlockTensor(recipe, options)
-    if not is_small_call(recipe.seconds_per_entry * recipe.layout.n_entries, options):
+    if not is_small_call(recipe.seconds, options):
         return BlockTensor(recipe.layout, running.compute(recipe, options))
     with one_blas_thread():  # as in a task, so that it rounds alike
-        return filled(recipe.layout, recipe.dtype, functools.partial(recipe.fill, *(own._blocks for own in operands)))
+        return BlockTensor(recipe.layout, made_here(recipe))
 
 
 def _workable_block_size(tensor: AnyTensor) -> int:
@@ -121,9 +121,9 @@ def outer(
         check.allocate(layout, dtype)  # refuses a result that cannot fit, before any work
     labels.warn_of_modes(left, [0], B, [0], "B")
     left, right = left._aligned(right, layout.block_size)
-    recipe = recipes.outer(left._recipe, right._recipe, layout, dtype)
-    result = _result(recipe, left._defaults(options, right), left, right)
-    return result._labelled([labels.shared(left.labels, right.labels)] * order)
+    recipe = operations.outer(left._recipe, right._recipe, layout, dtype)
+    result = _result(recipe, left._defaults(options, right), left._is_lazy)
+    return noted(result._labelled([labels.shared(left.labels, right.labels)] * order), "outer", [left, right])
 
 
 def _contraction(
@@ -147,9 +147,9 @@ def _contraction(
     if not left._is_lazy and not right._is_lazy:
         check.allocate(layout, dtype)  # refuses a result that cannot fit, before any work
     left, right = left._aligned(right, block_size)
-    recipe = recipes.contracted(left._recipe, left_modes, right._recipe, right_modes)
-    result = _result(recipe, left._defaults(options, right), left, right)
-    return result._labelled(kept) if order else result[0]
+    recipe = operations.contracted(left._recipe, left_modes, right._recipe, right_modes)
+    result = _result(recipe, left._defaults(options, right), left._is_lazy)
+    return noted(result._labelled(kept) if order else result[0], "tensordot", [left, right], (left_modes, right_modes))
 
 
 def _tensordot_operand(given: Any) -> AnyTensor:
@@ -410,13 +410,14 @@ def evaluate(
     check.passable(tensor._layout, tensor.dtype)
     # Each part of the tensor gives a share of the values, and adding the shares takes two more.
     sums_bytes = value_bytes * (len(tensor._recipe.even_shards(LEAST_PARTS)) + 2)
-    if tensor._is_lazy and tensor._recipe.terms is None:  # with terms, it may need no pass over the blocks
+    if tensor._is_lazy and tensor._recipe.reader is not None:  # there is no shortcut past its blocks
         within_limit(sums_bytes, options)
     step = max(_POINTS_PER_PASS, _PRODUCTS_PER_PASS // tensor._layout.n_entries)
     step = max(1, min(step, _SUMS_BYTES // sums_bytes))
-    columns = [points[at : at + step].T.astype(dtype, order="C") for at in range(0, len(points), step)]
-    seconds = recipes.form_seconds(tensor._layout, len(points), keep)
+    points = points.astype(dtype, copy=tensor._is_lazy)  # a lazy result must not see later changes
+    columns = [points[at : at + step].T for at in range(0, len(points), step)]
+    seconds = evaluation.seconds(tensor._layout, len(points), keep)
     if isinstance(tensor, BlockTensor) and is_small_call(seconds, options):
         with one_blas_thread():
-            return recipes.form_values_here(tensor._blocks, columns, keep)
-    return tensor._value(options, recipes.form_values, columns, keep)
+            return evaluation.values_here(tensor._blocks, columns, keep)
+    return noted(tensor._value(options, values.add_values, columns, keep), "evaluate", [tensor], points, keep)

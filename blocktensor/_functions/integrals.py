@@ -22,9 +22,10 @@ from blocktensor._functions.products import checked_matrix, sttsm
 from blocktensor._options import RunOptions
 from blocktensor._storage import pairs, tuples
 from blocktensor._storage.pairs import PAIRS
-from blocktensor._tensors import saving
+from blocktensor._tensors import exporting, saving
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
-from blocktensor._tensors.construct import from_dense, from_packed
+from blocktensor._tensors.construct import from_dense
+from blocktensor._tensors.from_packed import from_packed
 
 _ORTHONORMAL = 1e-5
 """Allows for a rotation that was printed with six decimals."""
@@ -309,7 +310,7 @@ class Integrals:
                 f"largest integral, as between orbitals of two spins. To allow more than {allowed:.2g}, raise "
             )
             raise ValueError(advice(said, option("rtol")))
-        return two.to_packed("s8", rtol=saving.ANY_DIFFERENCE)
+        return two.to_packed("s8", rtol=exporting.ANY_DIFFERENCE)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False, *, rtol: float | None = None) -> None:
         """Write a FCIDUMP, whole or not at all, with one of each 8 equal integrals in full precision.

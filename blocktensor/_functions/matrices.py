@@ -45,7 +45,7 @@ def one_matrix(tensor: Tensor, given: Any, modes: range) -> dict[int, np.ndarray
     if len({tensor.shape[mode] for mode in modes}) > 1:
         raise ValueError(
             f"one matrix cannot fit modes of different lengths in shape {tensor.shape}; "
-            "give sttsm a dict or a list with a matrix for each group, or use ttm"
+            "give sttsm a dict or a list with a matrix for each group or mode, or use ttm"
         )
     return for_modes(tensor, modes, given, tensor.shape[-1])
 
@@ -68,30 +68,67 @@ def _example(tensor: Tensor) -> str:
     return "{" + ", ".join(f"{group}: X{k}" for k, group in enumerate(tensor._written or tensor.symmetry)) + "}"
 
 
-def for_every_mode(tensor: Tensor, given: Any) -> dict[int, np.ndarray]:
-    """From one matrix, a list with one for each group, or a dict from group to matrix."""
+def _named_modes(tensor: Tensor, given: Mapping[Any, Any]) -> dict[Any, tuple[int, ...]]:
+    """The modes that each key of a dict stands for."""
+    order, found = tensor.ndim, {}
+    for key in given:
+        modes = _group(key) or ()
+        found[key] = tuple(mode % order for mode in modes if -order <= mode < order)
+        if not modes or len(found[key]) < len(modes):
+            raise _wrong_keys(tensor, given, f"{key!r} is no mode from 0 to {order - 1}, nor a tuple of them")
+    named = [mode for modes in found.values() for mode in modes]
+    if not named:
+        raise _wrong_keys(tensor, given, "that names no mode")
+    if len(set(named)) < len(named):
+        raise _wrong_keys(tensor, given, "that names a mode twice")
+    return found
+
+
+def _wrong_keys(tensor: Tensor, given: Mapping[Any, Any], cause: str) -> ValueError:
+    return ValueError(
+        f"X has the keys {list(given)}, and {cause}. Give a matrix for each mode that is to be multiplied, or one for "
+        f"each group of symmetry {tensor.symmetry}, as in {_example(tensor)}"
+    )
+
+
+def _listed_modes(tensor: Tensor, count: int) -> dict[Any, tuple[int, ...]]:
+    """The modes that each item of a list stands for."""
     groups = tensor.symmetry
-    if isinstance(given, Mapping) and not hasattr(given, "shape"):  # SciPy's dok_array is a dict too
-        keys = {_group(key): key for key in given}
-        if len(given) != len(groups) or set(keys) != set(groups):
-            raise ValueError(
-                f"X has the keys {list(given)}, but needs one for each group of symmetry {groups}, "
-                f"as in {_example(tensor)}; to multiply some modes only, use ttm"
-            )
-        chosen = [keys[group] for group in groups]
-    elif isinstance(given, list | tuple) and _axes(given) == 3:
-        if len(given) != len(groups):
-            raise ValueError(f"X lists {len(given)} matrices, but symmetry {groups} needs one, or one for each group")
+    if count == len(groups):
         if tensor._written:
             warnings.warn(
                 f"the matrices of a list go to the groups in sorted order, {groups}, and not as symmetry= listed "
                 f"them, {tensor._written}; say which is which with a dict, as in {_example(tensor)}",
-                stacklevel=3,
+                stacklevel=check.level_of_user(),
             )
-        chosen = list(range(len(groups)))
+        return dict(enumerate(groups))
+    if count != tensor.ndim:
+        raise ValueError(
+            f"X lists {count} matrices, but symmetry {groups} needs one, or one for each group, or one for each mode; "
+            "to multiply some modes only, name them in a dict"
+        )
+    return {mode: (mode,) for mode in range(count)}
+
+
+def by_mode(tensor: Tensor, given: Any) -> dict[int, np.ndarray]:
+    """From one matrix, a list with one for each group or for each mode, or a dict from modes to matrices."""
+    if isinstance(given, Mapping) and not hasattr(given, "shape"):  # SciPy's dok_array is a dict too
+        modes_of = _named_modes(tensor, given)
+    elif isinstance(given, list | tuple) and _axes(given) == 3:
+        modes_of = _listed_modes(tensor, len(given))
     else:
         return one_matrix(tensor, given, range(tensor.ndim))
     matrices: dict[int, np.ndarray] = {}
-    for key, group in zip(chosen, groups, strict=True):
-        matrices |= for_modes(tensor, group, given[key], tensor.shape[group[0]], f"X[{key}]")
+    for key, modes in modes_of.items():
+        if len({tensor.shape[mode] for mode in modes}) > 1:
+            raise ValueError(f"X[{key}] cannot fit modes of different lengths in shape {tensor.shape}; name them apart")
+        matrices |= for_modes(tensor, modes, given[key], tensor.shape[modes[0]], f"X[{key}]")
     return matrices
+
+
+def shared(matrices: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
+    """The same, in the order of the modes, with one array for all that are equal."""
+    found: dict[int, np.ndarray] = {}
+    for mode, matrix in sorted(matrices.items()):
+        found[mode] = next((own for own in found.values() if own is matrix or np.array_equal(own, matrix)), matrix)
+    return found

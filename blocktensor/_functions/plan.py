@@ -24,7 +24,6 @@ from blocktensor import _checks as check
 from blocktensor import _native as native
 from blocktensor import cost
 from blocktensor._advice import advice, option
-from blocktensor._graph import running
 from blocktensor._graph.build import Build
 from blocktensor._graph.costs import TASK_SECONDS, THREAD_TASK_SECONDS
 from blocktensor._graph.filled import Filled
@@ -34,8 +33,11 @@ from blocktensor._product.problem import Problem
 from blocktensor._product.recipe import Product
 from blocktensor._product.schedules.choosing import METHODS
 from blocktensor._product.schedules.paper_dag import paper_dag
+from blocktensor._running import running
 from blocktensor._storage.blocks import Blocks
+from blocktensor._storage.layout import Layout
 from blocktensor._storage.sink import Sink
+from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 
 MOST_DIMENSION = 100_000
 """X alone has 80 GB there, and planning grows slow."""
@@ -46,6 +48,13 @@ EVEN_LOADS = 1.1
 _AMPLE = 1 << 50
 """The memory of a worker for which none is given."""
 _KINDS = ("input", "form", "send", "receive", "reduce", "write", "gate")
+_WHERE = {
+    (True, True): "beyond A and C in memory",
+    (True, False): "beyond A in memory, with C on disk",
+    (False, True): "beyond C in memory, with A made or read by tasks",
+    (False, False): "A and C on disk",
+}
+"""By whether A and C are in memory."""
 _COLUMNS = ["", "this plan", "dense", "saving", "minimum"]
 
 
@@ -68,7 +77,8 @@ class Plan:
         if not isinstance(product, Product):
             raise TypeError("make a Plan with blocktensor.plan")
         self._product, self._resources, self._on_disk = product, resources, on_disk
-        self._build = Build(resources)
+        self._build = running.new_build(resources, None)
+        self._build.expect([product.source])
         self._schedule = product.schedule(self._build, keeps=not on_disk)
         self._problem = product.problem
         self.method: str = self._schedule.method.name
@@ -166,7 +176,9 @@ class Plan:
     @property
     def _title(self) -> str:
         source, target = self._problem.source, self._problem.target
-        return f"sttsm of order {source.order}, n = {source.shape[0]}, p = {target.shape[0]}"
+        if self._problem.fully_symmetric:
+            return f"sttsm of order {source.order}, n = {source.shape[0]}, p = {target.shape[0]}"
+        return f"sttsm from {_described(source)} to {_described(target)}"
 
     @property
     def _heading(self) -> str:
@@ -205,13 +217,15 @@ class Plan:
 
     @property
     def _memory_facts(self) -> dict[str, str]:
-        where = "A and C on disk" if self._on_disk else "beyond A and C in memory"
+        in_memory = self._product.source.reader is None, not self._on_disk
+        where = _WHERE[in_memory]
         facts = {"peak memory": f"{format_bytes(self.peak_memory)}, {where}"}
         fullest = format_bytes(self.peak_worker_memory)
         if self._resources.remote:
             moved = f"{format_bytes(self.bytes_moved)} between workers"
             return facts | {"on one worker": f"{fullest}, with its blocks of A and C", "bytes moved": moved}
-        facts["in all"] = fullest if self._on_disk else f"{fullest}, with A and C"
+        held = [name for name, is_held in zip("AC", in_memory, strict=True) if is_held]
+        facts["in all"] = f"{fullest}, with {' and '.join(held)}" if held else fullest
         facts["bytes moved"] = "none, within one process"
         return facts
 
@@ -258,11 +272,11 @@ class Plan:
     @property
     def _savings(self) -> list[list[str]]:
         source, target, size = self._problem.source, self._problem.target, self._problem.dtype.itemsize
-        m, n, p = source.order, source.shape[0], target.shape[0]
+        dense_a, dense_c = math.prod(source.shape) * size, math.prod(target.shape) * size
         table = [
-            ("flops", format_flops, self.flops, cost.dense_flops(m, n, p), _least_flops(m, n, p)),
-            ("storage of A", format_bytes, source.n_entries * size, n**m * size, source.n_unique * size),
-            ("storage of C", format_bytes, target.n_entries * size, p**m * size, target.n_unique * size),
+            ("flops", format_flops, self.flops, _dense_flops(self._problem), _least_flops(self._problem)),
+            ("storage of A", format_bytes, source.n_entries * size, dense_a, source.n_unique * size),
+            ("storage of C", format_bytes, target.n_entries * size, dense_c, target.n_unique * size),
         ]
         return [
             [name, show(ours), show(dense), f"{dense / ours:,.1f}x", show(least)]
@@ -278,8 +292,28 @@ class Plan:
         return cards.card(self._heading, cards.facts(self._facts), cards.table(_COLUMNS, self._savings))
 
 
-def _least_flops(order: int, n: int, p: int) -> int:
+def _described(layout: Layout) -> str:
+    """As in "(9 x 9) x 5", where the brackets hold symmetric modes that are neighbours."""
+    if not layout.has_adjacent_groups:
+        return f"shape {layout.shape} with symmetry {layout.groups}"
+    lengths = [" x ".join(str(layout.shape[mode]) for mode in group) for group in layout.groups]
+    return " x ".join(f"({own})" if "x" in own else own for own in lengths)
+
+
+def _dense_flops(problem: Problem) -> int:
+    """Of the same contractions in the same order, with no use of symmetry."""
+    shape, flops = list(problem.source.shape), 0
+    for mode in problem.modes:
+        flops += 2 * math.prod(shape) * problem.target.shape[mode]
+        shape[mode] = problem.target.shape[mode]
+    return flops
+
+
+def _least_flops(problem: Problem) -> int:
     """On unique entries alone: with packed temporaries, or in one pass, which needs fewer if p is small."""
+    if not problem.fully_symmetric:
+        return problem.flops
+    order, n, p = problem.source.order, problem.source.shape[0], problem.target.shape[0]
     one_pass = sum(2 * p ** (k + 1) * math.comb(n + order - k - 1, order - k) for k in range(order))
     return min(cost.minimum_flops(order, n, p), one_pass)
 
@@ -368,10 +402,35 @@ def _resources(options: RunOptions, worker_memory: Any, threads: int | None) -> 
     return known
 
 
+def _is_too_large(size: int, resources: Resources) -> bool:
+    return size > IN_MEMORY_SHARE * (sum(worker.room for worker in resources.cluster) or resources.memory)
+
+
+def _of_lazy(
+    tensor: LazyBlockTensor, resources: Resources, options: RunOptions, method: str, on_disk: bool | None
+) -> Plan:
+    recipe = tensor._recipe
+    if not isinstance(recipe, Product):
+        raise ValueError(
+            "only the lazy result of sttsm, ttm or sttsm_but_one has a plan, before anything else is done with it; "
+            "to see the tasks of any lazy tensor, use its visualize()"
+        )
+    if method != "auto":
+        recipe = dataclasses.replace(recipe, method=method)
+    recipe = dataclasses.replace(recipe, memory_limit=options.memory_limit or recipe.memory_limit)
+    chosen = running.new_build(resources, options.memory_limit).chosen(recipe)
+    if not isinstance(chosen, Product):
+        raise ValueError(
+            "this product takes a shortcut and never forms A, so it has no plan; to see its tasks use visualize(), "
+            'and for the plan of forming A pass method="panels"'
+        )
+    return Plan(chosen, resources, _is_too_large(chosen.nbytes, resources) if on_disk is None else on_disk)
+
+
 def plan(
-    order: int,
-    n: int,
-    p: int,
+    order: int | LazyBlockTensor,
+    n: int | None = None,
+    p: int | None = None,
     block_size: int | None = None,
     out_block_size: int | None = None,
     *,
@@ -389,7 +448,8 @@ def plan(
     Parameters
     ----------
     order, n, p : int
-        A has this order and dimension n, and X has shape (p, n).
+        A has this order and dimension n, and X has shape (p, n). In their place, a lazy product may be given alone.
+        It brings its own shapes, symmetry, block sizes and run options, and `on_disk` then says whether it is saved.
     block_size, out_block_size : int, optional
         Of A and of C. The defaults are those of `from_dense` and `sttsm`.
     workers, memory_limit, method, scheduler
@@ -422,24 +482,33 @@ def plan(
     --------
     >>> plan(order=4, n=100, p=100, memory_limit="200MB").peak_memory <= 200e6
     True
+    >>> sttsm(random(3, 8, symmetry=[[0], [1, 2]], lazy=True), {0: [[1] * 8]}).plan().method
+    'packed'
     """
     options, dtype = RunOptions.checked(scheduler, workers, memory_limit, None), check.working_dtype(dtype)
     check.one_of(method, "method", METHODS)
+    threads = check.optional_number(threads_per_worker, option("threads_per_worker"), check.MAX_WORKERS)
+    if isinstance(order, LazyBlockTensor):
+        if (n, p, block_size, out_block_size) != (None,) * 4:
+            raise ValueError("a lazy product has its own dimensions and block sizes; leave those out")
+        options = options.over(order._options).over(RunOptions(order._recipe.client))
+        return _of_lazy(order, _resources(options, worker_memory, threads), options, method, on_disk)
+    if isinstance(order, BlockTensor):
+        raise ValueError("this tensor is computed already; plan a lazy product, as in plan(sttsm(A.lazy(), X))")
     source = check.cube_layout(order, n, None, block_size, dtype)
     rows = dict.fromkeys(range(source.order), check.whole_number(p, "p"))
     problem = Problem.of(source, rows, check.optional_number(out_block_size, "out_block_size"), dtype, dtype)
     check.addressable(problem.target, dtype)
     if (largest := max(source.shape[0], problem.target.shape[0])) > MOST_DIMENSION and source.order > 1:
         raise check.TooLargeError(f"a plan has dimensions up to {MOST_DIMENSION:,}, not {largest:,}; lower n and p")
-    if threads_per_worker is not None:
-        check.whole_number(threads_per_worker, option("threads_per_worker"), 1, check.MAX_WORKERS)
-    resources = _resources(options, worker_memory, check.optional_number(threads_per_worker, "threads_per_worker"))
+    resources = _resources(options, worker_memory, threads)
     if on_disk is None:
-        room = sum(worker.room for worker in resources.cluster) or resources.memory
-        on_disk = (source.n_entries + problem.target.n_entries) * dtype.itemsize > IN_MEMORY_SHARE * room
+        on_disk = _is_too_large(problem.source_bytes + problem.target_bytes, resources)
     recipe: Recipe = _Absent(source, dtype, "A", np.empty(0))
     if on_disk:
         recipe = Filled(source, dtype, "A", _unread, seconds_per_entry=read_seconds(source))
     return Plan(
-        Product(problem.target, dtype, "C", recipe, problem, (), method, options.memory_limit), resources, on_disk
+        Product(problem.target, dtype, "C", recipe, problem, (), method, memory_limit=options.memory_limit),
+        resources,
+        on_disk,
     )

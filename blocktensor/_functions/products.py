@@ -12,28 +12,28 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack, overload
 import numpy as np
 
 from blocksched.blas import one_blas_thread
+from blocksched.run.resources import Resources
 from blocktensor import _checks as check
 from blocktensor import _labels as labels
 from blocktensor import _native as native
+from blocktensor._functions.matrices import by_mode, for_modes, one_matrix, shared
 from blocktensor._functions.matrices import checked_matrix as checked_matrix
-from blocktensor._functions.matrices import for_every_mode, for_modes, one_matrix
-from blocktensor._graph import running
-from blocktensor._graph.filled import Filled
-from blocktensor._graph.recipes import Recipe, copy_blocks
-from blocktensor._graph.small_calls import may_skip_graph
+from blocktensor._graph.filled import copied
+from blocktensor._graph.recipes import Recipe
 from blocktensor._names import token
 from blocktensor._options import Run, RunOptions
-from blocktensor._product import merging
+from blocktensor._pickles.calls import noted
 from blocktensor._product.methods import small
 from blocktensor._product.problem import Matrices, Problem
 from blocktensor._product.recipe import Product
-from blocktensor._product.schedules.choosing import METHODS
+from blocktensor._product.schedules.choosing import METHODS, check_method
 from blocktensor._product.verified import Verified
+from blocktensor._running import running
+from blocktensor._running.small_calls import may_skip_graph
+from blocktensor._shortcuts.terms import terms_of
 from blocktensor._storage.layout import Layout
-from blocktensor._storage.sink import SHARD_BYTES
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 from blocktensor._tensors.construct import from_dense
-from blocktensor._unformed import rewriting
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
@@ -61,10 +61,13 @@ def _tensor(given: Any, options: RunOptions) -> AnyTensor:
 
 
 @functools.lru_cache(maxsize=256)
-def _problem(source: Layout, rows: tuple[tuple[int, int], ...], block_size: int | None, *dtypes: np.dtype) -> Problem:
-    """`dtypes` are those of A and of the matrices."""
+def _problem(
+    source: Layout, rows: tuple[tuple[int, int, int], ...], block_size: int | None, *dtypes: np.dtype
+) -> Problem:
+    """`rows` has each mode, the length of its matrix, and which matrix that is. `dtypes` are A's and the matrices'."""
     dtype = np.result_type(*map(check.working_dtype, dtypes))
-    problem = Problem.of(source, dict(rows), block_size, dtypes[0], dtype)
+    lengths, kinds = {mode: length for mode, length, _ in rows}, {mode: kind for mode, _, kind in rows}
+    problem = Problem.of(source, lengths, block_size, dtypes[0], dtype, kinds)
     check.addressable(problem.target, dtype)
     return problem
 
@@ -82,13 +85,6 @@ def _multiply_here(problem: Problem, data: np.ndarray, xs: Matrices) -> np.ndarr
         return check.no_overflow(small.multiply(problem, data, xs))
 
 
-def _cheapest(plain: Product, options: RunOptions) -> Recipe:
-    """The recipe to use for a lazy product: this one, one with the product before it, or one that forms no source."""
-    one = merging.merged(plain)
-    matrices = dict(zip(one.problem.modes, one.matrices, strict=True))
-    return rewriting.mapped(one, one.source, matrices, small.flops(one.problem), options.memory_limit)
-
-
 @overload
 def product(
     tensor: LazyBlockTensor, matrices: ByMode, block_size: Any, method: str, options: RunOptions
@@ -102,9 +98,12 @@ def product(
 ) -> AnyTensor:
     """Contract each mode in `matrices` with its matrix."""
     check.one_of(method, "method", STTSM_METHODS)
-    rows = tuple((mode, len(matrix)) for mode, matrix in matrices.items())
+    block_size = check.optional_number(block_size, "block_size")
     dtypes = tensor.dtype, *dict.fromkeys(matrix.dtype for matrix in matrices.values())
-    problem = _problem(tensor._layout, rows, check.optional_number(block_size, "block_size"), *dtypes)
+    matrices = shared(matrices)
+    identities = list(map(id, matrices.values()))
+    rows = tuple((mode, len(matrix), identities.index(id(matrix))) for mode, matrix in matrices.items())
+    problem = _problem(tensor._layout, rows, block_size, *dtypes)
     if method == "factored":
         method = "packed" if problem.fully_symmetric else "auto"
     # A lazy result must not see later changes to the caller's matrix.
@@ -114,8 +113,13 @@ def product(
         result = _product_now(tensor, problem, xs, method, options, verify)
     else:
         result = _lazy_product(tensor, problem, xs, method, options.over(tensor._options), verify)
+    return _with_traits_of(tensor, result, matrices)
+
+
+def _with_traits_of(tensor: AnyTensor, result: AnyTensor, matrices: ByMode) -> AnyTensor:
+    """Modes that are left alone keep their labels. Integrals stay "s8" if all modes get the same matrix."""
     kept = [None if mode in matrices else own for mode, own in enumerate(tensor._mode_labels)]
-    is_alike_in_all_modes = len(xs) == tensor.ndim and all(x is xs[0] for x in xs)
+    is_alike_in_all_modes = len(matrices) == tensor.ndim and len(set(map(id, matrices.values()))) == 1
     return result._as_written(tensor._written)._labelled(kept)._as_s8(tensor._came_as_s8 and is_alike_in_all_modes)
 
 
@@ -130,7 +134,9 @@ def _recipe(
     source: Recipe, name: str, problem: Problem, xs: Matrices, method: str, options: RunOptions, verify: bool
 ) -> Product:
     kind = Verified if verify else Product
-    return kind(problem.target, problem.dtype, f"sttsm-{name}", source, problem, xs, method, options.memory_limit)
+    return kind(
+        problem.target, problem.dtype, f"sttsm-{name}", source, problem, xs, method, memory_limit=options.memory_limit
+    )
 
 
 def _product_now(
@@ -138,9 +144,16 @@ def _product_now(
 ) -> BlockTensor:
     if not verify and _needs_no_graph(problem, method, options):
         return BlockTensor(problem.target, _multiply_here(problem, tensor._data, xs))
-    native.warn_if_slow(small.flops(problem), stacklevel=_FRAMES_TO_THE_USER)
+    native.warn_if_slow(problem.flops, stacklevel=_FRAMES_TO_THE_USER)
     recipe = _recipe(tensor._recipe, uuid.uuid4().hex, problem, xs, method, options, verify)
     return BlockTensor(problem.target, running.compute(recipe, options))
+
+
+def _refuse_a_hopeless_limit(recipe: Product, resources: Resources) -> None:
+    build = running.new_build(resources, None)
+    if isinstance(chosen := build.chosen(recipe), Product):
+        # Whether C is to stay on the workers is not known yet, and saving it may need less there.
+        chosen.schedule(build, keeps=not resources.cluster)
 
 
 def _lazy_product(
@@ -149,14 +162,16 @@ def _lazy_product(
     hashes = {key: token(x) for key, x in {id(x): x for x in xs}.items()}
     name = token(tensor._recipe.name, problem, method, options.memory_limit, verify, [hashes[id(x)] for x in xs])
     recipe = _recipe(tensor._recipe, name, problem, xs, method, options, verify)
-    if method == "auto" and not verify:
-        cheaper = _cheapest(recipe, options)
-        if not isinstance(cheaper, Product):
-            return LazyBlockTensor(cheaper, options)
-        recipe = cheaper
-    native.warn_if_slow(small.flops(recipe.problem), stacklevel=_FRAMES_TO_THE_USER)
-    recipe.check(running.known_resources(recipe, options))
-    return LazyBlockTensor(recipe, dataclasses.replace(options, memory_limit=None))
+    check_method(problem, method)
+    if native.fallback_reason() and terms_of(recipe) is None:
+        native.warn_if_slow(problem.flops, stacklevel=_FRAMES_TO_THE_USER)
+    if options.memory_limit is not None and (resources := running.known_resources(recipe, options)):
+        _refuse_a_hopeless_limit(recipe, resources)
+    result = LazyBlockTensor(recipe, dataclasses.replace(options, memory_limit=None))
+    how = {"method": method, "verify": verify, "memory_limit": options.memory_limit}
+    if options.memory_limit is not None:  # it is checked against the workers
+        how |= {"scheduler": running.portable(options).scheduler, "workers": options.workers}
+    return noted(result, "sttsm", [tensor], recipe.by_mode, problem.target.block_size, **how)
 
 
 @overload
@@ -186,12 +201,13 @@ def sttsm(
     Parameters
     ----------
     A : BlockTensor, LazyBlockTensor or ndarray
-        Of dimension n. It may have several mode groups, which the result keeps.
+        Of dimension n. It may have several mode groups.
     X : array_like
-        Of shape (p, n). With several mode groups it may be a dict from each group to its matrix, as in
-        ``{(0, 1): X, (2,): Y}``, or a list in the order of ``A.symmetry``, which is sorted.
+        Of shape (p, n). Or a list with a matrix for each mode, or for each group in the order of ``A.symmetry``.
+        Or a dict such as ``{(0, 1): X, 3: Y}``, which leaves the modes that it does not name alone.
+        Modes of one group that get equal matrices stay symmetric.
     block_size : int, optional
-        Of the result. The default is A's if p = n, and otherwise is chosen from the order and p.
+        Of the result. The default is A's if p = n or a group is split, and otherwise follows from the order and p.
     scheduler : {"sync", "threads", "processes"} or a cluster, optional
         A cluster is a distributed.Client, a cluster object, an address or the path of a scheduler file.
         "sync" uses one core, and "processes" a LocalCluster that is started and closed for the call.
@@ -230,12 +246,18 @@ def sttsm(
     >>> A = from_packed([1, 2, 3], order=2)
     >>> sttsm(A, [[1, 1]]).to_dense()
     array([[8.]])
+    >>> sttsm(A, [[[1, 1]], [[1, 0], [0, 2]]]).to_dense()
+    array([[ 3., 10.]])
     """
     options = RunOptions.checked(scheduler, workers, memory_limit, progress)
     if not isinstance(verify, bool | np.bool_):
         raise ValueError(f"verify must be True or False, not {verify!r}")
     tensor = _tensor(A, options)
-    return product(tensor, for_every_mode(tensor, X), block_size, method, options, bool(verify))
+    matrices = by_mode(tensor, X)
+    result = product(tensor, matrices, block_size, method, options, bool(verify))
+    if block_size is not None and len(matrices) < tensor.ndim:  # such a product keeps A's block size
+        return result.reblock(block_size, **options.keywords)
+    return result
 
 
 @overload
@@ -388,7 +410,6 @@ def ttsv(
     layout = Layout(result.shape[:keep], groups, result.block_size)
     if isinstance(result, BlockTensor):
         return BlockTensor(layout, result._data)._labelled(tensor._mode_labels[:keep])
-    name = f"ttsv-{token(result._recipe.name)}"
-    one_task = [((0, layout.n_blocks),)] if result.nbytes <= SHARD_BYTES else None
-    recipe = Filled(layout, result.dtype, name, copy_blocks, "write", operands=(result._recipe,), parts=one_task)
-    return LazyBlockTensor(recipe, result._options)._labelled(tensor._mode_labels[:keep])
+    recipe = copied(result._recipe, layout, f"ttsv-{token(result._recipe.name)}")
+    lazy = LazyBlockTensor(recipe, result._options)._labelled(tensor._mode_labels[:keep])
+    return noted(lazy, "ttsv", [tensor], vector.copy(), keep, memory_limit=result._recipe.memory_limit)

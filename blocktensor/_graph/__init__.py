@@ -1,1 +1,1 @@
-"""Recipes, and how they become a graph and run. It knows no product."""
+"""Recipes, and how they become a graph that fits in memory. It knows no product."""

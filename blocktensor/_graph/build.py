@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from blocksched.graph import Key, Node, TaskGraph, task_name
-from blocksched.run.pacing import Waits, gate
+from blocksched.graph import Key, Node, Ref, TaskGraph, task_name
+from blocksched.run.pacing import gate
 from blocksched.run.resources import Resources, Worker
 from blocktensor._graph.feed import Feed, Shard
 from blocktensor._graph.memory import default_limit
 from blocktensor._graph.recipes import Recipe, Stored
 from blocktensor._names import token
+from blocktensor._storage.blocks import Fetch
 from blocktensor._storage.sink import Sink
 
 
@@ -24,6 +26,8 @@ class Residents:
         self._workers = workers
         self._readers: Counter[str] = Counter()
         """For each tensor's name, the steps to come that read it."""
+        self.on_each = 0
+        """The bytes that every worker holds throughout."""
         self._shards: dict[str, list[Key]] = {}
         self._sizes: dict[Key, int] = {}
         self._holders: dict[Key, set[int]] = {}
@@ -49,7 +53,7 @@ class Residents:
 
     def bytes_held(self, without: str = "") -> np.ndarray:
         """On each worker, of all tensors but the one with this name."""
-        held = np.zeros(self._workers)
+        held = np.full(self._workers, float(self.on_each))
         for name, keys in self._shards.items():
             if name != without and self._readers[name] > 0:
                 for key in keys:
@@ -57,52 +61,80 @@ class Residents:
         return held
 
 
-class Build:
-    """One graph in the making. It is a row of *steps*, each of which adds the tasks of one recipe.
+Rewrite = Callable[["Build", Recipe], Recipe]
+"""Gives the recipe to use in place of one: itself, or another for the same tensor and with the same name."""
 
-    On a cluster a step starts when the one before has ended, so that what each worker holds can be counted.
-    On one machine that is so only among the steps that have large temporaries.
+
+class Build:
+    """One graph in the making. Recipes are added one after another, each after those that it reads.
+
+    On a cluster a recipe's tasks start when those of the one before have ended, so that what each worker holds can be
+    counted. On one machine that is so only among the recipes that have large temporaries.
 
     A graph that we run ourselves has a random `salt`, which keeps its keys apart from those of other runs. One without
     is drawn or handed to Dask, and is built without a word to any cluster.
     """
 
-    def __init__(self, resources: Resources, memory_limit: int | None = None, salt: str = "") -> None:
+    def __init__(
+        self, resources: Resources, memory_limit: int | None = None, salt: str = "", rewrite: Rewrite | None = None
+    ) -> None:
         self.resources, self.memory_limit, self.salt = resources, memory_limit, salt
         self.graph = TaskGraph()
         self.residents = Residents(len(resources.cluster))
+        self.expected: dict[str, Recipe] = {}
+        """All recipes that the run needs, by their names."""
+        self.made_bytes: Counter[str] = Counter()
+        """Of each tensor, the bytes that tasks make: as its shards, or for their own use."""
+        self.why_formed = ""
+        """The reason for which `rewrite` last passed over a shortcut."""
+        self.last_value: Key | None = None
         workers = [worker.imagined for worker in resources.cluster]
         self._mark = token(salt, resources.workers, resources.remote, memory_limit, workers)
-        self._expected: set[str] = set()
+        self._rewrite = rewrite
+        self._chosen: dict[str, Recipe] = {}
         self._emitted: dict[str, list[Shard]] = {}
-        self._last_step: list[Key] = []
-        self._start: Waits | None = None
-        """What the step that is being added waits for; None between steps."""
+        self._last_shards: list[Key] = []
 
     @property
     def cluster(self) -> tuple[Worker, ...]:
         return self.resources.cluster
 
     @property
+    def is_bounded(self) -> bool:
+        """Whether less than a machine's free memory may be used."""
+        return self.memory_limit is not None or bool(self.cluster)
+
+    @property
     def mark(self) -> str:
         """What, besides a recipe and its inputs' shards, decides its tasks."""
-        return token(self._mark, self._start or ())
+        return token(self._mark, self._last_shards[:1])
 
     @property
     def room(self) -> np.ndarray:
         """The bytes that each worker has left for a step's result and its working memory."""
         return np.array([worker.room for worker in self.cluster]) - self.residents.bytes_held()
 
+    def for_trial(self) -> Build:
+        """An empty graph with the same bounds, to find out whether something fits."""
+        return Build(self.resources, self.memory_limit, rewrite=self._rewrite)
+
+    def chosen(self, recipe: Recipe) -> Recipe:
+        """The recipe that this graph uses for a tensor."""
+        if recipe.name not in self._chosen:
+            self._chosen[recipe.name] = self._rewrite(self, recipe) if self._rewrite else recipe
+        return self._chosen[recipe.name]
+
     def expect(self, results: Sequence[Recipe]) -> None:
-        """Learn of all tensors that lead to these. Those that exist already take memory from the start."""
-        pending = [recipe for recipe in results if recipe.name not in self._expected]
+        """Choose the recipes of all tensors that lead to these. Those that exist already take memory from the start."""
+        pending = [recipe for recipe in results if recipe.name not in self.expected]
         for recipe in pending:
             self.residents.will_read(recipe.name)  # by the caller, at the end
         while pending:
-            recipe = pending.pop()
-            if recipe.name in self._expected:
+            recipe = self.chosen(pending.pop())
+            if recipe.name in self.expected:
                 continue
-            self._expected.add(recipe.name)
+            self.expected[recipe.name] = recipe
+            self.residents.on_each += recipe.constant_bytes
             pending += recipe.inputs
             for source in recipe.inputs:
                 self.residents.will_read(source.name)
@@ -111,66 +143,83 @@ class Build:
                 if recipe.client is not None:
                     self.residents.will_read(recipe.name)  # the user keeps it there
 
-    def can_hold(self, recipe: Recipe) -> bool:
-        """Whether there is room for the whole tensor."""
+    def has_room_for(self, recipe: Recipe) -> bool:
+        """Whether the machine or the workers could hold the whole tensor."""
         if self.cluster:
             return recipe.nbytes <= sum(worker.room for worker in self.cluster)
         return recipe.nbytes <= default_limit(self.resources, 0)
 
+    def can_hold(self, recipe: Recipe) -> bool:
+        """The same, and within the limit."""
+        return self.has_room_for(recipe) and recipe.nbytes <= (self.memory_limit or math.inf)
+
     def feeds(self, recipes: Sequence[Recipe], once: bool = False) -> list[Feed]:
-        """For a step that is fitted by `budget`. `once` says that no two of its tasks need the same block."""
+        """For a `Step`. `once` says that no two of its tasks need the same block."""
         self.expect(recipes)
         feeds = []
-        for recipe in recipes:
+        for recipe in map(self.chosen, recipes):
             maker = None if recipe.name in self._emitted else recipe.maker(self, once)
             feeds.append(Feed(recipe.layout, recipe.dtype, maker) if maker else self.feed(recipe))
         return feeds
 
     def feed(self, recipe: Recipe) -> Feed:
         """Tasks read the blocks for themselves if they can."""
-        return Feed(recipe.layout, recipe.dtype, recipe.reader or self.shards(recipe))
+        return Feed(recipe.layout, recipe.dtype, self.reader(recipe) or self.shards(recipe))
+
+    def reader(self, recipe: Recipe) -> Fetch | Ref | None:
+        """One that holds arrays becomes a value of the graph, so that it travels once to a worker."""
+        if recipe.reader is not None and recipe.constant_bytes and self.resources.remote:
+            return self.graph.add_constant(f"reader-{token(recipe.name, self.salt)}", recipe.reader)
+        return recipe.reader
 
     def shards(self, recipe: Recipe) -> list[Shard]:
         """Tasks whose results are the recipe's blocks, added once."""
         self.expect([recipe])
-        if recipe.name not in self._emitted:
-            if isinstance(recipe, Stored):
-                shards = recipe.add_inputs(self)
-            else:
-                shards = self.emit(recipe, Sink(recipe.layout, recipe.dtype))
-            self._emitted[recipe.name] = shards
-            if self.cluster:
-                self.residents.arrive(recipe.name, [self.graph.nodes[shard.key] for shard in shards])
-                self.promise(self.residents.bytes_held().max())
-        return self._emitted[recipe.name]
+        if recipe.name in self._emitted:
+            return self._emitted[recipe.name]
+        if isinstance(recipe, Stored):
+            return self._keep(recipe, recipe.add_inputs(self))
+        return self._keep(recipe, self.emit(recipe, Sink(recipe.layout, recipe.dtype)))
+
+    def loaded(self, recipe: Recipe) -> list[Shard]:
+        """As `shards`. But if tasks can read the tensor, they do so as a part of the recipe that is being added."""
+        if recipe.reader is None or recipe.name in self._emitted:
+            return self.shards(recipe)
+        self.expect([recipe])
+        return self._keep(recipe, recipe.emit(self, Sink(recipe.layout, recipe.dtype)))
+
+    def _keep(self, recipe: Recipe, shards: list[Shard]) -> list[Shard]:
+        self._emitted[recipe.name] = shards
+        self.made_bytes[recipe.name] += recipe.nbytes
+        if self.cluster:
+            self.residents.arrive(recipe.name, [self.graph.nodes[shard.key] for shard in shards])
+            self.promise(self.residents.bytes_held().max())
+        return shards
 
     def emit(self, recipe: Recipe, sink: Sink) -> list[Shard]:
-        """Add the steps that lead to a recipe, and then its own, which passes every block to the sink."""
-        recipe = recipe.chosen(self)
-        if self._start is not None:  # a step reads this tensor into memory, as a part of its own work
-            return recipe.emit(self, sink)
+        """Add the tasks that lead to a recipe, and then its own, which pass every block to the sink."""
         self.expect([recipe])
+        recipe = self.chosen(recipe)
         recipe.add_sources(self)
         if self.cluster or recipe.has_temporaries:
-            shards = self._after_last_step(recipe, sink)
+            shards = self._after_the_last(recipe, sink)
         else:
             shards = recipe.emit(self, sink)
         for source in recipe.inputs:
             self.residents.has_read(source.name)
         return shards
 
-    def _after_last_step(self, recipe: Recipe, sink: Sink) -> list[Shard]:
-        name = (task_name("gate", token(self._mark, self._last_step)), "step")
-        self._start = gate(self.graph, name, self._last_step)
+    def _after_the_last(self, recipe: Recipe, sink: Sink) -> list[Shard]:
+        start = gate(self.graph, (task_name("gate", self.mark), "start"), self._last_shards)
         earlier = set(self.graph.nodes)
         shards = recipe.emit(self, sink)
         tasks = {key: self.graph.nodes[key] for key in self.graph.calls.keys() - earlier}
         for task in tasks.values():
             if tasks.keys().isdisjoint(task.waits_for):
-                task.after += self._start
+                task.after += start
         if self.cluster:
             self.residents.note_copies(tasks.values())
-        self._last_step, self._start = [shard.key for shard in shards], None
+        self._last_shards = [shard.key for shard in shards]
         return shards
 
     def promise(self, size: float) -> None:

@@ -26,6 +26,9 @@ THREAD_TASK_SECONDS = 3e-4
 SAVED_BYTES_PER_SECOND = 1e9
 """What one thread encodes and writes to a store."""
 
+LEAST_TASK_SECONDS = 1e-3
+"""The least work that is worth a task."""
+
 ROUND_TRIP_SECONDS = 3e-3
 """From the end of a task on a worker to the start of one that waited for it, by way of the scheduler."""
 
@@ -74,6 +77,11 @@ def added(*works: Work) -> Work:
 
 def seconds(work: Work) -> float:
     return sum(rate.seconds * count for rate, count in work.items())
+
+
+def worthwhile_tasks(seconds: float, most: int) -> int:
+    """How many tasks so much work is worth."""
+    return max(1, min(most, int(seconds / LEAST_TASK_SECONDS)))
 
 
 def flop_weight(dtype: np.dtype) -> float:

@@ -55,14 +55,14 @@ class Maker:
 class Feed:
     """A tensor's shards, or a function that reads or makes its blocks. Feeds are equal if their blocks lie alike."""
 
-    def __init__(self, layout: Layout, dtype: np.dtype, source: Sequence[Shard] | Fetch | Maker) -> None:
+    def __init__(self, layout: Layout, dtype: np.dtype, source: Sequence[Shard] | Fetch | Ref | Maker) -> None:
         self.layout, self.dtype = layout, dtype
         self.shards: Sequence[Shard] = []
         self.reader: Fetch | Ref | None = None
         self.maker: Maker | None = None
         if isinstance(source, Maker):
             self.maker, self.reader = source, source.fetch
-        elif callable(source):
+        elif callable(source) or isinstance(source, Ref):
             self.reader = source
         else:
             self.shards = source

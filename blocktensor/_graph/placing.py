@@ -29,8 +29,7 @@ SHARDS_A_WORKER = 6
 TASKS_A_THREAD = 2
 """One runs while the blocks of the next arrive."""
 
-Task = tuple[Node, Callable[..., Any], *tuple[Ref, ...]]
-"""A node, its function, and any arguments that it alone gets."""
+Task = tuple[Node, Callable[..., Any]]
 
 
 def even_parts(layout: Layout, dtype: np.dtype, least: int, most: int = MOST_SHARDS) -> list[Spans]:
@@ -107,9 +106,17 @@ class Placement:
 
     @classmethod
     def of(
-        cls, cluster: Sequence[Worker], feeds: Sequence[Feed], needs: Sequence[Sequence[Spans]], loads: Sequence[float]
+        cls,
+        cluster: Sequence[Worker],
+        feeds: Sequence[Feed],
+        needs: Sequence[Sequence[Spans]],
+        loads: Sequence[float],
+        work: Sequence[float] | None = None,
     ) -> Placement:
-        """Place the tasks. `loads` are what they leave on their workers, and may all be 0."""
+        """Place the tasks. `loads` are what they leave on their workers, and may all be 0.
+
+        If their `work` is given, that is shared out too, whatever they read.
+        """
         overlaps = [
             [_overlap(feed, spans, len(needs)) for feed, spans in zip(feeds, own, strict=True)] for own in needs
         ]
@@ -118,7 +125,10 @@ class Placement:
             for feed, overlap in zip(feeds, own, strict=True):
                 if overlap is not None:
                     held[task] += feed.held(overlap, len(cluster))
-        workers = _chosen_workers(cluster, feeds, needs, loads, held)
+        if cluster and work:
+            workers = _by_work_and_load(cluster, work, loads)
+        else:
+            workers = _chosen_workers(cluster, feeds, needs, loads, held)
         for task, worker in enumerate(workers):
             if worker is not None:
                 held[task, worker] = 0
@@ -129,11 +139,17 @@ class Placement:
         """What the placing adds to the name of the tasks, since one key must stand for one task."""
         return len(self.workers), self.width, self.batch
 
-    def by_worker(self, amounts: Sequence[float]) -> np.ndarray:
-        """For each worker, the sum of its tasks' amounts."""
-        return np.bincount(np.array(self.workers, int), amounts, len(self.cluster))
+    def repeated(self, times: int) -> Placement:
+        held = np.tile(self.held, (times, 1))
+        return Placement(self.cluster, [*self.needs] * times, [*self.overlaps] * times, [*self.workers] * times, held)
 
-    def _width_on(self, worker: Worker) -> int:
+    def by_worker(self, amounts: Sequence[float]) -> np.ndarray:
+        """For each worker, or for this process if there is no cluster, the sum of its tasks' amounts."""
+        if not self.cluster:
+            return np.array([sum(amounts)], float)
+        return np.bincount(np.array(self.workers, int), amounts, len(self.cluster)).astype(float)
+
+    def width_on(self, worker: Worker) -> int:
         usual = TASKS_A_THREAD * worker.threads
         return min(self.width or usual, usual)
 
@@ -141,7 +157,7 @@ class Placement:
         """A bound on the bytes of pieces that each worker has made or fetched at one time."""
         total, workers = np.zeros(len(self.cluster)), np.array(self.workers)
         for receiver, worker in enumerate(self.cluster):
-            pieces, width = self.held[workers == receiver], self._width_on(worker)
+            pieces, width = self.held[workers == receiver], self.width_on(worker)
             on_each_sender = np.sort(pieces, axis=0)[-width:].sum(axis=0)
             arrived = np.sort(pieces.sum(axis=1))[-width:].sum()
             being_realigned = pieces.max(initial=0)
@@ -168,33 +184,52 @@ class Placement:
         constants: Sequence[Ref] = (),
         after: Waits = (),
     ) -> list[Key]:
-        """Each function gets the constants, its own arguments, and then an argument for `as_fetch` for each feed."""
-        gates = task_name("gate", mark)
-        windows: dict[int | None, Window] = {
-            number: Window(graph, (gates, "pieces", number), self._width_on(worker), after)
-            for number, worker in enumerate(self.cluster)
+        """Each function gets the constants, and then an argument for `as_fetch` for each feed."""
+        pacer = Pacer(graph, mark, self)
+        for position, (node, function) in enumerate(tasks):
+            pacer.add(self, position, feeds, node, function, constants, after)
+        return [node.key for node, _ in tasks]
+
+
+class Pacer:
+    """Adds tasks to a graph so that few are under way at once on a worker, with the pieces that they are sent."""
+
+    def __init__(self, graph: TaskGraph, mark: str, placed: Placement) -> None:
+        self._graph, self._mark, gates = graph, mark, task_name("gate", mark)
+        self._windows: dict[int | None, Window] = {
+            number: Window(graph, (gates, "pieces", number), placed.width_on(worker))
+            for number, worker in enumerate(placed.cluster)
         }
-        if self.width and not self.cluster:
-            windows[None] = Window(graph, (gates, "tasks"), self.width, after)
-        for task, (node, function, *arguments) in enumerate(tasks):
-            node.worker = worker = self.workers[task]
-            node.after = waits = after
-            is_sent_pieces = self.held[task].any()
-            if is_sent_pieces or self.width:
-                waits = windows[worker].wait()
-                windows[worker].add([node.key])
-            if self.width:
-                node.after = waits
-            sources = [feed.argument(spans) for feed, spans in zip(feeds, self.needs[task], strict=True)]
-            if is_sent_pieces and worker is not None:
-                for position, (feed, overlap) in enumerate(zip(feeds, self.overlaps[task], strict=True)):
-                    if overlap is not None:
-                        name = (task_name("send", mark), task, position)
-                        sources[position] = feed.sent(graph, name, overlap, worker, waits)
-            node.seconds += sum(map(Feed.making_seconds, feeds, self.needs[task]))
-            run = functools.partial(in_batches_of, self.batch, function)
-            graph.add(node, run, *constants, *arguments, *sources)
-        return [task[0].key for task in tasks]
+        if placed.width and not placed.cluster:
+            self._windows[None] = Window(graph, (gates, "tasks"), placed.width)
+
+    def add(
+        self,
+        placed: Placement,
+        position: int,
+        feeds: Sequence[Feed],
+        node: Node,
+        function: Callable[..., Any],
+        arguments: Sequence[Ref],
+        after: Waits,
+    ) -> None:
+        """Add the task that has this position in `placed`."""
+        node.worker = worker = placed.workers[position]
+        node.after = waits = after
+        needs, is_sent_pieces = placed.needs[position], placed.held[position].any()
+        if is_sent_pieces or placed.width:
+            waits += self._windows[worker].wait()
+            self._windows[worker].add([node.key])
+        if placed.width:
+            node.after = waits
+        sources = [feed.argument(spans) for feed, spans in zip(feeds, needs, strict=True)]
+        if is_sent_pieces and worker is not None:
+            for k, (feed, overlap) in enumerate(zip(feeds, placed.overlaps[position], strict=True)):
+                if overlap is not None:
+                    name = (task_name("send", self._mark), *node.key[1:], k)
+                    sources[k] = feed.sent(self._graph, name, overlap, worker, waits)
+        node.seconds += sum(map(Feed.making_seconds, feeds, needs))
+        self._graph.add(node, functools.partial(in_batches_of, placed.batch, function), *arguments, *sources)
 
 
 def _overlap(feed: Feed, spans: Spans, tasks: int) -> Overlap | None:
@@ -225,6 +260,26 @@ def _chosen_workers(
     if each_on_one_worker and not any(loads):
         return held.argmax(axis=1).tolist()
     return placement.nearest(held, weights, shares_of(cluster))
+
+
+def _by_work_and_load(cluster: Sequence[Worker], work: Sequence[float], loads: Sequence[float]) -> Sequence[int | None]:
+    """Share out the work in proportion to the workers' threads, and the loads in proportion to their memory.
+
+    A worker is as full as the fuller of its two shares. Each task, largest first, goes to the worker that is then
+    least full.
+    """
+    amounts = np.array([work, loads if any(loads) else work], float)
+    amounts /= amounts.sum(axis=1, keepdims=True)
+    shares = np.array([[worker.threads for worker in cluster], shares_of(cluster)], float)
+    shares /= shares.sum(axis=1, keepdims=True)
+
+    taken = np.zeros_like(shares)
+    workers = [0] * len(work)
+    for task in np.argsort(-amounts.max(axis=0), kind="stable").tolist():
+        fullness = (taken + amounts[:, task, None]) / shares
+        workers[task] = int(fullness.max(axis=0).argmin())
+        taken[:, workers[task]] += amounts[:, task]
+    return workers
 
 
 def make_blocks(fill: Callable[..., None], sink: Sink, spans: Spans, needs: Sequence[Spans], *arguments: Any) -> Any:

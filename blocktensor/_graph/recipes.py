@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import abc
-import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from blocksched.graph import Node, Refs, is_future, task_name
+from blocksched.graph import Node, is_future, task_name
 from blocksched.run import futures, history
 from blocktensor._graph import placing
-from blocktensor._graph.costs import BYTES_PER_SECOND
 from blocktensor._graph.feed import Maker, Shard, label
 from blocktensor._graph.placing import MOST_SHARDS
+from blocktensor._graph.walking import readers_first
 from blocktensor._names import token
 from blocktensor._storage.blocks import Blocks, Fetch, Spans
 from blocktensor._storage.layout import Layout
@@ -39,18 +38,14 @@ class Recipe(abc.ABC):
     layout: Layout
     dtype: np.dtype
     name: str
-    terms: Any = field(default=None, kw_only=True)
-    """The `Terms` that the tensor is the sum of, if known. With them, `_unformed` can do without its blocks."""
+    memory_limit: int | None = field(default=None, kw_only=True)
+    """The limit that it was made with. That of a run overrides it."""
     has_temporaries: ClassVar[bool] = False
     """Whether its tasks pass large arrays to each other. No two such recipes are worked on at once."""
 
     @abc.abstractmethod
     def emit(self, build: Build, sink: Sink) -> list[Shard]:
         """Add tasks that pass every block to the sink."""
-
-    def chosen(self, build: Build) -> Recipe:
-        """The recipe to emit for this tensor, now that the workers and the limit are known."""
-        return self
 
     def add_sources(self, build: Build) -> None:
         """Add the steps that must come before this one."""
@@ -75,33 +70,37 @@ class Recipe(abc.ABC):
         return None
 
     @property
-    def reading_seconds(self) -> float | None:
-        return None
+    def constant_bytes(self) -> int:
+        """Of the arrays that every task and its `reader` need, and that so come to lie on each worker."""
+        return 0
+
+    @property
+    def seconds(self) -> float:
+        """A guess of its own work on one core, without that of its inputs."""
+        return 0.0
 
     @property
     def inputs(self) -> tuple[Recipe, ...]:
         return ()
 
     @property
+    def own_client(self) -> Any:
+        """The client of the cluster that holds its data, if one does."""
+        return None
+
+    @property
     def client(self) -> Any:
-        """The client of the cluster that holds some of the inputs, if one does."""
-        return next((client for recipe in self.inputs if (client := recipe.client) is not None), None)
+        """The same, for the data of any recipe that leads to it."""
+        clients = (recipe.own_client for recipe in leading_to(self))
+        return next((client for client in clients if client is not None), None)
 
     def even_shards(self, least: int, most: int = MOST_SHARDS) -> list[Spans]:
         return placing.even_parts(self.layout, self.dtype, least, most)
 
-    def nodes(self, kind: str, mark: str, parts: Sequence[Spans], sink: Sink | None = None) -> list[Node]:
-        sizes, name, nodes = placing.sizes_of(self.layout, self.dtype, parts), task_name(kind, mark), []
-        for k, (spans, size) in enumerate(zip(parts, sizes, strict=True)):
-            index = label((spans[0][0], spans[-1][1]))
-            nodes.append(Node((name, k), kind, "A", self.layout.order, index, bytes=size, kept=not sink or sink.keeps))
-        return nodes
 
-    def spread_inputs(self, build: Build, mark: str, parts: Sequence[Spans]) -> list[Node]:
-        nodes = self.nodes("input", token(self.name, build.mark, mark, len(parts)), parts)
-        for node, worker in zip(nodes, placing.spread_evenly([n.bytes for n in nodes], build.cluster), strict=True):
-            node.worker = worker
-        return nodes
+def leading_to(last: Recipe, inputs_of: Callable[[Recipe], Sequence[Recipe]] = lambda own: own.inputs) -> list[Recipe]:
+    """The recipe and all that it is made from, each once, and each before its inputs."""
+    return readers_first(last, inputs_of, key=lambda recipe: recipe.name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,15 +111,17 @@ class Stored(Recipe):
     def add_inputs(self, build: Build) -> list[Shard]: ...
 
     def emit(self, build: Build, sink: Sink) -> list[Shard]:
-        shards = build.shards(self)
-        if type(sink) is Sink:
-            return shards
-        mark, copies = token(build.mark, shards[0].key), []
-        for shard, node in zip(shards, self.nodes("write", mark, [shard.spans for shard in shards], sink), strict=True):
-            node.seconds, node.worker = node.bytes / BYTES_PER_SECOND, shard.worker
-            make = functools.partial(placing.make_blocks, copy_blocks, sink, shard.spans, [shard.spans])
-            copies.append(Shard(build.graph.add(node, make, Refs((shard.key,))), shard.spans, shard.worker))
-        return copies
+        """Its blocks reach another sink only as those of a copy."""
+        assert type(sink) is Sink
+        return build.shards(self)
+
+    def spread_inputs(self, build: Build, mark: str, parts: Sequence[Spans]) -> list[Node]:
+        name = task_name("input", token(self.name, build.mark, mark, len(parts)))
+        sizes, nodes = placing.sizes_of(self.layout, self.dtype, parts), []
+        for k, worker in enumerate(placing.spread_evenly(sizes, build.cluster)):
+            index = label((parts[k][0][0], parts[k][-1][1]))
+            nodes.append(Node((name, k), "input", "A", self.layout.order, index, bytes=sizes[k], worker=worker))
+        return nodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +170,11 @@ class Persisted(Stored):
         return shard.worker % len(build.cluster)
 
     @property
-    def client(self) -> Any:
+    def is_in_this_process(self) -> bool:
+        return not is_future(self.values[0])
+
+    @property
+    def own_client(self) -> Any:
         return self.values[0].client if is_future(self.values[0]) else None
 
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import dataclasses
 from dataclasses import dataclass
 
+import numpy as np
+
 from blocksched.run.resources import Resources
 from blocktensor import _native as native
 from blocktensor._checks import passable
@@ -28,12 +30,19 @@ class Product(Recipe):
     problem: Problem
     matrices: Matrices
     method: str
-    memory_limit: int | None
     has_temporaries = True
 
     @property
     def inputs(self) -> tuple[Recipe, ...]:
         return (self.source,)
+
+    @property
+    def seconds(self) -> float:
+        return choosing.least_seconds(self.problem, native.kernel_for(self.dtype))
+
+    @property
+    def by_mode(self) -> dict[int, np.ndarray]:
+        return dict(zip(self.problem.modes, self.matrices, strict=True))
 
     def schedule(self, build: Build, keeps: bool) -> Schedule:
         """`keeps` says that C stays in memory. On a cluster this adds A's tasks, unless they can be done without."""
@@ -47,7 +56,8 @@ class Product(Recipe):
 
     def _conditions(self, build: Build, keeps: bool) -> Conditions:
         resources, source, kernel = build.resources, self.source, native.kernel_for(self.dtype)
-        conditions = Conditions(resources.workers, resources.remote, kernel, keeps, source.reading_seconds)
+        reading_seconds = source.seconds if source.reader else None
+        conditions = Conditions(resources.workers, resources.remote, kernel, keeps, reading_seconds)
         if not build.cluster:
             return conditions
         feed = placing.even_feed(source.layout, source.dtype, build.cluster) if source.reader else build.feed(source)
@@ -70,7 +80,7 @@ class Product(Recipe):
 
     def emit_schedule(self, build: Build, sink: Sink, schedule: Schedule) -> list[Shard]:
         source, graph = self.source, build.graph
-        feed = Feed(source.layout, source.dtype, (schedule.streams and source.reader) or build.shards(source))
+        feed = Feed(source.layout, source.dtype, (schedule.streams and build.reader(source)) or build.loaded(source))
         how = type(schedule).__name__, schedule.method.name, schedule.streams, schedule.choices
         mark = token(self.name, build.mark, how, feed.mark)
         xs = graph.add_constant(f"matrix-{mark}", AlignedArrays(self.matrices))
@@ -85,10 +95,3 @@ class Product(Recipe):
             return max(schedule.costs.worker_memory)
         source_bytes = 0 if self.source.reader else self.source.nbytes
         return schedule.costs.peak_memory + source_bytes + (self.nbytes if keeps else 0)
-
-    def check(self, resources: Resources | None) -> None:
-        """Raise now for a method or a memory limit that no run could follow."""
-        choosing.check_method(self.problem, self.method)
-        if self.memory_limit is not None and resources is not None:
-            # Whether C is to stay on the workers is not known yet, and saving it may need less there.
-            self.schedule(Build(resources), keeps=not resources.cluster)

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from blocksched.graph import Key, Node, Ref, Refs, task_name
+from blocktensor._algebra.reductions import by_shard
 from blocktensor._graph.build import Build
 from blocktensor._graph.feed import Shard
-from blocktensor._graph.reductions import by_shard
 from blocktensor._names import token
 from blocktensor._product.kernels import verification
 from blocktensor._product.recipe import Product

@@ -12,10 +12,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from blocksched.run.runner import Runner
+from blocktensor._algebra import reductions
 from blocktensor._checks import cube_layout
-from blocktensor._graph import reductions, running
 from blocktensor._graph.filled import Filled
 from blocktensor._options import RunOptions
+from blocktensor._running import running
 from blocktensor._scaling.cases import Case
 from blocktensor._storage.batches import batches
 from blocktensor._storage.blocks import Blocks

@@ -31,12 +31,18 @@ def shifted(
     """
     if not weights.all():  # a sample with no weight must not overflow
         chunk, weights = chunk[weights != 0], weights[weights != 0]
+    return less_shifts(chunk, shifts, wide, by_variable), weights
+
+
+def less_shifts(
+    chunk: np.ndarray, shifts: Sequence[np.ndarray], wide: np.dtype, by_variable: bool = False
+) -> np.ndarray:
     if shifts and _is_integer_shift(shifts[0]):
         chunk, shifts = _less_integer_shift(chunk, shifts[0]), shifts[1:]
     chunk = chunk.astype(wide, order="F" if by_variable else "C")
     for shift in shifts:
         chunk -= shift
-    return chunk, weights
+    return chunk
 
 
 def c_can_read(samples: object) -> bool:

@@ -14,10 +14,35 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blocktensor import _checks as check
 from blocktensor._stats.patches import first_ranks, halves
 from blocktensor._storage import tuples
 from blocktensor._storage.blocks import Spans
 from blocktensor._storage.layout import Layout
+
+_MOST_COLUMN_BLOCKS = 1 << 20
+"""Blocks of half the order. They are listed to cut the work, and a tensor with this many has over 10^10 blocks."""
+_FREE_CUMULANT_ORDER = 8
+_MOST_CUMULANT_TERMS = 1 << 26
+"""Above that order, a cumulant may have this many products to subtract, which take under a minute."""
+_ENTRIES_PER_SUBSET = 1000
+"""Listing a subset of the modes, at this order and the lower ones, counts as this many entries."""
+
+
+def check_size(layout: Layout, is_cumulant: bool) -> None:
+    _, column_layout = halves(layout)
+    if column_layout.n_blocks > _MOST_COLUMN_BLOCKS:
+        raise check.TooLargeError(
+            f"{check.describe(layout)} has {layout.n_blocks:,} blocks, too many to compute; "
+            "lower the order, use fewer variables, or raise the block size"
+        )
+    subsets = 2 ** (layout.order - 1)
+    terms = subsets * (layout.n_entries + _ENTRIES_PER_SUBSET)
+    if is_cumulant and layout.order > _FREE_CUMULANT_ORDER and terms > _MOST_CUMULANT_TERMS:
+        raise check.TooLargeError(
+            f"a cumulant of order {layout.order} has {subsets:,} terms for each of {layout.n_entries:,} stored "
+            "entries, too many to compute; lower the order or the block size, or use fewer variables"
+        )
 
 
 class Part(NamedTuple):

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import itertools
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,12 +17,15 @@ import numpy as np
 
 from blocksched.graph import Key, Node, Ref, Refs, TaskGraph, is_future, task_name
 from blocksched.run.annotations import by_key
-from blocksched.run.pacing import Waits, Window
+from blocksched.run.pacing import Waits
 from blocksched.run.sealed import UsersFunction
 from blocktensor import _checks as check
+from blocktensor._graph.build import Build
 from blocktensor._graph.costs import BYTES_PER_SECOND
-from blocktensor._options import RunOptions
-from blocktensor._stats import kernels
+from blocktensor._graph.cuts import Cut, Part
+from blocktensor._graph.feed import Feed
+from blocktensor._graph.step import Step
+from blocktensor._stats import means
 
 _COPIES_OF_A_PIECE = 2
 """While a piece is read, the inputs of its task are held too."""
@@ -80,6 +83,14 @@ class Pieces:
         return next((value.client for value in self.tasks.values() if is_future(value)), None)
 
     @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.weights) or self.rows[-1].stop, self.width
+
+    @functools.cached_property
+    def lengths(self) -> list[int]:
+        return [len(rows) for rows in self.rows]
+
+    @functools.cached_property
     def bytes_per_piece(self) -> int:
         """A bound on the memory that one piece takes, from when it is read until it is used up."""
         most_rows = max(map(len, self.rows))
@@ -89,41 +100,41 @@ class Pieces:
         rows = self.rows[piece]
         return self.weights[rows.start : rows.stop]
 
-    def added(
-        self, graph: TaskGraph, name: str, pieces_at_once: int, users: list[list[Key]]
-    ) -> Iterator[tuple[Ref, Ref]]:
-        """Add the tasks that read each piece, and yield its samples and its weights.
+    def reader(self, graph: TaskGraph, mark: str) -> Callable[[int, Waits], Sequence[Ref]]:
+        return _PieceReader(self, graph, mark).add
 
-        Before it takes the next piece, the caller appends to `users` the keys of the tasks that use this one up.
-        A piece is read only when those of the one `pieces_at_once` before it have ended.
-        """
-        reader = _PieceReader(self, graph, name)
-        window = Window(graph, (task_name("gate", name), "piece"), pieces_at_once)
-        for piece in range(len(self.rows)):
-            yield reader.add(piece, window.wait())
-            window.add(users[piece])
-
-    def mean_parts(self, wide: np.dtype, options: RunOptions) -> list[np.ndarray]:
-        """As `kernels.mean_parts`. It takes one pass over the array, which also checks every sample."""
-        graph, name = TaskGraph(), uuid.uuid4().hex
-        with options.over(RunOptions(self.client)).runner() as runner:
-            pieces_at_once = runner.resources().workers + 1
-            if options.memory_limit:
-                pieces_that_fit = options.memory_limit // self.bytes_per_piece
-                pieces_at_once = max(1, min(pieces_at_once, pieces_that_fit))
-            users: list[list[Key]] = []
-            for rows, (samples, weights) in zip(self.rows, self.added(graph, name, pieces_at_once, users), strict=True):
-                node = Node((task_name("mean", name), rows.start), "reduce", "samples")
-                node.seconds = self.bytes_per_piece / BYTES_PER_SECOND
-                mean = functools.partial(_checked_mean, rows, self.width, self.dtype, wide)
-                users.append([graph.add(node, mean, samples, weights)])
-            means = runner.compute(graph, [key for (key,) in users])
-
+    def add_means(self, build: Build, wide: np.dtype) -> Ref:
+        """As `means.mean_parts`. It takes one pass over the array, which also checks every sample."""
         if self.weights.size:
             shares = np.array([self.weights_of(piece).sum() for piece in range(len(self.rows))])
         else:
-            shares = np.array([len(rows) for rows in self.rows])
-        return kernels.join_means(means, shares / shares.sum(), wide)
+            shares = np.array(self.lengths)
+        mean = functools.partial(_checked_mean, self.width, self.dtype, wide)
+        part = Part(mean, seconds=self.bytes_per_piece / BYTES_PER_SECOND)
+
+        def cuts(feeds: Sequence[Feed]) -> Iterator[Cut]:
+            at_once = build.resources.workers + 1
+            while at_once:
+                yield Cut([part], pieces=_WithRows(self), pieces_at_once=at_once)
+                at_once //= 2
+
+        join = functools.partial(means.join_means, shares=shares / shares.sum(), dtype=wide)
+        return Step(uuid.uuid4().hex, cuts, layer="samples").add_value(build, join)
+
+
+class _WithRows:
+    """The same pieces, each also with the rows of the array that it holds, for an error to name."""
+
+    def __init__(self, pieces: Pieces) -> None:
+        self._pieces, self.lengths, self.bytes_per_piece = pieces, pieces.lengths, pieces.bytes_per_piece
+
+    def reader(self, graph: TaskGraph, mark: str) -> Callable[[int, Waits], Sequence[Ref]]:
+        read = self._pieces.reader(graph, mark)
+
+        def add(piece: int, after: Waits) -> list[Ref]:
+            return [graph.add_constant((task_name("rows", mark), piece), self._pieces.rows[piece]), *read(piece, after)]
+
+        return add
 
 
 class _PieceReader:
@@ -191,7 +202,7 @@ def as_array(dtype: np.dtype, piece: Any) -> np.ndarray:
 
 
 def _checked_mean(
-    rows: range, width: int, dtype: np.dtype, wide: np.dtype, piece: Any, weights: np.ndarray
+    width: int, dtype: np.dtype, wide: np.dtype, rows: range, piece: Any, weights: np.ndarray
 ) -> list[np.ndarray]:
     name = f"samples[{rows.start}:{rows.stop}]"
     array = check.numbers(piece, name)
@@ -201,4 +212,4 @@ def _checked_mean(
             f"{(len(rows), width)}; correct its dtype or its chunks"
         )
     samples = check.finite(array, name).astype(dtype, copy=False)
-    return kernels.mean_parts(samples, weights, wide)
+    return means.mean_parts(samples, weights, wide)

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
-import functools
+import dataclasses
 import uuid
-from collections.abc import Sequence
-from typing import Any, Literal, Unpack, overload
+from typing import Any, Literal, Unpack, cast, overload
 
 import numpy as np
 
+from blocksched.run.resources import Resources
 from blocktensor import _checks as check
-from blocktensor._graph import running
 from blocktensor._names import token
 from blocktensor._options import Run, RunOptions
-from blocktensor._stats import dask_samples, forming, kernels, unformed
+from blocktensor._pickles.calls import noted
+from blocktensor._running import running
+from blocktensor._shortcuts import from_terms
+from blocktensor._shortcuts.terms import terms_of
+from blocktensor._stats import cutting, means
 from blocktensor._stats import samples as inputs
+from blocktensor._stats.dask_samples import Pieces
+from blocktensor._stats.sources import Samples, Shifts
+from blocktensor._stats.statistic import Statistic
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 
 
@@ -27,30 +33,44 @@ def _statistic(
     dimension = samples.shape[1]
     dtype = check.working_dtype(samples.dtype, "samples")
     layout = check.cube_layout(order, dimension, None, block_size, dtype)
-    forming.check_size(layout, kind)
+    cutting.check_size(layout, kind == "cumulant")
     if not lazy:
         check.allocate(layout, dtype)
-    wide = np.promote_types(dtype, float)  # sums are in double precision
-    centred = kind == "central" or (kind == "cumulant" and layout.order > 1)
+    is_centred = kind == "central" or (kind == "cumulant" and layout.order > 1)
     is_dask = not isinstance(samples, np.ndarray | inputs.WithoutColumn)
     if lazy or is_dask:  # the caller may change them before they are used
         samples = samples.copy()
-    key = f"samples-{token(samples.name if is_dask else samples, weights) if lazy else uuid.uuid4().hex}"
-    pieces = dask_samples.Pieces.of(samples, weights) if is_dask else None
+    name = token(samples.name if is_dask else samples, weights, is_centred) if lazy else uuid.uuid4().hex
+    source = Samples(name, Pieces.of(samples, weights) if is_dask else samples, weights)
+    recipe = Statistic.of(source, layout, dtype, kind == "cumulant", options.memory_limit)
+    _refuse_a_hopeless_limit(recipe, lazy)
+    shifts = _mean(recipe, options) if is_centred or is_dask else ()  # for a Dask array, that pass is also the check
+    recipe = dataclasses.replace(recipe, samples=dataclasses.replace(source, shifts=shifts if is_centred else ()))
+    tensor = LazyBlockTensor(recipe, options) if lazy else BlockTensor(layout, running.compute(recipe, options))
+    how = {"block_size": layout.block_size, "weights": weights if weights.size else None, "lazy": True}
+    if kind == "cumulant":
+        noted(tensor, "cumulant", [], samples, layout.order, **how)
+    else:
+        noted(tensor, "moment", [], samples, layout.order, is_centred, **how)
+    return tensor._labelled([names] * layout.order)
 
-    @functools.cache
-    def shifts() -> Sequence[np.ndarray]:
-        """What to subtract from each sample."""
-        if pieces:  # also when they are not centred, since this pass checks them
-            means = pieces.mean_parts(wide, options)
-            return means if centred else ()
-        return kernels.mean_parts(samples, weights, wide) if centred else ()
 
-    if lazy:
-        recipe = unformed.with_shortcuts(layout, dtype, kind, samples, weights, pieces, shifts(), key, options)
-        return LazyBlockTensor(recipe, options)._labelled([names] * layout.order)
-    recipe = forming.formed(layout, dtype, kind, samples, weights, pieces, shifts, key, options)
-    return BlockTensor(layout, running.compute(recipe, options))._labelled([names] * layout.order)
+def _refuse_a_hopeless_limit(recipe: Statistic, lazy: bool) -> None:
+    """Before the samples are read. A lazy tensor may have a limit that only its shortcuts can keep to."""
+    limit = recipe.memory_limit
+    if limit is None:
+        return
+    if lazy and (terms := terms_of(recipe)) and limit >= from_terms.scratch(terms[0], 1, recipe.dtype):
+        return
+    one_thread = Resources(workers=1, processes=0, memory=limit)
+    running.planned(running.new_build(one_thread, limit), lambda build: build.shards(recipe))
+
+
+def _mean(recipe: Statistic, options: RunOptions) -> Shifts:
+    rows, wide = recipe.samples.rows, np.promote_types(recipe.dtype, float)
+    if isinstance(rows, Pieces):
+        return running.evaluate(recipe, options, lambda build, _: rows.add_means(build, wide))
+    return means.mean_parts(cast(np.ndarray, rows), recipe.samples.weights, wide)
 
 
 @overload

@@ -16,7 +16,7 @@ from blocktensor._advice import advice, option, options_in
 from blocktensor._array_input import not_numbers
 from blocktensor._files import arrays, table
 from blocktensor._files.tables.notes import Concern
-from blocktensor._stats.kernels import EQUAL
+from blocktensor._stats.means import EQUAL
 
 _FRAMES_TO_THE_USER = 5
 """From a function that `checked` calls, up to the caller of `moment`."""

@@ -81,7 +81,7 @@ class Summing:
     Attributes
     ----------
     shifts
-        What to subtract from each sample, one after another: nothing, or what `kernels.mean_parts` returns.
+        What to subtract from each sample, one after another: nothing, or what `means.mean_parts` returns.
     chunk
         How many samples are converted at a time.
     wide
@@ -167,18 +167,13 @@ def _sum_by_gemm(how: Summing, patch: Patch, samples: np.ndarray, weights: np.nd
 
 @np.errstate(all="ignore")
 def patch_sums(
-    how: Summing,
-    patch: Patch,
-    samples: np.ndarray,
-    weights: np.ndarray,
-    ranges: Sequence[range],
-    earlier: np.ndarray | None = None,
+    how: Summing, patch: Patch, samples: np.ndarray, weights: np.ndarray, ranges: Sequence[range]
 ) -> np.ndarray:
     """Each range is summed by itself and then added, so that the bits are the same if it has a task of its own."""
     if how.shifts and not patch.rows.size:  # the central moment of order 1
         return np.zeros(patch.size, how.wide)
     sum_range = _sum_compiled if is_compiled(how.wide) else _sum_by_gemm
-    total = earlier
+    total = None
     for rows in ranges:
         sums = sum_range(how, patch, samples, weights, rows)
         if total is not None:

@@ -1,24 +1,47 @@
-"""Two-electron integrals (ij|kl) in PySCF's layouts.
+"""Between blocks and packed entries in any order, PySCF's layouts of integrals among them.
 
-The pair i >= j has the number i(i+1)/2 + j. "s4" is the matrix of pairs, and "s8" its lower triangle by the same rule.
+The pair i >= j has the number i(i+1)/2 + j. "s4" is the matrix of pairs (ij|kl), and "s8" its lower triangle by the
+same rule. "s2" has a row for each P of (P|kl).
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from blocktensor._storage import tuples
-from blocktensor._storage.batches import BATCH_ENTRIES, index_chunks
+from blocktensor import _native as native
+from blocktensor._storage import packed, tuples
+from blocktensor._storage.batches import batches, index_chunks
 from blocktensor._storage.blocks import Blocks
-from blocktensor._storage.layout import Layout
-from blocktensor._storage.packed import PACKED_ORDERS, fill_by_index
+from blocktensor._storage.layout import Groups, Layout
 
-PAIR_PACKINGS = ("s4", "s8")
-PACKINGS = (*PACKED_ORDERS, *PAIR_PACKINGS)
-"""The orders in which unique entries may be listed. Users choose one with `layout=`, but a `Layout` is of blocks."""
 PAIRS = ((0, 1), (2, 3))
+GROUPS: dict[str, Groups] = {"s2": ((0,), (1, 2)), "s4": PAIRS, "s8": PAIRS}
+ORDERS = {"s2": 3, "s4": 4, "s8": 4}
+MATRICES = ("s2", "s4")
+PAIR_PACKINGS = ("s4", "s8")
+PACKINGS = (*packed.PACKED_ORDERS, *GROUPS)
+"""The orders in which unique entries may be listed. Users choose one with `layout=`, but a `Layout` is of blocks."""
+
+_INTEGERS = native.Array(np.int64)
+_MOVE_PAIRS = native.Function(
+    "move_pairs",
+    itemsize=int,
+    blocks=int,
+    addresses=_INTEGERS,
+    corners=_INTEGERS,
+    extents=_INTEGERS,
+    packed=int,
+    width=int,
+    rows_are_pairs=int,
+    direction=int,
+    lists=native.Array(np.int64, written=True),
+)
+_TO_BLOCKS, _TO_PACKED, _LOWER_TO_PACKED = range(3)
+"""As in pairs.c."""
 
 
 def length(n: int, order: int, packing: str) -> int:
@@ -28,65 +51,83 @@ def length(n: int, order: int, packing: str) -> int:
     return tuples.count(n, 2) ** 2 if packing == "s4" else tuples.count(tuples.count(n, 2), 2)
 
 
-def pair_number(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def packed_shape(layout: Layout, packing: str) -> tuple[int, ...]:
+    if packing not in GROUPS:
+        return (layout.n_unique,)
+    height, width = (tuples.count(layout.shape[group[0]], len(group)) for group in GROUPS[packing])
+    return (height, width) if packing in MATRICES else (tuples.count(height, 2),)
+
+
+def pair_number(first: Any, second: Any) -> np.ndarray:
     larger = np.maximum(first, second)
     return larger * (larger + 1) // 2 + np.minimum(first, second)
 
 
-def unpack_s8(values: np.ndarray, out: Blocks) -> None:
-    fill_by_index(out, lambda index: values[pair_number(pair_number(*index[:2]), pair_number(*index[2:]))])
+def places(layout: Layout, packing: str, index: Sequence[np.ndarray]) -> np.ndarray:
+    """Of these entries in the flattened packed array. It is right where the index is sorted."""
+    if packing == "s8":
+        return pair_number(pair_number(*index[:2]), pair_number(*index[2:]))
+    # A matrix of pairs, row after row, is colex within each of the two groups.
+    return packed.packed_rank(layout, index, "colex" if packing in MATRICES else packing)
 
 
-def _entries(layout: Layout, data: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Part of the matrix of pairs."""
-    a, b = tuples.unrank(rows, layout.shape[0], 2).T[:, :, None]
-    c, d = tuples.unrank(columns, layout.shape[2], 2).T[:, None, :]
-    if layout.groups != PAIRS:  # all four modes are symmetric, so merge the two sorted pairs
-        inner = np.maximum(a, c), np.minimum(b, d)
-        a, b, c, d = np.minimum(a, c), np.minimum(*inner), np.maximum(*inner), np.maximum(b, d)
-    return data[layout.address([a, b, c, d])]
+def is_compiled(values: np.ndarray, packing: str, dtype: np.dtype) -> bool:
+    is_plain = values.dtype == dtype and values.flags.c_contiguous
+    return packing in GROUPS and is_plain and _MOVE_PAIRS.compiled() is not None
 
 
-def _some_rows(count: int, width: int) -> Iterator[np.ndarray]:
-    step = max(1, BATCH_ENTRIES // width)
-    return (np.arange(at, min(count, at + step)) for at in range(0, count, step))
+def _move_compiled(packing: str, values: np.ndarray, blocks: Blocks, direction: int) -> None:
+    move, layout, itemsize = _MOVE_PAIRS.compiled(), blocks.layout, blocks.dtype.itemsize
+    assert move is not None and values.size == math.prod(packed_shape(layout, packing))
+    assert values.flags.writeable or direction == _TO_BLOCKS
+    bases = np.array([native.Array(written=direction == _TO_BLOCKS).address(own) for own in blocks.buffers])
+    width = packed_shape(layout, packing)[1] if packing in MATRICES else 0
+    lists = np.empty(2 * math.prod(layout.block_shape[-2:]), np.int64)
+    for index in index_chunks(layout, blocks.spans):
+        which, offsets = blocks.locate(index)
+        corners, extents = index * layout.block_size, layout.extents(index)
+        if layout.order == 3:  # as if there were a first mode of length 1
+            corners, extents = np.insert(corners, 0, 0, axis=1), np.insert(extents, 0, 1, axis=1)
+        boxes = bases[which] + offsets * itemsize, np.ascontiguousarray(corners), np.ascontiguousarray(extents)
+        move(itemsize, len(index), *boxes, values.ctypes.data, width, layout.order == 4, direction, lists)
 
 
-def pack_s4(layout: Layout, data: np.ndarray) -> np.ndarray:
-    height, width = tuples.count(layout.shape[0], 2), tuples.count(layout.shape[2], 2)
-    matrix = np.empty((height, width), data.dtype)
-    for rows in _some_rows(height, width):
-        matrix[rows] = _entries(layout, data, rows, np.arange(width))
-    return matrix
+def unpack(packing: str, values: np.ndarray, out: Blocks) -> None:
+    if is_compiled(values, packing, out.dtype):
+        _move_compiled(packing, values, out, _TO_BLOCKS)
+    elif values.ndim == 1:
+        packed.fill_by_index(out, lambda index: values[places(out.layout, packing, index)])
+    else:
+        packed.fill_by_index(out, lambda index: values[np.divmod(places(out.layout, packing, index), values.shape[1])])
 
 
-@np.errstate(over="ignore")
-def pack_s8(layout: Layout, data: np.ndarray) -> tuple[np.ndarray, tuple[int, ...], float]:
-    """The triangle, the entry that differs most from its twin with the pairs exchanged, and by how much.
+def pack(packing: str, blocks: Blocks, values: np.ndarray, is_lower_only: bool = False) -> None:
+    """Put the entries of these blocks in their places in `values`, which has no gaps.
 
-    The difference is relative to the largest entry.
+    In "s8", (ij|kl) and (kl|ij) share a place. `is_lower_only` leaves out the one with the lesser first pair.
     """
-    n, count = layout.shape[0], tuples.count(layout.shape[0], 2)
-    values, worst, where, largest = np.empty(tuples.count(count, 2), data.dtype), 0.0, np.zeros(2, np.int64), 0.0
-    for rows in _some_rows(count, count):
-        columns = np.arange(rows[-1] + 1)
-        lower, upper = _entries(layout, data, rows, columns), _entries(layout, data, columns, rows).T
-        values[tuples.count(rows[0], 2) : tuples.count(len(columns), 2)] = lower[rows[:, None] >= columns]
-        largest = max(largest, float(np.abs(lower).max()), float(np.abs(upper).max()))
-        if (gaps := np.abs(lower - upper)).max() > worst:
-            row, column = divmod(int(gaps.argmax()), len(columns))
-            worst, where = float(gaps.max()), np.array([rows[row], column])
-    return values, tuple(tuples.unrank(where, n, 2).ravel().tolist()), worst / (largest or 1)
+    layout = blocks.layout
+    if is_compiled(values, packing, blocks.dtype):
+        direction = _LOWER_TO_PACKED if is_lower_only else _TO_PACKED
+        _move_compiled(packing, values, blocks, direction)
+        return
+    for batch in batches(blocks):
+        index = batch.coordinates()
+        keep = layout.is_sorted(index)
+        if packing == "s8" and is_lower_only:
+            keep = keep & (pair_number(*index[:2]) >= pair_number(*index[2:]))
+        keep = np.broadcast_to(keep, batch.shape)
+        values.reshape(-1)[places(layout, packing, index)[keep]] = batch.read()[keep]
 
 
 def check_packing(layout: Layout, packing: str) -> None:
-    """Refuse s4 or s8 for a tensor that does not have their symmetry."""
-    if packing not in PAIR_PACKINGS:
+    """Refuse one of PySCF's layouts for a tensor that does not have its symmetry."""
+    if packing not in GROUPS:
         return
-    if layout.groups not in (PAIRS, ((0, 1, 2, 3),)):
+    if layout.groups not in (GROUPS[packing], (tuple(range(ORDERS[packing])),)):
         raise ValueError(
-            f"the layout {packing} needs order 4 and the symmetry {PAIRS}, but this tensor has {layout.groups}; "
-            "use lex or colex"
+            f"the layout {packing} needs order {ORDERS[packing]} and the symmetry {GROUPS[packing]}, but this tensor "
+            f"has {layout.groups}; use lex or colex"
         )
     if packing == "s8" and len(set(layout.shape)) > 1:
         raise ValueError(f"the pairs of shape {layout.shape} cannot be exchanged, as s8 needs; use s4")

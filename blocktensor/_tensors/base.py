@@ -11,6 +11,7 @@ import math
 import operator
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import deepcopy
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeAlias, TypeVar, Unpack
 
 import numpy as np
@@ -20,16 +21,16 @@ from blocksched.run.sealed import UsersFunction
 from blocksched.units import format_bytes
 from blocktensor import _checks as check
 from blocktensor import _labels
-from blocktensor._algebra import entrywise, kernels, recipes, selecting, sums
+from blocktensor._algebra import entrywise, kernels, operations, reductions, selecting, sums
 from blocktensor._files.store import Path, StorageOptions
-from blocktensor._graph import reductions
 from blocktensor._graph.recipes import Recipe
 from blocktensor._options import Run, RunOptions, run_options, within_limit
+from blocktensor._pickles.calls import noted
 from blocktensor._storage import indexing
 from blocktensor._storage.batches import visiting_bytes
 from blocktensor._storage.gathering import Selection
 from blocktensor._storage.layout import Groups, Layout
-from blocktensor._tensors import converting, dense_warning, numpy_functions, saving
+from blocktensor._tensors import converting, dense_warning, exporting, numpy_functions, saving
 from blocktensor._tensors.notebook_view import tensor_html
 
 if TYPE_CHECKING:
@@ -42,6 +43,12 @@ AtHand: TypeAlias = "np.ndarray | Tensor[np.inexact, np.ndarray]"
 """An operand that is in memory, and so does not make the result lazy."""
 
 NO_OPTIONS = RunOptions()
+_OPERATORS: dict[Any, str] = {
+    np.add: ".__add__",
+    np.subtract: ".__sub__",
+    np.multiply: ".__mul__",
+    np.divide: ".__truediv__",
+}
 
 
 class Tensor(abc.ABC, Generic[Number, Array]):
@@ -210,7 +217,7 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         self, function: Any, dtype: Any, *others: Tensor, scalars: tuple[Any, ...] = (), options: Any = NO_OPTIONS
     ) -> Self:
         fill = functools.partial(entrywise.combine, function, scalars)
-        recipe = recipes.by_entry(fill, fill, dtype, self._recipe, *(tensor._recipe for tensor in others))
+        recipe = operations.by_entry(fill, fill, dtype, self._recipe, *(tensor._recipe for tensor in others))
         return self._tensor(recipe, self._defaults(options, *others))
 
     def _left_to_numpy(self, function: np.ufunc, other: Any) -> Any:
@@ -227,7 +234,8 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         if reflected:
             left, right = right, left
         result, modes = left._by_entry(function, np.result_type(left.dtype, right.dtype), right), range(self.ndim)
-        return result._labelled(list(map(_labels.shared, left._labels_of(modes), right._labels_of(modes))))
+        result._labelled(list(map(_labels.shared, left._labels_of(modes), right._labels_of(modes))))
+        return noted(result, _OPERATORS[function], [left, right])
 
     def _scaled(self, function: np.ufunc, factor: Any) -> Any:
         if not isinstance(factor, int | float | complex | np.number | np.ndarray):
@@ -240,7 +248,8 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         factor = factor if type(factor) in (int, float, complex) else number  # Python's numbers keep float32
         if function is np.divide and factor == 0:
             raise ZeroDivisionError("a tensor cannot be divided by zero")
-        return self._by_entry(function, check.working_dtype(np.result_type(self.dtype, factor)), scalars=(factor,))
+        result = self._by_entry(function, check.working_dtype(np.result_type(self.dtype, factor)), scalars=(factor,))
+        return noted(result, _OPERATORS[function], [self], factor)
 
     def __add__(self, other: Self | AtHand) -> Self:
         return self._binary(np.add, other)
@@ -288,24 +297,29 @@ class Tensor(abc.ABC, Generic[Number, Array]):
 
     def abs(self, **run: Unpack[Run]) -> Self:
         """Return the absolute value of each entry, as ``abs(A)`` does."""
-        return self._by_entry(np.absolute, np.finfo(self.dtype).dtype, options=run_options(self, run))
+        result = self._by_entry(np.absolute, np.finfo(self.dtype).dtype, options=run_options(self, run))
+        return noted(result, ".abs", [self])
 
     __abs__ = abs
 
     def conj(self, **run: Unpack[Run]) -> Self:
         """Return the complex conjugate of each entry."""
         options = run_options(self, run)
-        return self._by_entry(np.conjugate, self.dtype, options=options) if self.dtype.kind == "c" else self
+        if self.dtype.kind != "c":
+            return self
+        return noted(self._by_entry(np.conjugate, self.dtype, options=options), ".conj", [self])
 
     @property
     def real(self) -> Self:
         """The real part of each entry."""
-        return self._by_entry(entrywise.real, np.finfo(self.dtype).dtype) if self.dtype.kind == "c" else self
+        if self.dtype.kind != "c":
+            return self
+        return noted(self._by_entry(entrywise.real, np.finfo(self.dtype).dtype), ".real", [self])
 
     @property
     def imag(self) -> Self:
         """The imaginary part of each entry."""
-        return self._by_entry(entrywise.imag, np.finfo(self.dtype).dtype)
+        return noted(self._by_entry(entrywise.imag, np.finfo(self.dtype).dtype), ".imag", [self])
 
     def astype(self, dtype: Any, *, copy: bool = True, **run: Unpack[Run]) -> Self:
         """Return this tensor with another type of entry.
@@ -322,7 +336,9 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         options, dtype = run_options(self, run), _stored_dtype(dtype)
         if self.dtype.kind == "c" and dtype.kind != "c":
             raise ValueError(f"{dtype} would drop the imaginary parts; use A.real or abs(A) first")
-        return self._by_entry(entrywise.cast, dtype, options=options) if copy or dtype != self.dtype else self
+        if dtype == self.dtype and not copy:
+            return self
+        return noted(self._by_entry(entrywise.cast, dtype, options=options), ".astype", [self], dtype.name)
 
     def map(self, f: Callable[[np.ndarray], Any], *, dtype: Any = None, **run: Unpack[Run]) -> Self:
         """Apply a function to each entry.
@@ -345,7 +361,8 @@ class Tensor(abc.ABC, Generic[Number, Array]):
             dtype = check.working_dtype(entrywise.applied(f, entry).dtype)
         # What f returns may depend on state that no hash can see, so the name is new every time.
         fill = UsersFunction(functools.partial(entrywise.mapped, f))
-        return self._tensor(recipes.by_entry(uuid.uuid4().hex, fill, _stored_dtype(dtype), self._recipe), options)
+        result = self._tensor(operations.by_entry(uuid.uuid4().hex, fill, _stored_dtype(dtype), self._recipe), options)
+        return noted(result, ".map", [self], f, dtype=result.dtype.name)
 
     # One number
 
@@ -355,24 +372,26 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         options = self._defaults(options, *others)
         if operands and self._recipe.client is None:  # the other's blocks may lie on a cluster
             options = options.over(RunOptions(operands[0].client))
-        return self._value(options, recipes.reduced, operands, function, combine)
+        return self._value(options, operations.reduced, operands, function, combine)
 
     def sum(self, **run: Unpack[Run]) -> Number:
         """Return the sum of all entries of the dense tensor. It is taken in double precision."""
-        return self._reduced(sums.total, reductions.total, run_options(self, run))
+        return noted(self._reduced(sums.total, reductions.total, run_options(self, run)), ".sum", [self])
 
     def min(self, **run: Unpack[Run]) -> Number:
         """Return the least entry. Complex entries are ordered as in NumPy."""
-        return self._reduced(functools.partial(entrywise.reduced, np.min, np.min), np.min, run_options(self, run))
+        of_blocks = functools.partial(entrywise.reduced, np.min, np.min)
+        return noted(self._reduced(of_blocks, np.min, run_options(self, run)), ".min", [self])
 
     def max(self, **run: Unpack[Run]) -> Number:
         """Return the largest entry. Complex entries are ordered as in NumPy."""
-        return self._reduced(functools.partial(entrywise.reduced, np.max, np.max), np.max, run_options(self, run))
+        of_blocks = functools.partial(entrywise.reduced, np.max, np.max)
+        return noted(self._reduced(of_blocks, np.max, run_options(self, run)), ".max", [self])
 
     def inner(self, other: Any, **run: Unpack[Run]) -> Number:
         """Return the sum of the products of all entries with those of `other`, with no conjugation."""
         options, (left, right) = run_options(self, run), self._pair(other)
-        return left._reduced(sums.inner, reductions.total, options, right)
+        return noted(left._reduced(sums.inner, reductions.total, options, right), ".inner", [left, right])
 
     def _compared(self, quantifier: Any, test: Callable[..., Any], *other: Any) -> Any:
         """Whether `test` holds for `every` or `some` part of this tensor, with that of `other` if one is given."""
@@ -388,9 +407,9 @@ class Tensor(abc.ABC, Generic[Number, Array]):
             return self._reduced(holds, quantifier, NO_OPTIONS)
         left, right = self._aligned(other[0])
         if left.symmetry != right.symmetry:  # store both with only the symmetry that they share
-            layout = recipes.common_layout(left._layout, right._layout)
-            left = left._tensor(recipes.stored_as(left._recipe, layout), left._options)
-            right = right._tensor(recipes.stored_as(right._recipe, layout), right._options)
+            layout = operations.common_layout(left._layout, right._layout)
+            left = left._tensor(operations.stored_as(left._recipe, layout), left._options)
+            right = right._tensor(operations.stored_as(right._recipe, layout), right._options)
         return left._reduced(holds, quantifier, NO_OPTIONS, right)
 
     def _equality(self, other: Any, equal: bool) -> Any:
@@ -414,9 +433,9 @@ class Tensor(abc.ABC, Generic[Number, Array]):
             answer = self._compared(entrywise.some, entrywise.differ, other)
         if isinstance(answer, bool):
             return answer
-        from blocktensor._graph.value import Verdict  # imports Dask
+        from blocktensor._running.value import Verdict  # imports Dask
 
-        return Verdict.of(answer)
+        return noted(Verdict.of(answer), ".__eq__" if equal else ".__ne__", [self, other])
 
     def __eq__(self, other: object) -> bool:
         return self._equality(other, True)
@@ -438,7 +457,8 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         if not self._is_lazy and (entry := indexing.single_entry(self._layout, key)) is not None:
             return self._data[self._layout.entry_address(entry)]
         _check_index_arrays(key if isinstance(key, tuple) else [key])
-        return self._select(indexing.selection(self._layout, key), self._options)
+        result = self._select(indexing.selection(self._layout, key), self._options)
+        return noted(result, ".__getitem__", [self], deepcopy(key)) if self._is_lazy else result
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -457,7 +477,8 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         **run
             Run options; see `sttsm`.
         """
-        return self._select(indexing.diagonal(self._layout, pattern), run_options(self, run))
+        result = self._select(indexing.diagonal(self._layout, pattern), run_options(self, run))
+        return noted(result, ".diagonal", [self], pattern)
 
     def take(self, indices: Sequence[int] | np.ndarray | slice, **run: Unpack[Run]) -> Self:
         """Return the tensor ``A[np.ix_(indices, ..., indices)]``, with the same indices in every mode.
@@ -477,17 +498,21 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         out_of_order = not isinstance(indices, slice) and not kernels.ascending(kept)
         # A shuffle multiplies by a matrix of zeros and ones, which would be larger than a tensor of order 1 or 2.
         if out_of_order and self._is_lazy and self.ndim > 2:
-            recipe = recipes.shuffled(self._recipe, kept, options.memory_limit)
+            recipe = operations.shuffled(self._recipe, kept, options.memory_limit)
         else:
-            recipe = recipes.taken(self._recipe, kept)
+            recipe = operations.taken(self._recipe, kept)
         by_mode = [own and tuple(own[k] for k in index) for own, index in zip(self._mode_labels, kept, strict=False)]
-        return self._tensor(recipe, options)._labelled(by_mode)
+        result = self._tensor(recipe, options)._labelled(by_mode)
+        return noted(result, ".take", [self], indices if isinstance(indices, slice) else np.array(indices))
 
     def reblock(self, block_size: int | None, **run: Unpack[Run]) -> Self:
         """Return the same tensor with another block size, or with the default one for None."""
         options = run_options(self, run)
         layout = check.checked_layout(self.shape, self.symmetry, block_size, self.dtype)
-        return self if layout == self._layout else self._tensor(recipes.stored_as(self._recipe, layout), options)
+        if layout == self._layout:
+            return self
+        result = self._tensor(operations.stored_as(self._recipe, layout), options)
+        return noted(result, ".reblock", [self], layout.block_size)
 
     def trace(self, axis1: int = 0, axis2: int = 1, **run: Unpack[Run]) -> Self | Number:
         """Sum over one pair of modes with equal indices: ``C[k, ...] = sum of A[i, i, k, ...]``.
@@ -514,20 +539,20 @@ class Tensor(abc.ABC, Generic[Number, Array]):
                 f"a trace needs two different modes of one length, not modes {first} and {second} of shape "
                 f"{self.shape}; name them with axis1= and axis2="
             )
-        result = self._tensor(recipes.traced(self._recipe, (first, second)), options)
+        result = self._tensor(operations.traced(self._recipe, (first, second)), options)
         result._labelled(self._labels_of(mode for mode in range(order) if mode not in (first, second)))
-        return result if order > 2 else result[0]
+        return noted(result if order > 2 else result[0], ".trace", [self], first, second)
 
     # As an array or a file
 
     def to_packed(self, layout: str = "lex", *, rtol: float | None = None, **run: Unpack[Run]) -> np.ndarray:
-        """Return the unique entries. A lazy tensor is computed for it.
+        """Return the unique entries. A lazy tensor is computed for it, a few blocks at a time.
 
         Parameters
         ----------
-        layout : {"lex", "colex", "s4", "s8"}
+        layout : {"lex", "colex", "s2", "s4", "s8"}
             Their order; see `from_packed`. With several mode groups, the first varies slowest.
-            "s4" gives the matrix of pairs, and "s8" its lower triangle.
+            "s2" and "s4" give a matrix with a column for each pair, and "s8" the lower triangle of the latter.
         rtol : float, optional
             For "s8", the largest difference allowed between (ij|kl) and (kl|ij), relative to the largest entry.
             The default is ``eps ** 0.5`` of the dtype, or any difference in the `sttsm` of what came in as "s8".
@@ -536,10 +561,10 @@ class Tensor(abc.ABC, Generic[Number, Array]):
         """
         options = run_options(self, run)
         within_limit(visiting_bytes(self.nbytes), options)
-        return saving.to_packed(self._recipe, layout, self._rtol_of_pairs(rtol), options)
+        return exporting.to_packed(self._recipe, layout, self._rtol_of_pairs(rtol), options)
 
     def _rtol_of_pairs(self, given: float | None) -> float | None:
-        return saving.ANY_DIFFERENCE if given is None and self._came_as_s8 else given
+        return exporting.ANY_DIFFERENCE if given is None and self._came_as_s8 else given
 
     def _as_s8(self, came_as_s8: bool = True) -> Self:
         """Set `_came_as_s8` on a tensor that was just made, and return that tensor."""
@@ -575,8 +600,8 @@ class Tensor(abc.ABC, Generic[Number, Array]):
             Replace what is saved there. It stays whole until the new one is complete.
         format : {"zarr", "npy", "npz", "mat", "tns", "text", "spectro", "phonopy", "hdf5", "hdf5-plain"}, optional
             Overrides the name; see `load`.
-        layout : {"lex", "colex", "s4", "s8"}, optional
-            Of "text". The default is "lex".
+        layout : {"lex", "colex", "s2", "s4", "s8"}, optional
+            Of "text", where the default is "lex". With it, .npy and HDF5 get the array of `to_packed`.
         unit : str, optional
             The `physical_unit` of an HDF5 file. For a tensor straight from `load`, the default is that of its file.
         storage_options : dict, optional

@@ -2,40 +2,44 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
+import operator
 import os
 import uuid
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Unpack
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
 from blocksched.graph import Key, Ref, TaskGraph
 from blocksched.report.analysis import task_count, to_networkx
 from blocksched.report.export import export
-from blocktensor._algebra import recipes, selecting, sums
+from blocktensor._algebra import reductions, selecting, sums
 from blocktensor._checks import allocate, fits_in_memory, no_overflow, readable, working_dtype
-from blocktensor._graph import collection, reductions, running
-from blocktensor._graph.filled import Filled
 from blocktensor._graph.recipes import InMemory, Persisted, Recipe
 from blocktensor._labels import ByMode
 from blocktensor._names import token
 from blocktensor._options import Run, RunOptions, run_options
+from blocktensor._pickles import calls
+from blocktensor._pickles.calls import Call, noted
+from blocktensor._running import collection, running
+from blocktensor._running.small_calls import made_here
+from blocktensor._shortcuts import pairs
 from blocktensor._storage.alignment import realigned
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.gathering import Selection, dense_blocks
-from blocktensor._storage.indexing import block_index, kept_indices
+from blocktensor._storage.indexing import block_index
 from blocktensor._storage.layout import Groups, Layout
 from blocktensor._storage.sink import Sink
-from blocktensor._tensors import converting
+from blocktensor._tensors import converting, exporting
 from blocktensor._tensors.base import NO_OPTIONS, Tensor
 from blocktensor._tensors.numpy_functions import OnClassOnly
-from blocktensor._unformed import evaluating, pairs, rewriting
 
 if TYPE_CHECKING:
     import dask.array
     from dask.delayed import Delayed
+
+    from blocktensor._functions.plan import Plan
 
 _HASHED = np.linspace(0, 1, 16, endpoint=False)
 """Where along a mode the entries lie that go into a hash."""
@@ -130,11 +134,11 @@ class BlockTensor(Tensor[np.inexact, np.ndarray]):
     def lazy(self) -> LazyBlockTensor:
         """Return this tensor as a Dask collection, without copying it."""
         recipe = InMemory(self._layout, self._dtype, self._name, self._data)
-        return LazyBlockTensor(recipe)._like(self)._as_s8(self._came_as_s8)
+        return noted(LazyBlockTensor(recipe)._like(self)._as_s8(self._came_as_s8), ".lazy", [self])
 
     def _tensor(self, recipe: Recipe, options: RunOptions) -> BlockTensor:
         if options == NO_OPTIONS:
-            return _made_here(recipe)._like(self)
+            return BlockTensor(recipe.layout, made_here(recipe))._like(self)
         return BlockTensor(recipe.layout, running.compute(recipe, options))._like(self)
 
     def _value(self, options: RunOptions, add: Callable[..., Ref], *arguments: Any) -> Any:
@@ -161,15 +165,6 @@ def _from_array(array: np.ndarray, layout: Layout) -> BlockTensor:
     return BlockTensor(layout, converting.stored_data(array, layout, working_dtype(array.dtype)))
 
 
-def _made_here(recipe: Recipe) -> BlockTensor:
-    """With no tasks, which for one pass over the blocks could cost more than the work."""
-    if isinstance(recipe, InMemory):
-        return BlockTensor(recipe.layout, recipe.data)
-    assert isinstance(recipe, Filled)
-    operands = (_made_here(operand)._blocks for operand in recipe.operands)
-    return filled(recipe.layout, recipe.dtype, functools.partial(recipe.fill, *operands))
-
-
 def filled(layout: Layout, dtype: np.dtype, fill: Callable[[Blocks], None]) -> BlockTensor:
     data = allocate(layout, dtype)
     fill(Blocks.within(layout, data))
@@ -186,6 +181,8 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
     """
 
     _is_lazy = True
+    _file_version: Any = None
+    """Of the file that this very tensor was loaded from."""
 
     def __init__(self, recipe: Recipe, options: RunOptions | None = None) -> None:
         if not isinstance(recipe, Recipe):
@@ -198,13 +195,50 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
     def __hash__(self) -> int:
         return hash(self._recipe.name)
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A client cannot travel, and nor can a graph that was made for one."""
-        state = {name: value for name, value in vars(self).items() if name not in ("_collections", "__dask_optimize__")}
-        return state | {"_options": running.portable(self._options)}
+    @functools.cached_property
+    def _call(self) -> Call:
+        """The public call that made it, which that call sets. A persisted tensor has none."""
+        return Call(calls.AS_IT_IS, arguments=(_WithRecipe(self._recipe),))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        facts = {
+            "shape": self.shape,
+            "symmetry": self.symmetry,
+            "block_size": self.block_size,
+            "dtype": self.dtype.name,
+            "options": running.portable(self._options).keywords,
+            "labels": self._mode_labels,
+            "written": self._written,
+            "unit": self._unit,
+            "came_as_s8": self._came_as_s8,
+        }
+        return calls.tensor, (self._call.listed(), facts)
+
+    @classmethod
+    def _unpickled(cls, call: Call, facts: Mapping[str, Any]) -> LazyBlockTensor:
+        tensor = cls.__new__(cls)
+        tensor._layout = Layout(facts["shape"], facts["symmetry"], facts["block_size"])
+        tensor._dtype, tensor._options = np.dtype(facts["dtype"]), RunOptions(**facts["options"])
+        tensor._call, tensor._unit = call, facts["unit"]
+        return tensor._labelled(facts["labels"])._as_written(facts["written"])._as_s8(facts["came_as_s8"])
+
+    @functools.cached_property
+    def _made_by(self) -> Recipe:
+        """One that was unpickled has no recipe until it is used."""
+        return self._call.made_again().reblock(self.block_size)._recipe
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """For the pickles of earlier releases."""
+        from blocktensor._pickles.old_objects import upgrade  # which imports this module
+
+        vars(self).update(state)
+        upgrade(self._recipe)
+
+    def __copy__(self) -> LazyBlockTensor:
+        return self.copy()
 
     def __deepcopy__(self, memo: Any) -> LazyBlockTensor:
-        return self._tensor(self._recipe, self._options)
+        return self.copy()
 
     # Dask takes the slices of whatever has this attribute for arrays, and ours are delayed.
     __array_function__: Any = OnClassOnly(Tensor.__array_function__)
@@ -224,7 +258,7 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
 
     def copy(self) -> LazyBlockTensor:
         """Return an equal lazy tensor, which shares this one's tasks."""
-        return self._tensor(self._recipe, self._options)
+        return noted(self._tensor(self._recipe, self._options)._as_s8(self._came_as_s8), ".copy", [self])
 
     def compute(
         self,
@@ -270,7 +304,7 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
         """Compute the tensor, with the options of `compute`, and return the dense array."""
         fits_in_memory(self._dense_bytes, "the dense array", "use compute(), save(), to_dask_array() or indexing")
         options, out = run_options(self, run), np.empty(self.shape, self.dtype)
-        converting.expand(self._layout, running.compute(self._recipe, options), out, options)
+        exporting.fill_dense(self._recipe, options, out)
         return out
 
     def to_dask_array(self, chunks: Any = None) -> dask.array.Array:
@@ -279,34 +313,18 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
 
     def block(self, index: Any) -> Delayed:
         """Return a block of the dense tensor, delayed. The index may be in any order."""
-        return self._value(self._options, reductions.block, block_index(self._layout, index))
+        index = block_index(self._layout, index)
+        return noted(self._value(self._options, reductions.block, index), ".block", [self], index)
 
     def norm(self, **run: Unpack[Run]) -> Delayed:
         """Return the Frobenius norm of the dense tensor, delayed."""
-        return self._value(run_options(self, run), pairs.norm)
+        return noted(self._value(run_options(self, run), pairs.norm), ".norm", [self])
 
-    def take(self, indices: Sequence[int] | np.ndarray | slice, **run: Unpack[Run]) -> LazyBlockTensor:
-        plain = super().take(indices, **run)
-        if self._recipe.terms is None:
-            return plain
-        kept = kept_indices(self._layout, indices)
-        of_group = {group: np.array(kept[group[0]]) for group in self.symmetry}
-        steps = {mode: of_group[group] for group in self.symmetry for mode in group}
-        recipe = rewriting.mapped(plain._recipe, self._recipe, steps, 0, plain._options.memory_limit)
-        return self._tensor(recipe, plain._options)._like(plain)
+    def plan(self, **options: Any) -> Plan:
+        """Return the plan of this lazy product, without running it. The options are those of `blocktensor.plan`."""
+        from blocktensor._functions.plan import plan  # which imports this module
 
-    def reblock(self, block_size: int | None, **run: Unpack[Run]) -> LazyBlockTensor:
-        plain = super().reblock(block_size, **run)
-        if plain is self:
-            return self
-        return self._tensor(dataclasses.replace(plain._recipe, terms=self._recipe.terms), plain._options)
-
-    def _by_entry(
-        self, function: Any, dtype: Any, *others: Tensor, scalars: tuple[Any, ...] = (), options: Any = NO_OPTIONS
-    ) -> LazyBlockTensor:
-        plain = super()._by_entry(function, dtype, *others, scalars=scalars, options=options)
-        operands = [tensor._recipe for tensor in (self, *others)]
-        return self._tensor(rewriting.combined(plain._recipe, function, operands, scalars), plain._options)
+        return plan(self, **options)
 
     def to_networkx(self) -> Any:
         """Return the tasks that make this tensor as a ``networkx.DiGraph``; see `Plan.to_networkx`."""
@@ -326,14 +344,12 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
         return LazyBlockTensor(recipe, options)._like(self)
 
     def _value(self, options: RunOptions, add: Callable[..., Ref], *arguments: Any) -> Delayed:
-        from blocktensor._graph.value import (
+        from blocktensor._running.value import (
             Question,  # imports Dask
             Value,  # imports Dask
         )
 
         readable(self._layout, self._dtype)
-        if add is recipes.form_values:  # `evaluate`, which may have a shortcut
-            add = evaluating.form_values
         return Value.asked(Question(self._recipe, options, add, arguments))
 
     def _operand(self, array: np.ndarray) -> BlockTensor:
@@ -370,6 +386,19 @@ class LazyBlockTensor(Tensor["Delayed", "Delayed"]):
     def __dask_postpersist__(self) -> tuple[Callable[..., LazyBlockTensor], tuple[Any, ...]]:
         rebuild = functools.partial(_rebuild, labels=self._mode_labels)
         return rebuild, (Sink(self._layout, self._dtype), self.name, self._written)
+
+
+class _WithRecipe(NamedTuple):
+    """It is unpickled as a lazy tensor. Only blocks on a cluster, or in Dask's own tasks, keep their recipe."""
+
+    recipe: Recipe
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        recipe = self.recipe
+        if isinstance(recipe, Persisted | collection.Keyed) and recipe.is_in_this_process:
+            stored = BlockTensor(recipe.layout, running.compute(recipe, RunOptions("sync")))
+            return operator.methodcaller("lazy"), (stored,)
+        return LazyBlockTensor, (recipe,)
 
 
 def _finalize(blocks: list[np.ndarray], sink: Sink, written: Groups | None, labels: ByMode = ()) -> BlockTensor:

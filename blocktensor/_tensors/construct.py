@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import bisect
 import functools
 import uuid
 from collections.abc import Callable
+from copy import deepcopy
 from typing import Any, Literal, TypedDict, Unpack, overload
 
 import numpy as np
@@ -16,7 +16,8 @@ from blocktensor import _labels as labels
 from blocktensor._graph.filled import Filled
 from blocktensor._names import token
 from blocktensor._options import RunOptions
-from blocktensor._storage import generating, packed, pairs, tuples
+from blocktensor._pickles.calls import noted
+from blocktensor._storage import generating
 from blocktensor._storage.layout import Layout
 from blocktensor._tensors.base import written_groups
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor, filled
@@ -37,6 +38,11 @@ class _SeededKind(_Kind, total=False):
 
 def made(recipe: Filled, lazy: bool) -> BlockTensor | LazyBlockTensor:
     return LazyBlockTensor(recipe) if lazy else filled(recipe.layout, recipe.dtype, recipe.fill)
+
+
+def _cube(layout: Layout) -> tuple[int, int, int]:
+    """Its order, dimension and block size."""
+    return layout.order, layout.shape[0], layout.block_size
 
 
 def as_tensor(tensor: Any) -> BlockTensor | LazyBlockTensor:
@@ -99,7 +105,7 @@ def from_function(
 
     See Also
     --------
-    from_dense, random
+    from_blocks, from_dense, random
 
     Examples
     --------
@@ -118,7 +124,8 @@ def from_function(
     name, fill = f"function-{uuid.uuid4().hex}", UsersFunction(functools.partial(generating.fill_from_function, f))
     dtype = check.working_dtype(dtype)
     recipe = Filled(check.addressable(layout, dtype), dtype, name, fill, seconds_per_entry=_FUNCTION_SECONDS)
-    return made(recipe, lazy)._as_written(symmetry)
+    tensor = made(recipe, lazy)._as_written(symmetry)
+    return noted(tensor, "from_function", [], f, *_cube(layout), lazy=True, dtype=dtype.name, symmetry=layout.groups)
 
 
 @overload
@@ -175,10 +182,13 @@ def random(
     dtype = check.working_dtype(dtype)
     symmetry = written_groups(symmetry)
     layout = check.cube_layout(order, dim, symmetry, block_size, dtype)
-    seeds = check.generator(seed).integers(2**64, size=2, dtype=np.uint64).tolist()
+    generator = check.generator(seed)
+    before = deepcopy(generator) if lazy else None
+    seeds = generator.integers(2**64, size=2, dtype=np.uint64).tolist()
     name = f"random-{token(layout, dtype, seeds)}"
     recipe = Filled(layout, dtype, name, functools.partial(generating.fill_random, seeds))
-    return made(recipe, lazy)._as_written(symmetry)
+    tensor = made(recipe, lazy)._as_written(symmetry)
+    return noted(tensor, "random", [], *_cube(layout), seed=before, dtype=dtype.name, lazy=True, symmetry=layout.groups)
 
 
 def from_dense(
@@ -249,72 +259,3 @@ def _labels_of_groups(given: Any, layout: Layout) -> list[labels.Labels | None]:
         for mode in group:
             by_mode[mode] = next(iter(found), None)
     return by_mode
-
-
-def _dimension(length: int, count: Callable[[int], int], what: str) -> int:
-    """The n for which `count(n)` is `length`."""
-    n = bisect.bisect_left(range(length + 1), length, key=count)
-    if count(n) != length:
-        raise ValueError(
-            f"{length} values fit no {what}: n = {n - 1} has {count(n - 1)} unique entries and n = {n} has "
-            f"{count(n)}; check the order, the layout and the length"
-        )
-    return n
-
-
-def _shape(values: np.ndarray, order: int, packing: str) -> tuple[int, ...]:
-    if packing in pairs.PAIR_PACKINGS and order != 4:
-        raise ValueError(f"the layout {packing} is for two-electron integrals, so the order must be 4, not {order}")
-    if packing == "s4" and values.ndim == 2:
-        n, m = (_dimension(side, lambda n: tuples.count(n, 2), "side of a matrix of pairs") for side in values.shape)
-        return n, n, m, m
-    if values.ndim != 1:
-        other = "the layout s4 for a matrix of pairs, or " if packing == "s8" else ""
-        raise ValueError(
-            f"values must be a vector of unique entries, but has shape {values.shape}; "
-            f"use {other}from_dense for a dense array"
-        )
-    what = f"symmetric tensor of order {order}"
-    if packing in pairs.PAIR_PACKINGS:
-        what += f" in the layout {packing}"
-    return (_dimension(len(values), lambda n: pairs.length(n, order, packing), what),) * order
-
-
-def from_packed(values: Any, order: int, layout: str = "lex", block_size: int | None = None) -> BlockTensor:
-    """Build a symmetric tensor from its unique entries, those with ``i0 <= i1 <= ...``.
-
-    Parameters
-    ----------
-    values : array_like
-        A vector, or for "s4" also a matrix. Its length gives the dimension.
-    order : int
-    layout : {"lex", "colex", "s4", "s8"}
-        In "lex" the last index varies fastest (000, 001, 002, 011, ...), as in
-        ``itertools.combinations_with_replacement``. In "colex" the first does (000, 001, 011, 111, 002, ...).
-        "s4" and "s8" are PySCF's layouts of two-electron integrals, and give the symmetry ``((0, 1), (2, 3))``:
-        the matrix of the pairs i >= j, and its lower triangle.
-    block_size : int, optional
-
-    See Also
-    --------
-    from_dense
-
-    Examples
-    --------
-    >>> from_packed([1, 2, 3], order=2).to_dense()
-    array([[1., 2.],
-           [2., 3.]])
-    """
-    order = check.whole_number(order, "order", 1, check.MAX_ORDER)
-    check.one_of(layout, "layout", pairs.PACKINGS)
-    values = check.numbers(values, "values")
-    dtype, groups = check.working_dtype(values.dtype), pairs.PAIRS if layout in pairs.PAIR_PACKINGS else None
-    blocked = check.checked_layout(_shape(values, order, layout), groups, block_size, dtype)
-    check.passable(blocked, dtype)
-    check.allocate(blocked, dtype)  # refuses a tensor that cannot fit, before its values are scanned
-    check.finite(values, "values")
-    if layout == "s8":
-        return filled(blocked, dtype, functools.partial(pairs.unpack_s8, values))._as_s8()
-    # The matrix of pairs, row after row, is colex within each of the two groups.
-    ordering = "colex" if layout == "s4" else layout
-    return filled(blocked, dtype, functools.partial(packed.unpack, values.reshape(-1), ordering))

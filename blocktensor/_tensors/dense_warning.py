@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import contextlib
 import contextvars
-import inspect
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from blocksched.units import format_bytes
+from blocktensor._checks import level_of_user
 
 LARGE_BYTES = 100_000_000
 """A smaller array is built in a moment, and fits anywhere."""
@@ -85,13 +85,5 @@ def warn_if_large(function: Any, size: int) -> None:
         f"NumPy's {name} builds the dense array of a tensor, which takes {format_bytes(size)}. To stay on the blocks, "
         f"use {way}. If the dense array is what you want, call A.to_dense() first",
         RuntimeWarning,
-        stacklevel=_level_of_user(),
+        stacklevel=level_of_user(),
     )
-
-
-def _level_of_user() -> int:
-    """The `stacklevel`, for this function's caller, of the first frame outside NumPy and this package."""
-    frame, level = inspect.currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("blocktensor", "numpy"):
-        frame, level = frame.f_back, level + 1
-    return level

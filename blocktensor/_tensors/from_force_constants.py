@@ -10,10 +10,11 @@ from blocktensor import _checks as check
 from blocktensor._advice import advice, option
 from blocktensor._files import cell as cells
 from blocktensor._files.contents import loose_rtol
-from blocktensor._graph import running
 from blocktensor._graph.filled import Filled
 from blocktensor._names import token
 from blocktensor._options import Run, RunOptions
+from blocktensor._pickles.calls import noted
+from blocktensor._running import running
 from blocktensor._storage.compact import ForceConstants, Translations, has_atom_axes
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 
@@ -162,4 +163,7 @@ def from_force_constants(
     if lazy:  # it must not see later changes to the caller's array
         array = array.copy()
     recipe = recipe_for(array, supercell if rows < atoms else None, block_size, rtol, symmetrize)
-    return LazyBlockTensor(recipe, options) if lazy else BlockTensor(recipe.layout, running.compute(recipe, options))
+    if not lazy:
+        return BlockTensor(recipe.layout, running.compute(recipe, options))
+    how = {"cell": supercell, "rtol": rtol, "symmetrize": symmetrize, "lazy": True}
+    return noted(LazyBlockTensor(recipe, options), "from_force_constants", [], array, recipe.layout.block_size, **how)

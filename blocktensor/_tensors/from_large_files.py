@@ -24,11 +24,11 @@ from blocktensor._tensors.converting import checked_rtol, filler
 
 _SAMPLE_BYTES = 1 << 20
 """A file larger than this cannot be read and written again within one tick of the file system's clock."""
-_DECOMPRESSING_SECONDS = 5e-8
+DECOMPRESSING_SECONDS = 5e-8
 
 
 @dataclass(frozen=True)
-class _Version:
+class Version:
     """A file as it was when it was checked. Each task opens it for itself, so that the array never travels."""
 
     path: Path
@@ -36,7 +36,7 @@ class _Version:
     written: int
 
     @classmethod
-    def of(cls, path: Path) -> _Version:
+    def of(cls, path: Path) -> Version:
         status = path.stat()
         return cls(path.resolve(), status.st_size, status.st_mtime_ns)
 
@@ -46,25 +46,30 @@ class _Version:
         return f"load-{token(str(self.path), self.size, self.written, self.path.stat().st_ctime_ns, start, *options)}"
 
     def check(self) -> None:
-        if not self.path.exists() or _Version.of(self.path) != self:
+        if not self.path.exists() or Version.of(self.path) != self:
             raise ValueError(
                 f"{self.path} has changed since it was opened, or this worker does not share the path; load it again"
             )
 
 
-def _fill_from_npy(version: _Version, fill: Callable[[np.ndarray, Blocks], None], out: Blocks) -> None:
+_Version = Version  # its name in pickles of earlier releases
+
+
+def _fill_from_npy(version: Version, fill: Callable[[np.ndarray, Blocks], None], out: Blocks) -> None:
     version.check()
-    fill(open_npy(version.path), out)
+    fill(np.asarray(open_npy(version.path)), out)
 
 
 def from_npy(path: Path, layout: Layout, dtype: np.dtype, rtol: float | None, symmetrize: bool) -> LazyBlockTensor:
-    version = _Version.of(path)
-    fill = functools.partial(_fill_from_npy, version, filler(open_npy(path), layout, dtype, rtol, symmetrize))
+    version = Version.of(path)
+    fill = functools.partial(
+        _fill_from_npy, version, filler(np.asarray(open_npy(path)), layout, dtype, rtol, symmetrize)
+    )
     return LazyBlockTensor(Filled(layout, dtype, version.name(layout, bool(symmetrize), rtol), fill))
 
 
 @contextlib.contextmanager
-def _reading(dataset: Dataset, dtype: np.dtype) -> Iterator[dense_in_windows.Read]:
+def finite_windows(dataset: Dataset, dtype: np.dtype) -> Iterator[dense_in_windows.Read]:
     def finite(window: dense_in_windows.Window) -> np.ndarray:
         found = read(window).astype(dtype, copy=False)
         if (inner := check.first_not_finite(found)) is not None:
@@ -76,16 +81,16 @@ def _reading(dataset: Dataset, dtype: np.dtype) -> Iterator[dense_in_windows.Rea
         yield finite
 
 
-def _fill_from_dataset(version: _Version, dataset: Dataset, average: bool, out: Blocks) -> None:
+def _fill_from_dataset(version: Version, dataset: Dataset, average: bool, out: Blocks) -> None:
     version.check()
-    with _reading(dataset, out.dtype) as read:
+    with finite_windows(dataset, out.dtype) as read:
         dense_in_windows.fill(read, average, out)
     for run in out.runs(out.spans) if average else ():
         check.no_overflow(run)
 
 
 def _check_symmetry(dataset: Dataset, layout: Layout, dtype: np.dtype, rtol: float) -> None:
-    with _reading(dataset, dtype) as read:
+    with finite_windows(dataset, dtype) as read:
         gap, where, twin = dense_in_windows.worst_asymmetry(layout, read)
     if not gap <= rtol:
         fitted = "Fitted force constants are often symmetric only to a few digits. "
@@ -106,7 +111,7 @@ def _check_symmetry(dataset: Dataset, layout: Layout, dtype: np.dtype, rtol: flo
 def from_dataset(
     dataset: Dataset, layout: Layout, dtype: np.dtype, rtol: float | None, symmetrize: bool, lazy: bool
 ) -> BlockTensor | LazyBlockTensor:
-    version = _Version.of(dataset.path)
+    version = Version.of(dataset.path)
     rtol = checked_rtol(rtol, dataset.dtype)
     if not lazy:
         check.allocate(layout, dtype)  # refuses a tensor that cannot fit, before any reading
@@ -115,5 +120,5 @@ def from_dataset(
     fill = functools.partial(_fill_from_dataset, version, dataset, symmetrize)
     if lazy:
         name = version.name(dataset.name, layout, bool(symmetrize), rtol)
-        return LazyBlockTensor(Filled(layout, dtype, name, fill, seconds_per_entry=_DECOMPRESSING_SECONDS))
+        return LazyBlockTensor(Filled(layout, dtype, name, fill, seconds_per_entry=DECOMPRESSING_SECONDS))
     return filled(dense_in_windows.coarse(layout), dtype, fill).reblock(layout.block_size)

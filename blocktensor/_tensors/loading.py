@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -14,19 +16,23 @@ from blocktensor import _checks as check
 from blocktensor._advice import advice, option
 from blocktensor._files import arrays, formats, hdf5, store, values
 from blocktensor._files import cell as cells
-from blocktensor._files.contents import Compact, Contents, Dense, PackedEntries, ReadOptions, loose_rtol
+from blocktensor._files.contents import Compact, Contents, Dense, ReadOptions, loose_rtol
 from blocktensor._files.place import without_secrets
 from blocktensor._graph.filled import Filled
 from blocktensor._graph.recipes import read_seconds
 from blocktensor._names import token
+from blocktensor._pickles import calls
+from blocktensor._pickles.calls import noted
 from blocktensor._storage import dense_in_windows
 from blocktensor._storage.layout import Groups, Layout
-from blocktensor._storage.pairs import PAIR_PACKINGS, PAIRS
+from blocktensor._storage.pairs import GROUPS, ORDERS, PAIR_PACKINGS, PAIRS
 from blocktensor._tensors import from_large_files
+from blocktensor._tensors import from_packed as packed_input
 from blocktensor._tensors.base import written_groups
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
-from blocktensor._tensors.construct import from_dense, from_packed, made
+from blocktensor._tensors.construct import from_dense, made
 from blocktensor._tensors.from_force_constants import recipe_for
+from blocktensor._tensors.from_packed import from_packed
 
 AnyTensor = BlockTensor | LazyBlockTensor
 
@@ -50,6 +56,8 @@ class Loader:
     """Whether to leave the blocks of such a tensor to tasks, where the format allows it."""
     unit: str | None = None
     """The physical unit in the file, once it is read."""
+    version: Any = None
+    """Changes when the file does, if tasks are to read it."""
     _notes: list[str] = field(default_factory=list)
     _used_cell: bool = False
 
@@ -87,6 +95,7 @@ class Loader:
                 formats.local(path, from_name)  # for a URL, this raises the truer error
             raise
         self._check_nothing_to_average(path, reader.layout.groups)
+        self.version = reader.array
         name = f"load-{token(reader.place.root, reader.array)}"
         seconds = read_seconds(reader.layout, reader.place.local)
         recipe = Filled(reader.layout, reader.dtype, name, reader.fill, seconds_per_entry=seconds)
@@ -122,7 +131,9 @@ class Loader:
         if options.cell is None and contents.supercell.source != str(path):
             said = f"the force constants are compact, so the cell was taken from {contents.supercell.source}; "
             self._notes.append(advice(said, "to name the file yourself, pass ", option("cell")))
-        return made(recipe, self.keep_lazy(recipe.layout, recipe.dtype))
+        tensor = made(recipe, self.keep_lazy(recipe.layout, recipe.dtype))
+        how = {"cell": contents.supercell, "rtol": options.rtol, "symmetrize": options.symmetrize, "lazy": True}
+        return noted(tensor, "from_force_constants", [], contents.rows, tensor.block_size, **how)
 
     def _from_dense(self, array: np.ndarray, symmetry: Any, rtol: float | None) -> BlockTensor:
         options = self.options
@@ -134,11 +145,10 @@ class Loader:
         array = arrays.open_array(path, format, options.variable, options.order)
         if isinstance(array, hdf5.Dataset) and array.is_compact:
             return self._from_compact(path, hdf5.read_compact(path, array, options.cell))
+        self.version = path.stat().st_size, path.stat().st_mtime_ns
         axes, is_vector = len(array.shape), sum(n > 1 for n in array.shape) <= 1
-        in_pairs = options.layout in PAIR_PACKINGS
-        order = options.order
-        if order is None and in_pairs:
-            order = 4
+        in_pairs = options.layout in GROUPS
+        order = options.order or ORDERS.get(str(options.layout))
         if order is None and is_vector and max(array.shape) > 1 and options.symmetry is None:
             if format == "mat":  # MATLAB has no vectors, only columns
                 order = 1
@@ -147,20 +157,34 @@ class Loader:
                 self._notes.append(advice(said, option("order")))
         if order is None or order == axes or axes > 2 or not (is_vector or in_pairs):
             return self._from_dense_file(path, format, array)
-        entries = arrays.in_memory(array)
         if order == 1:
-            return self._from_dense(entries.ravel(), options.symmetry, options.rtol)
+            return self._from_dense(arrays.in_memory(array).ravel(), options.symmetry, options.rtol)
         if options.layout is None:
             raise ValueError(advice(f"{path} holds a vector; for unique entries pass ", option("layout")))
-        return self._from_contents(
-            path, PackedEntries(entries.ravel() if is_vector else entries, order, options.layout)
-        )
+        shape = (math.prod(array.shape),) if is_vector and options.layout != "s2" else array.shape
+        return self._from_packed_file(path, array, shape, order, options.layout)
+
+    def _from_packed_file(
+        self, path: Path, array: np.ndarray | hdf5.Dataset, shape: tuple[int, ...], order: int, packing: str
+    ) -> AnyTensor:
+        """`shape` is the array's without any axes that it need not have."""
+        dtype = check.working_dtype(array.dtype, str(path))
+        layout = packed_input.layout_of(shape, dtype, order, packing, self.options.block_size)
+        self._check_nothing_to_average(path, layout.groups)
+        if self.keep_lazy(layout, dtype):
+            mapped = array.mapped() if isinstance(array, hdf5.Dataset) else array
+            if isinstance(mapped, np.memmap):
+                check.finite(mapped, "values")
+                return packed_input.from_map(mapped, shape, layout, packing)
+            if isinstance(array, hdf5.Dataset):
+                return packed_input.from_dataset(array, layout, packing)
+        return from_packed(arrays.in_memory(array).reshape(shape), order, packing, self.options.block_size)
 
     def _from_dense_file(self, path: Path, format: str, array: np.ndarray | hdf5.Dataset) -> AnyTensor:
         options, dtype = self.options, check.working_dtype(array.dtype, str(path))
         symmetry = options.symmetry
-        if symmetry is None and options.layout in PAIR_PACKINGS and len(array.shape) == 4:
-            symmetry = PAIRS
+        if symmetry is None and len(array.shape) == ORDERS.get(str(options.layout)):
+            symmetry = GROUPS[str(options.layout)]
         layout = check.checked_layout(array.shape, symmetry, options.block_size, dtype)
         lazy = self.keep_lazy(layout, dtype)
         if isinstance(array, hdf5.Dataset) and layout.order <= dense_in_windows.MOST_MODES:
@@ -214,13 +238,14 @@ def load(
     path : path or fsspec URL
         A folder or a URL is a Zarr group that `save` wrote. Its blocks are checked against their checksums.
     lazy : bool
-        Return a `LazyBlockTensor`. From Zarr, .npy and HDF5 its tasks read the blocks that they need, so the
-        tensor may be larger than memory. Other files, and compact force constants, are read at once.
+        Return a `LazyBlockTensor`. From Zarr, and from .npy and HDF5 whether dense or packed, its tasks read the
+        blocks that they need, so the tensor may be larger than memory. Other files, and compact force constants, are
+        read at once.
     format : {"zarr", "npy", "npz", "mat", "hdf5", "text", "fcidump", "tns", "phonopy", "spectro"}, optional
         Settles any doubt. "text" has the unique entries. "hdf5" covers plain datasets and the force constants of
         phonopy and phono3py. "fcidump" gives the two-electron integrals; see `read_fcidump` for the rest.
     order : int, optional
-    layout : {"lex", "colex", "s4", "s8"}, optional
+    layout : {"lex", "colex", "s2", "s4", "s8"}, optional
         As for `from_packed`. Unique entries need both, unless their file says them.
     symmetry, rtol, symmetrize
         As for `from_dense`, for a file that lists equal entries. For force constants and FCIDUMP, which are
@@ -271,7 +296,14 @@ def load(
     )
     loader = Loader(options, keep_lazy=lambda *_: lazy)
     tensor = loader.read(path)
-    if lazy:
+    if isinstance(tensor, LazyBlockTensor) and loader.version is not None:
+        anywhere = (
+            os.fspath(path) if "::" in str(path) or formats.is_url(path) else os.path.realpath(os.path.expanduser(path))
+        )
+        noted(tensor, "load", [], anywhere, True, **vars(options) | {"cell": None})
+        tensor._call = calls.Call(calls.SAME_FILE, [tensor._call], (without_secrets(anywhere), loader.version))
+        tensor._file_version = loader.version
+    elif lazy:
         tensor = tensor.lazy()
     tensor._unit = loader.unit
     return tensor

@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 
 import blocktensor as bt
 from blocksched.run.resources import Worker
-from blocktensor._algebra import recipes
+from blocktensor._algebra import operations
+from blocktensor._graph import costs
 
 DTYPES = st.sampled_from(["float64", "float32", "complex128"])
 KINDS = st.sampled_from(["memory", "tasks", "lazy"])
@@ -36,7 +37,7 @@ def tensors(draw, least=1, cube=False):
 @pytest.fixture(autouse=True)
 def many_tasks(monkeypatch):
     """So that each task of a small tensor gets only some blocks, as those of a large one do."""
-    monkeypatch.setattr(recipes, "_TASK_SECONDS", 1e-7)
+    monkeypatch.setattr(costs, "LEAST_TASK_SECONDS", 1e-7)
 
 
 def run(kind, call, *operands):
@@ -93,7 +94,7 @@ def test_contract_takes_the_last_modes():
 
 
 def test_a_small_result_is_summed_in_shares(monkeypatch):
-    monkeypatch.setattr(recipes, "_TASK_READS", 30_000)
+    monkeypatch.setattr(operations, "_TASK_READS", 30_000)
     large, B = bt.random(4, 24, 4, seed=1, lazy=True), bt.random(3, 24, seed=2)
     C = bt.contract(large, B)
     assert_close(C.compute(scheduler="sync"), np.einsum("ijkl,jkl", large.to_dense(), B.to_dense()))
@@ -101,7 +102,7 @@ def test_a_small_result_is_summed_in_shares(monkeypatch):
 
 
 def test_a_trace_in_shares_has_the_same_bits_with_and_without_tasks(monkeypatch):
-    monkeypatch.setattr(recipes, "_TASK_READS", 2000)
+    monkeypatch.setattr(operations, "_TASK_READS", 2000)
     T = bt.random(3, 30, 4, seed=1)
     assert T.trace() == T.trace(scheduler="sync")
     assert_close(T.trace(), np.trace(T.to_dense()))

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import blocktensor as bt
 from blocksched.run.resources import Worker
-from blocktensor._algebra import recipes, tensordot
+from blocktensor._algebra import operations, tensordot
 
 DTYPES = st.sampled_from(["float64", "float64", "float32", "complex128", "complex64"])
 
@@ -44,7 +44,7 @@ def small_tiles(request, monkeypatch):
         monkeypatch.setenv("BLOCKTENSOR_KERNEL", "numpy")
     monkeypatch.setattr("blocktensor._functions.algebra._workable_block_size", lambda T: max(2, T.block_size))
     monkeypatch.setattr(tensordot, "_MOST_BLOCKS", 3)
-    monkeypatch.setattr(recipes, "_TASK_READS", 20_000)
+    monkeypatch.setattr(operations, "_TASK_READS", 20_000)
 
 
 def test_any_modes_groups_and_block_sizes(small_tiles):

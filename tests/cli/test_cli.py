@@ -14,7 +14,7 @@ from blocktensor._advice import advice, option
 from blocktensor._cli import inputs
 from blocktensor._cli.main import commands, run
 from blocktensor._files import packed_text
-from blocktensor._graph import running
+from blocktensor._running import running
 
 DENSE, X = symmetric(3, 5), normal((4, 5))
 EXPECTED = times(DENSE, X)

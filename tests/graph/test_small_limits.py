@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import blocktensor as bt
 from blocktensor._graph.build import Build
-from blocktensor._stats import tasks
+from blocktensor._stats.statistic import Statistic
 
 pytestmark = pytest.mark.slow
 
@@ -121,7 +121,7 @@ def test_blocks_made_where_they_are_used_are_those_of_the_tensor(order, n, block
     lazy = bt.cumulant(normal((9, n), dtype), order, block_size, weights=np.arange(9), lazy=True)
     formed, index = lazy.compute(), data.draw(st.tuples(*[st.slices(n)] * order))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tasks.Formed, "_is_made_where_used", lambda *_: True)
+        patch.setattr(Statistic, "_is_made_where_used", lambda *_: True)
         doubled, part = (2 * lazy).compute(), lazy[index].compute()
     np.testing.assert_allclose(doubled.to_dense(), 2 * formed.to_dense(), rtol=1e-5, atol=1e-9)
     np.testing.assert_allclose(part, formed[index], rtol=1e-5, atol=1e-9)

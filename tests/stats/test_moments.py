@@ -12,10 +12,13 @@ from hypothesis import strategies as st
 
 import blocktensor as bt
 from blocksched.run.resources import Resources, Worker
-from blocktensor._graph import running
+from blocktensor._graph import costs
 from blocktensor._graph.build import Build
 from blocktensor._options import RunOptions
-from blocktensor._stats import cutting, dask_samples, forming, kernels, patches, tasks
+from blocktensor._running import running
+from blocktensor._stats import cutting, dask_samples, means, patches
+from blocktensor._stats.sources import Samples
+from blocktensor._stats.statistic import Statistic
 from blocktensor._storage.blocks import entries_in, ranks_of
 from blocktensor._storage.layout import Layout
 
@@ -265,16 +268,16 @@ def test_a_cumulant_of_high_order():
 @pytest.fixture
 def small_tasks(monkeypatch):
     """Small problems are then cut as large ones are: into many parts, patches and ranges of samples."""
-    monkeypatch.setattr(tasks, "_LEAST_TASK_FLOPS", 1e4)
+    monkeypatch.setattr(costs, "LEAST_TASK_SECONDS", 1e-7)
     monkeypatch.setattr(patches, "PATCH_ROWS", 21)
     monkeypatch.setattr(patches, "PATCH_COLUMNS", 50)
 
 
-def raw_recipe(samples, order, weights=kernels.EQUAL, dtype=float):
+def raw_recipe(samples, order, weights=means.EQUAL, dtype=float):
     """For the sum over the samples, with weights that need not be shares. No sample is read."""
     layout = Layout.of((samples.shape[1],) * order)
-    pieces = dask_samples.Pieces.of(samples, weights) if isinstance(samples, da.Array) else None
-    return forming.formed(layout, np.dtype(dtype), "raw", samples, weights, pieces, tuple, "samples", RunOptions())
+    rows = dask_samples.Pieces.of(samples, weights) if isinstance(samples, da.Array) else samples
+    return Statistic.of(Samples("samples", rows, weights), layout, np.dtype(dtype), False, None)
 
 
 def graph_of(recipe, resources):
@@ -318,7 +321,7 @@ def test_ranges_of_samples_summed_on_a_cluster(client, small_tasks):
     samples = skewed(500, 6)
     with bt.trace() as trace:
         M = bt.moment(samples, 3, block_size=6, scheduler=client)
-    assert len({record.worker for record in trace.records if record.kind == "reduce"}) == 2
+    assert len({record.worker for record in trace.records if record.kind == "form"}) == 2
     assert same_bits(M, bt.moment(samples, 3, block_size=6, scheduler="sync"))
 
 

@@ -153,4 +153,4 @@ const char *instruction_set(void) {
 }
 
 /* As INTERFACE in _native.py, which refuses a build with another number. */
-int interface(void) { return 10; }
+int interface(void) { return 11; }

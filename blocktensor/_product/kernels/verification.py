@@ -11,6 +11,7 @@ hides every other error. So the comparison is made with up to three scalings of 
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,13 +19,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from blocktensor._advice import advice, option
+from blocktensor._checks import TooLargeError
 from blocktensor._product.problem import Matrices, Problem
+from blocktensor._storage import tuples
 from blocktensor._storage.batches import batches
 from blocktensor._storage.blocks import Blocks
 from blocktensor._storage.symmetry import multiplicity
 
 TEST_VECTORS = 12
 """An error goes unseen only if it is small at every y. An error like v^m is small at about every second one."""
+MOST_ARRANGEMENTS = 5040
+"""Enough for seven symmetric modes that all get different matrices."""
 _DISPLACED_VECTORS = 4
 """So many of the vectors X^T y are also displaced both ways, to measure the temporaries."""
 _EXTRA_ROUNDINGS = 64
@@ -51,23 +56,30 @@ class Measurement:
 
 @dataclass(frozen=True)
 class Probe:
-    """How to measure a tensor. Each mode has a matrix with a vector in each column, and a weight for each index."""
+    """How to measure a tensor. Each mode has a matrix with a vector in each column, and a weight for each index.
+
+    A stored block stands for its mirror images only if all modes of a group have the same vectors. If they do not,
+    the mean is taken over the `arrangements`, each of which says for every mode whose vectors it gets.
+    """
 
     vectors: list[np.ndarray]
     weights: list[np.ndarray]
+    arrangements: Sequence[Sequence[int]] = ()
 
     @np.errstate(all="ignore")
     def measure(self, blocks: Blocks) -> Measurement:
         layout = blocks.layout
+        arrangements = self.arrangements or [range(layout.order)]
         double = np.promote_types(blocks.dtype, float)
         total = Measurement(np.zeros(self.vectors[0].shape[1]), 0.0)
         for batch in batches(blocks):
             entries = batch.read().astype(double, copy=False)
             indices = [index.reshape(len(entries), -1) for index in batch.coordinates()]
-            vectors = [matrix[index] for matrix, index in zip(self.vectors, indices, strict=True)]
-            weights = [weight[index] for weight, index in zip(self.weights, indices, strict=True)]
-            counts = multiplicity(layout, batch.corners // layout.block_size)
-            total += Measurement(counts @ _contract(entries, vectors), _weighted_norm(entries, weights, counts))
+            counts = multiplicity(layout, batch.corners // layout.block_size) / len(arrangements)
+            for modes in arrangements:
+                vectors = [self.vectors[mode][index] for mode, index in zip(modes, indices, strict=True)]
+                weights = [self.weights[mode][index] for mode, index in zip(modes, indices, strict=True)]
+                total += Measurement(counts @ _contract(entries, vectors), _weighted_norm(entries, weights, counts))
         return total
 
 
@@ -144,14 +156,16 @@ def _comparison(problem: Problem, xs: Matrices, most_weight: float) -> Compariso
     """Each row of X is scaled up to the size of the largest, but by no more than `most_weight`."""
     rng = np.random.default_rng(0)  # so that a result passes or fails alike in every run
     a_vectors, a_weights, c_vectors, c_weights = {}, {}, {}, {}
-    for group in problem.source.groups:
-        x = xs[problem.modes.index(group[0])]
-        sizes = _row_sizes(x)
-        row_weights = np.minimum(sizes.max() / sizes, most_weight)
-        scaled = x * row_weights[:, None]
-        column_weights = np.hypot.reduce(np.abs(scaled), axis=0)
-        y = _away_from_zero(rng, len(x), TEST_VECTORS)
-        z = scaled.T @ y
+    for group in problem.target.groups:
+        y = _away_from_zero(rng, problem.target.shape[group[0]], TEST_VECTORS)
+        z, row_weights, column_weights = y, np.ones(len(y)), np.ones(len(y))
+        if group[0] in problem.modes:
+            x = xs[problem.modes.index(group[0])]
+            sizes = _row_sizes(x)
+            row_weights = np.minimum(sizes.max() / sizes, most_weight)
+            scaled = x * row_weights[:, None]
+            column_weights = np.hypot.reduce(np.abs(scaled), axis=0)
+            z = scaled.T @ y
         # A at z + shift has a term from each temporary, and so shows how large they are.
         shift = column_weights[:, None] * _away_from_zero(rng, len(z), _DISPLACED_VECTORS)
         some = z[:, :_DISPLACED_VECTORS]
@@ -162,12 +176,30 @@ def _comparison(problem: Problem, xs: Matrices, most_weight: float) -> Compariso
     def by_mode(values: dict[int, np.ndarray]) -> list[np.ndarray]:
         return [values[mode] for mode in range(problem.source.order)]
 
-    return Comparison(Probe(by_mode(a_vectors), by_mode(a_weights)), Probe(by_mode(c_vectors), by_mode(c_weights)))
+    of_a = Probe(by_mode(a_vectors), by_mode(a_weights), _arrangements(problem))
+    return Comparison(of_a, Probe(by_mode(c_vectors), by_mode(c_weights)))
+
+
+def _arrangements(problem: Problem) -> list[list[int]]:
+    """Within each group of A, the distinct ways to hand out the vectors of the groups of C that it has become."""
+    groups = problem.source.groups
+    leaders = [tuple(sorted(problem.target.group_of(mode)[0] for mode in group)) for group in groups]
+    if (count := math.prod(map(tuples.count_arrangements, leaders))) > MOST_ARRANGEMENTS:
+        said = f" would read A {count:,} times, once for each order of the matrices in its groups; the limit is "
+        raise TooLargeError(
+            advice(option("verify", True), said, f"{MOST_ARRANGEMENTS:,}, so multiply fewer modes at a time")
+        )
+    modes = [mode for group in groups for mode in group]
+    found = []
+    for choice in itertools.product(*map(tuples.arrangements, leaders)):
+        handed = dict(zip(modes, itertools.chain(*choice), strict=True))
+        found.append([handed[mode] for mode in range(len(modes))])
+    return found
 
 
 @np.errstate(all="ignore")
 def comparisons(problem: Problem, xs: Matrices) -> list[Comparison]:
-    """The comparisons that check a product in which every mode is contracted. An ordinary X needs only one."""
+    """The comparisons that check a product. An ordinary X needs only one."""
     spread = max(sizes.max() / sizes.min() for sizes in map(_row_sizes, xs))
     # Rows that are smaller by this factor, in every mode, use up half of the dtype's negative exponents.
     safe_spread = float(np.finfo(problem.dtype).tiny) ** (-0.5 / problem.source.order)

@@ -70,25 +70,9 @@ class SmallTables:
     """By kernel. A call takes it out, so that no two threads share it."""
 
 
-def _sizes(problem: Problem) -> list[tuple[int, int, int]]:
-    """For each step, the length of its sums and the rows and columns of its result."""
-    source, target, sizes = problem.source, problem.target, []
-    for k, mode in enumerate(problem.modes):
-        done = set(problem.modes[: k + 1])
-        rows = math.prod(tuples.count(source.shape[g[0]], len(set(g) - done)) for g in source.groups)
-        columns = math.prod(tuples.count(target.shape[g[0]], len(set(g) & done)) for g in target.groups)
-        sizes.append((source.shape[mode], rows, columns))
-    return sizes
-
-
-def flops(problem: Problem) -> int:
-    """On unique entries alone, for a problem of any size."""
-    return sum(2 * n * rows * columns for n, rows, columns in _sizes(problem))
-
-
 def _room(problem: Problem) -> int:
     """Entries in each half of the workspace, which the temporaries use in turn."""
-    sizes, itemsize = _sizes(problem), problem.dtype.itemsize
+    sizes, itemsize = problem.sizes, problem.dtype.itemsize
     largest = max(sizes[0][0] * sizes[0][1], *(rows * padded_width(columns, itemsize) for _, rows, columns in sizes))
     return padded_width(largest, itemsize)
 
@@ -96,8 +80,8 @@ def _room(problem: Problem) -> int:
 @functools.lru_cache(maxsize=256)
 def _cost(problem: Problem) -> Cost | None:
     source, target, itemsize = problem.source.n_entries, problem.target.n_entries, problem.dtype.itemsize
-    sizes, room = _sizes(problem), _room(problem)
-    work, tables = flops(problem), [n * rows for n, rows, _ in sizes]
+    sizes, room = problem.sizes, _room(problem)
+    work, tables = problem.flops, [n * rows for n, rows, _ in sizes]
     largest = max(room, source, target, *tables)
     if largest > MOST_ENTRIES or work > MOST_FLOPS:
         return None

@@ -15,6 +15,7 @@ from typing import Any
 from blocksched.units import format_bytes, format_seconds
 from blocktensor._advice import advice, option
 from blocktensor._checks import MAX_BYTES, TooLargeError
+from blocktensor._graph.costs import BYTES_PER_SECOND, FLOPS_PER_SECOND, flop_weight
 from blocktensor._product.methods import small
 from blocktensor._product.methods.onepass import OnePass
 from blocktensor._product.methods.packed import Packed
@@ -38,6 +39,9 @@ CLEARLY_FASTER = 1.3
 
 AS_FAST = 1.02
 """A schedule that is slower by no more than this is better if it needs less memory."""
+
+READINGS, WRITINGS, NUMPY_SLOWDOWN = 2, 4, 2
+"""Roughly, a product takes as long as its flops and so many copies of A and of C, and so much longer without C code."""
 
 Search = Callable[[Any, Conditions, float], Iterator[list[Schedule]]]
 """For a method, the conditions and a limit: lists of schedules that are alike. The first list has the usual ones.
@@ -76,6 +80,13 @@ def ranked(problem: Problem, wanted: str, kernel: str) -> list[tuple[float, Any]
     names = [wanted] if wanted in suited else suited  # a tensor of order 1 has no use for some
     methods = [_METHOD_CLASSES[name](problem) for name in names]
     return sorted(((_uncut_seconds(method, kernel), method) for method in methods), key=lambda pair: pair[0])
+
+
+def least_seconds(problem: Problem, kernel: str) -> float:
+    """A quick guess of the time on one core, to weigh against other ways to the same tensor."""
+    moved = READINGS * problem.source_bytes + WRITINGS * problem.target_bytes
+    slowdown = NUMPY_SLOWDOWN if kernel == "numpy" else 1
+    return slowdown * (problem.flops * flop_weight(problem.dtype) / FLOPS_PER_SECOND + moved / BYTES_PER_SECOND)
 
 
 def _search_without_exchange(method: Any) -> Search:

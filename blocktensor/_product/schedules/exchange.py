@@ -25,12 +25,12 @@ import numpy as np
 from blocksched.graph import Key, Refs, task_name
 from blocksched.run import allocator
 from blocksched.run.pacing import Chains, Waits, gate
-from blocktensor._graph import feed, reblocking
+from blocktensor._graph import feed
 from blocktensor._graph.costs import BYTES_PER_SECOND, Cost
 from blocktensor._graph.feed import Feed, Shard, as_fetch
 from blocktensor._product.methods.method import Method
 from blocktensor._product.methods.units import Rows, total_rows
-from blocktensor._product.schedules import cutting, tasks
+from blocktensor._product.schedules import cutting, joining, tasks
 from blocktensor._product.schedules.branches import BranchTasks, longest_first
 from blocktensor._product.schedules.exchange_costs import Assignment, Pace, firsts_of
 from blocktensor._product.schedules.rounds import Rounds
@@ -96,7 +96,7 @@ class Exchange(Schedule):
         shards = self._add_passes(dataclasses.replace(out, problem=thin, sink=Sink(thin.target, thin.dtype)))
         after = gate(out.graph, out.name("gate", "thin"), [shard.key for shard in shards])
         feed = Feed(thin.target, thin.dtype, shards)
-        return reblocking.emit(out.graph, f"{out.mark}-C", feed, out.sink, self.conditions.cluster, after)
+        return joining.emit(out.graph, f"{out.mark}-C", feed, out.sink, self.conditions.cluster, after)
 
     def _add_passes(self, out: Tasks) -> list[Shard]:
         shards, window = [], out.window(1, "passes")

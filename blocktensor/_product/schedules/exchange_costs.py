@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocktensor._graph import memory, reblocking
+from blocktensor._graph import memory
 from blocktensor._graph.costs import BYTES_PER_SECOND, TASK_SECONDS
-from blocktensor._graph.reblocking import COPIES
 from blocktensor._graph.sharing import Sharing, total_load
 from blocktensor._product.methods.method import Method
 from blocktensor._product.methods.units import Rows, total_rows
 from blocktensor._product.schedules import cutting, schedule
 from blocktensor._product.schedules.branches import Sizes
 from blocktensor._product.schedules.cutting import PASS_ROWS
+from blocktensor._product.schedules.joining import COPIES, joining_bounds
 from blocktensor._product.schedules.portions import Pass, Portion
 from blocktensor._product.schedules.rounds import Rounds
 from blocktensor._product.schedules.schedule import Conditions, Costs
@@ -168,9 +168,7 @@ class Assignment:
         blocks_of_c = np.vstack([self._written[:-1], self._written[1:]])
         if self.is_thin:
             thin = self._written[-1]
-            joined, joining = reblocking.bounds(
-                problem.target, problem.dtype, conditions.cluster, thin, conditions.keeps
-            )
+            joined, joining = joining_bounds(problem.target, problem.dtype, conditions.cluster, thin, conditions.keeps)
             working = np.vstack([working + blocks_of_c, thin + joining])
             blocks_of_c = np.vstack([np.zeros_like(blocks_of_c), joined])
         tables = self.method.fixed_bytes + problem.matrix_bytes

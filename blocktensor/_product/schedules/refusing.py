@@ -62,7 +62,7 @@ def refusal(
         least = next((size for size in sizes if fits(conditions, size)), enough)
     cause = advice(option("memory_limit"), f" is {format_bytes(limit)}")
     others = "a smaller block size or fewer workers" if conditions.threads > 1 else "a smaller block size"
-    return TooLargeError(
+    error = TooLargeError(
         advice(
             f"this product needs {'about' if conditions.cluster else 'at least'} {exact_bytes(int(least))} of working "
             "memory, but ",
@@ -73,6 +73,8 @@ def refusal(
             others if method == "auto" else advice(others, " or ", option("method", "auto")),
         )
     )
+    error._needed = int(least)
+    return error
 
 
 def _too_small(problem: Problem, conditions: Conditions, fits: Callable[[Conditions], bool]) -> TooLargeError:

@@ -19,13 +19,13 @@ from blocksched.run.annotations import Annotations
 from blocksched.run.resources import Resources
 from blocktensor import _native as native
 from blocktensor._checks import TooLargeError, describe
-from blocktensor._graph import running
 from blocktensor._graph.build import Build
 from blocktensor._graph.feed import Shard
 from blocktensor._graph.placing import LEAST_SHARDS
 from blocktensor._graph.recipes import Recipe, Stored
 from blocktensor._names import token
 from blocktensor._options import RunOptions
+from blocktensor._running import running
 from blocktensor._storage.blocks import Blocks, Spans, ranks_of
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.sink import Sink
@@ -58,7 +58,7 @@ class Collection:
     annotations: Annotations
 
     def build(self) -> Build:
-        return Build(self.resources, self.memory_limit)
+        return running.new_build(self.resources, self.memory_limit)
 
     @functools.cached_property
     def name(self) -> str:
@@ -83,7 +83,7 @@ class Collection:
             build.graph.adopt(self.recipe.graph)
             return for_dask(build.graph, self.name, self.annotations)
         extents = layout.extents(layout.indices())
-        for shard in build.shards(self.recipe):
+        for shard in running.planned(build, lambda own: own.shards(self.recipe), self.recipe.nbytes):
             offset = 0
             for rank in ranks_of(shard.spans).tolist():
                 shape = extents[rank].tolist()
@@ -133,7 +133,13 @@ class Keyed(Stored):
         return shards
 
     @property
-    def client(self) -> Any:
+    def is_in_this_process(self) -> bool:
+        from dask.task_spec import DataNode
+
+        return all(isinstance(value, np.ndarray | DataNode) for value in self.graph.values())
+
+    @property
+    def own_client(self) -> Any:
         return next((value.client for value in self.graph.values() if is_future(value)), None)
 
 

@@ -1,25 +1,36 @@
 """Stand-ins for classes and functions that pickles of earlier releases name, and that have changed since.
 
-Each has its old name, by which `_old_names` finds it.
+Each has its old name, by which `old_names` finds it.
 """
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from blocktensor._algebra import entrywise
+from blocktensor._algebra import entrywise, evaluation, kernels, reductions
+from blocktensor._algebra.operations import Taken
 from blocktensor._algebra.tensordot import Tensordot
-from blocktensor._graph import reductions
-from blocktensor._stats import kernels as moments
+from blocktensor._decompose.powers import fill_sum
+from blocktensor._graph.feed import as_fetch
+from blocktensor._graph.filled import Filled
+from blocktensor._graph.recipes import Recipe, leading_to
+from blocktensor._pickles.old_moments import become
+from blocktensor._shortcuts import values
+from blocktensor._shortcuts.terms import SumOfPowers
 from blocktensor._storage.blocks import Blocks, Fetch, Spans
 from blocktensor._storage.layout import Layout
 from blocktensor._tensors import classes
 
 _add_up = entrywise.add_up
+_first = reductions.only_result
+_root_sum_square = reductions.root_sum_square
+_point_by_point = evaluation.point_by_point
+form_values = values.add_values
 
 
 class LazyBlockTensor(classes.LazyBlockTensor):
@@ -30,24 +41,42 @@ class LazyBlockTensor(classes.LazyBlockTensor):
         classes.LazyBlockTensor.__init__(self, state["_recipe"], state["_options"])
 
 
-def fill(shifts: Sequence[np.ndarray], chunk_size: int, samples: np.ndarray, *rest: Any) -> None:
-    """At first a moment had no weights before its tensors."""
-    if isinstance(rest[0], Blocks):
-        rest = (np.empty(0), *rest)
-    moments.fill(shifts, chunk_size, samples, *rest)
+def upgrade(last: Recipe) -> None:
+    """Recipes that knew their terms were plain ones. Now shortcuts know them by their classes."""
+    for recipe in leading_to(last):
+        known = vars(recipe).pop("terms", None)
+        if known is None or type(recipe) is not Filled or not isinstance(recipe.fill, functools.partial):
+            continue
+        fields = {field.name: getattr(recipe, field.name) for field in dataclasses.fields(recipe)}
+        if recipe.fill.func is fill_sum:
+            become(recipe, SumOfPowers(**fields, vectors=known.terms[0].today.samples))
+        elif recipe.fill.func is kernels.take:
+            become(recipe, Taken(**fields, indices=recipe.fill.args[0]))
+
+
+def _counted(arguments: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    """The constants and the tensors. At first all were tensors, and their number did not come before them."""
+    if not isinstance(arguments[0], int):
+        return (), arguments
+    return arguments[1 : -arguments[0]], arguments[-arguments[0] :]
 
 
 def _run_part(function: Callable[..., Any], *arguments: Any) -> Any:
-    return reductions._run_part(function, *_counted(arguments))
+    constants, sources = _counted(arguments)
+    return function(*constants, *map(as_fetch, sources))
 
 
 def _on_blocks(function: Callable[..., Any], spans: Spans, *arguments: Any) -> Any:
-    return reductions._on_blocks(function, spans, *_counted(arguments))
+    constants, fetches = _counted(arguments)
+    return function(*constants, *(fetch(spans).only(spans) for fetch in fetches))
 
 
-def _counted(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-    """At first all arguments were tensors, and their number did not come before them."""
-    return arguments if isinstance(arguments[0], int) else (len(arguments), *arguments)
+def _block(stored: np.ndarray, axes: list[int], spans: Spans, fetch: Fetch) -> np.ndarray:
+    return reductions._turned_block(stored, axes, fetch(spans))
+
+
+def _form_share(keep: int, columns: Any, blocks: Blocks) -> np.ndarray:
+    return kernels.form_values(columns.content, keep, blocks)
 
 
 def _entries(layout: Layout, index: np.ndarray, spans: Spans, fetch: Fetch) -> Any:

@@ -10,40 +10,35 @@ from typing import Any
 
 import numpy as np
 
-from blocksched.graph import Key, Node, Ref, Refs, task_name
-from blocksched.run.pacing import Waits
-from blocktensor._algebra import kernels
+from blocksched.graph import Ref
+from blocktensor._algebra import kernels, reductions
 from blocktensor._algebra.contraction import Contracted, fill_in_shares
-from blocktensor._algebra.evaluation import fitted_passes
 from blocktensor._algebra.tensordot import Tensordot, shared_symmetry
-from blocktensor._checks import addressable, fits_in_memory, no_overflow, passable, readable
-from blocktensor._graph import fusing, memory, placing, reblocking, reductions
+from blocktensor._checks import addressable, fits_in_memory, passable, readable
+from blocktensor._graph import fusing, memory, placing, reblocking
 from blocktensor._graph.build import Build
+from blocktensor._graph.costs import worthwhile_tasks
 from blocktensor._graph.filled import Filled
 from blocktensor._graph.recipes import Recipe
 from blocktensor._names import token
 from blocktensor._product.problem import Problem
 from blocktensor._product.recipe import Product
-from blocktensor._storage.alignment import AlignedArrays
 from blocktensor._storage.batches import batch_entries, visiting_bytes
-from blocktensor._storage.blocks import Blocks, Spans
+from blocktensor._storage.blocks import Spans
 from blocktensor._storage.boxes import reblock_from
 from blocktensor._storage.indexing import Indices
-from blocktensor._storage.layout import Groups, Layout
+from blocktensor._storage.layout import Layout
 from blocktensor._storage.sink import SHARD_BYTES
-from blocktensor._storage.symmetry import mirror_array
 
 # Rough seconds on one core, which weigh tasks in progress bars and decide whether threads are worth starting.
 _PASS_SECONDS = 2e-9
 """For each entry that is read in the order of storage."""
 _LOOKUP_SECONDS = 3e-8
 """For each entry that is found by its index."""
-_TERM_SECONDS = 6e-10
+TERM_SECONDS = 6e-10
 """For each term of a sum whose entries are used once."""
-_GEMM_SECONDS = 6e-11
+GEMM_SECONDS = 6e-11
 """For each term of a matrix product."""
-_TASK_SECONDS = 2e-3
-"""The least work that is worth a task."""
 
 _TASK_READS = 8 * SHARD_BYTES
 """About the most that one task should read."""
@@ -55,10 +50,25 @@ _MOST_PARTS = 100_000
 """A scheduler cannot hold many more tasks. So for a tensor of over 6 TB, each reads more than `_TASK_READS`."""
 
 
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Taken(Filled):
+    """Its operand at these indices of each mode."""
+
+    indices: Sequence[Indices]
+
+
+class Shuffled(Product):
+    """A product with matrices of zeros and ones."""
+
+
+class Outer(Filled):
+    """The symmetrized outer product of its two operands."""
+
+
 def _parts(layout: Layout, dtype: np.dtype, seconds_per_entry: float, least: int = 1) -> list[Spans]:
     """The blocks of the result that each task makes. A small job gets few tasks, since each has a cost of its own."""
     least = min(least, _MOST_PARTS)
-    worthwhile = min(placing.LEAST_SHARDS, int(seconds_per_entry * layout.n_entries / _TASK_SECONDS))
+    worthwhile = worthwhile_tasks(seconds_per_entry * layout.n_entries, placing.LEAST_SHARDS)
     return placing.even_parts(layout, dtype, max(least, worthwhile), max(least, placing.MOST_SHARDS))
 
 
@@ -79,7 +89,6 @@ def by_entry(label: Any, fill: Callable[..., None], dtype: np.dtype, *operands: 
         operands=tuple(sources),
         scratch=functools.partial(visiting_bytes, memory.stored_bytes(layout, dtype)),
         scratch_per_entry=chain.bytes_per_entry,
-        fits_itself=True,
         operations=operations,
     )
 
@@ -117,7 +126,7 @@ def _gathered(source: Recipe, indices: Sequence[Indices], layout: Layout) -> Fil
     met = [kernels.count_blocks_met(own, old.block_size) for own in indices]
     share_read = math.prod(count / blocks for count, blocks in zip(met, old.grid, strict=True))
     least_tasks = int(share_read * source.nbytes / _TASK_READS) + 1
-    return Filled(
+    return Taken(
         layout,
         source.dtype,
         f"take-{token(source.name, layout, *indices)}",
@@ -128,7 +137,7 @@ def _gathered(source: Recipe, indices: Sequence[Indices], layout: Layout) -> Fil
         parts=_parts(layout, source.dtype, _LOOKUP_SECONDS, least_tasks),
         needs=functools.partial(kernels.take_needs, old, indices, layout),
         scratch=functools.partial(_lookup_bytes, layout, source.dtype),
-        fits_itself=True,
+        indices=indices,
     )
 
 
@@ -152,12 +161,12 @@ def shuffled(source: Recipe, indices: Sequence[Indices], memory_limit: int | Non
     fits_in_memory(entries * dtype.itemsize, "putting the indices in order", "sort them, or take fewer")
     matrices = tuple((places[k][:, None] == np.arange(len(distinct[k]))).astype(dtype) for k in problem.modes)
     name = f"take-{token(in_order.name, memory_limit, *places)}"
-    return Product(layout, dtype, name, in_order, problem, matrices, "panels", memory_limit)
+    return Shuffled(layout, dtype, name, in_order, problem, matrices, "panels", memory_limit=memory_limit)
 
 
 def outer(left: Recipe, right: Recipe, layout: Layout, dtype: np.dtype) -> Filled:
     terms = math.comb(layout.order, left.layout.order)
-    return Filled(
+    return Outer(
         layout,
         dtype,
         f"outer-{token(left.name, right.name)}",
@@ -169,7 +178,6 @@ def outer(left: Recipe, right: Recipe, layout: Layout, dtype: np.dtype) -> Fille
         parts=_parts(layout, dtype, terms * _PASS_SECONDS),
         needs=functools.partial(kernels.outer_needs, left.layout, right.layout, layout),
         scratch=functools.partial(_lookup_bytes, layout, dtype),
-        fits_itself=True,
     )
 
 
@@ -197,7 +205,7 @@ def _contraction_tasks(
     most_shares = max(1, largest // (_OPERAND_PARTS * result_bytes))  # each is a copy of the result
     shares = min(len(contraction.terms), most_shares, max(1, tasks // (tiles_down * tiles_across)))
 
-    worthwhile = min(placing.LEAST_SHARDS, int(seconds / shares / _TASK_SECONDS))
+    worthwhile = worthwhile_tasks(seconds / shares, placing.LEAST_SHARDS)
     full_shards = min(placing.MOST_SHARDS, math.ceil(result_bytes / SHARD_BYTES))
     parts = max(math.ceil(tasks / shares), worthwhile, full_shards)
     # A part is a rectangle of whole tiles, and as square as may be, so that it reads little.
@@ -213,7 +221,7 @@ def _contracted(operands: tuple[Recipe, ...], contraction: Tensordot) -> Filled:
     for tensor in operands:
         passable(tensor.layout, tensor.dtype)
     passable(layout, dtype)
-    seconds_per_entry = contraction.depth * (_GEMM_SECONDS if contraction.columns.order else _TERM_SECONDS)
+    seconds_per_entry = contraction.depth * (GEMM_SECONDS if contraction.columns.order else TERM_SECONDS)
     seconds_per_entry += _PASS_SECONDS
     largest = max(operand.nbytes for operand in operands)
     parts, shares = _contraction_tasks(contraction, dtype, seconds_per_entry * layout.n_entries, largest)
@@ -232,57 +240,3 @@ def _contracted(operands: tuple[Recipe, ...], contraction: Tensordot) -> Filled:
         contraction=contraction,
         shares=shares,
     )
-
-
-@np.errstate(all="ignore")
-def _point_by_point(groups: Groups, dtype: np.dtype, parts: list[np.ndarray]) -> np.ndarray:
-    """Join the passes' values, which have the points on their last axis, into an array that has them on its first."""
-    values = np.empty((sum(part.shape[-1] for part in parts), *parts[0].shape[:-1]), dtype)
-    np.concatenate(parts, axis=-1, out=np.moveaxis(values, 0, -1))
-    mirror_array(np.moveaxis(values, 0, -1), groups)
-    return no_overflow(values)
-
-
-def form_seconds(layout: Layout, points: int, keep: int) -> float:
-    """A guess for `evaluate`. Each block is read, and multiplied by the points, for each way to keep modes of it."""
-    ways = min(math.comb(layout.order, keep), math.prod(layout.grid[:keep]))
-    return ways * layout.n_entries * (_TERM_SECONDS + points * _GEMM_SECONDS)
-
-
-def _kept_groups(layout: Layout, keep: int) -> Groups:
-    return tuple(tuple(mode for mode in group if mode < keep) for group in layout.groups)
-
-
-def form_values_here(blocks: Blocks, columns: Sequence[np.ndarray], keep: int) -> np.ndarray:
-    """What the tasks of `form_values` do, in one call."""
-    passes = [kernels.form_values(some, keep, blocks) for some in columns]
-    return _point_by_point(_kept_groups(blocks.layout, keep), columns[0].dtype, passes)
-
-
-def _form_share(keep: int, columns: AlignedArrays, blocks: Blocks) -> np.ndarray:
-    return kernels.form_values(columns.content, keep, blocks)
-
-
-def form_values(build: Build, recipe: Recipe, columns: Sequence[np.ndarray], keep: int) -> Ref:
-    """Add the tasks of `evaluate`. Each item of `columns` has a point in each column, and gets one pass if it fits."""
-    passable(recipe.layout, recipe.dtype)
-    feeds = build.feeds([recipe])
-    passes, placed = fitted_passes(build, recipe, feeds, columns, keep)
-    parts = reductions.on_blocks(functools.partial(_form_share, keep), passes.parts, tensors=1)
-    totals: list[Key] = []
-    for some in columns:
-        for start in range(0, some.shape[1], passes.points):
-            own = np.ascontiguousarray(some[:, start : start + passes.points])
-            points = build.graph.add_constant(f"points-{token(own, build.salt)}", AlignedArrays(own))
-            after: Waits = ()
-            if len(totals) >= passes.at_once:
-                earlier = totals[-passes.at_once]
-                after = (build.graph.add_gate((task_name("gate", token(earlier)), 0), [earlier]),)
-            label, constants = (points.key, keep), [points] * len(parts)
-            total = reductions.reduction(
-                build, label, [recipe], feeds, parts, reductions.total, constants, placed=placed, after=after
-            )
-            totals.append(total.key)
-    join = functools.partial(_point_by_point, _kept_groups(recipe.layout, keep), columns[0].dtype)
-    node = Node((task_name("reduce", token(totals)), 0), "reduce", "values")
-    return Ref(build.graph.add(node, join, Refs(tuple(totals))))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,11 +14,13 @@ from blocksched.graph import Ref, identity
 from blocksched.report.analysis import task_count
 from blocksched.report.export import export
 from blocksched.run.dask_layer import for_dask
-from blocktensor._graph import collection, running
 from blocktensor._graph.build import Build
 from blocktensor._graph.recipes import Recipe
 from blocktensor._names import token
 from blocktensor._options import RunOptions
+from blocktensor._pickles import calls
+from blocktensor._pickles.calls import Call, noted
+from blocktensor._running import collection, running
 
 _ARITHMETIC = ("add", "sub", "mul", "truediv", "pow")
 _RUN_OPTIONS = ("scheduler", "workers", "memory_limit", "progress")
@@ -35,20 +38,33 @@ class Question(NamedTuple):
         return self.add(build, recipe, *self.arguments)
 
 
+class _Asked(NamedTuple):
+    """It is unpickled as the value of a question that no public call asked, as in a pickle of an earlier release."""
+
+    kind: type[Value]
+    question: Question
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.kind.asked, (self.question._replace(options=running.portable(self.question.options)),)
+
+
 class Value(Delayed):
     """A delayed value that keeps its place in `dask.compute`, and so does arithmetic on it.
 
     One that is `asked` has no graph until Dask wants it, since its own `compute` plans for the scheduler that it gets.
     """
 
-    __slots__ = ("_collections", "_graphs", "question")
+    __slots__ = ("_call", "_collections", "_graphs", "question")
     question: Question | None
+    _call: Call
+    """The public call that made it, which that call sets."""
     _collections: collection.Collections
     _graphs: dict[collection.Collection, Delayed]
 
     def __init__(self, key: Any, graph: Any, length: int | None = None, layer: str | None = None) -> None:
         super().__init__(key, graph, length, layer)
         self.question = None
+        self._call = Call(calls.AS_IT_IS, arguments=(Delayed(key, graph, length, layer),))
 
     @classmethod
     def asked(cls, question: Question) -> Self:
@@ -57,6 +73,7 @@ class Value(Delayed):
         value.question = question
         value._collections = collection.Collections(question.recipe, question.options)
         value._graphs = {}
+        value._call = Call(calls.AS_IT_IS, arguments=(_Asked(cls, question),))
         return value
 
     def __getattr__(self, name: str) -> Any:
@@ -68,7 +85,7 @@ class Value(Delayed):
         current = self._collections.current()
         if current not in self._graphs:
             build = current.build()
-            answer = self.question.tasks(build, self.question.recipe).key
+            answer = running.planned(build, functools.partial(self.question.tasks, recipe=self.question.recipe)).key
             key = f"value-{token(answer)}"  # some of Dask's functions need a Delayed's key to be a string
             build.graph.adopted[key] = Task(key, identity, TaskRef(answer))
             self._graphs[current] = Delayed(key, for_dask(build.graph, key, current.annotations))
@@ -78,9 +95,18 @@ class Value(Delayed):
         return super().__hash__() if self.question is None else id(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if self.question is None:
-            return type(self), (self.key, self.dask, None, *self.__dask_layers__())
-        return self.asked, (self.question._replace(options=running.portable(self.question.options)),)
+        options = running.portable(self.question.options) if self.question else RunOptions()
+        return calls.value, (self._call.listed(), options.keywords)
+
+    @staticmethod
+    def unpickled(call: Call, options: Mapping[str, Any]) -> Value:
+        value = call.made_again()
+        if not isinstance(value, Value):
+            return Value(value.key, value.dask, None, *value.__dask_layers__())
+        if value.question is not None:
+            value = value.asked(value.question._replace(options=RunOptions(**options)))
+        value._call = call
+        return value
 
     def compute(self, **given: Any) -> Any:
         """Takes the run options of `sttsm`, or those of `dask.compute`."""
@@ -128,7 +154,7 @@ def _is_ours(scheduler: Any) -> bool:
 def _staying_a_value(name: str) -> Callable[..., Value]:
     def method(*operands: Any) -> Value:
         result = getattr(Delayed, name)(*operands)
-        return Value(result.key, result.dask)
+        return noted(Value(result.key, result.dask), f".{name}", operands)
 
     return method
 

@@ -10,7 +10,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ClassVar, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -26,8 +26,12 @@ from blocksched.units import format_bytes
 from blocktensor._checks import TooLargeError, allocate, describe, exact_bytes
 from blocktensor._files.store import Path, StorageOptions, saving
 from blocktensor._graph.build import Build
-from blocktensor._graph.recipes import InMemory, Persisted, Recipe
+from blocktensor._graph.filled import copied
+from blocktensor._graph.recipes import SHARED_SHARDS, InMemory, Persisted, Recipe, Stored
+from blocktensor._names import token
 from blocktensor._options import RunOptions
+from blocktensor._shortcuts import rewriting
+from blocktensor._shortcuts.choosing import warn_of_forming
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.pool import touch
 from blocktensor._storage.sink import Sink
@@ -65,14 +69,54 @@ class InPlace(Sink):
         return None
 
 
+@dataclass(frozen=True)
+class PassedOn(Sink):
+    """Threads hand their blocks to a function, and then drop them."""
+
+    write: Callable[[Blocks], None]
+    keeps: ClassVar[bool] = False
+
+    def finish(self, blocks: Blocks) -> None:
+        self.write(blocks)
+
+
 def _near_its_data(recipe: Recipe, options: RunOptions) -> RunOptions:
     return options.over(RunOptions(recipe.client))
+
+
+def new_build(resources: Resources, memory_limit: int | None, salt: str = "") -> Build:
+    """A graph that takes shortcuts."""
+    return Build(resources, memory_limit, salt, rewriting.cheapest)
+
+
+def planned(build: Build, add: Callable[[Build], Result], result_bytes: int = 0) -> Result:
+    """Add all tasks of a run. A refusal names a limit that would do for all its steps, not just for the first."""
+    try:
+        found = add(build)
+    except TooLargeError as first:
+        refusal = first
+        while build.memory_limit is not None and (refusal._needed or 0) > build.memory_limit:
+            build = new_build(build.resources, refusal._needed)
+            try:
+                add(build)
+            except TooLargeError as later:
+                refusal = later
+        raise refusal from None
+    warn_of_forming(build, result_bytes)
+    return found
+
+
+def _into_a_sink(recipe: Recipe) -> Recipe:
+    """Blocks that exist already are copied there."""
+    if isinstance(recipe, Stored):
+        return copied(recipe, recipe.layout, f"copy-{token(recipe.name)}", SHARED_SHARDS)
+    return recipe
 
 
 @contextlib.contextmanager
 def building(recipe: Recipe, options: RunOptions) -> Iterator[tuple[Runner, Build]]:
     with _near_its_data(recipe, options).runner() as runner:
-        yield runner, Build(runner.resources(), options.memory_limit, uuid.uuid4().hex)
+        yield runner, new_build(runner.resources(), options.memory_limit, uuid.uuid4().hex)
 
 
 def portable(options: RunOptions) -> RunOptions:
@@ -90,7 +134,7 @@ def _described(recipe: Recipe | None, options: RunOptions) -> AbstractContextMan
 def describing(recipe: Recipe, options: RunOptions) -> Build:
     """For a graph that is to be looked at."""
     resources = asked_resources(_near_its_data(recipe, options)) or assumed_resources(recipe, options)
-    return Build(resources, options.memory_limit)
+    return new_build(resources, options.memory_limit)
 
 
 def assumed_resources(recipe: Recipe, options: RunOptions) -> Resources:
@@ -128,9 +172,11 @@ def compute(recipe: Recipe, options: RunOptions) -> np.ndarray:
     layout, data = recipe.layout, allocate(recipe.layout, recipe.dtype)
     with building(recipe, options) as (runner, build):
         remote = build.resources.remote
-        shards = build.shards(recipe) if remote else build.emit(recipe, InPlace(layout, recipe.dtype, data))
-
-        if not remote:
+        if remote:
+            shards = planned(build, lambda own: own.shards(recipe), recipe.nbytes)
+        else:
+            sink = InPlace(layout, recipe.dtype, data)
+            shards = planned(build, lambda own: own.emit(_into_a_sink(recipe), sink), recipe.nbytes)
             with teams.here(max(node.threads for node in build.graph.nodes.values())):
                 touch(data)
 
@@ -143,6 +189,30 @@ def compute(recipe: Recipe, options: RunOptions) -> np.ndarray:
 
 
 @_again_if_an_input_is_lost
+def pass_to(write: Callable[[Blocks], None], recipe: Recipe, options: RunOptions) -> None:
+    """Call `write` in this process for all blocks, a few at a time, and maybe on several threads at once."""
+    with building(recipe, options) as (runner, build):
+        sink = PassedOn(recipe.layout, recipe.dtype, write)
+        if not build.resources.remote and _fits(build.for_trial(), _into_a_sink(recipe), sink):
+            shards = planned(build, lambda own: own.emit(_into_a_sink(recipe), sink), recipe.nbytes)
+            runner.run(build.graph, [shard.key for shard in shards], lambda position, nothing: None)
+        else:
+            shards = planned(build, lambda own: own.shards(recipe), recipe.nbytes)
+            runner.run(build.graph, [shard.key for shard in shards], lambda position, blocks: write(blocks))
+
+
+def _fits(trial: Build, recipe: Recipe, sink: Sink) -> bool:
+    """Blocks on their way to a sink count as working memory. Under a very low limit they must be a result instead."""
+    if trial.memory_limit is None and recipe.memory_limit is None:
+        return True
+    try:
+        trial.emit(recipe, sink)
+    except TooLargeError:
+        return False
+    return True
+
+
+@_again_if_an_input_is_lost
 def persist(recipe: Recipe, options: RunOptions, outlive: bool = True) -> Persisted:
     with building(recipe, options) as (runner, build):
         if recipe.nbytes > build.resources.memory and not isinstance(recipe, InMemory | Persisted):
@@ -150,7 +220,7 @@ def persist(recipe: Recipe, options: RunOptions, outlive: bool = True) -> Persis
                 f"{describe(recipe.layout)} would need {exact_bytes(recipe.nbytes)} of memory, but the workers have "
                 f"{format_bytes(build.resources.memory)}; save it to a .zarr path and load that lazily"
             )
-        shards = build.shards(recipe)
+        shards = planned(build, lambda own: own.shards(recipe), recipe.nbytes if outlive else 0)
         values = runner.persist(build.graph, [shard.key for shard in shards], outlive)
     # Tasks that use it name its keys, which no other persist of the same tensor has.
     return Persisted(recipe.layout, recipe.dtype, f"persisted-{build.salt}", shards, values)
@@ -165,7 +235,8 @@ def save(
         saving(path, recipe.layout, recipe.dtype, overwrite, storage_options) as (sink, record),
         building(recipe, options) as (runner, build),
     ):
-        shards = build.emit(recipe, dataclasses.replace(sink, repeatable=build.resources.remote))
+        sink = dataclasses.replace(sink, repeatable=build.resources.remote)
+        shards = planned(build, lambda own: own.emit(_into_a_sink(recipe), sink), recipe.nbytes)
         build.graph.writes_files = True
         runner.run(build.graph, [shard.key for shard in shards], lambda k, sums: record(shards[k].spans, sums))
 
@@ -195,5 +266,5 @@ def resident(recipe: Recipe, options: RunOptions) -> Iterator[tuple[Recipe, RunO
 @_again_if_an_input_is_lost
 def evaluate(recipe: Recipe, options: RunOptions, add: Callable[[Build, Recipe], Ref]) -> Any:
     with building(recipe, options) as (runner, build):
-        key = add(build, recipe).key
+        key = planned(build, lambda own: add(own, recipe)).key
         return runner.compute(build.graph, [key])[0]

@@ -6,8 +6,7 @@ import dataclasses
 
 import numpy as np
 
-from blocktensor._names import token
-from blocktensor._product.methods import small
+from blocktensor._graph.recipes import Recipe
 from blocktensor._product.problem import Problem
 from blocktensor._product.recipe import Product
 
@@ -19,7 +18,7 @@ def _least_entry(matrix: np.ndarray) -> float:
 
 
 @np.errstate(all="ignore")
-def _in_turn(first: np.ndarray | None, second: np.ndarray | None, dtype: np.dtype) -> np.ndarray | None:
+def in_turn(first: np.ndarray | None, second: np.ndarray | None, dtype: np.dtype) -> np.ndarray | None:
     """The matrix that does what these do in turn, or None if its entries would leave the range of the dtype."""
     if first is None or second is None:
         return np.ascontiguousarray(second if first is None else first, dtype)
@@ -29,33 +28,31 @@ def _in_turn(first: np.ndarray | None, second: np.ndarray | None, dtype: np.dtyp
     return matrix if np.isfinite(matrix).all() else None
 
 
-def merged(second: Product) -> Product:
-    """One product for `second` and the product that makes its source, if there is one and it is cheaper."""
-    first = second.source
+def merged(first: Recipe, second: Product) -> Product:
+    """One product for `second` and the recipe that makes its source, if that is a product and one is cheaper."""
     if type(first) is not Product or first.method != "auto":
         return second
-    of_first = dict(zip(first.problem.modes, first.matrices, strict=True))
-    of_second = dict(zip(second.problem.modes, second.matrices, strict=True))
+    of_first, of_second = first.by_mode, second.by_mode
     rows = {mode: second.layout.shape[mode] for mode in of_first | of_second}
     source = first.source
-    problem = Problem.of(source.layout, rows, second.layout.block_size, source.dtype, second.dtype)
-    if problem.target != second.layout:  # as when modes of one group get different matrices
+    kinds = {mode: second.layout.group_of(mode) for mode in rows}
+    problem = Problem.of(source.layout, rows, second.layout.block_size, source.dtype, second.dtype, kinds)
+    if problem.target != second.layout:  # as when modes that are left alone would get another block size
         return second
 
     leaders = [group[0] for group in problem.target.groups if group[0] in rows]
     in_both = [mode for mode in leaders if mode in of_first and mode in of_second]
     matrix_flops = sum(2 * rows[mode] * of_first[mode].size for mode in in_both)
-    if matrix_flops + small.flops(problem) >= small.flops(first.problem) + small.flops(second.problem):
+    if matrix_flops + problem.flops >= first.problem.flops + second.problem.flops:
         return second
     of_group = {}
     for mode in leaders:
-        matrix = _in_turn(of_first.get(mode), of_second.get(mode), second.dtype)
+        matrix = in_turn(of_first.get(mode), of_second.get(mode), second.dtype)
         if matrix is None:
             return second
         of_group[problem.target.group_of(mode)] = matrix
     return dataclasses.replace(
         second,
-        name=f"sttsm-{token(second.name, 'merged')}",
         source=source,
         problem=problem,
         matrices=tuple(of_group[problem.target.group_of(mode)] for mode in problem.modes),

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from blocktensor._checks import no_overflow, numbers
+from blocktensor._stats.chunks import shifted
+from blocktensor._stats.sources import Maps, Stacked, mapped_columns
 from blocktensor._storage.batches import BATCH_ENTRIES, Batch, batch_entries, batches, batches_of
 from blocktensor._storage.blocks import Blocks, Spans
 from blocktensor._storage.layout import Layout
@@ -25,9 +29,6 @@ _BOX_TO_BLOCKS = 2
 COPIES_OF_BLOCKS = 1 + 5 * _BOX_TO_BLOCKS
 """What `block_sums` holds: its result, and that box with a chunk's share, a product, and the product's two factors."""
 
-Steps = tuple[np.ndarray, ...]
-"""What is done to a vector, in order. A matrix multiplies it, and a list of indices selects from it."""
-
 
 class Chunk(NamedTuple):
     """Some terms of a sum of outer products. `factors` has a matrix for each mode, with a column for each term."""
@@ -36,9 +37,9 @@ class Chunk(NamedTuple):
     factors: list[np.ndarray]
 
 
-def identity_of(steps: Steps) -> tuple[int, ...]:
-    """Equal for modes that share their steps, which are then taken only once."""
-    return tuple(map(id, steps))
+def identity_of(maps: Maps) -> tuple[int, ...]:
+    """Equal for modes that share their maps, which are then taken only once."""
+    return tuple(map(id, maps))
 
 
 def cached_entries() -> int:
@@ -63,13 +64,13 @@ class Chunker:
     shifts
         Subtracted from each row, one after the other.
     steps
-        For each mode, what is then done to the row.
+        For each mode, the maps that the row then goes through.
     """
 
     dtype: np.dtype
     count: int
     shifts: Sequence[np.ndarray]
-    steps: tuple[Steps, ...]
+    steps: tuple[Maps, ...]
     length: int
 
     @property
@@ -80,32 +81,18 @@ class Chunker:
 
     def chunks(self, rows: np.ndarray, weights: np.ndarray) -> Iterator[Chunk]:
         """Empty `weights` mean that each row has the weight 1 / count."""
-        rows = numbers(rows, "samples")
+        if not isinstance(rows, Stacked):
+            rows = numbers(rows, "samples")
         if not weights.size:
             weights = np.broadcast_to(1 / self.count, len(rows))
-        distinct = {identity_of(steps): steps for steps in self.steps}
-        length = self.present_length
+        distinct = {identity_of(maps): maps for maps in self.steps}
+        length, wide = self.present_length, np.promote_types(self.dtype, float)
         for start in range(0, len(rows), length):
-            some, own = rows[start : start + length], weights[start : start + length]
-            if not own.all():  # a row with no weight must not overflow
-                some, own = some[own != 0], own[own != 0]
+            some = rows[start : start + length].astype(self.dtype, copy=False)
+            some, own = shifted(some, weights[start : start + length], self.shifts, wide, by_variable=False)
             if len(own):
-                columns = self._shifted(some).T
-                factors = {key: functools.reduce(_after_step, steps, columns) for key, steps in distinct.items()}
-                yield Chunk(own, [factors[identity_of(steps)] for steps in self.steps])
-
-    def _shifted(self, rows: np.ndarray) -> np.ndarray:
-        rows, shifts = rows.astype(self.dtype, copy=False), self.shifts
-        if shifts and shifts[0].dtype.kind in "iu":  # the difference from the least is exact, also where it wraps
-            rows, shifts = (rows - shifts[0]).astype(np.uint64), shifts[1:]
-        rows = rows.astype(np.promote_types(self.dtype, float), copy=bool(shifts))
-        for shift in shifts:
-            rows -= shift
-        return rows
-
-
-def _after_step(columns: np.ndarray, step: np.ndarray) -> np.ndarray:
-    return step @ columns if step.ndim == 2 else columns[step]
+                factors = {key: mapped_columns(some.T, maps) for key, maps in distinct.items()}
+                yield Chunk(own, [factors[identity_of(maps)] for maps in self.steps])
 
 
 @np.errstate(all="ignore")
@@ -190,9 +177,69 @@ def form_values(shape: tuple[int, ...], points: np.ndarray, chunks: Iterable[Chu
         scaled = np.broadcast_to(weights, (len(total), len(weights))).astype(total.dtype)
         for factor in factors[keep:]:
             scaled *= along[id(factor)]
-        if keep == 0:
-            total += scaled.sum(axis=1)
-            continue
-        with_points = Chunk(np.ones(len(weights)), [scaled, *factors[:keep]])
-        total += outer_sums(with_points, [np.arange(n)[None] for n in total.shape], total.dtype)[0]
+        total += _with_kept_modes(scaled, factors[:keep])
     return total
+
+
+def _with_kept_modes(scaled: np.ndarray, factors: Sequence[np.ndarray]) -> np.ndarray:
+    """out[s, i, j, ...] = sum_t scaled[s, t] factors[0][i, t] factors[1][j, t] ..."""
+    if not factors:
+        return scaled.sum(axis=1)
+    with_points = Chunk(np.ones(scaled.shape[1]), [scaled, *factors])
+    return outer_sums(with_points, [np.arange(len(own))[None] for own in with_points.factors], scaled.dtype)[0]
+
+
+def kept_of_left(left_order: int, right_order: int, keep: int) -> range:
+    """How many of the kept modes of an outer product may be those of its left factor."""
+    return range(max(0, keep - right_order), min(keep, left_order) + 1)
+
+
+# Of the C(m, a) ways to give a of the m modes to the left factor, C(m - keep, a - j) give it j chosen kept modes.
+def outer_values(
+    left: Mapping[int, np.ndarray], right: Mapping[int, np.ndarray], left_order: int, right_order: int, keep: int
+) -> np.ndarray:
+    """The values of a symmetrized outer product, from those of its factors, by the number of modes that they keep."""
+    order, total = left_order + right_order, np.zeros(())
+    for own in kept_of_left(left_order, right_order, keep):
+        share = math.comb(order - keep, left_order - own) / math.comb(order, left_order)
+        for axes in itertools.combinations(range(1, keep + 1), own):
+            others = [axis for axis in range(1, keep + 1) if axis not in axes]
+            total = total + np.expand_dims(share * left[own], others) * np.expand_dims(right[keep - own], axes)
+    return total
+
+
+def moments_needed(order: int, keep: int) -> list[tuple[int, int]]:
+    """For the values of a cumulant: the order of each moment, in rising order, and how many of its modes are kept."""
+    lower = [(own, kept) for own in range(2, order - 1) for kept in range(min(own, keep) + 1)]
+    return [*lower, (order, keep)]
+
+
+def moment_values(shape: tuple[int, ...], points: np.ndarray, chunks: Iterable[Chunk]) -> np.ndarray:
+    """As `form_values` for each of `moments_needed`, flattened and side by side."""
+    total: Any = 0
+    for weights, factors in chunks:
+        needed, along = moments_needed(len(factors), len(shape)), points.T @ factors[0]
+        scaled, found = np.broadcast_to(weights, along.shape).astype(along.dtype), {}
+        for contracted in range(1 + max(order - keep for order, keep in needed)):
+            for order, keep in needed:
+                if order - keep == contracted:
+                    found[order, keep] = _with_kept_modes(scaled, factors[:keep]).reshape(len(along), -1)
+            scaled *= along
+        total = total + np.hstack([found[own] for own in needed])
+    return total
+
+
+# kappa_m = mu_m - sum_k C(m - 1, k - 1) kappa_k mu_(m-k), where the product of two tensors is their `outer`.
+# The samples are centred, so the terms with a factor of order 1 vanish.
+@np.errstate(all="ignore")
+def cumulant_values(order: int, shape: tuple[int, ...], sums: np.ndarray) -> np.ndarray:
+    """From the total of `moment_values`."""
+    moments: dict[int, dict[int, np.ndarray]] = defaultdict(dict)
+    cumulants: dict[int, dict[int, np.ndarray]] = defaultdict(dict)
+    for own, keep in moments_needed(order, len(shape)):
+        values, sums = np.hsplit(sums, [math.prod(shape[:keep])])
+        moments[own][keep] = values = values.reshape(-1, *shape[:keep])
+        for k in range(2, own - 1):
+            values = values - math.comb(own - 1, k - 1) * outer_values(cumulants[k], moments[own - k], k, own - k, keep)
+        cumulants[own][keep] = values
+    return cumulants[order][len(shape)]

@@ -1,0 +1,62 @@
+"""Where the names in pickles of earlier releases are now. tests/data has such pickles.
+
+Up to release 0.2, a lazy tensor's pickle named its recipes and their functions. So whatever of those moves needs a line
+here, and whatever changes its fields or arguments needs a stand-in in this folder. Later pickles hold `calls`.
+"""
+
+from blocksched.old_names import forward
+
+forward(
+    "blocktensor",
+    {
+        "_algebra.recipes": "_pickles.old_objects _algebra.operations",
+        "_graph.collection": "_running.collection",
+        "_graph.reductions": "_pickles.old_objects _algebra.reductions",
+        "_graph.running": "_running.running",
+        "_graph.value": "_running.value",
+        "_jobs.integrals": "_functions.integrals",
+        "_jobs.moments": "_pickles.old_moments",
+        "_jobs.plan": "_functions.plan",
+        "_kernels.algebra": "_algebra.kernels _pickles.old_objects",
+        "_kernels.entrywise": "_algebra.entrywise",
+        "_kernels.generate": "_storage.generating",
+        "_kernels.moments": "_pickles.old_moments",
+        "_kernels.powers": "_decompose.powers",
+        "_kernels.sums": "_algebra.sums",
+        "_lazy.algebra": "_pickles.old_objects _algebra.operations",
+        "_lazy.collection": "_running.collection",
+        "_lazy.product": "_product.recipe",
+        "_lazy.recipes": "_graph.recipes _graph.filled",
+        "_lazy.reductions": "_pickles.old_objects _algebra.reductions",
+        "_lazy.selecting": "_algebra.selecting",
+        "_lazy.streaming": "_stats.dask_samples _pickles.old_moments",
+        "_lazy.value": "_running.value",
+        "_lazy.verdict": "_running.value",
+        "_lazy.verified": "_product.verified",
+        "_methods.onepass": "_product.methods.onepass",
+        "_methods.packed": "_product.methods.packed",
+        "_methods.panels": "_product.methods.panels",
+        "_methods.problem": "_product.problem _graph.costs",
+        "_old_objects": "_pickles.old_objects _pickles.old_moments",
+        "_planning.cutting": "_product.schedules.cutting",
+        "_planning.emit": "_graph.feed _storage.sink",
+        "_planning.feed": "_graph.feed",
+        "_planning.schedule": "_pickles.old_objects",
+        "_stats.fitting": "_pickles.old_moments",
+        "_stats.forming": "_pickles.old_moments",
+        "_stats.kernels": "_pickles.old_moments _stats.filling",
+        "_stats.old_objects": "_pickles.old_moments",
+        "_stats.tasks": "_pickles.old_moments",
+        "_stats.unformed": "_pickles.old_moments",
+        "_storage.windows": "_storage.dense_in_windows",
+        "_tensors.lazy": "_pickles.old_objects",
+        "_tensors.memory": "_tensors.classes",
+        "_tensors.streaming": "_tensors.from_large_files",
+        "_unformed.evaluating": "_pickles.old_moments",
+        "_unformed.kernels": "_shortcuts.kernels",
+        "_unformed.pairs": "_shortcuts.pairs _pickles.old_moments",
+        "_unformed.rewriting": "_pickles.old_moments _shortcuts.rewriting",
+        "_unformed.terms": "_pickles.old_moments",
+        "_unformed.vectors": "_pickles.old_moments",
+    },
+)

@@ -1,0 +1,1 @@
+"""Running a recipe, by ourselves or as a Dask collection."""

@@ -1,1 +1,0 @@
-"""Work on a sum of outer powers, such as a moment, from its vectors and without forming its blocks."""
