@@ -5,6 +5,7 @@ import subprocess
 import sys
 import textwrap
 import time
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -69,3 +70,11 @@ def script(folder, source, name="script.py"):
 
 def run_script(folder, source, **options):
     return subprocess.run(script(folder, source), cwd=folder, capture_output=True, text=True, timeout=120, **options)
+
+
+def with_peak(call):
+    tracemalloc.start()
+    try:
+        return call(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

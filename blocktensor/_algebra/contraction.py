@@ -54,6 +54,9 @@ class Contracted(Filled):
     def _block_for_block(self) -> bool:
         return False
 
+    def maker(self, build: Build, once: bool) -> None:
+        """It makes only whole tiles."""
+
     def _halves(self, tile: Tile) -> list[Tile]:
         """Across its longer side, which most reduces what a task reads."""
         rows, columns = tile

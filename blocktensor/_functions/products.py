@@ -62,12 +62,12 @@ def _tensor(given: Any, options: RunOptions) -> AnyTensor:
 
 @functools.lru_cache(maxsize=256)
 def _problem(
-    source: Layout, rows: tuple[tuple[int, int, int], ...], block_size: int | None, *dtypes: np.dtype
+    source: Layout, rows: tuple[tuple[int, int, int], ...], block_size: int | None, is_read: bool, *dtypes: np.dtype
 ) -> Problem:
     """`rows` has each mode, the length of its matrix, and which matrix that is. `dtypes` are A's and the matrices'."""
     dtype = np.result_type(*map(check.working_dtype, dtypes))
     lengths, kinds = {mode: length for mode, length, _ in rows}, {mode: kind for mode, _, kind in rows}
-    problem = Problem.of(source, lengths, block_size, dtypes[0], dtype, kinds)
+    problem = Problem.of(source, lengths, block_size, dtypes[0], dtype, kinds, is_read)
     check.addressable(problem.target, dtype)
     return problem
 
@@ -103,7 +103,8 @@ def product(
     matrices = shared(matrices)
     identities = list(map(id, matrices.values()))
     rows = tuple((mode, len(matrix), identities.index(id(matrix))) for mode, matrix in matrices.items())
-    problem = _problem(tensor._layout, rows, block_size, *dtypes)
+    is_read = tensor._is_lazy and tensor._recipe.reader is not None
+    problem = _problem(tensor._layout, rows, block_size, is_read, *dtypes)
     if method == "factored":
         method = "packed" if problem.fully_symmetric else "auto"
     # A lazy result must not see later changes to the caller's matrix.

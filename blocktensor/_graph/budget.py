@@ -88,14 +88,9 @@ class Demand:
     # Memory
 
     def _reading(self, tasks: Sequence[Part]) -> tuple[int, int]:
-        """The most bytes of blocks that a task reads for itself, and what it needs beside them to do so."""
-        blocks, reading = np.zeros(len(tasks)), 0
-        for position, feed in enumerate(self.feeds_of(tasks)):
-            if feed.reader is not None and not self.step.fetches_in_runs:
-                sizes = placing.sizes_of(feed.layout, feed.dtype, [task.needs[position] for task in tasks])
-                blocks += sizes
-                reading = max(reading, feed.making_bytes(max(sizes)))
-        return int(blocks.max(initial=0)), reading
+        if self.step.fetches_in_runs:
+            return 0, 0
+        return placing.reading_bytes(self.feeds_of(tasks), [task.needs for task in tasks])
 
     @functools.cached_property
     def task_bytes(self) -> int:

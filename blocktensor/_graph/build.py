@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 
@@ -88,6 +87,9 @@ class Build:
         self.why_formed = ""
         """The reason for which `rewrite` last passed over a shortcut."""
         self.last_value: Key | None = None
+        """The result of the latest step that gave a value."""
+        self.may_hold_beyond_limit = False
+        """Whether tensors on the way may be whole though they are larger than the limit."""
         workers = [worker.imagined for worker in resources.cluster]
         self._mark = token(salt, resources.workers, resources.remote, memory_limit, workers)
         self._rewrite = rewrite
@@ -107,7 +109,7 @@ class Build:
     @property
     def mark(self) -> str:
         """What, besides a recipe and its inputs' shards, decides its tasks."""
-        return token(self._mark, self._last_shards[:1])
+        return token(self._mark, self.may_hold_beyond_limit, self._last_shards[:1])
 
     @property
     def room(self) -> np.ndarray:
@@ -116,7 +118,9 @@ class Build:
 
     def for_trial(self) -> Build:
         """An empty graph with the same bounds, to find out whether something fits."""
-        return Build(self.resources, self.memory_limit, rewrite=self._rewrite)
+        trial = Build(self.resources, self.memory_limit, rewrite=self._rewrite)
+        trial.may_hold_beyond_limit = self.may_hold_beyond_limit
+        return trial
 
     def chosen(self, recipe: Recipe) -> Recipe:
         """The recipe that this graph uses for a tensor."""
@@ -151,7 +155,8 @@ class Build:
 
     def can_hold(self, recipe: Recipe) -> bool:
         """The same, and within the limit."""
-        return self.has_room_for(recipe) and recipe.nbytes <= (self.memory_limit or math.inf)
+        is_within_limit = self.memory_limit is None or recipe.nbytes <= self.memory_limit
+        return self.has_room_for(recipe) and (is_within_limit or self.may_hold_beyond_limit)
 
     def feeds(self, recipes: Sequence[Recipe], once: bool = False) -> list[Feed]:
         """For a `Step`. `once` says that no two of its tasks need the same block."""

@@ -44,11 +44,11 @@ class Maker:
     fetch
         Stands for the function that does so. It is a value in the graph, so what it holds travels once to a worker.
     scratch
-        Gives the bytes that it needs beside its result, from the entries of that result.
+        Gives the bytes that it needs beside its result, for the most demanding of these sets of blocks.
     """
 
     fetch: Ref
-    scratch: Callable[[int], int]
+    scratch: Callable[[Sequence[Spans]], int]
     seconds_per_entry: float
 
 
@@ -91,10 +91,10 @@ class Feed:
             return token(self._placement, self.maker.fetch.key)
         return token(self._placement, [shard.key for shard in self.shards[:1]])
 
-    def making_bytes(self, size: int) -> int:
-        """What a task needs beside `size` bytes of blocks, to read or make them for itself."""
+    def making_bytes(self, parts: Sequence[Spans]) -> int:
+        """What a task needs beside the blocks of one of these parts, to read or make them for itself."""
         if self.maker:
-            return self.maker.scratch(size // self.dtype.itemsize)
+            return self.maker.scratch(parts)
         return memory.making_bytes(self.layout, self.dtype)
 
     def making_seconds(self, spans: Spans) -> float:

@@ -7,17 +7,19 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from blocksched.graph import Node, Ref, task_name
 from blocktensor._checks import passable
 from blocktensor._graph import memory, placing
 from blocktensor._graph.build import Build
 from blocktensor._graph.costs import BYTES_PER_SECOND
 from blocktensor._graph.cuts import Cut, Part, halvings, joining_bytes
-from blocktensor._graph.feed import Feed, Shard
+from blocktensor._graph.feed import Feed, Maker, Shard, as_fetch
 from blocktensor._graph.recipes import Recipe, copy_blocks
 from blocktensor._graph.step import Step
-from blocktensor._storage.blocks import Fetch, Spans
+from blocktensor._names import token
+from blocktensor._storage.blocks import Blocks, Fetch, Spans
 from blocktensor._storage.layout import Layout
-from blocktensor._storage.sink import Sink
+from blocktensor._storage.sink import SHARD_BYTES, Sink
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,13 +100,34 @@ class Filled(Recipe):
         )
         return step.add_blocks(build, sink)
 
+    def maker(self, build: Build, once: bool) -> Maker | None:
+        """If it is too large to hold. Each worker would get all of an operand that its tasks cannot read."""
+        is_sent = (operand.reader is None and operand.nbytes > SHARD_BYTES for operand in self.operands)
+        if not self.operands or self.constants or build.can_hold(self) or (build.cluster and any(is_sent)):
+            return None
+        feeds = build.feeds(self.operands, once and self._block_for_block)
+        key = (task_name("input", token(self.name, build.salt, [feed.mark for feed in feeds])), "operands")
+        if key not in build.graph.nodes:
+            sources = [feed.argument(((0, feed.layout.n_blocks),)) for feed in feeds]
+            bind = functools.partial(_bound, self.fill, Sink(self.layout, self.dtype), self.needs)
+            build.graph.add(Node(key, "input", "operands"), bind, *sources)
+
+        def scratch(parts: Sequence[Spans]) -> int:
+            blocks, reading = placing.reading_bytes(feeds, list(map(self._needs, parts)))
+            return blocks + max(reading, self._filling_bytes(feeds, parts))
+
+        making = sum(feed.maker.seconds_per_entry for feed in feeds if feed.maker)
+        return Maker(Ref(key), scratch, self.seconds_per_entry + making)
+
+    def _filling_bytes(self, feeds: Sequence[Feed], parts: Sequence[Spans]) -> int:
+        entries = max(placing.sizes_of(self.layout, self.dtype, parts)) // self.dtype.itemsize
+        joining = joining_bytes(feeds, parts) if self._block_for_block else 0
+        return self._scratch_bytes + entries * self.scratch_per_entry + joining
+
     def _cuts(self, build: Build, feeds: Sequence[Feed]) -> Iterator[Cut]:
         for all_spans in halvings(self._usual_parts(build, feeds)):
             entries = [size // self.dtype.itemsize for size in placing.sizes_of(self.layout, self.dtype, all_spans)]
-            scratch = self._scratch_bytes + max(entries) * self.scratch_per_entry
-            if self._block_for_block:
-                scratch += joining_bytes(feeds, all_spans)
-            yield Cut(list(map(self._part, all_spans, entries)), scratch)
+            yield Cut(list(map(self._part, all_spans, entries)), self._filling_bytes(feeds, all_spans))
 
     def _usual_parts(self, build: Build, feeds: Sequence[Feed]) -> Sequence[Spans]:
         if self._block_for_block and (parts := placing.placed_parts(feeds)):
@@ -126,6 +149,14 @@ class Filled(Recipe):
         if self.whole:
             return [((0, operand.layout.n_blocks),) for operand in self.operands]
         return [spans] * len(self.operands)
+
+
+def _bound(fill: Callable[..., None], sink: Sink, needs: Any, *sources: Any) -> Fetch:
+    return functools.partial(_made, fill, sink, needs, list(map(as_fetch, sources)))
+
+
+def _made(fill: Callable[..., None], sink: Sink, needs: Any, sources: Sequence[Fetch], spans: Spans) -> Blocks:
+    return placing.make_blocks(fill, sink, spans, needs(spans) if needs else [spans] * len(sources), *sources)
 
 
 def copied(source: Recipe, layout: Layout, name: str, least_parts: int = 1) -> Filled:

@@ -56,6 +56,17 @@ def sizes_of(layout: Layout, dtype: np.dtype, parts: Sequence[Spans]) -> list[in
     return (np.add.reduceat(ends - begins, first_spans) * dtype.itemsize).tolist()
 
 
+def reading_bytes(feeds: Sequence[Feed], needs: Sequence[Sequence[Spans]]) -> tuple[int, int]:
+    """The most bytes of blocks that a task reads for itself, and what it needs beside them to do so."""
+    blocks, reading = np.zeros(len(needs)), 0
+    for position, feed in enumerate(feeds):
+        if feed.reader is not None:
+            parts = [own[position] for own in needs]
+            blocks += sizes_of(feed.layout, feed.dtype, parts)
+            reading = max(reading, feed.making_bytes(parts))
+    return int(blocks.max(initial=0)), reading
+
+
 def made_parts(layout: Layout, dtype: np.dtype, cluster: Sequence[Worker]) -> list[Spans]:
     """The shards of a tensor that tasks make or read."""
     return even_parts(layout, dtype, max(LEAST_SHARDS, SHARDS_A_WORKER * len(cluster)))

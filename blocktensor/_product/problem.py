@@ -20,6 +20,9 @@ Matrices = tuple[np.ndarray, ...]
 MOST_PERMUTED = 5
 """All orders of so many groups are tried, which takes milliseconds."""
 
+SLABS_FLOPS = 1.5
+"""An order of the modes in which A can be taken slab by slab may have this many times the flops of the cheapest."""
+
 FETCH_BYTES = 8 << 20
 """A task fetches about this much of its input at a time."""
 
@@ -43,11 +46,12 @@ class Problem:
         source_dtype: np.dtype,
         dtype: np.dtype,
         kinds: Mapping[int, Hashable] | None = None,
+        is_read: bool = False,
     ) -> Problem:
         """`rows` gives the new dimension of each contracted mode.
 
         Modes of one group stay symmetric if they get the same matrix, or none. `kinds` tells the matrices apart, where
-        a group has several.
+        a group has several. `is_read` says that tasks may read A for themselves.
         """
         shape = tuple(rows.get(k, n) for k, n in enumerate(source.shape))
         alike: dict[Hashable, list[int]] = {}
@@ -62,7 +66,17 @@ class Problem:
             cls(source, target, tuple(k for group in order for k in reversed(group)), source_dtype, dtype)
             for order in _orders(source, target, [group for group in groups if group[0] in rows])
         ]
-        return min(problems, key=lambda problem: problem.flops)
+        cheapest = min(problems, key=lambda problem: problem.flops)
+        if is_read and groups != source.groups:  # a few more flops may save reading A several times
+            suited = [own for own in problems if own.has_slabs and own.flops <= SLABS_FLOPS * cheapest.flops]
+            return min(suited, key=lambda problem: problem.flops, default=cheapest)
+        return cheapest
+
+    @property
+    def has_slabs(self) -> bool:
+        """Whether A's last group is a pair, which is contracted first, and before other modes."""
+        pair = (self.source.order - 2, self.source.order - 1)
+        return len(self.modes) > 2 and self.source.groups[-1] == pair == tuple(sorted(self.modes[:2]))
 
     @property
     def fully_symmetric(self) -> bool:

@@ -83,7 +83,8 @@ class Collection:
             build.graph.adopt(self.recipe.graph)
             return for_dask(build.graph, self.name, self.annotations)
         extents = layout.extents(layout.indices())
-        for shard in running.planned(build, lambda own: own.shards(self.recipe), self.recipe.nbytes):
+        build, shards = running.planned(build, lambda own: own.shards(self.recipe), self.recipe.nbytes)
+        for shard in shards:
             offset = 0
             for rank in ranks_of(shard.spans).tolist():
                 shape = extents[rank].tolist()

@@ -89,21 +89,40 @@ def new_build(resources: Resources, memory_limit: int | None, salt: str = "") ->
     return Build(resources, memory_limit, salt, rewriting.cheapest)
 
 
-def planned(build: Build, add: Callable[[Build], Result], result_bytes: int = 0) -> Result:
-    """Add all tasks of a run. A refusal names a limit that would do for all its steps, not just for the first."""
+def _added(empty: Build, limit: int | None, add: Callable[[Build], Result]) -> tuple[Build, Result]:
+    """Tensors on the way that are larger than the limit are made where they are used, unless only holding them fits."""
+    build = new_build(empty.resources, limit, empty.salt)
     try:
-        found = add(build)
+        return build, add(build)
+    except TooLargeError as refusal:
+        if limit is None or all(recipe.nbytes <= limit or recipe.reader for recipe in build.expected.values()):
+            raise
+        build = new_build(empty.resources, limit, empty.salt)
+        build.may_hold_beyond_limit = True
+        with contextlib.suppress(TooLargeError):
+            return build, add(build)
+        raise refusal
+
+
+def planned(empty: Build, add: Callable[[Build], Result], result_bytes: int = 0) -> tuple[Build, Result]:
+    """A graph like the empty one with all tasks of a run, and what `add` returned for it.
+
+    A refusal names a limit that would do for all steps, and not just for the first that did not fit.
+    """
+    limit = empty.memory_limit
+    try:
+        build, found = _added(empty, limit, add)
     except TooLargeError as first:
         refusal = first
-        while build.memory_limit is not None and (refusal._needed or 0) > build.memory_limit:
-            build = new_build(build.resources, refusal._needed)
+        while limit is not None and (refusal._needed or 0) > limit:
+            limit = refusal._needed
             try:
-                add(build)
+                _added(empty, limit, add)
             except TooLargeError as later:
                 refusal = later
         raise refusal from None
     warn_of_forming(build, result_bytes)
-    return found
+    return build, found
 
 
 def _into_a_sink(recipe: Recipe) -> Recipe:
@@ -173,10 +192,10 @@ def compute(recipe: Recipe, options: RunOptions) -> np.ndarray:
     with building(recipe, options) as (runner, build):
         remote = build.resources.remote
         if remote:
-            shards = planned(build, lambda own: own.shards(recipe), recipe.nbytes)
+            build, shards = planned(build, lambda own: own.shards(recipe), recipe.nbytes)
         else:
             sink = InPlace(layout, recipe.dtype, data)
-            shards = planned(build, lambda own: own.emit(_into_a_sink(recipe), sink), recipe.nbytes)
+            build, shards = planned(build, lambda own: own.emit(_into_a_sink(recipe), sink), recipe.nbytes)
             with teams.here(max(node.threads for node in build.graph.nodes.values())):
                 touch(data)
 
@@ -194,10 +213,10 @@ def pass_to(write: Callable[[Blocks], None], recipe: Recipe, options: RunOptions
     with building(recipe, options) as (runner, build):
         sink = PassedOn(recipe.layout, recipe.dtype, write)
         if not build.resources.remote and _fits(build.for_trial(), _into_a_sink(recipe), sink):
-            shards = planned(build, lambda own: own.emit(_into_a_sink(recipe), sink), recipe.nbytes)
+            build, shards = planned(build, lambda own: own.emit(_into_a_sink(recipe), sink), recipe.nbytes)
             runner.run(build.graph, [shard.key for shard in shards], lambda position, nothing: None)
         else:
-            shards = planned(build, lambda own: own.shards(recipe), recipe.nbytes)
+            build, shards = planned(build, lambda own: own.shards(recipe), recipe.nbytes)
             runner.run(build.graph, [shard.key for shard in shards], lambda position, blocks: write(blocks))
 
 
@@ -220,7 +239,7 @@ def persist(recipe: Recipe, options: RunOptions, outlive: bool = True) -> Persis
                 f"{describe(recipe.layout)} would need {exact_bytes(recipe.nbytes)} of memory, but the workers have "
                 f"{format_bytes(build.resources.memory)}; save it to a .zarr path and load that lazily"
             )
-        shards = planned(build, lambda own: own.shards(recipe), recipe.nbytes if outlive else 0)
+        build, shards = planned(build, lambda own: own.shards(recipe), recipe.nbytes if outlive else 0)
         values = runner.persist(build.graph, [shard.key for shard in shards], outlive)
     # Tasks that use it name its keys, which no other persist of the same tensor has.
     return Persisted(recipe.layout, recipe.dtype, f"persisted-{build.salt}", shards, values)
@@ -236,7 +255,7 @@ def save(
         building(recipe, options) as (runner, build),
     ):
         sink = dataclasses.replace(sink, repeatable=build.resources.remote)
-        shards = planned(build, lambda own: own.emit(_into_a_sink(recipe), sink), recipe.nbytes)
+        build, shards = planned(build, lambda own: own.emit(_into_a_sink(recipe), sink), recipe.nbytes)
         build.graph.writes_files = True
         runner.run(build.graph, [shard.key for shard in shards], lambda k, sums: record(shards[k].spans, sums))
 
@@ -266,5 +285,5 @@ def resident(recipe: Recipe, options: RunOptions) -> Iterator[tuple[Recipe, RunO
 @_again_if_an_input_is_lost
 def evaluate(recipe: Recipe, options: RunOptions, add: Callable[[Build, Recipe], Ref]) -> Any:
     with building(recipe, options) as (runner, build):
-        key = planned(build, lambda own: add(own, recipe)).key
-        return runner.compute(build.graph, [key])[0]
+        build, value = planned(build, lambda own: add(own, recipe))
+        return runner.compute(build.graph, [value.key])[0]

@@ -84,10 +84,10 @@ class Value(Delayed):
             return super().__getattr__(name)
         current = self._collections.current()
         if current not in self._graphs:
-            build = current.build()
-            answer = running.planned(build, functools.partial(self.question.tasks, recipe=self.question.recipe)).key
-            key = f"value-{token(answer)}"  # some of Dask's functions need a Delayed's key to be a string
-            build.graph.adopted[key] = Task(key, identity, TaskRef(answer))
+            add = functools.partial(self.question.tasks, recipe=self.question.recipe)
+            build, answer = running.planned(current.build(), add)
+            key = f"value-{token(answer.key)}"  # some of Dask's functions need a Delayed's key to be a string
+            build.graph.adopted[key] = Task(key, identity, TaskRef(answer.key))
             self._graphs[current] = Delayed(key, for_dask(build.graph, key, current.annotations))
         return getattr(self._graphs[current], name)
 

@@ -34,7 +34,7 @@ from blocktensor._stats.cumulants import bytes_of_terms
 from blocktensor._stats.patches import PATCH_COLUMNS, PATCH_ROWS, patch_growth
 from blocktensor._stats.sources import Samples
 from blocktensor._storage.batches import visiting_bytes
-from blocktensor._storage.blocks import even_spans
+from blocktensor._storage.blocks import Spans, even_spans
 from blocktensor._storage.layout import Layout
 from blocktensor._storage.sink import SHARD_BYTES, Sink
 
@@ -300,4 +300,8 @@ class Statistic(Recipe):
         if key not in build.graph.nodes:
             bind = functools.partial(filling.BlockMaker.of, self.layout, self.dtype, self._summing(chunk), self.ranges)
             build.graph.add(Node(key, "input", "samples"), samples.feeding(bind), *samples.inputs(build), *lower)
-        return Maker(Ref(key), functools.partial(self._scratch, chunk), self.seconds / self.layout.n_entries)
+
+        def scratch(parts: Sequence[Spans]) -> int:
+            return self._scratch(chunk, max(placing.sizes_of(self.layout, self.dtype, parts)) // self.dtype.itemsize)
+
+        return Maker(Ref(key), scratch, self.seconds / self.layout.n_entries)

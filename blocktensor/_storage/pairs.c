@@ -1,7 +1,7 @@
 /* Between blocks and a matrix of pairs, or its lower triangle; see pairs.py.
  *
  * A block has the modes (i, j, k, l). Its row in the matrix is the number of the pair ij, or j itself if the rows are
- * no pairs, and its column is that of kl. In the matrix, neighbours differ in i or k, and in the block they differ in l.
+ * no pairs, and its column is that of kl. Neighbours in the matrix differ in i or k, and those in the block in l.
  * So j is the outermost loop: what it reads stays in the cache for all i. */
 #include <stdint.h>
 #include <string.h>
@@ -10,7 +10,7 @@ typedef int64_t idx;
 
 #define INLINE static inline __attribute__((always_inline))
 
-enum { LINE_BYTES = 64, ROWS_AHEAD = 2 };
+enum { LINE_BYTES = 64, BANDS_AHEAD = 2 };
 enum { TO_BLOCKS, TO_PACKED, LOWER_TO_PACKED }; /* the last leaves out the entries above the matrix's diagonal */
 
 typedef struct {
@@ -27,58 +27,95 @@ INLINE void move(char *in_block, char *in_packed, idx size, int direction) {
     else memcpy(in_packed, in_block, size);
 }
 
-/* For each l, the entries of all k are neighbours in this row of the packed array. */
-INLINE void prefetch_row(const copying *c, idx start, const idx *extent, idx size) {
-    for (idx l = 0; l < extent[3]; l++) {
-        const char *first = c->packed + (start + c->column[l]) * size;
-        for (idx at = 0; at < extent[2] * size + LINE_BYTES - size; at += LINE_BYTES) __builtin_prefetch(first + at);
-    }
+INLINE void prefetch(const char *first, idx bytes) {
+    for (idx at = 0; at < bytes; at += LINE_BYTES) __builtin_prefetch(first + at);
+    __builtin_prefetch(first + bytes - 1);
 }
 
-/* For each of these columns, the entries of all i are neighbours in the triangle's row for that column. */
-INLINE void prefetch_columns(const copying *c, idx row, idx start, idx stop, idx rows, idx size) {
-    for (idx kl = start; kl < stop; kl++) {
-        const char *first = c->packed + (c->column_start[kl] + row) * size;
-        for (idx at = 0; at < rows * size + LINE_BYTES - size; at += LINE_BYTES) __builtin_prefetch(first + at, 0, 2);
+/* in_block[r * step + c] and in_packed[starts[c] + r], for a rectangle of r and c. */
+INLINE void move_transposed(char *in_block, idx step, char *in_packed, const idx *starts, idx rows, idx columns,
+                            idx size, int direction) {
+    typedef int64_t two __attribute__((vector_size(16), aligned(4), may_alias));
+    idx r = 0;
+    for (; size == 8 && columns % 2 == 0 && r + 1 < rows; r += 2) { /* in squares of two */
+        char *upper = in_block + r * step * size, *lower = upper + step * size, *from_r = in_packed + r * size;
+        for (idx c = 0; c < columns; c += 2) {
+            two *block[] = {(two *)(upper + c * size), (two *)(lower + c * size)};
+            two *packed[] = {(two *)(from_r + starts[c] * size), (two *)(from_r + starts[c + 1] * size)};
+            two **from = direction == TO_BLOCKS ? packed : block, **to = direction == TO_BLOCKS ? block : packed;
+            const two a = *from[0], b = *from[1];
+            *to[0] = (two){a[0], b[0]}, *to[1] = (two){a[1], b[1]};
+        }
     }
+    for (; r < rows; r++)
+        for (idx c = 0; c < columns; c++)
+            move(in_block + (r * step + c) * size, in_packed + (starts[c] + r) * size, size, direction);
 }
 
 INLINE idx row_of(const copying *c, idx i, idx j) { return c->rows_are_pairs ? pair_number(i, j) : j; }
 
-INLINE idx start_of(const copying *c, idx row) { return c->width ? row * c->width : row * (row + 1) / 2; }
+INLINE char *start_of(const copying *c, idx row, idx size) {
+    return c->packed + (c->width ? row * c->width : row * (row + 1) / 2) * size;
+}
+
+/* The entries for one ij, which lie in that row of the packed array. For each l, those of all k are neighbours. */
+INLINE void move_in_row(const copying *c, char *own, idx row, idx next_row, const idx *corner, const idx *extent,
+                        idx size, int direction) {
+    for (idx l = 0; l < extent[3]; l++) prefetch(start_of(c, next_row, size) + c->column[l] * size, extent[2] * size);
+    char *in_row = start_of(c, row, size);
+    if (corner[2] < corner[3]) {
+        move_transposed(own, extent[3], in_row, c->column, extent[2], extent[3], size, direction);
+        return;
+    }
+    for (idx kl = 0; kl < extent[2] * extent[3]; kl++)
+        move(own + kl * size, in_row + c->column[kl] * size, size, direction);
+}
+
+/* The entries for one j and the first `rows` i, all above the diagonal. They lie in the triangle's rows for kl, where
+ * those of all i are neighbours from `row` on. */
+INLINE void move_in_columns(const copying *c, char *own, idx row, idx next_row, idx rows, const idx *extent, idx size,
+                            int direction) {
+    const idx columns = extent[2] * extent[3];
+    for (idx kl = 0; kl < columns; kl += extent[3]) {
+        const idx ahead = (kl + BANDS_AHEAD * extent[3]) % columns;
+        const char *first = c->packed + (ahead > kl ? row : next_row) * size;
+        for (idx l = 0; l < extent[3]; l++) prefetch(first + c->column_start[ahead + l] * size, rows * size);
+        move_transposed(own + kl * size, extent[1] * columns, c->packed + row * size, c->column_start + kl, rows,
+                        extent[3], size, direction);
+    }
+}
+
+/* The entries for one ij, on either side of the diagonal. */
+INLINE void move_across(const copying *c, char *own, idx row, idx columns, idx size, int direction) {
+    for (idx kl = 0; kl < columns; kl++) {
+        if (c->column[kl] <= row) move(own + kl * size, start_of(c, row, size) + c->column[kl] * size, size, direction);
+        else if (direction != LOWER_TO_PACKED)
+            move(own + kl * size, c->packed + (c->column_start[kl] + row) * size, size, direction);
+    }
+}
 
 INLINE void move_block(const copying *c, char *block, const idx *corner, const idx *extent, idx size, int direction) {
-    const idx columns = extent[2] * extent[3], *column = c->column, *column_start = c->column_start;
+    const idx columns = extent[2] * extent[3], step = extent[1] * columns * size;
     for (idx k = 0, kl = 0; k < extent[2]; k++) {
         for (idx l = 0; l < extent[3]; l++, kl++) {
             c->column[kl] = pair_number(corner[2] + k, corner[3] + l);
-            c->column_start[kl] = column[kl] * (column[kl] + 1) / 2;
+            c->column_start[kl] = c->column[kl] * (c->column[kl] + 1) / 2;
         }
     }
-    for (idx j = 0; j < extent[1]; j++) {
-        for (idx i = 0; i < extent[0]; i++) {
-            const idx row = row_of(c, corner[0] + i, corner[1] + j);
-            char *own = block + (i * extent[1] + j) * columns * size, *in_row = c->packed + start_of(c, row) * size;
-            if (c->width || row >= column[columns - 1]) {
-                const idx ahead = i + ROWS_AHEAD, later = row_of(c, corner[0] + ahead % extent[0], corner[1] + j + ahead / extent[0]);
-                prefetch_row(c, start_of(c, later), extent, size);
-                for (idx kl = 0; kl < columns; kl++) move(own + kl * size, in_row + column[kl] * size, size, direction);
-                continue;
-            }
-            char *in_column = c->packed + row * size;
-            if (direction != LOWER_TO_PACKED) {
-                const idx next = row_of(c, corner[0], corner[1] + j + 1);
-                prefetch_columns(c, next, columns * i / extent[0], columns * (i + 1) / extent[0], extent[0], size);
-            }
-            if (row < column[0]) {
-                for (idx kl = 0; direction != LOWER_TO_PACKED && kl < columns; kl++)
-                    move(own + kl * size, in_column + column_start[kl] * size, size, direction);
-                continue;
-            }
-            for (idx kl = 0; kl < columns; kl++) {
-                if (column[kl] <= row) move(own + kl * size, in_row + column[kl] * size, size, direction);
-                else if (direction != LOWER_TO_PACKED) move(own + kl * size, in_column + column_start[kl] * size, size, direction);
-            }
+    for (idx j = corner[1]; j < corner[1] + extent[1]; j++, block += columns * size) {
+        const idx first_row = row_of(c, corner[0], j), next_row = row_of(c, corner[0], j + 1);
+        const idx sorted = j - corner[0] < extent[0] ? j - corner[0] + 1 : extent[0]; /* so many i are at most j */
+        idx i = 0;
+        if (!c->width && first_row + sorted <= c->column[0]) {
+            if (direction != LOWER_TO_PACKED)
+                move_in_columns(c, block, first_row, next_row, sorted, extent, size, direction);
+            i = sorted;
+        }
+        for (; i < extent[0]; i++) {
+            const idx row = row_of(c, corner[0] + i, j), following = i + 1 < extent[0] ? row + 1 : next_row;
+            if (c->width || row >= c->column[columns - 1])
+                move_in_row(c, block + i * step, row, following, corner, extent, size, direction);
+            else move_across(c, block + i * step, row, columns, size, direction);
         }
     }
 }

@@ -28,8 +28,8 @@ def test_a_dict_or_a_sorted_symmetry_needs_no_warning():
     assert_close(bt.sttsm(bt.from_dense(DENSE, symmetry=((0,), (2, 1))), (Y.tolist(), X)), expected)
 
 
-@pytest.mark.parametrize("keys", [[], [(1, 2)], [0, 1, 2], [0, (1, 2), (2, 1)], ["a", 0], [(0, 1), 2]])
-def test_a_dict_must_name_each_group_once(keys):
+@pytest.mark.parametrize("keys", [[], [0, (1, 2), (2, 1)], ["a", 0], [3], [2, -1], [()]])
+def test_a_dict_must_name_modes_once(keys):
     with pytest.raises(ValueError, match=r"one for each group of symmetry \(\(0,\), \(1, 2\)\)"):
         bt.sttsm(bt.from_dense(DENSE, symmetry=WRITTEN), dict.fromkeys(keys, X))
 

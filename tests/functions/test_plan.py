@@ -140,7 +140,8 @@ def test_edges_have_heads_and_gates_stay_dashed_on_the_critical_path():
 
 @pytest.mark.parametrize("p", [1, 8, 64])
 def test_no_plan_has_fewer_flops_than_its_minimum(p):
-    assert bt.plan(4, 64, p, block_size=4, scheduler="sync").flops >= _least_flops(4, 64, p)
+    plan = bt.plan(4, 64, p, block_size=4, scheduler="sync")
+    assert plan.flops >= _least_flops(plan._problem)
 
 
 @pytest.mark.parametrize(

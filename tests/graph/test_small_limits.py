@@ -1,10 +1,8 @@
 """Calls run under limits that are small beside their tensors, and lazy moments are used without being whole."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
-from helpers import assert_close, normal, same_bits
+from helpers import assert_close, normal, same_bits, with_peak
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -14,47 +12,7 @@ from blocktensor._stats.statistic import Statistic
 
 pytestmark = pytest.mark.slow
 
-SAMPLES, X = normal((300, 20)), normal((5, 20), seed=1)
-MATRIX = bt.random(2, 20, seed=1)
-MAKERS = {
-    "memory": lambda: bt.random(4, 20, seed=0).lazy(),
-    "random": lambda: bt.random(4, 20, seed=0, lazy=True),
-    "moment": lambda: bt.moment(SAMPLES, 4, lazy=True),
-    "cumulant": lambda: bt.cumulant(SAMPLES, 4, lazy=True),
-    "factors": lambda: bt.from_factors(np.ones(5), X.T, 4, lazy=True),
-}
-USES = {
-    "sum": lambda T: T.sum(),
-    "norm": lambda T: T.norm(),
-    "abs": abs,
-    "diagonal": lambda T: T.diagonal(),
-    "take": lambda T: T.take(np.s_[::2]),
-    "reblock": lambda T: T.reblock(5),
-    "outer": lambda T: bt.outer(T, X[0]),
-    "contract": lambda T: bt.contract(T, MATRIX),
-    "evaluate": lambda T: bt.evaluate(T, X, keep=1),
-    "sttsm": lambda T: bt.sttsm(T, X),
-    "ttsv": lambda T: bt.ttsv(T, X[0], keep=1),
-}
-
-
-def with_peak(call):
-    tracemalloc.start()
-    try:
-        return call(), tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
-@pytest.mark.parametrize("use", USES)
-@pytest.mark.parametrize("maker", MAKERS)
-def test_three_megabytes_are_enough(maker, use):
-    tensor, limit = MAKERS[maker](), 3_000_000
-    expected = USES[use](tensor.compute())
-    lazy = USES[use](tensor)
-    found, peak = with_peak(lambda: lazy.compute(memory_limit=limit, workers=1))
-    assert_close(found, expected)
-    assert peak - getattr(found, "nbytes", 0) <= limit
+SAMPLES = normal((300, 20))
 
 
 def test_smaller_batches_give_the_same_entries():
@@ -64,14 +22,13 @@ def test_smaller_batches_give_the_same_entries():
 
 
 def test_a_tensor_is_formed_if_its_shortcut_does_not_fit():
-    samples, rows = normal((5, 100)), normal((600, 100), seed=1)
-    lazy = bt.sttsm(bt.moment(samples, 2, lazy=True), rows, block_size=600)  # one block of 2.9 MB
-    kinds = {}
-    for limit in ("100MB", "20MB"):
+    samples, y = normal((500, 40)), normal(40, seed=1)
+    lazy, layers = bt.ttsv(bt.moment(samples, 3, center=False, lazy=True), y, keep=2), {}
+    for limit in ("100MB", "400kB"):
         with bt.trace() as trace:
-            assert_close(lazy.compute(memory_limit=limit, workers=1), np.cov(rows @ samples.T, ddof=0))
-        kinds[limit] = [record.kind for record in trace.records]
-    assert kinds["100MB"] == ["write"] != kinds["20MB"]
+            assert_close(lazy.compute(memory_limit=limit, workers=1), samples.T * (samples @ y) @ samples / 500)
+        layers[limit] = {node.layer for node in trace._runs[-1].nodes.values()}
+    assert "C" in layers["400kB"] - layers["100MB"]  # the blocks of a product
 
 
 WHOLE = {

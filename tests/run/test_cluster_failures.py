@@ -65,7 +65,7 @@ def test_a_save_on_a_cluster_writes_each_chunk_once(client, tmp_path, monkeypatc
     graphs = []
     monkeypatch.setattr("blocksched.graph.TaskGraph.priorities", lambda graph: graphs.append(graph) or {})
     A.lazy().save(tmp_path / "A.zarr", scheduler=client)
-    sinks = [function.args[1] for function, _ in graphs[0].calls.values()]
+    sinks = [function.args[1].args[1] for function, _ in graphs[0].calls.values()]
     assert sinks and all(sink.repeatable for sink in sinks)
     assert bt.load(tmp_path / "A.zarr") == A
 

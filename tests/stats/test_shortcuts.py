@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+import warnings
 
 import dask
 import dask.array as da
@@ -12,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import blocktensor as bt
+from blocktensor._shortcuts import choosing
 
 EPS = np.finfo(float).eps
 
@@ -256,3 +258,95 @@ def test_products_stay_apart_if_one_would_be_wrong():
     for size in (1e-200, 1e200):  # Y X is out of range, but the result is not
         twice = bt.sttsm(bt.sttsm((vector / size).lazy(), size * X), size * Y[:1])
         assert_close(twice.to_dense() / size, Y[:1] @ X @ vector.to_dense())
+
+
+def dense_values(dense, points, keep):
+    """By einsum, a point at a time."""
+    contracted = lambda x: times(dense, dict.fromkeys(range(keep, dense.ndim), x[None]))  # noqa: E731
+    return np.array([contracted(x).reshape(dense.shape[:keep]) for x in points])
+
+
+RETURNS = normal((40, 9)) ** 2
+COMPOSED = {
+    "cumulant": lambda: bt.cumulant(RETURNS, 4, lazy=True),
+    "sixth cumulant": lambda: bt.cumulant(RETURNS[:, :5], 6, weights=np.arange(40), lazy=True),
+    "complex cumulant": lambda: bt.cumulant(normal((30, 7), "complex128"), 5, lazy=True),
+    "cumulant in pieces": lambda: bt.cumulant(da.from_array(RETURNS, (15, 9)), 4, lazy=True),
+    "outer": lambda: bt.outer(bt.random(3, 9, seed=0).lazy(), bt.moment(RETURNS, 2, lazy=True)),
+    "outer of vectors": lambda: bt.outer(bt.outer(bt.random(1, 9, seed=0, lazy=True), RETURNS[0]), RETURNS[1]),
+    "excess": lambda: bt.moment(RETURNS, 4, lazy=True) - 3 * bt.outer(*[bt.moment(RETURNS, 2, lazy=True)] * 2),
+    "larger": lambda: bt.sttsm(bt.random(4, 3, seed=0).lazy(), normal((12, 3))),
+    "larger, single": lambda: bt.sttsm(bt.random(4, 3, seed=0, dtype="float32").lazy(), normal((12, 3), "float32")),
+}
+
+
+@pytest.mark.parametrize("keep", [0, 1, 2, 3])
+@pytest.mark.parametrize("tensor", COMPOSED)
+def test_values_come_from_what_a_tensor_is_made_of(monkeypatch, tensor, keep):
+    lazy = COMPOSED[tensor]()
+    keep, points = min(keep, lazy.ndim - 1), normal((3, lazy.shape[0]), lazy.dtype, seed=2)
+    expected, rtol = dense_values(lazy.to_dense(), points, keep), 1e-4 if lazy.dtype == "float32" else 1e-10
+    monkeypatch.setattr(choosing, "MARGIN", 0)  # so that any shortcut is taken
+    values, layers = layers_of(bt.evaluate(lazy, points, keep).compute)
+    assert "values" in layers and values.dtype == lazy.dtype
+    assert_close(values, expected, rtol)
+    assert_close(np.asarray(bt.ttsv(lazy, points[0], keep).compute()), expected[0], rtol)
+
+
+@pytest.mark.parametrize("keep", [0, 1, 2])
+def test_the_derivatives_of_tensors_far_too_large_to_form(keep):
+    samples, y, X = normal((50, 1000)), normal(1000, seed=1), normal((1000, 5), seed=2)
+    centred, small = samples - samples.mean(axis=0), bt.random(4, 5, seed=0)
+    S, along = centred.T @ centred / 50, centred @ y
+    of_outer = [(y @ S @ y) ** 2, (y @ S @ y) * S @ y, ((y @ S @ y) * S + 2 * np.outer(S @ y, S @ y)) / 3][keep]
+    of_moment = dense_powers(along ** (4 - keep) / 50, centred, keep)
+    of_product = times(dense_values(small.to_dense(), [y @ X], keep)[0], dict.fromkeys(range(keep), X))
+    cases = [
+        (bt.cumulant(samples, 4, lazy=True), of_moment - 3 * of_outer),
+        (bt.outer(*[bt.moment(samples, 2).lazy()] * 2), of_outer),
+        (bt.sttsm(small.lazy(), X), of_product),
+    ]
+    for lazy, expected in cases:
+        assert lazy.nbytes > 100e9
+        assert_close(np.asarray(bt.ttsv(lazy, y, keep).compute()), expected, 1e-10)
+        assert_close(bt.evaluate(lazy, [y], keep).compute()[0], expected, 1e-10)
+
+
+def test_a_moment_that_is_updated_daily_for_years():
+    days, y = normal((1100, 300)), normal(300, seed=1)
+    decayed = bt.moment(days[:1], 4, center=False, lazy=True)
+    for day in days[1:]:
+        decayed = 0.97 * decayed + 0.03 * bt.moment(day[None], 4, center=False, lazy=True)
+    weights = np.append(0.97**1099, 0.03 * 0.97 ** np.arange(1099)[::-1])
+    with bt.trace() as trace:
+        gradient = bt.ttsv(pickle.loads(pickle.dumps(decayed)), y, keep=1).to_dense()
+    assert_close(gradient, weights * (days @ y) ** 3 @ days)
+    assert len(trace.records) < 10
+    assert_close(decayed.take([0, 7]).to_dense(), dense_powers(weights, days[:, [0, 7]], 4))
+
+
+def test_a_long_sum_of_moments_is_formed_in_one_go():
+    parts = np.split(normal((200, 5)) + 1e6, 100)
+    total = sum(1j**k * bt.moment(part, 4, lazy=True) for k, part in enumerate(parts))
+    assert_close(total.compute(), sum(1j**k * bt.moment(part, 4) for k, part in enumerate(parts)).to_dense())
+
+
+FORMED_FOR_LITTLE = {
+    "no shortcut": lambda M: M.sum(),
+    "verify=True": lambda M: bt.sttsm(M, np.ones((1, 12)), verify=True),
+    "faster than its shortcut": lambda M: M.norm(),
+}
+
+
+@pytest.mark.parametrize("statistic", [bt.moment, bt.cumulant])
+@pytest.mark.parametrize("reason", FORMED_FOR_LITTLE)
+def test_forming_a_large_statistic_for_a_small_result_is_warned_of(monkeypatch, reason, statistic):
+    monkeypatch.setattr(choosing, "LARGE_BYTES", 10_000)
+    lazy = statistic(normal((2000, 12)), 4, lazy=True)
+    said = "no shortcut" if statistic is bt.cumulant and "faster" in reason else reason
+    for compute in (lambda own: own.compute(), dask.compute):
+        with pytest.warns(RuntimeWarning, match=rf"all \d.* kB of a lazy {statistic.__name__}.*{said}") as caught:
+            compute(FORMED_FOR_LITTLE[reason](lazy))
+        assert caught[0].filename == __file__
+    with warnings.catch_warnings(action="error"):
+        lazy.compute(), lazy[1, 2, 3, 4].compute(memory_limit="1GB"), bt.ttsv(lazy, np.ones(12), 1).compute()

@@ -161,23 +161,36 @@ class Packed(Method):
             pieces = [piece[:, used] for piece in pieces]
         return pieces, close
 
+    def temporary_in(self, buffer: np.ndarray, temporary: Temporary, rows: int) -> np.ndarray:
+        """A matrix for so many rows of a T^(m-2), at the start of the buffer."""
+        width, line = columns.total(self.problem, temporary), LINE // buffer.itemsize
+        is_in_lines = self.split_invariant and width >= line
+        return buffer[: rows * width].reshape((-1, rows, line) if is_in_lines else (rows, width))
+
+    def gathered_within(self, panels: Range, rows: slice) -> np.ndarray:
+        """The table for rows of T^(m-2) that need only these panels of T^(m-1), counted from the first of those."""
+        return self._tables.gather[0][rows] - np.int32(self._tables.rows.first[panels[0]])
+
     def reduce(self, temporary: Temporary, formed: Sequence[np.ndarray], xs: Matrices, allocate: Allocate) -> Any:
-        unit, dtype, line = temporary.unit, self.problem.dtype, LINE // self.problem.dtype.itemsize
-        table, slices = self._tables.gather[0], columns.slices(self.problem, temporary)
+        table = self._tables.gather[0]
+        buffer = allocate(len(table) * columns.total(self.problem, temporary), self.problem.dtype)
+        out = self.temporary_in(buffer, temporary, len(table))
+        self.reduce_into(temporary, formed, table, xs, out)
+        return out
+
+    def reduce_into(
+        self, temporary: Temporary, formed: Sequence[np.ndarray], table: np.ndarray, xs: Matrices, out: np.ndarray
+    ) -> None:
+        unit, slices = temporary.unit, columns.slices(self.problem, temporary)
         pieces, _ = self._source_columns(unit, Source(formed, None))
-        rows, width = len(table), columns.total(self.problem, temporary)
-        buffer = allocate(rows * width, dtype)
         if not self.split_invariant:
-            out = buffer.reshape(rows, width)
             for last, part in slices.items():
                 staircase(pieces, table, xs[1][slice(*last)], part.width, part.start + part.offset, out)
-            return out
-        out = buffer.reshape((rows, width) if width < line else (-1, rows, line))
+            return
         ascending = list(slices.values())[::-1]
         widths = np.concatenate([part.width for part in ascending])
         starts = np.concatenate([part.start + part.offset for part in ascending])
         staircase(pieces, table, xs[1][slice(*unit[-1])], widths, starts, out)
-        return out
 
     def write(self, unit: Unit, source: Source, xs: Matrices, out: Blocks, allocate: Allocate) -> bool | None:
         problem, tables, done = self.problem, self._tables, len(unit) - 1

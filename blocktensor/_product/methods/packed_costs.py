@@ -130,7 +130,7 @@ class PackedCosts:
 
     def form(self, columns: int, blocks: Range) -> Cost:
         """For this many rows of X, and these panels."""
-        rows = _unique_before(self.rest, blocks[1]) - _unique_before(self.rest, blocks[0])
+        rows = unique_before(self.rest, blocks[1]) - unique_before(self.rest, blocks[0])
         panels, result = blocks[1] - blocks[0], self._matrix_bytes(rows, columns)
         work = self._form_work(rows, columns, panels)
         return Cost.of(2 * self._n * rows * columns, work, result, self._form_scratch(columns, panels))
@@ -149,7 +149,7 @@ class PackedCosts:
 
     def write_formed(self, blocks: Range) -> Cost:
         p = self.problem.target.shape[self.problem.modes[0]]
-        rows = _unique_before(self.rest, blocks[1]) - _unique_before(self.rest, blocks[0])
+        rows = unique_before(self.rest, blocks[1]) - unique_before(self.rest, blocks[0])
         result = p * int(np.diff(self.rest.rank_offset(np.array(blocks)))[0]) * self._size
         work = {self._rates.scatter: rows * p * self._size, self._rates.store: result, self._rates.task: 1}
         return Cost.of(0, work, result, self._scatter_scratch(rows, 1) + _step_bytes(p))
@@ -311,7 +311,7 @@ def _step_bytes(steps: int) -> int:
     return 16 * WORD * steps
 
 
-def _unique_before(layout: Layout, block: int) -> int:
+def unique_before(layout: Layout, block: int) -> int:
     """Sorted entries in the blocks before this one."""
     if block in (0, layout.n_blocks):
         return layout.n_unique if block else 0

@@ -144,6 +144,11 @@ class BranchTasks:
             reading = _Reading(self._method, _contents, branch.temporary)
         return [self._add_write(number, write, chain, source, reading) for write in branch.writes]
 
+    def add_writes(self, number: int, branch: Branch, reduced: Refs, select: Select) -> list[Shard]:
+        """For a branch whose temporary other tasks have made. `select` takes its pieces from their results."""
+        reading = _Reading(self._method, select, branch.temporary)
+        return [self._add_write(number, write, self.chains.shortest(), reduced, reading) for write in branch.writes]
+
     def _add_write(self, number: int, write: Write, chain: Chain, source: Refs, reading: _Reading) -> Shard:
         out, spans, title = self._out, _spans(self._method.problem, write.unit), _title(write.unit, self._method)
         node = out.node("write", self._index(number), title, write.cost, self._worker, team=self._team)

@@ -21,7 +21,7 @@ from blocktensor._product.methods.onepass import OnePass
 from blocktensor._product.methods.packed import Packed
 from blocktensor._product.methods.panels import Panels
 from blocktensor._product.problem import Problem
-from blocktensor._product.schedules import cutting, direct, exchange_search, onepass_tree, passes
+from blocktensor._product.schedules import cutting, direct, exchange_search, onepass_tree, passes, slabs
 from blocktensor._product.schedules.schedule import Conditions, Schedule
 
 METHODS = ("auto", "panels", "packed", "onepass")
@@ -190,6 +190,8 @@ def _in_one_process(problem: Problem, wanted: str, conditions: Conditions, limit
             _log.debug("rejected %s: it would take %s on one core", method.name, format_seconds(uncut_seconds))
             continue
         choice.search(_search_without_exchange(method)(method, conditions, limit))
+        if slabs.suits(method, conditions):
+            choice.search(slabs.schedules(method, conditions, limit))
     if (best := choice.best()) is None:
         return choice.least_memory
     choice.log_the_rest(best)

@@ -219,7 +219,8 @@ class InPasses(Schedule):
         is_loaded = conditions.can_stream and not self.streams
         seconds = max(self._scheduler_seconds(), *map(self._seconds, self.by_worker))
         if is_loaded:
-            seconds += (conditions.reading_seconds or 0) / conditions.threads
+            clearing = max(0, source_bytes - REUSED_BYTES) / BYTES_PER_SECOND
+            seconds += ((conditions.reading_seconds or 0) + clearing) / conditions.threads
         if not conditions.cluster:
             return Costs(seconds, memory.bound(self._working_bytes(None) + (source_bytes if is_loaded else 0)))
 

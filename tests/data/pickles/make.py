@@ -61,6 +61,8 @@ NUMBERS = {
     "over its limit": lambda: bt.sttsm(bt.moment(samples, 4, lazy=True, memory_limit="200kB"), matrix[:1]),
     "tensordot": lambda: bt.tensordot(lazy, lazy, 1),
     "function": lambda: bt.from_function(np.add, 2, 4, lazy=True),
+    "packed": lambda: bt.from_packed(np.arange(21.0), 4, "s8", lazy=True),
+    "blocks": lambda: bt.from_blocks(np.indices((3, 3)).sum(axis=0).__getitem__, (3, 3), lazy=True),
     "norm": lambda: lazy.norm(),
     "sum": lambda: lazy.sum(),
     "inner": lambda: lazy.inner(lazy),
