@@ -1,4 +1,4 @@
-"""Moments against their limit, two-electron integrals against PySCF, and complex numbers against real ones."""
+"""Moments against their limit, and complex numbers against real ones."""
 
 import functools
 import math
@@ -96,27 +96,6 @@ def moment_against_dense(rounds: int, variables: int = 60, many: int = 200, coun
     time = seconds(lambda: peaks.append(with_peak(lambda: bt.moment(samples, 4, scheduler="sync"))[1]))
     row |= {f"{many} variables, s": digits(time), f"{many} variables, peak GB": digits(peaks[0] / 1e9)}
     table(f"Seconds for the fourth moment of {variables} variables and {count:,} samples, on one core", [row])
-
-
-def integrals(rounds: int) -> None:
-    from pyscf import ao2mo, gto, lib
-
-    lib.num_threads(1)
-    rows = []
-    for basis in ("cc-pvtz", "aug-cc-pvtz"):
-        water = gto.M(atom="O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587", basis=basis)
-        n, packed = water.nao, water.intor("int2e", aosym="s8")
-        orbitals = np.linalg.eigh(water.intor("int1e_kin") + water.intor("int1e_nuc"))[1]
-        A = bt.from_dense(ao2mo.restore(1, packed, n), symmetry=((0, 1), (2, 3)))
-        runs = {
-            "blocktensor": lambda A=A, X=orbitals.T: bt.sttsm(A, X, scheduler="sync"),
-            "PySCF ao2mo": lambda packed=packed, orbitals=orbitals: ao2mo.incore.full(packed, orbitals),
-        }
-        agree(runs["blocktensor"](), ao2mo.restore(1, runs["PySCF ao2mo"](), n), "the integrals")
-        times = race(runs, rounds)
-        against = {"against PySCF": f"{times['PySCF ao2mo'] / times['blocktensor']:.1f}x"}
-        rows.append({"basis": basis, "n": n} | {name: digits(time) for name, time in times.items()} | against)
-    table("Seconds to take water's two-electron integrals to another basis, on one core", rows)
 
 
 def complex_numbers(cases: list[tuple[int, int, int]], rounds: int) -> None:

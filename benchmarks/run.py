@@ -7,6 +7,7 @@ from pathlib import Path
 import cp
 import evaluate
 import everyday
+import integrals
 import jobs
 import parallel
 import peers
@@ -44,7 +45,7 @@ PARTS: dict[str, Part] = {
     ),
     "loop": lambda _: shapes.against_loop(),
     "moments": lambda given: jobs.moments(given.rounds),
-    "integrals": lambda given: jobs.integrals(given.rounds),
+    "integrals": lambda given: integrals.main(given.rounds),
     "evaluate": lambda _: evaluate.main(),
     "cp": lambda _: cp.main(),
 }

@@ -1,11 +1,15 @@
 """Work on a lazy cokurtosis that is never formed: its memory at 500 variables, and its speed against forming at 120."""
 
+import functools
+
 import numpy as np
 from timing import Run, digits, race, ratio, table, timed, with_peak
 
 import blocktensor as bt
 
 ORDER, FACTORS, RANK = 4, 12, 10
+CLOSE_CASES = [(3, 150, 2000), (4, 40, 500), (4, 40, 10_000), (5, 16, 5000)]
+"""The order, the variables and the samples."""
 
 
 def returns_of(count: int, n: int) -> np.ndarray:
@@ -33,6 +37,7 @@ def memory(count: int, n: int) -> None:
         "eigenpairs from 2 starts": lambda: bt.eigenpairs(M, 2, seed=0, which="max"),
         f"cumulant: sttsm to {FACTORS}": lambda: bt.sttsm(K, points[:FACTORS]).compute(),
         "cumulant: ttsv": lambda: bt.ttsv(K, points[0]).compute(),
+        "cumulant: ttsv, keep=2": lambda: bt.ttsv(K, points[0], 2).compute(),
     }
     rows = []
     for name, run in runs.items():
@@ -54,8 +59,35 @@ def speed(count: int, n: int, rounds: int) -> None:
     table(f"{count:,} samples of {n} variables, whose moment is formed in {digits(forming)} s", rows)
 
 
+def against_forming(rounds: int) -> None:
+    """Where the choice is close: few variables, many samples, and results as large as the tensor."""
+    rows = []
+    for order, n, count in CLOSE_CASES:
+        samples, X = returns_of(count, n), np.random.default_rng(1).standard_normal((2 * n, n))
+        uses = {
+            "sttsm to n/2": functools.partial(bt.sttsm, X=X[: n // 2]),
+            "sttsm to n": functools.partial(bt.sttsm, X=X[:n]),
+            "sttsm to 2n": functools.partial(bt.sttsm, X=X),
+            "sttsm_but_one to n/2": functools.partial(bt.sttsm_but_one, X=X[: n // 2]),
+            "evaluate, keep=2": functools.partial(bt.evaluate, points=X, keep=2),
+            "norm": lambda M: M.norm(),
+        }
+        row = {"order, variables, samples": f"{order}, {n}, {count}"}
+        for name, use in uses.items():
+            make = functools.partial(bt.moment, samples, order)
+            runs = {
+                "lazy": lambda use=use, make=make: use(make(lazy=True)).compute(),
+                "formed": lambda use=use, make=make: use(make()),
+            }
+            times = race(runs, rounds)
+            row[name] = f"{times['lazy'] / times['formed']:.2f}"
+        rows.append(row)
+    table("The time with a lazy moment, as a share of that of forming it first", rows)
+
+
 def main(rounds: int = 3, count: int = 2500, large: int = 500, small: int = 120) -> None:
     speed(count, small, rounds)
+    against_forming(rounds)
     memory(count, large)
 
 

@@ -15,9 +15,11 @@ ATOMS = "O 0 -0.143225816552 0; H 1.638036840407 1.136548822547 0; H -1.63803684
 water = gto.M(atom=ATOMS, unit="bohr", basis="sto-3g", verbose=0)
 hartree_fock = scf.RHF(water).run(conv_tol=1e-12)
 
-atomic = bt.from_packed(water.intor("int2e", aosym="s8"), order=4, layout="s8")
+# The lazy tensor reads PySCF's packed array where it lies, and each mode gets only the orbitals that it needs.
+atomic = bt.from_packed(water.intor("int2e", aosym="s8"), order=4, layout="s8", lazy=True)
 occupied, virtual = slice(water.nelectron // 2), slice(water.nelectron // 2, None)
-ovov = bt.sttsm(atomic, hartree_fock.mo_coeff.T)[occupied, virtual, occupied, virtual]
+X = hartree_fock.mo_coeff.T
+ovov = bt.sttsm(atomic, [X[occupied], X[virtual], X[occupied], X[virtual]]).to_dense()
 
 # E = sum of (ia|jb) (2 (ia|jb) - (ib|ja)) / (e_i - e_a + e_j - e_b)
 gaps = np.subtract.outer(hartree_fock.mo_energy[occupied], hartree_fock.mo_energy[virtual])

@@ -101,3 +101,30 @@ print(f"strongest coupling, of the modes at {frequencies[list(strongest)].round(
 print(f"  {couplings[strongest]:.5f} from phono3py's files, and {model_coupling(*strongest):.5f} from the model")
 assert drift < 1e-10 and difference < 1e-4
 assert np.isclose(couplings[strongest], model_coupling(*strongest), rtol=0.02)
+
+
+def bloch_waves(q: np.ndarray) -> np.ndarray:
+    """The displacements of the supercell's atoms, with a row for each band at the wave vector q."""
+    primitive = phonon.primitive
+    phonon.run_qpoints([q], with_eigenvectors=True)
+    polarizations = phonon.qpoints.eigenvectors[0].T.reshape(-1, len(primitive), 3)
+    in_primitive = [primitive.p2p_map[atom] for atom in primitive.s2p_map]
+    phases = np.exp(2j * np.pi * supercell.positions @ np.linalg.inv(primitive.cell) @ q)
+    waves = polarizations[:, in_primitive] * phases[:, None] * np.sqrt(len(primitive) / atoms)
+    return waves.reshape(-1, 3 * atoms) / np.sqrt(masses)
+
+
+# Three phonons of different wave vectors need a matrix for each mode. This is right only if each q fits in the
+# supercell, here with components of 0 or 1/2. At any other q, the phase of a pair of atoms depends on which periodic
+# image is nearest, and no matrix can say that: use phono3py there.
+q1, q2 = np.array([0.5, 0, 0]), np.array([0, 0.5, 0])
+allowed = bt.sttsm(fc3, [bloch_waves(q1), bloch_waves(q2), bloch_waves(-q1 - q2)])
+forbidden = bt.sttsm(fc3, [bloch_waves(q1), bloch_waves(q2), bloch_waves(q1)])
+print(f"couplings of three wave vectors that add up to 0 have the norm {allowed.norm():.5f}")
+print(f"  and of three that do not, {forbidden.norm():.0e}")
+assert forbidden.norm() < 1e-8 * allowed.norm()
+
+# The waves are normal modes: they make the Hessian diagonal, with phonopy's frequencies.
+waves = bloch_waves(q1)
+hessian = bt.sttsm(fc2, [waves.conj(), waves]).to_dense()
+assert np.allclose(hessian, np.diag((phonon.qpoints.frequencies[0] / THZ) ** 2), atol=1e-5)

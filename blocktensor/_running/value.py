@@ -80,6 +80,8 @@ class Value(Delayed):
         """One that is asked leaves the fields of a Delayed empty. They are those of the same value with its graph."""
         if name == "question":  # pickles of the first release have none
             return None
+        if name == "_call":  # nor have those of earlier releases this
+            return Call(calls.AS_IT_IS, arguments=(Delayed(self.key, self.dask),))
         if name not in Delayed.__slots__ or self.question is None:
             return super().__getattr__(name)
         current = self._collections.current()

@@ -22,13 +22,13 @@ def test_smaller_batches_give_the_same_entries():
 
 
 def test_a_tensor_is_formed_if_its_shortcut_does_not_fit():
-    samples, y = normal((500, 40)), normal(40, seed=1)
-    lazy, layers = bt.ttsv(bt.moment(samples, 3, center=False, lazy=True), y, keep=2), {}
-    for limit in ("100MB", "400kB"):
+    samples = normal((1500, 40))
+    lazy, layers = bt.moment(samples, 4, lazy=True).norm(), {}
+    for limit in ("100MB", "4MB"):
         with bt.trace() as trace:
-            assert_close(lazy.compute(memory_limit=limit, workers=1), samples.T * (samples @ y) @ samples / 500)
+            assert lazy.compute(memory_limit=limit, workers=1) == pytest.approx(bt.moment(samples, 4).norm())
         layers[limit] = {node.layer for node in trace._runs[-1].nodes.values()}
-    assert "C" in layers["400kB"] - layers["100MB"]  # the blocks of a product
+    assert "pairs of vectors" in layers["100MB"] - layers["4MB"]
 
 
 WHOLE = {

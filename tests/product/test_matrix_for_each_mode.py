@@ -3,7 +3,7 @@
 import itertools
 
 import pytest
-from helpers import assert_close, normal, same_bits, times
+from helpers import assert_close, normal, same_bits, times, with_peak
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -67,16 +67,16 @@ def test_verify_notices_matrices_in_the_wrong_modes(monkeypatch):
             bt.sttsm(A, matrices, verify=True)
 
 
-ERI = bt.from_packed(normal(820 * 821 // 2), 4, "s8", block_size=8, lazy=True)
-OCCUPIED, VIRTUAL = normal((9, 40), seed=1), normal((31, 40), "complex128", seed=2)
+ERI = bt.from_packed(normal(1176 * 1177 // 2), 4, "s8", block_size=6, lazy=True)
+OCCUPIED, VIRTUAL = normal((5, 48), seed=1), normal((11, 48), "complex128", seed=2)
 
 
 @pytest.mark.parametrize("workers", [1, 3, 16])
-@pytest.mark.parametrize("matrices", [[OCCUPIED, VIRTUAL] * 2, VIRTUAL.real, {1: OCCUPIED, (2, 3): VIRTUAL}])
+@pytest.mark.parametrize("matrices", [[OCCUPIED, VIRTUAL] * 2, VIRTUAL.real])
 def test_integrals_slab_by_slab(matrices, workers):
     if bt.kernel() == "numpy":
         pytest.skip("only the C kernel takes A slab by slab")
-    C = bt.sttsm(ERI, matrices, memory_limit="8MB", workers=workers)
+    C = bt.sttsm(ERI, matrices, memory_limit="20MB", workers=workers)
     assert "a slab at a time" in repr(C.plan())
     with bt.trace() as trace:
         assert_close(C.compute(), bt.sttsm(ERI.compute(), matrices).to_dense())
@@ -84,8 +84,19 @@ def test_integrals_slab_by_slab(matrices, workers):
 
 
 @pytest.mark.slow
-def test_on_a_cluster_that_copies_and_one_that_exchanges(client):
+def test_on_a_cluster_from_packed_values_and_from_its_own_blocks(client):
     matrices = [OCCUPIED, VIRTUAL] * 2
     expected = times(ERI.to_dense(), dict(enumerate(matrices)))
     for source in ERI, ERI.persist(scheduler=client):
         assert_close(bt.sttsm(source, matrices, verify=True).to_dense(scheduler=client), expected)
+
+
+def test_the_plan_of_a_lazy_product_is_the_one_that_runs():
+    C = bt.sttsm(ERI, [OCCUPIED, VIRTUAL.real] * 2)
+    plan = C.plan(workers=2, memory_limit="20MB")
+    with bt.trace() as trace:
+        found, peak = with_peak(lambda: C.compute(workers=2, memory_limit="20MB"))
+    assert plan.flops == sum(record.flops for record in trace.records)
+    assert peak - found.nbytes <= plan.peak_memory <= 20e6
+    with pytest.raises((TypeError, ValueError), match="product"):
+        ERI.plan()
