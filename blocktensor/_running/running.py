@@ -107,7 +107,8 @@ def _added(empty: Build, limit: int | None, add: Callable[[Build], Result]) -> t
 def planned(empty: Build, add: Callable[[Build], Result], result_bytes: int = 0) -> tuple[Build, Result]:
     """A graph like the empty one with all tasks of a run, and what `add` returned for it.
 
-    A refusal names a limit that would do for all steps, and not just for the first that did not fit.
+    A refusal names a limit that would do for all steps, and not just for the first that did not fit. Under
+    it, no larger tensor is held on the way.
     """
     limit = empty.memory_limit
     try:
@@ -117,7 +118,7 @@ def planned(empty: Build, add: Callable[[Build], Result], result_bytes: int = 0)
         while limit is not None and (refusal._needed or 0) > limit:
             limit = refusal._needed
             try:
-                _added(empty, limit, add)
+                add(new_build(empty.resources, limit, empty.salt))
             except TooLargeError as later:
                 refusal = later
         raise refusal from None

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import blocktensor as bt
-from blocktensor._cli.main import main
+from blocktensor._cli.main import run
 from blocktensor._tensors import exporting
 
 ORDERS = {"s2": 3, "s4": 4, "s8": 4, "lex": 3}
@@ -190,8 +190,8 @@ def test_the_command_plans_first_and_then_writes_a_packed_array(name, tmp_path, 
     np.save("eri.npy", values)
     np.save("X.npy", X)
     command = f"sttsm eri.npy X.npy --order 4 --layout s8 -o {name} --out-layout s4".split()
-    assert not main([*command, "--dry-run"])
+    assert not run([*command, "--dry-run"])
     assert "from (7 x 7) x (7 x 7) to (4 x 4) x (4 x 4)" in capsys.readouterr().out
     assert not (tmp_path / name).exists()
-    assert not main(command)
+    assert not run(command)
     assert_close(bt.load(name, order=4, layout="s4"), np.einsum("ijkl,ai,bj,ck,dl", dense, X, X, X, X, optimize=True))

@@ -26,7 +26,8 @@ def test_a_tensor_is_formed_if_its_shortcut_does_not_fit():
     lazy, layers = bt.moment(samples, 4, lazy=True).norm(), {}
     for limit in ("100MB", "4MB"):
         with bt.trace() as trace:
-            assert lazy.compute(memory_limit=limit, workers=1) == pytest.approx(bt.moment(samples, 4).norm())
+            found = lazy.compute(memory_limit=limit, workers=1)
+        assert found == pytest.approx(bt.moment(samples, 4).norm())
         layers[limit] = {node.layer for node in trace._runs[-1].nodes.values()}
     assert "pairs of vectors" in layers["100MB"] - layers["4MB"]
 

@@ -79,7 +79,8 @@ def test_integrals_slab_by_slab(matrices, workers):
     C = bt.sttsm(ERI, matrices, memory_limit="20MB", workers=workers)
     assert "a slab at a time" in repr(C.plan())
     with bt.trace() as trace:
-        assert_close(C.compute(), bt.sttsm(ERI.compute(), matrices).to_dense())
+        found = C.compute()
+    assert_close(found, bt.sttsm(ERI.compute(), matrices).to_dense())
     assert C.plan().flops == sum(record.flops for record in trace.records)
 
 
@@ -98,5 +99,5 @@ def test_the_plan_of_a_lazy_product_is_the_one_that_runs():
         found, peak = with_peak(lambda: C.compute(workers=2, memory_limit="20MB"))
     assert plan.flops == sum(record.flops for record in trace.records)
     assert peak - found.nbytes <= plan.peak_memory <= 20e6
-    with pytest.raises((TypeError, ValueError), match="product"):
+    with pytest.raises(ValueError, match="only the lazy result of sttsm"):
         ERI.plan()
