@@ -31,8 +31,11 @@ NUMPY_SLOWDOWN = 3
 """NumPy forms the products of vectors before it multiplies, which takes about so many times as long as the flops."""
 _WRITINGS = 10
 """Gathering, rounding and mirroring the sums takes as long as so many copies of the blocks."""
-_WORK_TO_READING = 8
-"""Every task reads all samples. A tensor is cut only so far that a task has this many times as much other work."""
+_WORK_TO_READING = 64
+"""Every task reads all samples. A tensor is cut only so far that a task has this many times as many other flops.
+
+Those of reading wait for memory and are about eight times slower, so reading then takes an eighth of the time.
+"""
 _CHUNKS_HELD = 4
 """Copies of a chunk of rows: as it is selected, as it is shifted, after a map, and the chunk before."""
 _PRODUCTS_HELD = 6
