@@ -1,6 +1,7 @@
 """The MP2 energy of benzene, with integrals that the workers of a local cluster compute as they need them.
 
-Name a basis to replace the small default: with 6-31++G** no worker could hold the integrals, even packed.
+Name a basis to replace the small default: with 6-31++G** the integrals have 1.06 GB of blocks, which no worker
+could hold.
 It needs `pip install pyscf`.
 """
 

@@ -2,6 +2,7 @@
 
 import itertools
 
+import numpy as np
 import pytest
 from helpers import assert_close, normal, same_bits, times, with_peak
 from hypothesis import given
@@ -101,3 +102,12 @@ def test_the_plan_of_a_lazy_product_is_the_one_that_runs():
     assert peak - found.nbytes <= plan.peak_memory <= 20e6
     with pytest.raises(ValueError, match="only the lazy result of sttsm"):
         ERI.plan()
+
+
+@pytest.mark.parametrize(("n", "occupied"), [(80, 10), (114, 21)])
+def test_by_default_the_integrals_of_mp2_are_not_held_whole(n, occupied):
+    if bt.kernel() == "numpy":
+        pytest.skip("only the C kernel takes A slab by slab")
+    pairs, X = n * (n + 1) // 2, normal((n, n))
+    eri = bt.from_packed(np.zeros(pairs * (pairs + 1) // 2), 4, "s8", lazy=True)
+    assert bt.sttsm(eri, [X[:occupied], X[occupied:]] * 2).plan(workers=1).peak_memory < 0.7 * eri.nbytes

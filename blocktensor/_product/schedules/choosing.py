@@ -179,6 +179,14 @@ def _may_be_faster(uncut_seconds: float, best: Schedule) -> bool:
     return CLEARLY_FASTER * uncut_seconds < best.costs.seconds * best.conditions.threads
 
 
+def _in_slabs_as_fast_as(best: Schedule, fitting: list[Schedule]) -> list[Schedule]:
+    """Those that read A only once, never hold it, and are not clearly slower."""
+    if isinstance(best, slabs.InSlabs):
+        return []
+    in_one_pass = [own for own in fitting if isinstance(own, slabs.InSlabs) and own.n_passes == 1]
+    return [own for own in in_one_pass if own.costs.seconds <= CLEARLY_FASTER * best.costs.seconds]
+
+
 @functools.lru_cache(maxsize=32)
 def _in_one_process(problem: Problem, wanted: str, conditions: Conditions, limit: int) -> Schedule | float:
     methods = ranked(problem, wanted, conditions.kernel)
@@ -194,6 +202,7 @@ def _in_one_process(problem: Problem, wanted: str, conditions: Conditions, limit
             choice.search(slabs.schedules(method, conditions, limit))
     if (best := choice.best()) is None:
         return choice.least_memory
+    best = min([best, *_in_slabs_as_fast_as(best, choice.fitting)], key=lambda schedule: schedule.costs.peak_memory)
     choice.log_the_rest(best)
     return best
 
