@@ -78,4 +78,8 @@ def _members(part: Any) -> tuple[Any, ...] | list[Any]:
         is_importable = module.split(".")[0] in _TRUSTED and getattr(sys.modules.get(module), name, None) is part
         if is_importable:
             return module, name
+        raise TypeError(
+            f"the function {name or part!r} cannot be named by its value; use one from the top level of a module of "
+            "this package or of NumPy"
+        )
     raise TypeError(f"a {type(part).__qualname__} cannot be named by its value")

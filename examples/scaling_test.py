@@ -2,6 +2,7 @@
 
 import blocktensor as bt
 
+# Every timed product is checked, and a wrong one raises an error.
 results = bt.scaling(
     ["strong", "simulated"],
     order=4,

@@ -18,6 +18,7 @@ A, X = bt.random(4, 64, seed=0), np.random.default_rng(1).standard_normal((64, 6
 with bt.trace() as trace:
     bt.sttsm(A, X, scheduler="threads", workers=2)
 print(f"\n{trace}\n")
+assert sum(record.flops for record in trace.records) == plan.flops  # it ran what was planned
 trace.visualize("timeline.png")
 trace.visualize("run.html")
 print("wrote blocks.png, tasks.png and timeline.png, and graph.html and run.html to open in a browser")

@@ -1,6 +1,7 @@
 import gc
 import logging
 import os
+import re
 
 # Idle BLAS threads would spin on the cores that the tests' other processes need.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
@@ -28,9 +29,33 @@ RESTFUL = {"distributed.admin.tick.interval": "1s", "distributed.admin.system-mo
 """The shared cluster is idle for most tests, and should not take their processor."""
 
 
+LONGEST_FILES = ("test_memory_table", "test_spreading", "test_docs", "test_clusters", "test_sttsm")
+SOMETHING_IS_MISSING = re.compile("could not import|Chromium|Graphviz|kernel was not built")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--require-all", action="store_true", help="fail where a missing program or package would skip")
+
+
+def _failed_if_something_is_missing(report, config):
+    if report.skipped and config.getoption("--require-all") and SOMETHING_IS_MISSING.search(str(report.longrepr)):
+        report.outcome, report.longrepr = "failed", report.longrepr[-1]
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    return _failed_if_something_is_missing((yield), item.config)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return _failed_if_something_is_missing((yield), collector.config)
+
+
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that parallel processes end together."""
-    items.sort(key=lambda item: item.path.stem not in ("test_spreading", "test_docs", "test_clusters", "test_sttsm"))
+    items.sort(key=lambda item: item.path.stem not in LONGEST_FILES)
 
 
 def pytest_collection_finish():

@@ -5,7 +5,6 @@ import re
 import shutil
 import subprocess
 import sys
-import zipfile
 
 import pytest
 from helpers import ROOT, run_script
@@ -15,19 +14,32 @@ import blocktensor as bt
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("compiler", [True, False])
-def test_a_wheel_runs_outside_the_checkout(tmp_path, compiler):
+def built(kind, source, environment):
+    script = f"from setuptools import build_meta; build_meta.build_{kind}('dist')"
+    subprocess.run([sys.executable, "-c", script], cwd=source, env=environment, check=True, capture_output=True)
+    return next(source.glob("dist/*"))
+
+
+def git_url(source):
+    for command in ("init", "add .", "-c user.name=test -c user.email=test@example.org commit --message source"):
+        subprocess.run(["git", *command.split()], cwd=source, check=True, capture_output=True)
+    return f"git+{source.as_uri()}"
+
+
+@pytest.mark.parametrize(("kind", "compiler"), [("wheel", True), ("wheel", False), ("sdist", True), ("git", True)])
+def test_an_installed_package_runs_outside_the_checkout(tmp_path, kind, compiler):
     source, site, home = tmp_path / "source", tmp_path / "site", tmp_path / "home"
     for folder in ("blocktensor", "scheduler"):
         shutil.copytree(ROOT / folder, source / folder, ignore=shutil.ignore_patterns("*.so", "__pycache__"))
-    for name in ("pyproject.toml", "README.md"):
+    for name in ("pyproject.toml", "README.md", "MANIFEST.in", ".gitignore"):
         shutil.copy(ROOT / name, source)
-    build = [sys.executable, "-c", "from setuptools import build_meta; build_meta.build_wheel('dist')"]
     (quick := tmp_path / "cc").write_text('#!/bin/sh\nexec cc "$@" -O0\n')  # optimizing takes half a minute
     quick.chmod(0o755)
     environment = os.environ | {"CC": str(quick) if compiler else "false"}
-    subprocess.run(build, cwd=source, env=environment, check=True, capture_output=True)
-    zipfile.ZipFile(next(source.glob("dist/*.whl"))).extractall(site)
+    package = git_url(source) if kind == "git" else built(kind, source, environment)
+    offline = ["--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir", "--no-compile"]
+    install = [sys.executable, "-m", "pip", "install", *offline, "--target", site, package]
+    subprocess.run(install, env=environment, check=True, capture_output=True)
     assert {p.relative_to(site) for p in site.glob("blocktensor/**/*.py")} == {
         p.relative_to(ROOT) for p in ROOT.glob("blocktensor/**/*.py")
     }

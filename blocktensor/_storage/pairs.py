@@ -127,7 +127,7 @@ def check_packing(layout: Layout, packing: str) -> None:
     if layout.groups not in (GROUPS[packing], (tuple(range(ORDERS[packing])),)):
         raise ValueError(
             f"the layout {packing} needs order {ORDERS[packing]} and the symmetry {GROUPS[packing]}, but this tensor "
-            f"has {layout.groups}; use lex or colex"
+            f"has {layout.groups}; use lex or colex, or take the dense array"
         )
     if packing == "s8" and len(set(layout.shape)) > 1:
         raise ValueError(f"the pairs of shape {layout.shape} cannot be exchanged, as s8 needs; use s4")

@@ -116,7 +116,8 @@ def filler(
         return dense.copy_sorted
     twin = tuple(layout.sort(np.array(where)).tolist())
     groups = dense.symmetry_of(array, rtol * scale, dtype)
-    partly = advice(f"It does have symmetry={groups}; pass that ", spelt("as symmetry=", "as --symmetry"), ". ")
+    how = spelt("as symmetry= to from_dense or load", "as --symmetry")
+    partly = advice(f"It does have symmetry={groups}; pass that ", how, ". ")
     raise ValueError(
         advice(
             f"the tensor is not symmetric: entry {where} is {array[where]} but entry {twin} is {array[twin]}, "

@@ -26,15 +26,30 @@ _COMPILED_SECONDS, _LOOKUP_SECONDS = 6e-10, 1e-8
 """To unpack an entry, in C and in NumPy."""
 
 
-def _dimension(length: int, count: Callable[[int], int], what: str) -> int:
+def _least_dimension(length: int, count: Callable[[int], int]) -> int:
+    return bisect.bisect_left(range(length + 1), length, key=count)
+
+
+def _dimension(length: int, count: Callable[[int], int], what: str, hint: str = "") -> int:
     """The n for which `count(n)` is `length`."""
-    n = bisect.bisect_left(range(length + 1), length, key=count)
+    n = _least_dimension(length, count)
     if count(n) != length:
         raise ValueError(
             f"{length} values fit no {what}: n = {n - 1} has {count(n - 1)} unique entries and n = {n} has "
-            f"{count(n)}; check the order, the layout and the length"
+            f"{count(n)}; check the order, the layout and the length{hint}"
         )
     return n
+
+
+def _other_packings(length: int, order: int) -> str:
+    """For a message: the layout of two-electron integrals that has so many values, if there is one."""
+    for packing in ("s8", "s4"):
+        if order == pairs.ORDERS[packing]:
+            count = functools.partial(pairs.length, order=order, packing=packing)
+            n = _least_dimension(length, count)
+            if count(n) == length:
+                return f". They would fit the layout {packing} with n = {n}"
+    return ""
 
 
 def _orbitals(side: int) -> int:
@@ -56,14 +71,15 @@ def _shape(given: tuple[int, ...], order: int, packing: str) -> tuple[int, ...]:
         n, m = map(_orbitals, given)
         return n, n, m, m
     if len(given) != 1:
-        other = "the layout s4 for a matrix of pairs, or " if packing == "s8" else ""
+        other = "the layout s4 for a matrix of pairs, or " if order == pairs.ORDERS["s4"] else ""
         raise ValueError(
             f"values must be a vector of unique entries, but has shape {given}; use {other}from_dense for a dense array"
         )
     what = f"symmetric tensor of order {order}"
     if packing in pairs.PAIR_PACKINGS:
         what += f" in the layout {packing}"
-    return (_dimension(given[0], lambda n: pairs.length(n, order, packing), what),) * order
+    count = functools.partial(pairs.length, order=order, packing=packing)
+    return (_dimension(given[0], count, what, _other_packings(given[0], order)),) * order
 
 
 def layout_of(shape: tuple[int, ...], dtype: np.dtype, order: int, packing: str, block_size: int | None) -> Layout:

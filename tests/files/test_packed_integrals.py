@@ -195,3 +195,17 @@ def test_the_command_plans_first_and_then_writes_a_packed_array(name, tmp_path, 
     assert not (tmp_path / name).exists()
     assert not run(command)
     assert_close(bt.load(name, order=4, layout="s4"), np.einsum("ijkl,ai,bj,ck,dl", dense, X, X, X, X, optimize=True))
+
+
+@pytest.mark.parametrize(
+    ("shape", "layout", "words"),
+    [
+        (45150, "lex", "would fit the layout s8 with n = 24"),
+        (45150, "s4", "would fit the layout s8 with n = 24"),
+        (90000, "s8", "would fit the layout s4 with n = 24"),
+        ((300, 300), "lex", "use the layout s4"),
+    ],
+)
+def test_a_wrong_layout_names_the_one_that_fits(shape, layout, words):
+    with pytest.raises(ValueError, match=words):
+        bt.from_packed(np.zeros(shape), 4, layout)

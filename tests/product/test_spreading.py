@@ -218,6 +218,15 @@ def test_memory_and_traffic_are_as_planned(small):
     assert_close(C.to_packed(), expected.to_packed())
 
 
+def test_an_exchange_saves_to_a_store(small, tmp_path):
+    client, A, expected = small
+    with bt.trace() as trace, metered(client) as reading:
+        bt.sttsm(A, MATRIX).save(tmp_path / "C.zarr")
+    assert {"send", "receive"} <= {record.kind for record in trace.records}
+    assert not any(own.spilled for own in reading.workers.values())
+    assert_close(bt.load(tmp_path / "C.zarr").to_packed(), expected.to_packed())
+
+
 def test_a_worker_is_killed_in_the_exchange_and_another_joins(small):
     client, A, expected = small
     pids, killed = client.run(os.getpid), []
