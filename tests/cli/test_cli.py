@@ -98,6 +98,7 @@ def test_the_version_names_the_kernel(cli, monkeypatch):
     assert "BLOCKTENSOR_KERNEL" in printed
 
 
+@pytest.mark.filterwarnings("default::UserWarning")  # the command prints it
 def test_a_warning_is_one_line_that_names_flags(cli, monkeypatch):
     def warning(*arguments, real=bt.sttsm, **options):
         warnings.warn(advice("slow;\npass ", option("block_size", 8)), stacklevel=1)

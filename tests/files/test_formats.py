@@ -294,6 +294,7 @@ def test_a_file_that_is_open_in_h5py_loads(options, lazy):
         assert np.array_equal(file["fc3"], by_atom(DENSE[3]))
 
 
+@pytest.mark.filterwarnings("default::UserWarning")  # the command prints it
 def test_hdf5_output_says_whether_it_is_force_constants_or_plain(capsys):
     def stored(name):
         with h5py.File(name) as file:

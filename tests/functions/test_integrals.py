@@ -241,6 +241,7 @@ def test_saved_integrals_keep_their_bits(n, zeros, core):
     assert (found.core_energy, found.ms2, found.orbital_energies) == (core, 1, None)
 
 
+@pytest.mark.filterwarnings("default::UserWarning")  # the command prints it
 def test_the_commands(capsys):
     read(dump())
     np.savetxt("x.txt", X := normal((2, 3)))
@@ -343,6 +344,7 @@ def test_an_impossible_active_space_is_refused(core, active, message):
 
 
 @pytest.mark.parametrize(("charge", "core", "active"), [(0, 1, 6), (0, 3, 3), (1, 2, 4)])
+@pytest.mark.filterwarnings("default::UserWarning")  # the command prints it
 def test_an_active_space_has_pyscfs_casci_energy(charge, core, active, capsys):
     pytest.importorskip("pyscf")
     from pyscf import fci, gto, lib, mcscf, scf
