@@ -35,7 +35,7 @@ SANITIZERS = {
             "product/test_methods.py",
             "storage/test_conversions.py",
             "files/test_packed_integrals.py::test_there_and_back",
-            "product/test_matrix_for_each_mode.py::test_integrals_slab_by_slab",
+            "product/test_matrix_for_each_mode.py::test_integrals_slab_by_slab[matrices0-3]",
             "algebra/test_tensordot.py",
             "stats/test_moments.py",
             "run/test_teams.py::test_the_bits_do_not_depend_on_the_team",

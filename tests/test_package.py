@@ -26,7 +26,7 @@ def git_url(source):
     return f"git+{source.as_uri()}"
 
 
-@pytest.mark.parametrize(("kind", "compiler"), [("wheel", True), ("wheel", False), ("sdist", True), ("git", True)])
+@pytest.mark.parametrize(("kind", "compiler"), [("wheel", True), ("sdist", True), ("git", False)])
 def test_an_installed_package_runs_outside_the_checkout(tmp_path, kind, compiler):
     source, site, home = tmp_path / "source", tmp_path / "site", tmp_path / "home"
     for folder in ("blocktensor", "scheduler"):

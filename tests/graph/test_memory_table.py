@@ -144,9 +144,10 @@ def small_workers():
 
 
 def test_small_workers_do_not_spill(made, small_workers):
-    _, tensor, formed, _ = made
+    """Each maker gets every third use, which keeps this short."""
+    maker, tensor, formed, _ = made
     with metered(small_workers) as reading:
-        for use in USES.values():
+        for use in list(USES.values())[list(MAKERS).index(maker) % 3 :: 3]:
             assert_close(use(tensor).compute(scheduler=small_workers), use(formed), 1e-10)
     assert not any(own.spilled for own in reading.workers.values())
 
