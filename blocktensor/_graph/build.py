@@ -154,7 +154,7 @@ class Build:
         return recipe.nbytes <= default_limit(self.resources, 0)
 
     def can_hold(self, recipe: Recipe) -> bool:
-        """The same, and within the limit."""
+        """Whether there is room for the whole tensor, and the memory limit allows holding it."""
         is_within_limit = self.memory_limit is None or recipe.nbytes <= self.memory_limit
         return self.has_room_for(recipe) and (is_within_limit or self.may_hold_beyond_limit)
 
@@ -172,7 +172,10 @@ class Build:
         return Feed(recipe.layout, recipe.dtype, self.reader(recipe) or self.shards(recipe))
 
     def reader(self, recipe: Recipe) -> Fetch | Ref | None:
-        """One that holds arrays becomes a value of the graph, so that it travels once to a worker."""
+        """The function with which tasks read the recipe's blocks, if it has one.
+
+        If it holds arrays it becomes a value of the graph, so that it travels to each worker only once.
+        """
         if recipe.reader is not None and recipe.constant_bytes and self.resources.remote:
             return self.graph.add_constant(f"reader-{token(recipe.name, self.salt)}", recipe.reader)
         return recipe.reader
