@@ -16,7 +16,7 @@ SAMPLES = {
     for name, sample in pickle.loads(file.read_bytes()).items()
 }
 NUMBERS = [key for key, (_, expected) in SAMPLES.items() if expected is not None]
-RELEASES = ["e263998", "318c6cb", "d4b8bb4", "2bf0f48", "cb1e9dc"]
+RELEASES = ["e263998", "318c6cb", "d4b8bb4", "2bf0f48", "cb1e9dc", "cde9665"]
 
 
 def opened(release, name):
