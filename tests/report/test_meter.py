@@ -7,6 +7,7 @@ import pytest
 from conftest import LOOPBACK
 
 from blocksched.report import meter
+from blocksched.run import leases
 
 MB = 10**6
 
@@ -55,6 +56,20 @@ def test_spilled_bytes_are_counted_and_are_not_managed_memory():
     (usage,) = reading.workers.values()
     assert usage.spilled >= 12 * MB
     assert usage.peak_managed <= 8 * MB  # one that stays, and one on its way to disk
+
+
+def test_a_worker_that_closes_inside_this_process_leaves_nothing_behind():
+    from distributed import Client, LocalCluster
+
+    with (
+        LocalCluster(n_workers=2, processes=False, protocol="tcp", **LOOPBACK) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        leaving, staying = client.nthreads()
+        with meter.metered(client) as reading:
+            client.retire_workers([leaving], close_workers=True)
+        assert list(reading.workers) == [staying]
+        assert leaving not in {address for _, address in leases._held}
 
 
 def test_a_long_block_keeps_its_peak_in_few_samples(monkeypatch):

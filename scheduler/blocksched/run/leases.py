@@ -31,6 +31,7 @@ def leased(client: Any, workers: Sequence[str] | None, change: Change) -> Iterat
             with contextlib.suppress(OSError):  # a lost scheduler is the block's error to raise
                 ended = on_workers(client, workers, _end, cleaner.name)
                 yielded.update((address, value) for address, value in ended.items() if value is not None)
+            _end_on_closed_workers(cleaner.name)
 
 
 def _begin(name: str, change: Change, dask_worker: Any) -> None:
@@ -44,3 +45,11 @@ def _end(name: str, dask_worker: Any = None) -> Any:
     undo, yielded = _held.pop((name, dask_worker.address))
     undo.close()
     return yielded
+
+
+def _end_on_closed_workers(name: str) -> None:
+    """A worker that ran in the client's own process leaves its change behind when it closes."""
+    for key in list(_held):
+        if key[0] == name:
+            undo, _ = _held.pop(key)
+            undo.close()
