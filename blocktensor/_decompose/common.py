@@ -10,6 +10,7 @@ from blocktensor._graph.recipes import Recipe
 from blocktensor._options import RunOptions
 from blocktensor._tensors.classes import LazyBlockTensor
 from blocktensor._tensors.construct import as_tensor
+from blocktensor._tensors.from_packed import unpacking_hint
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -22,6 +23,7 @@ def symmetric_input(A: Any, job: str, options: RunOptions) -> tuple[Recipe, RunO
     if len(tensor.symmetry) > 1 or tensor.ndim < 2:
         raise ValueError(
             f"{job} needs a fully symmetric tensor of order 2 or more, not one with symmetry {tensor.symmetry}"
+            f"{unpacking_hint(tensor.shape)}"
         )
     if isinstance(tensor, LazyBlockTensor):
         options = options.over(tensor._options)

@@ -26,6 +26,7 @@ from blocktensor._storage.layout import Layout, default_block_size
 from blocktensor._storage.sink import SHARD_BYTES
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 from blocktensor._tensors.construct import as_tensor, from_dense
+from blocktensor._tensors.from_packed import unpacking_hint
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
@@ -260,7 +261,7 @@ def _in_blocks_of(tensor: AnyTensor, given: Any) -> AnyTensor:
 def _contracted_modes(shape: tuple[int, ...], other: tuple[int, ...], modes: Any) -> tuple[int, ...]:
     order = len(shape)
     if len(other) > order:
-        raise ValueError(f"B has order {len(other)}, more than A's {order}; try contract(B, A)")
+        raise ValueError(f"B has order {len(other)}, more than A's {order}; try contract(B, A){unpacking_hint(shape)}")
     if modes is None:
         modes = range(order - len(other), order)
     elif not np.iterable(modes):
@@ -269,7 +270,10 @@ def _contracted_modes(shape: tuple[int, ...], other: tuple[int, ...], modes: Any
     if len(modes) != len(other) or len(set(modes)) < len(modes):
         raise ValueError(f"modes must name {len(other)} different modes of A, one for each mode of B; got {modes}")
     if (lengths := tuple(shape[mode] for mode in modes)) != other:
-        raise ValueError(f"B has shape {other}, but modes {modes} of A, whose shape is {shape}, have lengths {lengths}")
+        raise ValueError(
+            f"B has shape {other}, but modes {modes} of A, whose shape is {shape}, have lengths {lengths}"
+            f"{unpacking_hint(shape)}"
+        )
     return modes
 
 
@@ -339,7 +343,7 @@ def _checked_points(given: Any, tensor: AnyTensor, keep: int) -> tuple[np.ndarra
             f"one point cannot fit modes of different lengths in shape {shape}; raise keep, or use contract"
         )
     if points.ndim != 2 or points.shape[1] != n:
-        hint = ""
+        hint = unpacking_hint(shape)
         if points.shape == (n,):
             hint = "; for a single point use ttsv"
         elif points.ndim == 2 and len(points) == n:

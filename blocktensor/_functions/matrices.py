@@ -13,9 +13,11 @@ from blocktensor import _checks as check
 from blocktensor import _labels as labels
 from blocktensor._advice import advice, spelt
 from blocktensor._tensors.base import Tensor
+from blocktensor._tensors.from_packed import unpacking_hint
 
 
-def checked_matrix(given: Any, n: int, name: str = "X") -> np.ndarray:
+def checked_matrix(given: Any, n: int, name: str = "X", hint: str = "") -> np.ndarray:
+    """The `hint` is for a matrix of which neither side has n entries."""
     matrix = check.numbers(given, name)
     if matrix.ndim != 2:
         vector = "; to contract with a vector use ttsv" if matrix.shape == (n,) else ""
@@ -28,7 +30,7 @@ def checked_matrix(given: Any, n: int, name: str = "X") -> np.ndarray:
         raise ValueError(
             advice(
                 f"{name} has shape {matrix.shape}, but the tensor's dimension is {n}, so {name} needs {n} columns",
-                turned if matrix.shape[0] == n else "",
+                turned if matrix.shape[0] == n else hint,
             )
         )
     return check.finite(matrix, name)
@@ -36,7 +38,7 @@ def checked_matrix(given: Any, n: int, name: str = "X") -> np.ndarray:
 
 def for_modes(tensor: Tensor, modes: Sequence[int], given: Any, n: int, name: str = "X") -> dict[int, np.ndarray]:
     """One matrix with n columns, for each of these modes."""
-    matrix = checked_matrix(given, n, name)
+    matrix = checked_matrix(given, n, name, unpacking_hint(tensor.shape))
     labels.warn_of_modes(tensor, modes, given, [-1] * len(modes), name)
     return dict.fromkeys(modes, matrix)
 
@@ -87,7 +89,7 @@ def _named_modes(tensor: Tensor, given: Mapping[Any, Any]) -> dict[Any, tuple[in
 def _wrong_keys(tensor: Tensor, given: Mapping[Any, Any], cause: str) -> ValueError:
     return ValueError(
         f"X has the keys {list(given)}, and {cause}. Give a matrix for each mode that is to be multiplied, or one for "
-        f"each group of symmetry {tensor.symmetry}, as in {_example(tensor)}"
+        f"each group of symmetry {tensor.symmetry}, as in {_example(tensor)}{unpacking_hint(tensor.shape)}"
     )
 
 
@@ -105,7 +107,7 @@ def _listed_modes(tensor: Tensor, count: int) -> dict[Any, tuple[int, ...]]:
     if count != tensor.ndim:
         raise ValueError(
             f"X lists {count} matrices, but symmetry {groups} needs one, or one for each group, or one for each mode; "
-            "to multiply some modes only, name them in a dict"
+            f"to multiply some modes only, name them in a dict{unpacking_hint(tensor.shape)}"
         )
     return {mode: (mode,) for mode in range(count)}
 

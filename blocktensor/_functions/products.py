@@ -34,6 +34,7 @@ from blocktensor._shortcuts.terms import terms_of
 from blocktensor._storage.layout import Layout
 from blocktensor._tensors.classes import BlockTensor, LazyBlockTensor
 from blocktensor._tensors.construct import from_dense
+from blocktensor._tensors.from_packed import unpacking_hint
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
@@ -398,7 +399,8 @@ def ttsv(
     tensor = _tensor(A, options)
     keep, vector = check.whole_number(keep, "keep", 0, tensor.ndim), check.numbers(x, "x")
     if vector.shape != tensor.shape[-1:]:
-        raise ValueError(f"x must be a vector of length {tensor.shape[-1]}, but has shape {vector.shape}")
+        hint = unpacking_hint(tensor.shape)
+        raise ValueError(f"x must be a vector of length {tensor.shape[-1]}, but has shape {vector.shape}{hint}")
     matrices = one_matrix(tensor, check.finite(vector, "x")[None], range(keep, tensor.ndim))
     if not matrices:
         return tensor

@@ -52,6 +52,17 @@ def _other_packings(length: int, order: int) -> str:
     return ""
 
 
+def unpacking_hint(shape: tuple[int, ...]) -> str:
+    """For a message about a tensor that does not fit its call: it may be packed entries, taken for a dense array."""
+    if len(shape) == 1:
+        return ". If this vector holds the unique entries of a tensor, make that tensor with from_packed"
+    if len(shape) == 2 and shape[0] == shape[1]:
+        n = _least_dimension(shape[0], lambda n: tuples.count(n, 2))
+        if n > 1 and tuples.count(n, 2) == shape[0]:
+            return f'. If this matrix holds integrals over pairs of {n} orbitals, use from_packed(values, 4, "s4")'
+    return ""
+
+
 def _orbitals(side: int) -> int:
     return _dimension(side, lambda n: tuples.count(n, 2), "side of a matrix of pairs")
 

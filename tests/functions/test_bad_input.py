@@ -170,3 +170,36 @@ def test_a_block_that_cannot_fit_is_refused(monkeypatch):
     monkeypatch.setattr("blocktensor._checks.free_memory", lambda: 50_000_000)
     with pytest.raises(bt.TooLargeError, match="one block of"):
         bt.random(2, 3000, 3000, lazy=True).to_dask_array()[0, 0].compute(scheduler="sync")
+
+
+SQUARE = np.eye(6)
+USES_OF_PACKED_ENTRIES = {
+    "sttsm": lambda packed: bt.sttsm(packed, X),
+    "sttsm with a list": lambda packed: bt.sttsm(packed, [X] * 4),
+    "sttsm with a dict": lambda packed: bt.sttsm(packed, {(0, 1): X, (2, 3): X}),
+    "ttm": lambda packed: bt.ttm(packed, X, 0),
+    "sttsm_but_one": lambda packed: bt.sttsm_but_one(packed, X),
+    "ttsv": lambda packed: bt.ttsv(packed, X[0]),
+    "contract with a vector": lambda packed: bt.contract(packed, X[0]),
+    "contract with a matrix": lambda packed: bt.contract(packed, SQUARE),
+    "evaluate": lambda packed: bt.evaluate(packed, X),
+}
+
+
+@pytest.mark.parametrize("use", USES_OF_PACKED_ENTRIES)
+@pytest.mark.parametrize("layout", ["s4", "s8"])
+def test_packed_entries_in_place_of_a_tensor_are_sent_to_from_packed(use, layout):
+    with pytest.raises(ValueError, match="from_packed"):
+        USES_OF_PACKED_ENTRIES[use](bt.random(4, 6, seed=0).to_packed(layout))
+
+
+@pytest.mark.parametrize("decompose", [bt.tucker, bt.cp, bt.eigenpairs])
+def test_a_decomposition_of_packed_entries_names_from_packed(decompose):
+    with pytest.raises(ValueError, match="from_packed"):
+        decompose(A.to_packed(), 2)
+
+
+@pytest.mark.parametrize("tensor", [A, np.eye(7)])
+def test_other_tensors_are_not_sent_to_from_packed(tensor):
+    with pytest.raises(ValueError, match=r"X needs \d columns$"):
+        bt.sttsm(tensor, np.eye(5))
