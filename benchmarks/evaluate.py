@@ -1,7 +1,7 @@
 """A form at many points: one call of evaluate against a call of ttsv for each."""
 
 import numpy as np
-from timing import digits, race, table
+from timing import digits, race, ratio, table
 
 import blocktensor as bt
 
@@ -19,7 +19,7 @@ def main(rounds: int = 3, order: int = 4, n: int = 64, count: int = 1000) -> Non
             raise SystemExit(f"evaluate and ttsv disagree for keep={keep}")
         times = race(runs, rounds)
         row = {"keep": keep} | {name: digits(time) for name, time in times.items()}
-        rows.append(row | {"faster by": f"{times['ttsv for each'] / times['evaluate']:.0f}x"})
+        rows.append(row | {"faster by": ratio(times["ttsv for each"] / times["evaluate"])})
     table(f"Seconds for {count:,} points at order {order} and n = {n}", rows)
 
 

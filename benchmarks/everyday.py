@@ -63,7 +63,7 @@ def conversions(cases: list[Case], rounds: int) -> None:
             runs[f"to_dense, {threads}"] = functools.partial(A.to_dense, workers=workers)
         times = race(runs | {"copy": dense.copy}, rounds)
         row = {"m, n": f"{order}, {n}", "plain copy, s": digits(times["copy"])}
-        rows.append(row | {name: f"{times[name] / times['copy']:.2f}" for name in runs})
+        rows.append(row | {name: f"{times[name] / times['copy']:.1f}" for name in runs})
     table(f"Conversions, in plain copies of the dense array on one thread, best of {rounds}", rows)
 
 

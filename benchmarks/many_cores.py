@@ -187,9 +187,9 @@ def row(case: str, core_counts: list[int], rounds: int) -> dict[str, str]:
     return {
         "case": case,
         "one core, s": digits(one),
-        f"emulated gain on {counts} cores": " / ".join(f"{one / own.seconds:.1f}" for own in best),
+        f"emulated gain on {counts} cores": " / ".join(digits(one / own.seconds) for own in best),
         "outside the kernels": " / ".join(f"{own.outside_kernels / one:.1%}" for own in best),
-        "processor time, measured": " / ".join(f"{min(processor[cores]) / one:.2f}" for cores in core_counts),
+        "processor time, measured": " / ".join(f"{min(processor[cores]) / one:.1f}" for cores in core_counts),
     }
 
 

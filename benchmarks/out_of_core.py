@@ -69,7 +69,7 @@ def main() -> None:
         raise SystemExit(f"the result is wrong, by {error:.1e}")
     print(machine())
     sizes = {"dense GB": digits(8e-9 * given.n**given.order), "blocks GB": digits(A.nbytes / 1e9)}
-    measured = {"seconds": digits(seconds), "resident GB": digits(resident / 1e9), "relative error": f"{error:.1e}"}
+    measured = {"seconds": digits(seconds), "resident GB": f"{resident / 1e9:.2f}", "relative error": f"{error:.1e}"}
     table(
         "From disk to disk", [{"m, n": f"{given.order}, {given.n}"} | sizes | {"limit": given.memory_limit} | measured]
     )

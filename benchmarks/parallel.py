@@ -93,7 +93,7 @@ def _processes_and_threads(case: Case, rounds: int, client: Client) -> dict[str,
     on_threads = functools.partial(bt.sttsm, A, X, scheduler="threads", workers=2)
     agree(on_processes().compute(), on_threads(), "two processes")
     times = race({"two threads": on_threads, "two processes": on_processes}, rounds)
-    slowdown = {"processes / threads": f"{times['two processes'] / times['two threads']:.2f}"}
+    slowdown = {"processes / threads": f"{times['two processes'] / times['two threads']:.1f}"}
     return label(case) | {name: digits(time) for name, time in times.items()} | slowdown
 
 

@@ -36,7 +36,7 @@ def methods(cases: list[Case], rounds: int) -> None:
         rows.append(
             label(case)
             | {method: digits(1e3 * times[method]) if method in times else "" for method in (*METHODS, "auto")}
-            | {"chose": chosen.method, "auto / best": f"{times['auto'] / min(times.values()):.2f}"}
+            | {"chose": chosen.method, "auto / best": f"{times['auto'] / min(times.values()):.1f}"}
             | {"share of the limit": f"{limit / times['auto']:.0%}"}
         )
     table("Milliseconds by method, on one core", rows)
@@ -56,7 +56,7 @@ def large(cases: list[Case]) -> None:
             label(case)
             | {"dense GB": digits(8e-9 * case[1] ** case[0]), "blocks GB": digits(A.nbytes / 1e9)}
             | {"seconds": digits(time), "Gflop/s": digits(plan.flops / time / 1e9)}
-            | {"measured / model time": f"{time / plan.seconds:.2f}"}
+            | {"measured / model time": f"{time / plan.seconds:.1f}"}
             | {"working GB": digits(working / 1e9), "projected GB": digits(plan.peak_memory / 1e9)}
         )
     table("Large problems, on one core", rows)

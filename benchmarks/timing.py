@@ -1,6 +1,7 @@
 """What the benchmarks share: fair timing, memory, and a description of the machine."""
 
 import functools
+import math
 import platform
 import time
 import tracemalloc
@@ -102,11 +103,14 @@ def table(title: str, rows: list[dict[str, Any]]) -> None:
 
 
 def digits(value: float) -> str:
-    return f"{value:.3g}" if value < 1000 else f"{value:,.0f}"
+    """Two significant digits. A third would be noise on most machines."""
+    rounded = float(f"{value:.1e}")
+    decimals = 1 - math.floor(math.log10(abs(rounded))) if rounded else 0
+    return f"{rounded:,.{max(decimals, 0)}f}"
 
 
 def ratio(value: float) -> str:
-    return f"{value:.2f}x" if value < 10 else f"{digits(value)}x"
+    return f"{digits(value)}x"
 
 
 def label(case: Case) -> dict[str, str]:

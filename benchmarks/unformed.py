@@ -80,7 +80,7 @@ def against_forming(rounds: int) -> None:
                 "formed": lambda use=use, make=make: use(make()),
             }
             times = race(runs, rounds)
-            row[name] = f"{times['lazy'] / times['formed']:.2f}"
+            row[name] = f"{times['lazy'] / times['formed']:.1f}"
         rows.append(row)
     table("The time with a lazy moment, as a share of that of forming it first", rows)
 
