@@ -9,6 +9,7 @@ from blocktensor import cost
 from blocktensor._checks import TooLargeError
 from blocktensor._scaling import measure
 from blocktensor._scaling.cases import DENSE, PAPER_EXPERIMENTS, Case, Row
+from blocktensor._scaling.dense import CHAINS
 
 CLUSTER_START_SECONDS = 2.5
 _CLUSTER_RUN_SECONDS = 0.25
@@ -52,7 +53,7 @@ class Forecast:
         narrow, wide = self._dense_flop_seconds
         traffic = max(0, narrow - wide) * _NARROW.n / row.n  # a GEMM does n flops for each entry that it moves
         seconds = cost.dense_flops(row.order, row.n, row.n) * (wide + traffic)
-        return self._runs(row, seconds) * (seconds + row.n**row.order * _ENTRY_SECONDS / 4)
+        return len(CHAINS) * self._runs(row, seconds) * (seconds + row.n**row.order * _ENTRY_SECONDS / 4)
 
     def _blocks(self, row: Row) -> float:
         here = row.scheduler in ("sync", "threads")

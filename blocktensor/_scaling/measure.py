@@ -40,9 +40,6 @@ _LONGEST_SECONDS = 120
 _USABLE = 0.9
 """The share of the free memory that a case may take."""
 
-_CHOOSING_FLOPS = 2e9
-"""The dense chains are compared on a problem this large, at which order 3 or more is out of the fast caches."""
-
 _RELEASE_SECONDS = 5
 Result = TypeVar("Result")
 Chain = Callable[[np.ndarray, np.ndarray, Sequence[np.ndarray]], np.ndarray]
@@ -202,15 +199,9 @@ def _dense_run(case: Case) -> Callable[[Chain], tuple[float, float]]:
     return run
 
 
-def _faster_chain(case: Case) -> Chain:
-    """By the best of two runs, on a smaller problem if this one is large."""
-    shrink = (_CHOOSING_FLOPS / cost.dense_flops(case.order, case.n, case.n)) ** (1 / (case.order + 1))
-    run = _dense_run(Case(case.order, int(case.n * min(1, shrink))))
-    return min((*CHAINS, *CHAINS), key=run)
-
-
 def dense(row: Row, repeats: int) -> Row:
-    """The faster chain on one core."""
+    """The faster chain on one core. Each is timed at full size, since a smaller problem may favour the other."""
     require_dense(row.case)
-    chain = _faster_chain(row.case)
-    return _measured(row, _unless_long(functools.partial(_dense_run(row.case), chain), repeats))
+    run = _dense_run(row.case)
+    rows = [_measured(row, _unless_long(functools.partial(run, chain), repeats)) for chain in CHAINS]
+    return min(rows, key=lambda own: own.seconds or 0)

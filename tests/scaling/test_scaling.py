@@ -9,7 +9,7 @@ from helpers import ROOT, assert_close, normal, symmetric, times
 import blocktensor as bt
 from blocktensor._cli.main import run
 from blocktensor._scaling import experiments, measure, simulation
-from blocktensor._scaling.cases import Case
+from blocktensor._scaling.cases import DENSE, Case, Row
 from blocktensor._scaling.dense import CHAINS
 from blocktensor._scaling.specimen import Specimen
 
@@ -21,6 +21,18 @@ pytestmark = pytest.mark.slow
 def test_the_dense_baselines(chain, order, p):
     A, X = symmetric(order, 4), normal((p, 4))
     assert_close(chain(A, X, np.empty((2, 6**order))), times(A, X))
+
+
+@pytest.mark.parametrize("seconds", [(5.0, 8.0), (8.0, 5.0)])
+def test_dense_counts_with_the_chain_that_is_faster_at_full_size(seconds, monkeypatch):
+    case, at_full_size = Case(7, 16), dict(zip(CHAINS, seconds, strict=True))
+
+    def runner(own):
+        return lambda chain: (at_full_size[chain] if own == case else 1 / at_full_size[chain], 0.0)
+
+    monkeypatch.setattr(measure, "require_dense", lambda _: None)
+    monkeypatch.setattr(measure, "_dense_run", runner)
+    assert measure.dense(Row.pending("order", case, DENSE, "sync", 1), repeats=1).seconds == 5.0
 
 
 def test_strong_weak_and_simulated(tmp_path, monkeypatch):
