@@ -4,7 +4,7 @@ import functools
 import math
 
 import numpy as np
-from timing import agree, digits, gemm, probe, problem, race, seconds, table, with_peak
+from timing import agree, digits, gemm, probe, problem, race, ratio, seconds, table, with_peak
 
 import blocktensor as bt
 
@@ -91,7 +91,7 @@ def moment_against_dense(rounds: int, variables: int = 60, many: int = 200, coun
     agree(runs["blocktensor"](), dense(), "the moment")
     times = race(runs, rounds)
     row = {name: digits(time) for name, time in times.items()}
-    row["against dense"] = f"{times['dense GEMM'] / times['blocktensor']:.1f}x"
+    row["against dense"] = ratio(times["dense GEMM"] / times["blocktensor"])
     peaks = []
     time = seconds(lambda: peaks.append(with_peak(lambda: bt.moment(samples, 4, scheduler="sync"))[1]))
     row |= {f"{many} variables, s": digits(time), f"{many} variables, peak GB": digits(peaks[0] / 1e9)}
