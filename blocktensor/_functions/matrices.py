@@ -16,8 +16,7 @@ from blocktensor._tensors.base import Tensor
 from blocktensor._tensors.from_packed import unpacking_hint
 
 
-def checked_matrix(given: Any, n: int, name: str = "X", hint: str = "") -> np.ndarray:
-    """The `hint` is for a matrix of which neither side has n entries."""
+def checked_matrix(given: Any, n: int, name: str = "X", tensor_shape: tuple[int, ...] = ()) -> np.ndarray:
     matrix = check.numbers(given, name)
     if matrix.ndim != 2:
         vector = "; to contract with a vector use ttsv" if matrix.shape == (n,) else ""
@@ -30,7 +29,7 @@ def checked_matrix(given: Any, n: int, name: str = "X", hint: str = "") -> np.nd
         raise ValueError(
             advice(
                 f"{name} has shape {matrix.shape}, but the tensor's dimension is {n}, so {name} needs {n} columns",
-                turned if matrix.shape[0] == n else hint,
+                turned if matrix.shape[0] == n else unpacking_hint(tensor_shape),
             )
         )
     return check.finite(matrix, name)
@@ -38,7 +37,7 @@ def checked_matrix(given: Any, n: int, name: str = "X", hint: str = "") -> np.nd
 
 def for_modes(tensor: Tensor, modes: Sequence[int], given: Any, n: int, name: str = "X") -> dict[int, np.ndarray]:
     """One matrix with n columns, for each of these modes."""
-    matrix = checked_matrix(given, n, name, unpacking_hint(tensor.shape))
+    matrix = checked_matrix(given, n, name, tensor.shape)
     labels.warn_of_modes(tensor, modes, given, [-1] * len(modes), name)
     return dict.fromkeys(modes, matrix)
 

@@ -13,6 +13,7 @@ from typing import Any, Literal, overload
 import numpy as np
 
 from blocktensor import _checks as check
+from blocktensor._advice import advice, spelt
 from blocktensor._files.hdf5 import Dataset
 from blocktensor._graph.filled import Filled
 from blocktensor._pickles.calls import noted
@@ -24,6 +25,8 @@ from blocktensor._tensors.from_large_files import DECOMPRESSING_SECONDS, Version
 
 _COMPILED_SECONDS, _LOOKUP_SECONDS = 6e-10, 1e-8
 """To unpack an entry, in C and in NumPy."""
+_LIKELY_PAIRS = 10
+"""A matrix with a side of 3 or 6 fits the layout s4 too, but is far more often a plain matrix."""
 
 
 def _least_dimension(length: int, count: Callable[[int], int]) -> int:
@@ -55,11 +58,13 @@ def _other_packings(length: int, order: int) -> str:
 def unpacking_hint(shape: tuple[int, ...]) -> str:
     """For a message about a tensor that does not fit its call: it may be packed entries, taken for a dense array."""
     if len(shape) == 1:
-        return ". If this vector holds the unique entries of a tensor, make that tensor with from_packed"
-    if len(shape) == 2 and shape[0] == shape[1]:
+        remedy = spelt("make that tensor with from_packed", "pass --order and --layout")
+        return advice(". If this vector holds the unique entries of a tensor, ", remedy)
+    if len(shape) == 2 and shape[0] == shape[1] >= _LIKELY_PAIRS:
         n = _least_dimension(shape[0], lambda n: tuples.count(n, 2))
-        if n > 1 and tuples.count(n, 2) == shape[0]:
-            return f'. If this matrix holds integrals over pairs of {n} orbitals, use from_packed(values, 4, "s4")'
+        if tuples.count(n, 2) == shape[0]:
+            remedy = spelt('use from_packed(values, 4, "s4")', "pass --order 4 --layout s4")
+            return advice(f". If this matrix holds integrals over pairs of {n} orbitals, ", remedy)
     return ""
 
 

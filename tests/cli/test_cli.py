@@ -207,3 +207,10 @@ def test_the_method_may_be_called_factored(cli, line):
     bt.from_dense(DENSE).save("a.zarr")
     cli(f"sttsm {line} --method factored")
     assert_close(bt.load(line.split()[3]).to_dense(), times(DENSE, square), 1e-10)
+
+
+@pytest.mark.parametrize("layout", ["s4", "s8"])
+def test_packed_entries_in_an_array_file_get_the_flags_that_read_them(cli, layout):
+    np.save("packed.npy", bt.random(4, 5, seed=0).to_packed(layout))
+    assert "--layout" in cli("sttsm packed.npy x.npy -o c.npy", succeeds=False).err
+    cli(f"sttsm packed.npy x.npy -o c.npy --order 4 --layout {layout}")

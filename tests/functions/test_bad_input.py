@@ -199,7 +199,7 @@ def test_a_decomposition_of_packed_entries_names_from_packed(decompose):
         decompose(A.to_packed(), 2)
 
 
-@pytest.mark.parametrize("tensor", [A, np.eye(7)])
+@pytest.mark.parametrize("tensor", [A, np.eye(3), np.eye(11)])
 def test_other_tensors_are_not_sent_to_from_packed(tensor):
-    with pytest.raises(ValueError, match=r"X needs \d columns$"):
+    with pytest.raises(ValueError, match=r"X needs \d+ columns$"):
         bt.sttsm(tensor, np.eye(5))
