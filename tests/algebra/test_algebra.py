@@ -263,6 +263,7 @@ def test_overflow_is_an_error(call):
 
 
 @pytest.mark.filterwarnings("error:Sending large graph")
+@pytest.mark.slow
 def test_large_points_and_arrays_travel_apart_from_the_tasks(client):
     matrix = bt.random(2, 1200, seed=0)
     dense, points = matrix.to_dense(), normal((1100, 1200))

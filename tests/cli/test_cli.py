@@ -44,7 +44,7 @@ def cli(tmp_path, monkeypatch, capsys):
     return call
 
 
-@pytest.mark.parametrize("scheduler", ["sync", "threads", "processes"])
+@pytest.mark.parametrize("scheduler", ["sync", "threads", pytest.param("processes", marks=pytest.mark.slow)])
 def test_packed_text_in_and_out(cli, scheduler):
     printed = cli(f"sttsm a.txt x.csv --order 3 --layout colex -o c.txt --scheduler {scheduler} --workers 2")
     assert ("to start" in printed.out) == (scheduler == "processes")
@@ -67,6 +67,7 @@ def test_the_other_formats_and_options(cli):
     assert "less than dense" in cli("sttsm --order 3 -n 20 -p 7 --seed 1").out
 
 
+@pytest.mark.slow
 def test_a_dense_file_too_large_for_memory_streams(cli, monkeypatch, client):
     monkeypatch.setattr(inputs, "free_memory", lambda: 0)
     cli(f"sttsm a.npy x.csv -b 2 -o c.zarr --scheduler {client.scheduler.address}")

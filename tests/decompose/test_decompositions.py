@@ -25,6 +25,7 @@ def test_tucker_recovers_an_exact_rank(order, dtype):
 
 
 @pytest.mark.parametrize(("order", "rank", "seed"), [(3, 1, 0), (3, 3, 1), (4, 1, 2), (4, 2, 3), (5, 2, 4)])
+@pytest.mark.slow
 def test_tucker_starts_at_the_hosvd_and_never_gets_worse(order, rank, seed):
     dense = symmetric(order, 6, seed=seed)
     with warnings.catch_warnings(action="ignore", category=bt.ConvergenceWarning):

@@ -174,6 +174,7 @@ def test_a_library_of_returns(tmp_path):
 
 
 @pytest.mark.parametrize(("gap", "marks"), [(".", None), ("", None), ("NA", None), ("k.A.", ["k.A."]), ("-1", [-1])])
+@pytest.mark.slow
 def test_rows_with_gaps(gap, marks):
     rows = [f"{DAYS[k % N].date()},{k / 7 % 1},{gap if k % 10 == 0 else k % 3}\n" for k in range(6000)]
     text = "DATE,a,b\n" + "".join(rows)

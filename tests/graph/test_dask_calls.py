@@ -157,6 +157,7 @@ def test_dask_draws_each_kind(client, tmp_path):
         assert "->" in (tmp_path / "graph.dot").read_text()
 
 
+@pytest.mark.slow
 def test_wait_waits_for_the_blocks_and_cancel_drops_them(client):
     P = client.persist(bt.sttsm(A.lazy(), X))
     done, pending = distributed.wait(P)

@@ -116,6 +116,7 @@ def test_every_scheduler_gives_the_same_bits(case, method, client):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("spread", [0, 6])
 @pytest.mark.parametrize("case", [(3, 48, 40, 8), (4, 16, 16, 4), (5, 10, 3, 4)], ids=str)
+@pytest.mark.slow
 def test_error_is_within_ten_times_the_dense_error(case, spread, method, either_kernel):
     order, n, p, block_size = case
     rng = np.random.default_rng(2)

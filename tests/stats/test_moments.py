@@ -309,6 +309,7 @@ def test_parts_hold_each_block_once_and_count_their_entries(order, n, block_size
 
 @pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
 @pytest.mark.parametrize("wrap", [np.asarray, lambda samples: da.from_array(samples, chunks=(200, -1))])
+@pytest.mark.slow
 def test_bits_do_not_depend_on_the_threads(either_kernel, small_tasks, dtype, wrap):
     samples, weights = normal((500, 8), dtype), np.random.default_rng(1).integers(0, 3, 500)
     kappa = bt.cumulant(wrap(samples), 4, 4, weights=weights, lazy=True)

@@ -98,6 +98,7 @@ def test_the_skewness_of_mirrored_samples_has_no_norm():
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, lambda x: da.from_array(x, chunks=(20, 100))], ids=["array", "dask"])
+@pytest.mark.slow
 def test_a_tensor_far_too_large_to_form(wrap, scheduler):
     samples, weights = normal((50, 300)) + 1e3, np.arange(50.0)
     shares = weights / weights.sum()
@@ -312,6 +313,7 @@ def test_the_derivatives_of_tensors_far_too_large_to_form(keep):
         assert_close(bt.evaluate(lazy, [y], keep).compute()[0], expected, 1e-10)
 
 
+@pytest.mark.slow
 def test_a_moment_that_is_updated_daily_for_years():
     days, y = normal((1100, 300)), normal(300, seed=1)
     decayed = bt.moment(days[:1], 4, center=False, lazy=True)
