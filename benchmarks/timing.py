@@ -105,8 +105,11 @@ def table(title: str, rows: list[dict[str, Any]]) -> None:
 def digits(value: float) -> str:
     """Two significant digits. A third would be noise on most machines."""
     rounded = float(f"{value:.1e}")
-    decimals = 1 - math.floor(math.log10(abs(rounded))) if rounded else 0
-    return f"{rounded:,.{max(decimals, 0)}f}"
+    if rounded == 0:
+        return "0"
+    exponent = math.floor(math.log10(abs(rounded)))
+    decimals = max(0, 1 - exponent)
+    return f"{rounded:,.{decimals}f}"
 
 
 def ratio(value: float) -> str:

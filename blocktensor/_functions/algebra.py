@@ -343,11 +343,12 @@ def _checked_points(given: Any, tensor: AnyTensor, keep: int) -> tuple[np.ndarra
             f"one point cannot fit modes of different lengths in shape {shape}; raise keep, or use contract"
         )
     if points.ndim != 2 or points.shape[1] != n:
-        hint = unpacking_hint(shape)
         if points.shape == (n,):
             hint = "; for a single point use ttsv"
         elif points.ndim == 2 and len(points) == n:
             hint = "; its transpose would fit, so try points.T"
+        else:
+            hint = unpacking_hint(shape)
         raise ValueError(f"points must have a row of length {n} for each point, but has shape {points.shape}{hint}")
     if len(points) > MOST_POINTS:
         raise check.TooLargeError(

@@ -33,26 +33,35 @@ def _least_dimension(length: int, count: Callable[[int], int]) -> int:
     return bisect.bisect_left(range(length + 1), length, key=count)
 
 
-def _dimension(length: int, count: Callable[[int], int], what: str, hint: str = "") -> int:
-    """The n for which `count(n)` is `length`."""
+def _exact_dimension(length: int, count: Callable[[int], int]) -> int | None:
+    """The n for which `count(n)` is `length`, if there is one."""
     n = _least_dimension(length, count)
-    if count(n) != length:
-        raise ValueError(
-            f"{length} values fit no {what}: n = {n - 1} has {count(n - 1)} unique entries and n = {n} has "
-            f"{count(n)}; check the order, the layout and the length{hint}"
-        )
-    return n
+    return n if count(n) == length else None
 
 
-def _other_packings(length: int, order: int) -> str:
+def _dimension(length: int, count: Callable[[int], int], what: str, order: int | None = None) -> int:
+    """As `_exact_dimension`, or an error. Given the `order`, that names another layout which would fit."""
+    if (n := _exact_dimension(length, count)) is not None:
+        return n
+    n = _least_dimension(length, count)
+    raise ValueError(
+        f"{length} values fit no {what}: n = {n - 1} has {count(n - 1)} unique entries and n = {n} has "
+        f"{count(n)}; check the order, the layout and the length{_other_packings(length, order)}"
+    )
+
+
+def _other_packings(length: int, order: int | None) -> str:
     """For a message: the layout of two-electron integrals that has so many values, if there is one."""
     for packing in ("s8", "s4"):
         if order == pairs.ORDERS[packing]:
-            count = functools.partial(pairs.length, order=order, packing=packing)
-            n = _least_dimension(length, count)
-            if count(n) == length:
+            count = functools.partial(pairs.length, order=pairs.ORDERS[packing], packing=packing)
+            if (n := _exact_dimension(length, count)) is not None:
                 return f". They would fit the layout {packing} with n = {n}"
     return ""
+
+
+def _n_pairs(n: int) -> int:
+    return tuples.count(n, 2)
 
 
 def unpacking_hint(shape: tuple[int, ...]) -> str:
@@ -60,16 +69,15 @@ def unpacking_hint(shape: tuple[int, ...]) -> str:
     if len(shape) == 1:
         remedy = spelt("make that tensor with from_packed", "pass --order and --layout")
         return advice(". If this vector holds the unique entries of a tensor, ", remedy)
-    if len(shape) == 2 and shape[0] == shape[1] >= _LIKELY_PAIRS:
-        n = _least_dimension(shape[0], lambda n: tuples.count(n, 2))
-        if tuples.count(n, 2) == shape[0]:
-            remedy = spelt('use from_packed(values, 4, "s4")', "pass --order 4 --layout s4")
-            return advice(f". If this matrix holds integrals over pairs of {n} orbitals, ", remedy)
+    is_square = len(shape) == 2 and shape[0] == shape[1]
+    if is_square and shape[0] >= _LIKELY_PAIRS and (n := _exact_dimension(shape[0], _n_pairs)):
+        remedy = spelt('use from_packed(values, 4, "s4")', "pass --order 4 --layout s4")
+        return advice(f". If this matrix holds integrals over pairs of {n} orbitals, ", remedy)
     return ""
 
 
 def _orbitals(side: int) -> int:
-    return _dimension(side, lambda n: tuples.count(n, 2), "side of a matrix of pairs")
+    return _dimension(side, _n_pairs, "side of a matrix of pairs")
 
 
 def _shape(given: tuple[int, ...], order: int, packing: str) -> tuple[int, ...]:
@@ -95,7 +103,7 @@ def _shape(given: tuple[int, ...], order: int, packing: str) -> tuple[int, ...]:
     if packing in pairs.PAIR_PACKINGS:
         what += f" in the layout {packing}"
     count = functools.partial(pairs.length, order=order, packing=packing)
-    return (_dimension(given[0], count, what, _other_packings(given[0], order)),) * order
+    return (_dimension(given[0], count, what, order),) * order
 
 
 def layout_of(shape: tuple[int, ...], dtype: np.dtype, order: int, packing: str, block_size: int | None) -> Layout:

@@ -3,7 +3,6 @@
 import copy
 import math
 import pickle
-import tracemalloc
 
 import dask
 import dask.array as da
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dask.callbacks import Callback
-from helpers import assert_close, normal, sorted_twin, symmetric
+from helpers import assert_close, normal, sorted_twin, symmetric, with_peak
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -32,14 +31,6 @@ def kind(request):
 
 def now(value):
     return value.compute() if dask.is_dask_collection(value) else value
-
-
-def peak(call):
-    tracemalloc.start()
-    try:
-        return call(), tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 @pytest.mark.parametrize(
@@ -113,7 +104,7 @@ def test_numpy_stays_on_the_blocks(kind):
     T = kind(bt.random(8, 8, 2, seed=0))
     calls = [np.size, np.sum, np.max, np.linalg.norm, lambda T: np.min(T, axis=None, keepdims=False)]
     calls += [lambda T: np.allclose(T, T), lambda T: np.allclose(0, T), lambda T: np.array_equal(T, T), np.shape]
-    assert peak(lambda: [call(T) for call in calls])[1] < T.size * 8 / 10
+    assert with_peak(lambda: [call(T) for call in calls])[1] < T.size * 8 / 10
 
 
 @pytest.mark.parametrize(
@@ -226,7 +217,7 @@ def test_index_arrays(kind, monkeypatch, count):
 @pytest.mark.parametrize("block_size", [2, None])
 def test_a_slice_costs_about_its_own_size(block_size):
     T = bt.random(4, 60, block_size, seed=0)
-    part, cost = peak(lambda: T[3])
+    part, cost = with_peak(lambda: T[3])
     assert cost < 2 * part.nbytes
 
 

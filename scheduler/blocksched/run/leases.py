@@ -40,16 +40,19 @@ def _begin(name: str, change: Change, dask_worker: Any) -> None:
 
 
 def _end(name: str, dask_worker: Any = None) -> Any:
-    if (name, dask_worker.address) not in _held:
-        return None
-    undo, yielded = _held.pop((name, dask_worker.address))
-    undo.close()
-    return yielded
+    return _undo(name, dask_worker.address)
 
 
 def _end_on_closed_workers(name: str) -> None:
     """A worker that ran in the client's own process leaves its change behind when it closes."""
-    for key in list(_held):
-        if key[0] == name:
-            undo, _ = _held.pop(key)
-            undo.close()
+    for _, address in list(_held):
+        _undo(name, address)
+
+
+def _undo(name: str, address: str) -> Any:
+    """Returns what the change yielded, or None if this process holds no such lease."""
+    if (name, address) not in _held:
+        return None
+    undo, yielded = _held.pop((name, address))
+    undo.close()
+    return yielded
