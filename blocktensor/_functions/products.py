@@ -152,10 +152,17 @@ def _product_now(
 
 
 def _refuse_a_hopeless_limit(recipe: Product, resources: Resources) -> None:
+    """Whether C will be kept or saved is not known yet, and either may need less memory than the other."""
     build = running.new_build(resources, None)
-    if isinstance(chosen := build.chosen(recipe), Product):
-        # Whether C is to stay on the workers is not known yet, and saving it may need less there.
-        chosen.schedule(build, keeps=not resources.cluster)
+    chosen = build.chosen(recipe)
+    if not isinstance(chosen, Product):
+        return
+    keeps = not resources.cluster  # what usually needs less
+    try:
+        chosen.schedule(build, keeps)
+    except check.TooLargeError:
+        if not chosen.fits(build, not keeps):
+            raise
 
 
 def _lazy_product(

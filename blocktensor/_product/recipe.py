@@ -46,13 +46,21 @@ class Product(Recipe):
 
     def schedule(self, build: Build, keeps: bool) -> Schedule:
         """`keeps` says that C stays in memory. On a cluster this adds A's tasks, unless they can be done without."""
-        conditions = self._conditions(build, keeps)
-        given = build.memory_limit or self.memory_limit
-        limit = given or memory.default_limit(build.resources, self._bytes_yet_to_be_held(build.resources, keeps))
+        conditions, limit = self._conditions(build, keeps), self._limit(build, keeps)
         found = choosing.schedule(self.problem, self.method, conditions, limit)
         if not isinstance(found, Schedule):
-            raise refusal(self.problem, self.method, conditions, limit, given is not None, found)
+            is_given = bool(build.memory_limit or self.memory_limit)
+            raise refusal(self.problem, self.method, conditions, limit, is_given, found)
         return found
+
+    def fits(self, build: Build, keeps: bool) -> bool:
+        """Whether there is a schedule. Unlike a refusal, this does not search for a remedy."""
+        found = choosing.schedule(self.problem, self.method, self._conditions(build, keeps), self._limit(build, keeps))
+        return isinstance(found, Schedule)
+
+    def _limit(self, build: Build, keeps: bool) -> int:
+        given = build.memory_limit or self.memory_limit
+        return given or memory.default_limit(build.resources, self._bytes_yet_to_be_held(build.resources, keeps))
 
     def _conditions(self, build: Build, keeps: bool) -> Conditions:
         resources, source, kernel = build.resources, self.source, native.kernel_for(self.dtype)
