@@ -53,14 +53,24 @@ def least_limit(shape, **options):
 
 
 @pytest.mark.parametrize(
-    ("shape", "on_disk", "ran_under"),
-    [((3, 2048, 2048), False, 1.16e9), ((6, 10, 10), False, 0.89e6), ((4, 40, 40), True, 8.65e6)],
+    ("shape", "method", "on_disk", "ran_under"),
+    [
+        ((3, 2048, 2048), "auto", False, 1.16e9),
+        ((6, 10, 10), "auto", False, 0.89e6),
+        ((4, 40, 40), "auto", True, 8.65e6),
+        ((2, 735, 735), "auto", False, 8_112_701),
+        ((5, 42, 10), "auto", False, 7_911_373),
+        ((4, 121, 121), "auto", False, 62_233_284),
+        ((3, 130, 200, 17), "auto", True, 15_623_376),
+        ((5, 44, 11, 5), "auto", True, 24_278_567),
+        ((4, 96, 20, 16), "panels", False, 11_591_686),
+        ((4, 64, 64, 16), "panels", True, 36_055_192),
+    ],
     ids=str,
 )
-def test_threads_do_not_raise_the_least_limit_above_earlier_releases(shape, on_disk, ran_under):
-    assert (
-        least_limit(shape, workers=16, on_disk=on_disk) <= least_limit(shape, workers=1, on_disk=on_disk) <= ran_under
-    )
+def test_threads_do_not_raise_the_least_limit_above_earlier_releases(shape, method, on_disk, ran_under):
+    many, one = (least_limit(shape, method=method, workers=workers, on_disk=on_disk) for workers in (16, 1))
+    assert many <= one <= ran_under
 
 
 def test_a_plan_shows_its_teams_and_the_threads_that_it_leaves_idle():

@@ -85,6 +85,51 @@ def test_from_disk_to_disk(tmp_path, method, options):
     assert_close(bt.load(tmp_path / "c.zarr").to_packed(), bt.sttsm(A, X).to_packed())
 
 
+def least_limit(C, **options):
+    with pytest.raises(bt.TooLargeError) as refusal:
+        C.plan(memory_limit=1000, **options)
+    return refusal.value._needed
+
+
+@pytest.mark.skipif(bt.kernel() == "numpy", reason="the sizes are for the C kernel")
+def test_a_limit_that_only_saving_keeps_to_is_not_refused_at_the_call(tmp_path):
+    A, X = bt.random(3, 130, 17), normal((32, 130))
+    saving, keeping = (least_limit(bt.sttsm(A.lazy(), X), on_disk=on_disk) for on_disk in (True, False))
+    assert saving < keeping
+    C = bt.sttsm(A.lazy(), X, memory_limit=saving)
+    C.save(tmp_path / "c.zarr")
+    assert_close(bt.load(tmp_path / "c.zarr").to_packed(), bt.sttsm(A, X).to_packed())
+    with pytest.raises(bt.TooLargeError, match="at least"):
+        C.compute()
+    with pytest.raises(bt.TooLargeError, match="at least"):
+        bt.sttsm(A.lazy(), X, memory_limit=saving - 1)
+
+
+@pytest.mark.parametrize("method", ["panels", "packed"])
+def test_many_threads_read_slabs_within_the_least_limit_of_one(tmp_path, method):
+    A, X = bt.random(3, 262), normal((144, 262))
+    A.save(tmp_path / "a.zarr")
+    C = bt.sttsm(bt.load(tmp_path / "a.zarr", lazy=True), X, method=method)
+    options = {"workers": 16, "memory_limit": least_limit(C, on_disk=True, workers=1)}
+    assert C.plan(on_disk=True, **options)._schedule.slabs
+    with measured() as peak:
+        C.save(tmp_path / "c.zarr", **options)
+    assert peak[0] <= options["memory_limit"]
+    assert_close(bt.load(tmp_path / "c.zarr").to_packed(), bt.sttsm(A, X).to_packed())
+
+
+def test_frugal_passes_free_their_buffers():
+    A, X = bt.random(4, 96, 16), normal((20, 96))
+    C = bt.sttsm(A.lazy(), X, method="panels")
+    limit = least_limit(C, on_disk=False)
+    assert C.plan(on_disk=False, memory_limit=limit)._schedule.is_frugal
+    expected = C.compute()
+    with measured() as peak:
+        result = C.compute(memory_limit=limit)
+    assert peak[0] - result.nbytes <= limit
+    assert_close(result.to_packed(), expected.to_packed())
+
+
 def test_the_bound_comes_from_edges_and_not_from_luck():
     dag = tightest(4, 64, 64, 8, workers=2).to_networkx()
     forms = [key for key, kind in dag.nodes(data="kind") if kind == "form"]

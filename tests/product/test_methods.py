@@ -199,7 +199,8 @@ def check_promises(kernel, kind, case):
         within(method.fixed_bytes, packed_tables.tables_for, layout, method.problem.modes)
     cost, out = method.form_cost(len(xs[0]), blocks), np.empty(method.problem.target.n_entries, dtype)
     forming, out = ([(0, len(xs[0]))], blocks, source, xs), Blocks.within(method.problem.target, out)
-    within(cost.result + cost.scratch + method.finding_bytes, method.accumulate, *forming, None)
+    beyond_forming = method.finding_bytes + method.adding_bytes(len(xs[0]))
+    within(cost.result + cost.scratch + beyond_forming, method.accumulate, *forming, None)
     formed = within(cost.result + cost.scratch, method.form, *forming)
     if len(modes) == 1:
         within(method.write_formed_cost(blocks).scratch, method.write_formed, blocks, formed, xs, out)

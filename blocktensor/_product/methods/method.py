@@ -81,6 +81,10 @@ class Method(abc.ABC):
         """What `form` needs beyond its scratch if it has to fetch its blocks, and what `accumulate` does."""
         return 0
 
+    def adding_bytes(self, rows: int) -> int:
+        """What `accumulate` needs beyond that, for so many rows of X."""
+        return 0
+
     @property
     @abc.abstractmethod
     def unit_rows(self) -> Range:

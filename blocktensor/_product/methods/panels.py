@@ -276,8 +276,10 @@ class Panels(Method):
     def _form_scratch(self, rows: int, n_panels: int) -> int:
         source, mode = self._steps[0]
         panel, x = source.shape[mode] * self.rest.block_entries, source.shape[mode] * rows
-        accumulated_product = adding_entries(rows * self.rest.block_entries)
-        return (panel + x + accumulated_product) * self._size + lookup_bytes(source, mode, n_panels)
+        return (panel + x) * self._size + lookup_bytes(source, mode, n_panels)
+
+    def adding_bytes(self, rows: int) -> int:
+        return adding_entries(rows * self.rest.block_entries) * self._size
 
     def _unit_scratch(self, made: list[int]) -> list[int]:
         """During each contraction after the first, which makes so many entries in all."""

@@ -133,7 +133,8 @@ class Assignment:
     def _forming(self) -> np.ndarray:
         method, rows = self.method, min(PASS_ROWS, self.method.n_rows)
         reading = schedule.reading_bytes(method.problem, self.conditions, self.streams, method.fetch_bytes)
-        each = method.form_cost(rows, cutting.all_panels(method)).scratch + reading + method.finding_bytes
+        each = method.form_cost(rows, cutting.all_panels(method)).scratch + reading
+        each += method.finding_bytes + method.adding_bytes(rows)
         return self.conditions.worker_threads * each + method.team_cost(self.conditions.threads_in_a_process).scratch
 
     def _exchanging(self, rounds: Rounds, pace: Pace, number: int) -> np.ndarray:

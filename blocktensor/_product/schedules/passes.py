@@ -20,7 +20,7 @@ from blocksched.run.placement import deal
 from blocktensor._graph import feed, memory
 from blocktensor._graph.costs import BYTES_PER_SECOND, TASK_SECONDS, Cost
 from blocktensor._graph.feed import Shard, as_fetch
-from blocktensor._graph.sharing import Load, Sharing, total_load
+from blocktensor._graph.sharing import ALONE, Load, Sharing, total_load
 from blocktensor._product.methods.method import Method
 from blocktensor._product.methods.units import Rows, total_rows
 from blocktensor._product.schedules import cutting, schedule, sweep, tasks
@@ -103,6 +103,8 @@ class InPasses(Schedule):
     sharing: Sharing
     slabs: int = 0
     """If not 0, each pass streams A once, in so many slabs; see `sweep`. Otherwise tasks read the panels they need."""
+    is_frugal: bool = False
+    """For the tightest limits: each pass frees its buffers, and has few form tasks, as the graph takes memory too."""
 
     @property
     def n_passes(self) -> int:
@@ -110,8 +112,8 @@ class InPasses(Schedule):
 
     @property
     def choices(self) -> tuple[Any, ...]:
-        workers = list(self.by_worker)
-        return self.passes.cut.limits, self.n_passes, workers, self.passes_at_once, self.sharing, self.slabs
+        limits, workers = self.passes.cut.limits, list(self.by_worker)
+        return limits, self.n_passes, workers, self.passes_at_once, self.sharing, self.slabs, self.is_frugal
 
     @property
     def idle_threads(self) -> int:
@@ -133,7 +135,9 @@ class InPasses(Schedule):
         """In a pass."""
         seconds, at_once = self.passes.widest.seconds, self.sharing.tasks_at_once
         count = math.ceil(seconds / self.passes.cut.limits.task_seconds)
-        if not self.method.split_invariant:
+        if self.is_frugal:
+            count = math.ceil(seconds / cutting.longest_seconds(seconds * self.n_passes))
+        elif not self.method.split_invariant:
             count = max(2 * count, LEAST_FORMS)
         else:
             count = max(count, LEAST_FORMS if len(self.conditions.cluster) > 1 else 1)
@@ -158,20 +162,20 @@ class InPasses(Schedule):
         formed = at_once * passes.widest.result
         forms = min(sharing.tasks_at_once, at_once * self._n_forms)
         if self.slabs:
-            forms = min(self.conditions.threads_of(worker), sweep.CHAINS)
+            forms = min(sharing.threads, sweep.CHAINS)
         forming = forms * (passes.widest.scratch + self._reading_bytes + method.team_cost(sharing.team).scratch)
         graph = passes.sizes.graph_bytes(self._n_forms, self.n_passes)
         slabs = 0
         if self.slabs:
             slabs = sweep.slab_bytes(method, self.slabs)
-            forming += slabs
+            forming += slabs + forms * method.adding_bytes(max(passes.widths))
             graph += sweep.graph_bytes(self.slabs, self.n_passes)
         pooled, scratch = passes.sizes.pooled_bytes(sharing), passes.sizes.scratch_bytes(sharing)
         if self.conditions.cluster:  # a worker keeps the memory that it frees
             return tables + method.building_bytes + graph + formed + pooled + forming + scratch
         if at_once > 1:
             running = pooled + forming + scratch
-        elif len(self.by_worker[worker]) > 1:
+        elif len(self.by_worker[worker]) > 1 and not self.is_frugal:
             running = pooled + max(forming, scratch)
         else:
             running = max(forming, pooled + scratch)
@@ -191,12 +195,10 @@ class InPasses(Schedule):
         return load._replace(seconds=load.seconds + self._pass_reading_seconds())
 
     def _forming_seconds(self, width: int, worker: int | None) -> float:
-        load = self._forming(width)
+        load, sharing = self._forming(width), self._sharing(worker)
         if self.slabs:
-            return sweep.pass_seconds(
-                self.method, self.slabs, load.seconds, self.n_passes, self.conditions.threads_of(worker)
-            )
-        return self._sharing(worker).seconds(load, load.part(1 / load.tasks), self.conditions.remote)
+            return sweep.pass_seconds(self.method, self.slabs, load.seconds, self.n_passes, sharing.threads)
+        return sharing.seconds(load, load.part(1 / load.tasks), self.conditions.remote)
 
     def _seconds(self, worker: int | None) -> float:
         passes, own, sharing = self.passes, self.by_worker[worker], self._sharing(worker)
@@ -207,7 +209,10 @@ class InPasses(Schedule):
         else:
             seconds = sum(count * self._forming_seconds(width, worker) for width, count in Counter(widths).items())
             seconds += len(own) * passes.sizes.seconds(load.part(1 / len(own)), sharing)
-        new_bytes = max(0, self._working_bytes(worker) - REUSED_BYTES)  # which the system clears
+        if self.is_frugal:  # the system clears new memory, here for each pass
+            new_bytes = len(own) * self._working_bytes(worker)
+        else:
+            new_bytes = max(0, self._working_bytes(worker) - REUSED_BYTES)
         return seconds + new_bytes / BYTES_PER_SECOND / (sharing.team * sharing.tasks_at_once)
 
     def _scheduler_seconds(self) -> float:
@@ -247,10 +252,11 @@ class InPasses(Schedule):
     def emit(self, out: Tasks) -> list[Shard]:
         shards = []
         for worker, numbers in self.by_worker.items():
-            pool = out.pool(0, worker)
             window = out.window(self.passes_at_once, "passes", numbers[0])
-            branch_tasks = BranchTasks(out, self.passes.sizes, self._sharing(worker), worker, pool)
-            for number in numbers:
+            for place, number in enumerate(numbers):
+                if place == 0 or self.is_frugal:
+                    pool = out.pool(place, worker)
+                    branch_tasks = BranchTasks(out, self.passes.sizes, self._sharing(worker), worker, pool)
                 forms = self._add_forms(out, number, worker, window.wait(worker), pool)
                 shards += self._add_pass(branch_tasks, number, forms)
                 window.add(branch_tasks.chains.ends())
@@ -273,7 +279,8 @@ class InPasses(Schedule):
         method, passes, source = self.method, self.passes, self.method.problem.source
         reading, sharing = self.conditions.reading_seconds or 0, self._sharing(worker)
         if self.slabs:
-            return sweep.add_forms(out, method, number, passes.ranges[number], self.slabs, reading, after)
+            most_at_once = sharing.threads if sharing.threads < self.conditions.threads_of(worker) else None
+            return sweep.add_forms(out, method, number, passes.ranges[number], self.slabs, reading, after, most_at_once)
         keys, chains, widest = [], Chains(sharing.chains), self._form_costs[max(passes.widths)]
         for k, (panels, cost) in enumerate(self._form_costs[passes.widths[number]].items()):
             spans = cutting.panel_reads(source, method.problem.modes[0], panels)
@@ -338,6 +345,9 @@ def _cuts(method: Method, conditions: Conditions) -> Iterator[Cut]:
     for cut in cutting.finer_cuts(method, cutting.fastest_limits(method, conditions.alone), conditions.kernel):
         if cut is not usual:
             yield cut
+        if not cut.limits.holds_temporary and not conditions.cluster:  # last of all, smaller write tasks
+            smaller = cut.limits._replace(temporary_bytes=cut.limits.temporary_bytes // 2)
+            yield cutting.cut(method, smaller, conditions.kernel)
 
 
 def _able_workers(method: Method, conditions: Conditions, streams: bool) -> list[int]:
@@ -353,18 +363,27 @@ def _dealt(passes: Passes, conditions: Conditions, workers: list[int]) -> dict[i
     return {worker: own for worker, own in zip(workers, dealt, strict=True) if own}
 
 
+def _slab_counts(passes: Passes, conditions: Conditions, streams: bool) -> list[int]:
+    return sweep.slab_counts(passes.cut.method) if streams and not conditions.remote else []
+
+
 def _variants(passes: Passes, conditions: Conditions, streams: bool, workers: list[int]) -> list[Schedule]:
     method, by_worker = passes.cut.method, _dealt(passes, conditions, workers)
     found: list[Schedule] = []
-    can_sweep = streams and not conditions.remote
     for sharing in conditions.sharings(method):
         variant = functools.partial(InPasses, method, conditions, streams, passes, by_worker)
         found.append(variant(1, sharing))
         # Then the next pass's form tasks fill the gaps at the end of this one.
         if sharing.tasks_at_once == conditions.threads_in_a_process > 1 and max(map(len, by_worker.values())) > 1:
             found.append(variant(2, sharing))
-        found += [variant(1, sharing, slabs) for slabs in (sweep.slab_counts(method) if can_sweep else ())]
+        found += [variant(1, sharing, slabs) for slabs in _slab_counts(passes, conditions, streams)]
     return found
+
+
+def _frugal(passes: Passes, conditions: Conditions, streams: bool) -> list[Schedule]:
+    by_worker = _dealt(passes, conditions, [])
+    variant = functools.partial(InPasses, passes.cut.method, conditions, streams, passes, by_worker, 1, ALONE)
+    return [variant(slabs, is_frugal=True) for slabs in (0, *_slab_counts(passes, conditions, streams))]
 
 
 def schedules(method: Method, conditions: Conditions, limit: float) -> Iterator[list[Schedule]]:
@@ -381,3 +400,5 @@ def schedules(method: Method, conditions: Conditions, limit: float) -> Iterator[
                     processes = max(1, len(workers)) if method.split_invariant else 1  # or the bits would change
                     passes = Passes(sizes, count, processes)
                     yield _variants(passes, conditions, streams, workers)
+                    if not conditions.cluster:  # a worker keeps the memory that it frees
+                        yield _frugal(passes, conditions, streams)

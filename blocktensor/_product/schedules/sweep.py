@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from blocksched.graph import Key, Ref
-from blocksched.run.pacing import Waits
+from blocksched.run.pacing import Chain, Chains, Waits
 from blocktensor._graph import feed, memory
 from blocktensor._graph.costs import BYTES_PER_SECOND, THREAD_TASK_SECONDS, Cost
 from blocktensor._product.methods.method import Method
@@ -76,9 +76,16 @@ def _meets(spans: tuple[Range, ...], slab: Range) -> bool:
 
 
 def add_forms(
-    out: tasks.Tasks, method: Method, number: int, rows: tuple[Rows, ...], slabs: int, reading: float, after: Waits
+    out: tasks.Tasks,
+    method: Method,
+    number: int,
+    rows: tuple[Rows, ...],
+    slabs: int,
+    reading: float,
+    after: Waits,
+    most_at_once: int | None,
 ) -> list[Key]:
-    """Returns the last task of each chain."""
+    """Returns the last task of each chain. `most_at_once` is None if all threads may work."""
     assert callable(out.feed.reader)
     source, graph, width = method.problem.source, out.graph, total_rows(rows)
     parts, window = even_spans(source.n_blocks, slabs), out.window(SLABS_HELD, number, "slabs", after=after)
@@ -86,12 +93,15 @@ def add_forms(
     for blocks in even_spans(method.rest.n_blocks, CHAINS):
         needed = cutting.panel_reads(source, method.problem.modes[0], blocks)
         chains[blocks] = method.form_cost(width, blocks), [slab for slab in parts if _meets(needed, slab)]
+    next_gating = Chains(most_at_once).shortest if most_at_once else Chain  # a new chain makes nothing wait
     last: dict[Range, Key] = {}
     for s, slab in enumerate(parts):
         size = entries_in(source, (slab,)) * method.problem.source_dtype.itemsize
         node = out.node("input", (number, s), feed.label(slab), Cost(0, reading / len(parts), size, 0))
         node.after = window.wait()
-        read, users = graph.add(node, functools.partial(out.feed.reader, (slab,))), []
+        # The slab's first user comes next in this chain, since any other task that waited for it would keep it alive.
+        gating = next_gating()
+        read, users = graph.add(gating.append(node), functools.partial(out.feed.reader, (slab,))), []
         for k, (blocks, (cost, met)) in enumerate(chains.items()):
             if slab in met:
                 done = met.index(slab)
@@ -99,7 +109,9 @@ def add_forms(
                 share = Cost(flops, cost.seconds / len(met), cost.result, cost.scratch)
                 run = functools.partial(_add_terms, functools.partial(method.accumulate, rows, blocks))
                 inputs = [out.xs, Ref(read), *([Ref(last[blocks])] if done else [])]
-                last[blocks] = graph.add(out.node("form", (number, s, k), feed.label(blocks), share), run, *inputs)
+                node = out.node("form", (number, s, k), feed.label(blocks), share)
+                last[blocks] = graph.add(gating.append(node), run, *inputs)
                 users.append(last[blocks])
+                gating = next_gating()
         window.add(users)
     return [last[blocks] for blocks in chains]
