@@ -10,6 +10,7 @@ import dask
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
+import blocktensor as bt
 from blocktensor import _native
 from blocktensor._product.schedules import choosing
 
@@ -98,3 +99,10 @@ own_client = pytest.fixture(_client, name="own_client")
 @pytest.fixture(params=["sync", "threads", "cluster"])
 def scheduler(request):
     return request.getfixturevalue("client") if request.param == "cluster" else request.param
+
+
+def least_limit(*product, **options):
+    """The limit that a refused plan names, for some sizes or a lazy product."""
+    with pytest.raises(bt.TooLargeError) as refusal:
+        bt.plan(*product, memory_limit=1000, **options)
+    return int(re.search(r"\(([\d,]+) bytes", str(refusal.value))[1].replace(",", ""))

@@ -157,7 +157,7 @@ def _refuse_a_hopeless_limit(recipe: Product, resources: Resources) -> None:
     chosen = build.chosen(recipe)
     if not isinstance(chosen, Product):
         return
-    keeps = not resources.cluster  # what usually needs less
+    keeps = not resources.cluster  # keeping C usually needs less on one machine, and saving it on a cluster
     try:
         chosen.schedule(build, keeps)
     except check.TooLargeError:

@@ -49,7 +49,7 @@ class Product(Recipe):
         conditions, limit = self._conditions(build, keeps), self._limit(build, keeps)
         found = choosing.schedule(self.problem, self.method, conditions, limit)
         if not isinstance(found, Schedule):
-            is_given = bool(build.memory_limit or self.memory_limit)
+            is_given = self._given_limit(build) is not None
             raise refusal(self.problem, self.method, conditions, limit, is_given, found)
         return found
 
@@ -58,9 +58,13 @@ class Product(Recipe):
         found = choosing.schedule(self.problem, self.method, self._conditions(build, keeps), self._limit(build, keeps))
         return isinstance(found, Schedule)
 
+    def _given_limit(self, build: Build) -> int | None:
+        return build.memory_limit or self.memory_limit
+
     def _limit(self, build: Build, keeps: bool) -> int:
-        given = build.memory_limit or self.memory_limit
-        return given or memory.default_limit(build.resources, self._bytes_yet_to_be_held(build.resources, keeps))
+        if given := self._given_limit(build):
+            return given
+        return memory.default_limit(build.resources, self._bytes_yet_to_be_held(build.resources, keeps))
 
     def _conditions(self, build: Build, keeps: bool) -> Conditions:
         resources, source, kernel = build.resources, self.source, native.kernel_for(self.dtype)

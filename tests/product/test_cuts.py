@@ -4,12 +4,11 @@ import contextlib
 import itertools
 import logging
 import os
-import re
 import tracemalloc
 
 import numpy as np
 import pytest
-from conftest import LOOPBACK
+from conftest import LOOPBACK, least_limit
 from distributed import Client, LocalCluster, WorkerPlugin
 from helpers import assert_close, normal, times
 
@@ -46,12 +45,6 @@ def test_more_threads_take_few_tasks_little_memory_and_never_longer(shape):
         assert plan.peak_memory <= 2 * plans[1].peak_memory
 
 
-def least_limit(shape, **options):
-    with pytest.raises(bt.TooLargeError) as refusal:
-        bt.plan(*shape, scheduler="threads", memory_limit=1000, **options)
-    return int(re.search(r"\(([\d,]+) bytes", str(refusal.value))[1].replace(",", ""))
-
-
 @pytest.mark.parametrize(
     ("shape", "method", "on_disk", "ran_under"),
     [
@@ -69,7 +62,8 @@ def least_limit(shape, **options):
     ids=str,
 )
 def test_threads_do_not_raise_the_least_limit_above_earlier_releases(shape, method, on_disk, ran_under):
-    many, one = (least_limit(shape, method=method, workers=workers, on_disk=on_disk) for workers in (16, 1))
+    options = {"method": method, "scheduler": "threads", "on_disk": on_disk}
+    many, one = (least_limit(*shape, workers=workers, **options) for workers in (16, 1))
     assert many <= one <= ran_under
 
 

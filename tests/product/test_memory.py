@@ -7,6 +7,7 @@ import tracemalloc
 
 import networkx as nx
 import pytest
+from conftest import least_limit
 from helpers import assert_close, normal
 
 import blocktensor as bt
@@ -83,12 +84,6 @@ def test_from_disk_to_disk(tmp_path, method, options):
         C.save(tmp_path / "c.zarr")
     assert peak[0] <= limit
     assert_close(bt.load(tmp_path / "c.zarr").to_packed(), bt.sttsm(A, X).to_packed())
-
-
-def least_limit(C, **options):
-    with pytest.raises(bt.TooLargeError) as refusal:
-        C.plan(memory_limit=1000, **options)
-    return refusal.value._needed
 
 
 @pytest.mark.skipif(bt.kernel() == "numpy", reason="the sizes are for the C kernel")

@@ -82,7 +82,7 @@ class Method(abc.ABC):
         return 0
 
     def adding_bytes(self, rows: int) -> int:
-        """What `accumulate` needs beyond that, for so many rows of X."""
+        """What `accumulate` needs beyond `form`'s scratch and the `finding_bytes`, for so many rows of X."""
         return 0
 
     @property

@@ -134,10 +134,11 @@ class InPasses(Schedule):
     def _n_forms(self) -> int:
         """In a pass."""
         seconds, at_once = self.passes.widest.seconds, self.sharing.tasks_at_once
-        count = math.ceil(seconds / self.passes.cut.limits.task_seconds)
         if self.is_frugal:
-            count = math.ceil(seconds / cutting.longest_seconds(seconds * self.n_passes))
-        elif not self.method.split_invariant:
+            longest = cutting.longest_seconds(seconds * self.n_passes)
+            return min(math.ceil(seconds / longest), self.method.rest.n_blocks)
+        count = math.ceil(seconds / self.passes.cut.limits.task_seconds)
+        if not self.method.split_invariant:
             count = max(2 * count, LEAST_FORMS)
         else:
             count = max(count, LEAST_FORMS if len(self.conditions.cluster) > 1 else 1)
@@ -209,7 +210,8 @@ class InPasses(Schedule):
         else:
             seconds = sum(count * self._forming_seconds(width, worker) for width, count in Counter(widths).items())
             seconds += len(own) * passes.sizes.seconds(load.part(1 / len(own)), sharing)
-        if self.is_frugal:  # the system clears new memory, here for each pass
+        # The system clears new memory, and each frugal pass takes all of its memory anew.
+        if self.is_frugal:
             new_bytes = len(own) * self._working_bytes(worker)
         else:
             new_bytes = max(0, self._working_bytes(worker) - REUSED_BYTES)
@@ -345,7 +347,8 @@ def _cuts(method: Method, conditions: Conditions) -> Iterator[Cut]:
     for cut in cutting.finer_cuts(method, cutting.fastest_limits(method, conditions.alone), conditions.kernel):
         if cut is not usual:
             yield cut
-        if not cut.limits.holds_temporary and not conditions.cluster:  # last of all, smaller write tasks
+        is_finest = not cut.limits.holds_temporary
+        if is_finest and not conditions.cluster:  # only its write tasks can still be made smaller
             smaller = cut.limits._replace(temporary_bytes=cut.limits.temporary_bytes // 2)
             yield cutting.cut(method, smaller, conditions.kernel)
 

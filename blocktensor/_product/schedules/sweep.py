@@ -93,13 +93,18 @@ def add_forms(
     for blocks in even_spans(method.rest.n_blocks, CHAINS):
         needed = cutting.panel_reads(source, method.problem.modes[0], blocks)
         chains[blocks] = method.form_cost(width, blocks), [slab for slab in parts if _meets(needed, slab)]
-    next_gating = Chains(most_at_once).shortest if most_at_once else Chain  # a new chain makes nothing wait
+    gatings = Chains(most_at_once) if most_at_once else None
+
+    def next_gating() -> Chain:
+        """The tasks that the next one has to follow: none, if all threads may work."""
+        return gatings.shortest() if gatings else Chain()
+
     last: dict[Range, Key] = {}
     for s, slab in enumerate(parts):
         size = entries_in(source, (slab,)) * method.problem.source_dtype.itemsize
         node = out.node("input", (number, s), feed.label(slab), Cost(0, reading / len(parts), size, 0))
         node.after = window.wait()
-        # The slab's first user comes next in this chain, since any other task that waited for it would keep it alive.
+        # A task keeps alive what it waits for. So the one that follows this read must be a user of the slab.
         gating = next_gating()
         read, users = graph.add(gating.append(node), functools.partial(out.feed.reader, (slab,))), []
         for k, (blocks, (cost, met)) in enumerate(chains.items()):
